@@ -1,0 +1,129 @@
+"""Running independent tasks on local threads or on a Dask cluster."""
+
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from itertools import islice
+from typing import Any, TypeVar
+
+from acoustic_rot._checks import check_count
+from acoustic_rot.errors import AcousticRotError
+
+Result = TypeVar("Result")
+Label = TypeVar("Label")
+
+_CONNECT_SECONDS = 5
+_WORKER_SECONDS = 20
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Tasks are the only level of parallelism, which also keeps sums in one order."""
+    import scipy.linalg  # noqa: F401 - compiled code uses SciPy's BLAS, so load it to limit it
+    from threadpoolctl import threadpool_limits
+
+    with threadpool_limits(1, user_api="blas"):
+        yield
+
+
+class Workers:
+    """Threads on this machine. Compiled code, BLAS and LIBSVM all release the GIL."""
+
+    def __init__(self, n_jobs: int | None = 1) -> None:
+        from joblib import effective_n_jobs
+
+        if n_jobs == 0:
+            raise AcousticRotError("n_jobs: must be a number of threads, or -1 for all cores")
+        self.count: int = effective_n_jobs(check_count("n_jobs", n_jobs or 1, least=-1024))
+
+    def run(
+        self, function: Callable[..., Result], tasks: Iterable[tuple[Label, tuple[Any, ...]]]
+    ) -> Iterator[tuple[Label, Result]]:
+        """For each (label, arguments), yield (label, result) as it finishes.
+
+        Tasks are drawn as workers free up, so few are in memory at a time.
+        """
+        from joblib import Parallel, delayed
+
+        def labelled(label: Label, arguments: tuple[Any, ...]) -> tuple[Label, Result]:
+            return label, function(*arguments)
+
+        pool = Parallel(self.count, backend="threading", return_as="generator_unordered")
+        with one_blas_thread():
+            yield from pool(delayed(labelled)(*task) for task in tasks)
+
+    def map(self, function: Callable[..., Result], tasks: Iterable[tuple[Any, ...]]) -> list[Result]:
+        """The results in the order of the tasks."""
+        results = dict(self.run(function, enumerate(tasks)))
+        return [results[index] for index in range(len(results))]
+
+    def close(self) -> None:
+        """Threads need no closing."""
+
+
+class Cluster(Workers):
+    """The workers of a Dask scheduler. A lost worker's tasks are run again by the others."""
+
+    def __init__(self, address: str) -> None:
+        try:
+            from distributed import Client
+        except ImportError as error:
+            raise AcousticRotError(
+                "--scheduler needs Dask: install this package with its extra, acoustic-rot[dask]"
+            ) from error
+
+        self.address = address
+        try:
+            self._client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
+        except (OSError, ValueError) as error:
+            raise AcousticRotError(
+                f"--scheduler {address}: no Dask scheduler answers there ({error}). "
+                "Start one with `dask scheduler`, or leave the option out to run locally."
+            ) from error
+        try:
+            self._client.wait_for_workers(1, timeout=_WORKER_SECONDS)
+        except TimeoutError as error:
+            self.close()
+            raise AcousticRotError(
+                f"--scheduler {address}: has no workers. Start some with `dask worker {address}`."
+            ) from error
+
+    def run(
+        self, function: Callable[..., Result], tasks: Iterable[tuple[Label, tuple[Any, ...]]]
+    ) -> Iterator[tuple[Label, Result]]:
+        from concurrent.futures import CancelledError
+
+        from distributed import KilledWorker, as_completed
+
+        waiting, labels, running = iter(tasks), {}, as_completed(loop=self._client.loop)
+
+        def submit(count: int) -> None:
+            for label, arguments in islice(waiting, count):
+                future = self._client.submit(_Call(function, arguments), pure=False)
+                labels[future.key] = label
+                running.add(future)
+
+        try:
+            submit(2 * max(1, sum(self._client.nthreads().values())))
+            for future in running:
+                result = future.result()
+                submit(1)
+                yield labels.pop(future.key), result
+        except (CancelledError, KilledWorker, OSError, ImportError) as error:
+            raise AcousticRotError(
+                f"--scheduler {self.address}: the cluster failed ({error}). Workers need this "
+                "version of acoustic-rot. Finished work is cached, so a rerun resumes."
+            ) from error
+
+    def close(self) -> None:
+        self._client.close()
+
+
+class _Call:
+    """Hides the arguments from Dask, which would search tuples and lists for tasks."""
+
+    def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
+        self.function, self.arguments = function, arguments
+        self.__name__ = function.__name__
+
+    def __call__(self) -> Any:
+        return self.function(*self.arguments)

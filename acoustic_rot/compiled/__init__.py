@@ -1,0 +1,1 @@
+"""Tools for compiled code: decorators, vectorizable mathematics and SIMD lanes."""

@@ -1,0 +1,81 @@
+"""Numba decorators, with a disk cache that works from a read-only install."""
+
+import functools
+import hashlib
+import os
+import re
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+import platformdirs
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_PACKAGE = Path(__file__).parent.parent
+_IMPORT = re.compile(r"^from acoustic_rot\.([\w.]+) import", re.MULTILINE)
+_config_lock = threading.RLock()
+
+# Fused multiply-adds only: full fast-math would assume that no value is infinite or NaN.
+OPTIONS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
+_INTERNAL = OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function on first use, release the GIL in it, and keep the code on disk."""
+    return _cached(numba.njit(nogil=True, **OPTIONS)(function))
+
+
+def summing_kernel(function: Function) -> Function:
+    """Like `kernel`, but sums may be reordered, which lets the compiler vectorize them."""
+    options = OPTIONS | {"fastmath": {"contract", "reassoc", "nsz"}}
+    return _cached(numba.njit(nogil=True, **options)(function))
+
+
+def helper(function: Function) -> Function:
+    """Compile a function that only compiled code calls."""
+    return cast(Function, numba.njit(**_INTERNAL)(function))
+
+
+def inline(function: Function) -> Function:
+    """Like `helper`, for a function that should merge into each of its callers."""
+    return cast(Function, numba.njit(forceinline=True, **_INTERNAL)(function))
+
+
+def _cached(dispatcher: Any) -> Any:
+    # Numba raises RuntimeError when no folder is writable; each process then compiles anew.
+    with cache_folder(dispatcher.__module__), suppress(RuntimeError):
+        dispatcher.enable_caching()
+    return dispatcher
+
+
+@contextmanager
+def cache_folder(module: str) -> Iterator[None]:
+    """Point Numba at a folder named after the source of `module` and of all that it imports.
+
+    Numba itself watches one file only, and would keep stale copies of inlined helpers.
+    """
+    root = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_path("acoustic-rot-code")
+    config: Any = numba.config
+    with _config_lock:
+        previous, config.CACHE_DIR = config.CACHE_DIR, str(Path(root, _source_digest(module)))
+        try:
+            yield
+        finally:
+            config.CACHE_DIR = previous
+
+
+@functools.cache
+def _source_digest(module: str) -> str:
+    sources: dict[str, str] = {}
+    pending = [module.removeprefix("acoustic_rot.")]
+    while pending:
+        name = pending.pop()
+        path = _PACKAGE.joinpath(*name.split(".")).with_suffix(".py")
+        if name not in sources and path.is_file():
+            sources[name] = path.read_text(encoding="utf-8")
+            pending += _IMPORT.findall(sources[name])
+    return hashlib.sha256(repr(sorted(sources.items())).encode()).hexdigest()[:16]

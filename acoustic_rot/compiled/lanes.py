@@ -1,0 +1,174 @@
+"""`Lanes`: eight numbers that compiled code treats as one.
+
+A solver written with lanes reads like scalar code and solves eight problems at once. Lanes never
+mix, so a problem's result does not depend on its neighbours. LLVM maps a lane value to whatever
+the processor has: one AVX-512 register, two of AVX2 or four of NEON.
+
+Lanes support arithmetic, `abs` and comparisons, also with plain numbers. A comparison gives a
+mask, which supports `&`, `|` and `~`.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any, TypeAlias
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+from numba.np.arrayobj import populate_array
+
+from acoustic_rot._arrays import Floats
+from acoustic_rot.compiled.jit import OPTIONS, inline
+
+WIDTH = 8
+
+# These exist in compiled code only; the names are for annotations.
+Lanes: TypeAlias = Any
+Mask: TypeAlias = Any
+LaneArray: TypeAlias = Any
+
+_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
+_FLAGS = ir.VectorType(ir.IntType(1), WIDTH)
+
+
+class _LanesType(types.Type):
+    pass
+
+
+class _MaskType(types.Type):
+    pass
+
+
+_lanes, _mask = _LanesType("Lanes"), _MaskType("Mask")
+register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _VECTOR))
+register_model(_MaskType)(lambda manager, kind: models.PrimitiveModel(manager, kind, _FLAGS))
+
+
+def lane_buffer(*shape: int) -> Floats:
+    """Zeros of shape (*shape, WIDTH), aligned so that no lane value straddles a cache line."""
+    size = int(np.prod(shape)) * WIDTH
+    spare = np.zeros(size + WIDTH)
+    start = -spare.ctypes.data // spare.itemsize % WIDTH
+    return spare[start : start + size].reshape(*shape, WIDTH)
+
+
+@intrinsic
+def as_lanes(context: Any, array: Any) -> Any:
+    """View a contiguous array of shape (..., WIDTH) as lanes. The caller keeps it alive."""
+    if array.layout != "C" or array.dtype != types.float64:
+        return None
+    viewed = types.Array(_lanes, array.ndim - 1, "C", aligned=False)
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        source = context.make_array(array)(context, builder, args[0])
+        view = context.make_array(viewed)(context, builder)
+        populate_array(
+            view,
+            data=builder.bitcast(source.data, view.data.type),
+            shape=cgutils.unpack_tuple(builder, source.shape)[:-1],
+            strides=cgutils.unpack_tuple(builder, source.strides)[:-1],
+            itemsize=8 * WIDTH,
+            meminfo=None,
+        )
+        return view._getvalue()
+
+    return viewed(array), generate
+
+
+def _widen(context: Any, builder: Any, value: Any, kind: Any) -> Any:
+    """Repeat a plain number in every lane; leave lanes and masks as they are."""
+    if kind in (_lanes, _mask):
+        return value
+    number = context.cast(builder, value, kind, types.float64)
+    first = builder.insert_element(_VECTOR(None), number, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
+
+
+def _operation(result: Any, emit: Callable[..., Any], *kinds: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        operands = zip(args, signature.args, strict=True)
+        return emit(builder, *(_widen(context, builder, *operand) for operand in operands))
+
+    return result(*kinds), generate
+
+
+def _llvm(name: str) -> Callable[..., Any]:
+    def emit(builder: Any, x: Any) -> Any:
+        kind = ir.FunctionType(_VECTOR, [_VECTOR])
+        full_name = f"llvm.{name}.v{WIDTH}f64"
+        return builder.call(cgutils.get_or_insert_function(builder.module, kind, full_name), [x])
+
+    return emit
+
+
+@intrinsic
+def full(context: Any, number: Any) -> Any:
+    """The same number in every lane."""
+    return _operation(_lanes, lambda builder, x: x, number)
+
+
+@intrinsic
+def where(context: Any, mask: Any, chosen: Any, other: Any) -> Any:
+    """`chosen` in the lanes of the mask and `other` in the rest."""
+    return _operation(_lanes, lambda builder, *args: builder.select(*args), mask, chosen, other)
+
+
+@intrinsic
+def sqrt(context: Any, x: Any) -> Any:
+    return _operation(_lanes, _llvm("sqrt"), x)
+
+
+@intrinsic
+def any_lane(context: Any, mask: Any) -> Any:
+    def emit(builder: Any, flags: Any) -> Any:
+        return cgutils.is_not_null(builder, builder.bitcast(flags, ir.IntType(WIDTH)))
+
+    return _operation(types.boolean, emit, mask)
+
+
+@inline
+def maximum(x: Lanes, y: Lanes) -> Lanes:
+    """The greater in each lane; `y` where either is NaN."""
+    return where(x > y, x, y)
+
+
+@inline
+def minimum(x: Lanes, y: Lanes) -> Lanes:
+    """The lesser in each lane; `y` where either is NaN."""
+    return where(x < y, x, y)
+
+
+def _define_unary(function: Any, kind: Any, emit: Callable[..., Any]) -> None:
+    apply = intrinsic(lambda context, x: _operation(kind, emit, x))
+    overload(function, jit_options=OPTIONS | {"forceinline": True})(
+        lambda x: (lambda x: apply(x)) if x == kind else None
+    )
+
+
+def _define_binary(function: Any, operand: Any, result: Any, emit: Callable[..., Any]) -> None:
+    apply = intrinsic(lambda context, x, y: _operation(result, emit, x, y))
+    overload(function, jit_options=OPTIONS | {"forceinline": True})(
+        lambda x, y: (lambda x, y: apply(x, y)) if operand in (x, y) else None
+    )
+
+
+def _arithmetic(name: str) -> Callable[..., Any]:
+    return lambda builder, x, y: getattr(builder, name)(x, y, flags=["contract"])
+
+
+def _comparison(symbol: str) -> Callable[..., Any]:
+    return lambda builder, x, y: builder.fcmp_ordered(symbol, x, y)
+
+
+for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
+    for _prefix in ("", "i"):
+        _define_binary(getattr(operator, _prefix + _name), _lanes, _lanes, _arithmetic(_instruction))
+for _name, _symbol in {"lt": "<", "le": "<=", "gt": ">", "ge": ">="}.items():
+    _define_binary(getattr(operator, _name), _lanes, _mask, _comparison(_symbol))
+_define_binary(operator.and_, _mask, _mask, lambda builder, x, y: builder.and_(x, y))
+_define_binary(operator.or_, _mask, _mask, lambda builder, x, y: builder.or_(x, y))
+_define_unary(operator.invert, _mask, lambda builder, x: builder.not_(x))
+_define_unary(operator.neg, _lanes, lambda builder, x: builder.fneg(x))
+_define_unary(abs, _lanes, _llvm("fabs"))

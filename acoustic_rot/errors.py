@@ -1,0 +1,43 @@
+"""The errors and warnings that a user can act on."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+
+class AcousticRotError(ValueError):
+    """Bad input. The message names the file or argument, the cause and, if there is one, a fix."""
+
+
+class BadFile(NamedTuple):
+    """A file that cannot be used, and why."""
+
+    file: str
+    cause: str
+
+
+class BadFileError(AcousticRotError):
+    """One or more recordings cannot be used."""
+
+    def __init__(self, files: Sequence[BadFile], advice: str = "") -> None:
+        super().__init__(tuple(files), advice)
+        self.files = tuple(files)
+        self.advice = advice
+
+    @classmethod
+    def about(cls, file: object, cause: str) -> "BadFileError":
+        """The error for a single file."""
+        return cls([BadFile(str(file), cause)])
+
+    def __str__(self) -> str:
+        lines = [f"{file}: {cause}" for file, cause in self.files]
+        if len(lines) > 1:
+            lines = [f"{len(lines)} files cannot be used:", *(f"  {line}" for line in lines)]
+        return "\n".join([*lines, self.advice]).rstrip()
+
+
+class AcousticRotWarning(UserWarning):
+    """The work went on, but the result deserves a second look."""
+
+
+class ConvergenceWarning(AcousticRotWarning):
+    """A solver stopped before it reached its tolerance."""

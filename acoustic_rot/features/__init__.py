@@ -1,0 +1,1 @@
+"""From files to frames: decoding, log-mel spectrograms and cepstral features."""

@@ -1,0 +1,53 @@
+"""MFCCs with their deltas and accelerations, from a log-mel spectrogram."""
+
+import numpy as np
+
+from acoustic_rot._arrays import Floats
+from acoustic_rot.compiled.jit import kernel
+from acoustic_rot.features.settings import CEPSTRA, NEPERS_PER_DB
+
+_DELTA_REACH = 4
+
+
+def floored(log_mel: Floats, floor_db: float) -> Floats:
+    """Raise whatever lies more than `floor_db` below the peak."""
+    return np.maximum(log_mel, log_mel.max() - floor_db * NEPERS_PER_DB)
+
+
+def mfcc(log_mel: Floats, kind: str) -> Floats:
+    """Frames by 60 features: 20 cepstra, their deltas and their accelerations."""
+    if kind == "librosa":
+        return _librosa_mfcc(log_mel)
+    static = cepstra(log_mel)
+    velocity = deltas(static)
+    return np.hstack([static, velocity, deltas(velocity)])
+
+
+def cepstra(log_mel: Floats, count: int = CEPSTRA) -> Floats:
+    """RASTAMAT's DCT-II, which scales c0 like every other row."""
+    bands = log_mel.shape[1]
+    angles = np.outer(np.arange(bands) + 0.5, np.arange(count)) * (np.pi / bands)
+    return log_mel @ (np.sqrt(2 / bands) * np.cos(angles))
+
+
+@kernel
+def deltas(frames: Floats) -> Floats:
+    """Σ k·x[t + k] over nine frames, edges repeated. As in RASTAMAT, it is not normalized."""
+    last = len(frames) - 1
+    slopes = np.zeros(frames.shape)
+    for t in range(len(frames)):
+        for k in range(1, _DELTA_REACH + 1):
+            later, earlier = min(t + k, last), max(t - k, 0)
+            for feature in range(frames.shape[1]):
+                slopes[t, feature] += k * (frames[later, feature] - frames[earlier, feature])
+    return slopes
+
+
+def _librosa_mfcc(log_mel: Floats) -> Floats:
+    import librosa
+
+    static = librosa.feature.mfcc(S=log_mel.T / NEPERS_PER_DB, n_mfcc=CEPSTRA)
+    # The default fits a polynomial at the edges, which takes a whole window of frames.
+    mode = "interp" if len(log_mel) > 2 * _DELTA_REACH else "nearest"
+    dynamic = [librosa.feature.delta(static, order=order, mode=mode) for order in (1, 2)]
+    return np.ascontiguousarray(np.vstack([static, *dynamic]).T)

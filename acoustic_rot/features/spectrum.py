@@ -1,0 +1,107 @@
+"""Log-mel spectrograms of audio: frames by bands, in the natural log of power."""
+
+import functools
+from collections.abc import Iterable, Iterator
+from itertools import chain
+
+import numpy as np
+import scipy.fft
+
+from acoustic_rot._arrays import Floats, Ints
+from acoustic_rot.compiled.jit import kernel, summing_kernel
+from acoustic_rot.features.settings import (
+    AUDIO_BANDS,
+    FFT_LENGTH,
+    FRAME_LENGTH,
+    HOP_LENGTH,
+    SAMPLE_RATE,
+)
+
+# As many frames as stay in the processor's cache from windowing to filtering.
+_FRAMES_AT_ONCE = 16
+# RASTAMAT's offset, which keeps digital silence finite, and its 16-bit scale.
+_OFFSET = 2.2e-16
+_FULL_SCALE = 32768.0
+_LIBROSA_LEAST_POWER = 1e-10
+
+
+def log_mel(blocks: Iterable[Floats], kind: str) -> Iterator[Floats]:
+    """Turn consecutive blocks of samples into consecutive blocks of frames."""
+    if kind == "rastamat":
+        return map(_rastamat_log_mel, _whole_frames(blocks, FRAME_LENGTH))
+    centring = [np.zeros(FFT_LENGTH // 2)]
+    return map(_librosa_log_mel, _whole_frames(chain(centring, blocks, centring), FFT_LENGTH))
+
+
+@functools.cache
+def mel_filters() -> Floats:
+    """Slaney's filters, equal to librosa's, which takes longer to import than a prediction."""
+    linear_step, knee, log_step = 200 / 3, 15.0, np.log(6.4) / 27
+    top = knee + np.log(SAMPLE_RATE / 2 / 1000) / log_step
+    mels = np.linspace(0, top, AUDIO_BANDS + 2)
+    edges = np.where(mels < knee, mels * linear_step, 1000 * np.exp(log_step * (mels - knee)))
+    low, centre, high = edges[:-2, None], edges[1:-1, None], edges[2:, None]
+    hertz = np.fft.rfftfreq(FFT_LENGTH, 1 / SAMPLE_RATE)
+    triangles = np.minimum((hertz - low) / (centre - low), (high - hertz) / (high - centre))
+    return np.maximum(triangles, 0) * 2 / (high - low)
+
+
+def _whole_frames(blocks: Iterable[Floats], frame_length: int) -> Iterator[Floats]:
+    """Regroup samples so that each piece starts on a frame and overlaps the next as frames do."""
+    pending = np.empty(0)
+    for block in blocks:
+        pending = np.concatenate([pending, block]) if len(pending) else np.ascontiguousarray(block)
+        if len(pending) >= frame_length:
+            yield pending
+            pending = pending[((len(pending) - frame_length) // HOP_LENGTH + 1) * HOP_LENGTH :]
+
+
+def _rastamat_log_mel(samples: Floats) -> Floats:
+    window = _FULL_SCALE * np.hanning(FRAME_LENGTH + 2)[1:-1]
+    filters = mel_filters()
+    supports = np.array([np.flatnonzero(band)[[0, -1]] for band in filters])
+    mel = np.empty(((len(samples) - FRAME_LENGTH) // HOP_LENGTH + 1, AUDIO_BANDS))
+    padded = np.zeros((_FRAMES_AT_ONCE, FFT_LENGTH))
+    for first in range(0, len(mel), _FRAMES_AT_ONCE):
+        bands = mel[first : first + _FRAMES_AT_ONCE]
+        frames = padded[: len(bands)]
+        _cut_frames(samples[first * HOP_LENGTH :], window, frames)
+        _filter_magnitudes(scipy.fft.rfft(frames), filters, supports, bands)
+    return 2 * np.log(np.maximum(mel, 1e-150))
+
+
+@kernel
+def _cut_frames(samples: Floats, window: Floats, frames: Floats) -> None:
+    for t in range(len(frames)):
+        frame = samples[t * HOP_LENGTH :]
+        for k in range(len(window)):
+            frames[t, k] = (frame[k] + _OFFSET) * window[k]
+
+
+@summing_kernel
+def _filter_magnitudes(spectra: np.ndarray, filters: Floats, supports: Ints, mel: Floats) -> None:
+    magnitude = np.empty(spectra.shape[1])
+    for t in range(len(spectra)):
+        for k in range(len(magnitude)):
+            magnitude[k] = np.sqrt(spectra[t, k].real ** 2 + spectra[t, k].imag ** 2)
+        for band in range(len(filters)):
+            total = 0.0
+            # Unsigned, so that the compiler need not allow for negative indices.
+            for k in range(np.uint64(supports[band, 0]), np.uint64(supports[band, 1] + 1)):
+                total += filters[band, k] * magnitude[k]
+            mel[t, band] = total
+
+
+def _librosa_log_mel(samples: Floats) -> Floats:
+    import librosa
+
+    power = librosa.feature.melspectrogram(
+        y=samples,
+        sr=SAMPLE_RATE,
+        n_fft=FFT_LENGTH,
+        hop_length=HOP_LENGTH,
+        win_length=FRAME_LENGTH,
+        n_mels=AUDIO_BANDS,
+        center=False,
+    )
+    return np.log(np.maximum(power.T, _LIBROSA_LEAST_POWER))

@@ -1,0 +1,1 @@
+"""Distances between all pairs of mixtures, and the kernel made from them."""

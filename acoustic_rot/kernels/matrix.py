@@ -1,0 +1,148 @@
+"""A distance matrix that lives in a store as blocks, and need not fit in memory."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from acoustic_rot._arrays import Floats, Ints
+from acoustic_rot._parallel import Workers, one_blas_thread
+from acoustic_rot._progress import progress
+from acoustic_rot._store import Arrays, Store, digest
+from acoustic_rot.kernels.blocks import partition, solve_block
+from acoustic_rot.mixtures.cost import Stack, check_comparable
+from acoustic_rot.mixtures.mixture import Mixture
+from acoustic_rot.transport.batch.solver import Distances, Solver
+
+
+class Run:
+    """Mixtures of one size, and where they stand in the whole list."""
+
+    def __init__(self, mixtures: Sequence[Mixture], indices: Ints) -> None:
+        self.indices = indices
+        self._members = [mixtures[index] for index in indices]
+        self.key = digest(*self.stack())
+
+    def stack(self) -> Stack:
+        return Stack.of(self._members)
+
+
+class Block(NamedTuple):
+    """Without `columns`, the block lies on the diagonal."""
+
+    rows: Run
+    columns: Run | None
+
+    @property
+    def pairs(self) -> int:
+        count = len(self.rows.indices)
+        return count * len(self.columns.indices) if self.columns else count * (count + 1) // 2
+
+    def key(self, solver: Solver) -> str:
+        return digest(self.rows.key, self.columns and self.columns.key, str(solver))
+
+    def stacks(self) -> tuple[Stack, Stack | None]:
+        return self.rows.stack(), self.columns.stack() if self.columns else None
+
+
+class Layout:
+    """The blocks of mixtures × others; without `others`, of one half of mixtures × mixtures."""
+
+    def __init__(self, mixtures: Sequence[Mixture], others: Sequence[Mixture] | None) -> None:
+        self.symmetric = others is None
+        rows = [Run(mixtures, indices) for indices in partition(mixtures)]
+        if others is None:
+            self.shape = len(mixtures), len(mixtures)
+            self.blocks = [Block(run, None) for run in rows]
+            self.blocks += [Block(run, later) for k, run in enumerate(rows) for later in rows[k + 1 :]]
+        else:
+            self.shape = len(mixtures), len(others)
+            columns = [Run(others, indices) for indices in partition(others)]
+            self.blocks = [Block(row, column) for row in rows for column in columns]
+        # With the small ones last, workers finish together.
+        self.blocks.sort(key=lambda block: -block.pairs)
+        self.pairs = sum(block.pairs for block in self.blocks)
+
+
+@dataclass
+class BlockMatrix:
+    layout: Layout
+    solver: Solver
+    store: Store
+    unconverged: int = 0
+
+    def take(self, rows: Ints | None = None, columns: Ints | None = None) -> Floats:
+        """Assemble the given rows and columns, which must not repeat; by default, all."""
+        row_places, height = _places(rows, self.layout.shape[0])
+        column_places, width = _places(columns, self.layout.shape[1])
+        matrix = np.empty((height, width))
+        for block in self.layout.blocks:
+            first, second = block.rows.indices, (block.columns or block.rows).indices
+            sides = [(row_places[first], column_places[second], False)]
+            if self.layout.symmetric and block.columns:
+                sides.append((row_places[second], column_places[first], True))
+            values = None
+            for down, across, mirrored in sides:
+                if down.max() >= 0 and across.max() >= 0:
+                    values = self._values(block) if values is None else values
+                    part = (values.T if mirrored else values)[down >= 0][:, across >= 0]
+                    matrix[np.ix_(down[down >= 0], across[across >= 0])] = part
+        return matrix
+
+    def _values(self, block: Block) -> Floats:
+        stored = self.store.load("distances", block.key(self.solver))
+        if stored is None:  # cleared or damaged since it was computed
+            with one_blas_thread():
+                stored = _entry(solve_block(*block.stacks(), [self.solver])[0])
+            self.store.save("distances", block.key(self.solver), stored)
+        return stored["values"]
+
+
+def compute_matrices(
+    mixtures: Sequence[Mixture],
+    others: Sequence[Mixture] | None,
+    solvers: Sequence[Solver],
+    workers: Workers,
+    store: Store,
+    description: str = "distances",
+) -> list[BlockMatrix]:
+    """One matrix for each solver. Only blocks that the store lacks are computed."""
+    check_comparable(mixtures=mixtures, **({} if others is None else {"others": others}))
+    layout = Layout(mixtures, others)
+    matrices = [BlockMatrix(layout, solver, store) for solver in solvers]
+    missing: list[tuple[Block, list[BlockMatrix]]] = []
+    for block in layout.blocks:
+        lacking = []
+        for matrix in matrices:
+            if stored := store.load("distances", block.key(matrix.solver)):
+                matrix.unconverged += int(stored["unconverged"])
+            else:
+                lacking.append(matrix)
+        if lacking:
+            missing.append((block, lacking))
+
+    def tasks() -> Iterator[tuple[tuple[Block, list[BlockMatrix]], tuple[object, ...]]]:
+        for block, lacking in missing:
+            yield (block, lacking), (*block.stacks(), [matrix.solver for matrix in lacking])
+
+    with progress(description, sum(block.pairs for block, _ in missing)) as advance:
+        for (block, lacking), results in workers.run(solve_block, tasks()):
+            for matrix, result in zip(lacking, results, strict=True):
+                store.save("distances", block.key(matrix.solver), _entry(result))
+                matrix.unconverged += int(result.unconverged.sum())
+            advance(block.pairs)
+    return matrices
+
+
+def _entry(result: Distances) -> Arrays:
+    return {"values": result.values, "unconverged": np.array(result.unconverged.sum())}
+
+
+def _places(chosen: Ints | None, count: int) -> tuple[Ints, int]:
+    """Where each index goes in the result, or -1, and the result's length."""
+    if chosen is None:
+        return np.arange(count), count
+    places = np.full(count, -1)
+    places[chosen] = np.arange(len(chosen))
+    return places, len(chosen)

@@ -1,0 +1,1 @@
+"""Many small problems of one shape, solved eight at a time."""

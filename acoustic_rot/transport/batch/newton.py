@@ -1,0 +1,245 @@
+"""The primal-dual Newton method of `transport.newton`, for eight small problems at once."""
+
+import math
+from typing import Any, NamedTuple
+
+from acoustic_rot._arrays import Floats
+from acoustic_rot.compiled.jit import inline, kernel
+from acoustic_rot.compiled.lanes import (
+    WIDTH,
+    LaneArray,
+    Lanes,
+    Mask,
+    any_lane,
+    as_lanes,
+    full,
+    lane_buffer,
+    maximum,
+    minimum,
+    sqrt,
+    where,
+)
+from acoustic_rot.transport.formulas import Formulas, evaluate
+
+_MAX_STEPS = 80
+# The last step may move this much mass. Convergence is quadratic, so its error is far smaller.
+_STEP_TOLERANCE = 2e-5
+_WORTH_CHECKING = 2 * _STEP_TOLERANCE
+_MARGINAL_TOLERANCE = 1e-8
+_GROWTH_TOLERANCE = 0.1
+_LEAST_MASS = 1e-13
+_LEAK = 1e-11
+
+
+class Workspace(NamedTuple):
+    """Entries of the plan, then rows, then columns."""
+
+    cost: LaneArray
+    plan: LaneArray
+    gap: LaneArray  # φ'(plan) - θ
+    slope: LaneArray  # of the plan in θ, divided by the root of its row's sum
+    links: LaneArray  # the Laplacian between columns, below the diagonal
+    row_potential: LaneArray
+    row_step: LaneArray
+    row_root: LaneArray
+    column_potential: LaneArray
+    column_step: LaneArray
+    last_column_step: LaneArray
+    leak: LaneArray
+    gradient: LaneArray
+    curvature: LaneArray
+
+
+def workspace(m: int, n: int) -> Workspace:
+    # An odd width keeps a column from crowding one cache set, and pads the 2 × 2 tiles.
+    width = n | 1
+    return Workspace(
+        *(lane_buffer(m, width + n % 2 * 2) for _ in range(4)),
+        lane_buffer(width + 1, width + 2),
+        *(lane_buffer(m) for _ in range(3)),
+        *(lane_buffer(n) for _ in range(6)),
+    )
+
+
+@kernel
+def solve_all(
+    p: Floats, q: Floats, cost: Floats, lam: float, formulas: Formulas, memory: Any, out: Floats
+) -> None:
+    """Fill `out` with the distances of `Problems`; NaN where the method did not converge."""
+    work = Workspace(
+        as_lanes(memory.cost),
+        as_lanes(memory.plan),
+        as_lanes(memory.gap),
+        as_lanes(memory.slope),
+        as_lanes(memory.links),
+        as_lanes(memory.row_potential),
+        as_lanes(memory.row_step),
+        as_lanes(memory.row_root),
+        as_lanes(memory.column_potential),
+        as_lanes(memory.column_step),
+        as_lanes(memory.last_column_step),
+        as_lanes(memory.leak),
+        as_lanes(memory.gradient),
+        as_lanes(memory.curvature),
+    )
+    costs, targets, distances = as_lanes(cost), as_lanes(q), as_lanes(out)
+    for source in range(len(p)):
+        for group in range(len(targets)):
+            for i in range(p.shape[1]):
+                for j in range(q.shape[1]):
+                    work.cost[i, j] = costs[source, i, group, j]
+            distances[source, group] = _solve(p[source], targets[group], lam, formulas, work)
+
+
+@inline
+def _solve(p: Floats, q: LaneArray, lam: float, formulas: Formulas, work: Workspace) -> Lanes:
+    for i in range(len(p)):
+        work.row_potential[i] = full(0.0)
+        for j in range(len(q)):
+            work.plan[i, j] = maximum(p[i] * q[j], full(_LEAST_MASS))
+    for j in range(len(q)):
+        work.column_potential[j] = full(0.0)
+
+    distance, pending = full(math.nan), full(0.0) < 1.0
+    for step in range(_MAX_STEPS):
+        for j in range(len(q)):
+            work.column_step[j], work.leak[j] = q[j], full(0.0)
+        # One pass finishes the last step and prepares the next, while a row is in cache.
+        misfit = full(0.0)
+        for i in range(len(p)):
+            if step:
+                # Shorter strides break the rare cycle.
+                _advance_row(i, 0.1 if step < _MAX_STEPS // 2 else 0.5, formulas.mass_max, work)
+            misfit += _linearize_row(i, p[i], lam, formulas, 1.0 if step else 0.0, work)
+        _link_columns(len(p), len(q), work)
+        _solve_laplacian(work)
+        for j in range(len(q)):
+            work.last_column_step[j] = work.column_step[j]
+            work.column_potential[j] += work.column_step[j]
+
+        close = pending & (misfit < _WORTH_CHECKING)
+        if step and any_lane(close):
+            optimal, value = _certify(p, q, work)
+            distance = where(close & optimal, value, distance)
+            pending = pending & ~(close & optimal)
+            if not any_lane(pending):
+                break
+    return distance
+
+
+@inline
+def _linearize_row(i: int, p: float, lam: float, formulas: Formulas, trust: float, work: Workspace) -> Lanes:
+    """Model a row as linear in θ, and eliminate it from the Newton system.
+
+    Returns how much mass the row must move to agree with the potentials.
+    """
+    n = len(work.column_step)
+    evaluate(formulas.gradient, work.plan[i], work.gradient, work.curvature, n * WIDTH)
+    shortfall, potential = full(p), work.row_potential[i]
+    misfit = row_slope = full(0.0)
+    for j in range(n):
+        mass = work.plan[i, j]
+        gap = work.gradient[j] + work.cost[i, j] * (1 / lam) - potential - work.column_potential[j]
+        slope = mass / (mass * work.curvature[j] + trust * maximum(gap, full(0.0)))
+        excess = slope * gap
+        work.gap[i, j], work.slope[i, j] = gap, slope
+        work.column_step[j] -= mass - excess
+        shortfall -= mass - excess
+        misfit += abs(excess)
+        row_slope += slope
+    root = sqrt(row_slope)
+    scale, row_step = 1.0 / root, shortfall / row_slope
+    work.row_root[i], work.row_step[i] = root, row_step
+    for j in range(n):
+        slope = work.slope[i, j]
+        work.column_step[j] -= slope * row_step
+        work.leak[j] += _LEAK * slope
+        work.slope[i, j] = slope * scale
+    return misfit
+
+
+@inline
+def _link_columns(m: int, n: int, work: Workspace) -> None:
+    """links = slopeᵀ slope, in 2 × 2 tiles so that each load serves two products."""
+    slope, links = work.slope, work.links
+    for half_j in range((n + 1) // 2):
+        for half_k in range(half_j + 1):
+            j, k = 2 * half_j, 2 * half_k
+            top_left = top_right = bottom_left = bottom_right = full(0.0)
+            for i in range(m):
+                top_left += slope[i, j] * slope[i, k]
+                top_right += slope[i, j] * slope[i, k + 1]
+                bottom_left += slope[i, j + 1] * slope[i, k]
+                bottom_right += slope[i, j + 1] * slope[i, k + 1]
+            links[j, k], links[j, k + 1] = top_left, top_right
+            links[j + 1, k], links[j + 1, k + 1] = bottom_left, bottom_right
+
+
+@inline
+def _solve_laplacian(work: Workspace) -> None:
+    """Gaussian elimination whose pivots are sums of links, so that nothing cancels."""
+    links, leak, step = work.links, work.leak, work.column_step
+    for k in range(len(step) - 1, -1, -1):
+        pivot = leak[k]
+        for j in range(k):
+            pivot += links[k, j]
+        links[k, k] = inverse = 1.0 / pivot
+        for j in range(k):
+            share = links[k, j] * inverse
+            leak[j] += share * leak[k]
+            step[j] += share * step[k]
+            for other in range(j):
+                links[j, other] += share * links[k, other]
+    for k in range(len(step)):
+        total = step[k]
+        for j in range(k):
+            total += links[k, j] * step[j]
+        step[k] = total * links[k, k]
+
+
+@inline
+def _row_step(i: int, work: Workspace) -> Lanes:
+    """The step of a row's potential, now that the columns' are known."""
+    pull = full(0.0)
+    for j in range(len(work.last_column_step)):
+        pull += work.slope[i, j] * work.last_column_step[j]
+    return work.row_step[i] - pull / work.row_root[i]
+
+
+@inline
+def _advance_row(i: int, least_share: float, mass_max: float, work: Workspace) -> None:
+    row_step, root = _row_step(i, work), work.row_root[i]
+    work.row_potential[i] += row_step
+    for j in range(len(work.last_column_step)):
+        mass, gap = work.plan[i, j], work.gap[i, j] - row_step - work.last_column_step[j]
+        lowest, highest = maximum(least_share * mass, full(_LEAST_MASS)), (mass + mass_max) * 0.5
+        work.plan[i, j] = minimum(maximum(mass - root * work.slope[i, j] * gap, lowest), highest)
+
+
+@inline
+def _certify(p: Floats, q: LaneArray, work: Workspace) -> tuple[Mask, Lanes]:
+    """Whether the plan after this step meets the optimality conditions, and its cost."""
+    misfit = value = marginal_error = full(0.0)
+    steady = full(0.0) < 1.0
+    shortfalls = work.gradient
+    for j in range(len(q)):
+        shortfalls[j] = q[j]
+    for i in range(len(p)):
+        shortfall, row_step, root = full(p[i]), _row_step(i, work), work.row_root[i]
+        for j in range(len(q)):
+            mass, slope, old_gap = work.plan[i, j], root * work.slope[i, j], work.gap[i, j]
+            gap = old_gap - row_step - work.last_column_step[j]
+            # The share of the slope's denominator that is left once the gap is brought up to date.
+            renewed = mass + slope * (maximum(gap, full(0.0)) - maximum(old_gap, full(0.0)))
+            excess = slope * gap
+            misfit += abs(excess) * maximum(mass / abs(renewed), full(1.0))
+            # A light entry that still grows may be on its way to being a heavy one.
+            steady = steady & (-excess <= _GROWTH_TOLERANCE * renewed)
+            value += (mass - excess) * work.cost[i, j]
+            shortfall -= mass - excess
+            shortfalls[j] -= mass - excess
+        marginal_error = maximum(marginal_error, abs(shortfall))
+    for j in range(len(q)):
+        marginal_error = maximum(marginal_error, abs(shortfalls[j]))
+    optimal = steady & (misfit < _STEP_TOLERANCE) & (marginal_error < _MARGINAL_TOLERANCE)
+    return optimal, maximum(full(0.0), value)

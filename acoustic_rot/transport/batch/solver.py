@@ -1,0 +1,93 @@
+"""One entry point for the batch solvers."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from acoustic_rot._arrays import Bools, Floats
+from acoustic_rot._checks import check_choice, check_number
+from acoustic_rot.errors import AcousticRotError
+from acoustic_rot.transport import simplex
+from acoustic_rot.transport.batch import alternating, exact, newton
+from acoustic_rot.transport.names import METHODS, parse_name
+from acoustic_rot.transport.regularizers import LEAST_LPQN_COST, regularizer
+from acoustic_rot.transport.separable import Separable
+
+
+class Problems(NamedTuple):
+    """Every source against every target. Targets come in groups of WIDTH, along the last axis.
+
+    Marginals are positive and sum to 1.
+    """
+
+    p: Floats  # (sources, m)
+    q: Floats  # (groups, n, WIDTH)
+    cost: Floats  # (sources, m, groups, n, WIDTH)
+
+
+class Distances(NamedTuple):
+    values: Floats
+    unconverged: Bools
+
+
+@dataclass(frozen=True)
+class Solver:
+    """Which distance to compute, and how. Make one with `Solver.of`."""
+
+    regularizer: Separable | None
+    lam: float
+    method: str
+
+    @classmethod
+    def of(cls, given: str | Separable, lam: float | None, method: str = "auto") -> "Solver":
+        check_choice("method", method, METHODS)
+        if isinstance(given, str):
+            if parse_name(given).family == "emd":
+                return cls(None, 0.0, "auto")
+            given = regularizer(given)
+        if not isinstance(given, Separable):
+            raise AcousticRotError(
+                "regularizer: between mixtures it must be a name or a transport.Separable, since "
+                "the plan's shape varies from pair to pair"
+            )
+        lam = check_number("lam", lam, zero=True, infinite=True)
+        return cls(given, lam, method) if lam else cls(None, 0.0, "auto")
+
+    def __str__(self) -> str:
+        return f"{self.regularizer.name} λ={self.lam!r} {self.method}" if self.regularizer else "emd"
+
+    def solve(self, problems: Problems) -> Distances:
+        """Distances of shape (sources, groups, WIDTH)."""
+        p, q, cost = problems
+        (sources, m), (groups, n, width) = p.shape, q.shape
+        values, errors = np.empty((sources, groups, width)), np.zeros((sources, groups, width))
+        if min(m, n) == 1:
+            values = np.einsum("si,gjw,sigjw->sgw", p, q, cost)
+        elif self.regularizer is None:
+            exact.solve_all(p, q, cost, simplex.empty_tree(m, n), values)
+        elif self.method == "auto":
+            formulas = self.regularizer._formulas
+            newton.solve_all(p, q, cost, self.lam, formulas, newton.workspace(m, n), values)
+        else:
+            if self.regularizer.name.startswith("lpqn"):
+                cost = np.maximum(cost, LEAST_LPQN_COST)
+            memory = alternating.side_memory(m, n), alternating.side_memory(n, m)
+            formulas = self.regularizer._formulas
+            alternating.solve_all(p, q, cost, self.lam, formulas, memory, values, errors)
+
+        unconverged = ~(errors <= alternating.TOLERANCE)
+        for source, group, lane in np.argwhere(~np.isfinite(values)):
+            values[source, group, lane], converged = self._solve_alone(
+                p[source], q[group, :, lane], cost[source, :, group, :, lane]
+            )
+            unconverged[source, group, lane] = not converged
+        return Distances(values, unconverged)
+
+    def _solve_alone(self, p: Floats, q: Floats, cost: Floats) -> tuple[float, bool]:
+        """Give a straggler to the slower, more careful solver."""
+        from acoustic_rot.transport.dual import solve_quietly
+
+        solution = solve_quietly(p, q, cost, self.regularizer or "emd", self.lam, self.method)
+        return solution.distance, solution.converged and math.isfinite(solution.distance)

@@ -1,0 +1,122 @@
+"""Turns a regularizer's formulas into vectorized loops that every compiled solver can call.
+
+Solvers receive the loops' addresses as plain integers. Each solver is therefore compiled once,
+whatever the regularizer, and a user's regularizer costs two small loops.
+"""
+
+import re
+import threading
+from collections.abc import Callable
+from types import FunctionType
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.core.errors import NumbaError
+from numba.extending import intrinsic
+
+from acoustic_rot.compiled.jit import OPTIONS, cache_folder, inline
+from acoustic_rot.errors import AcousticRotError
+
+_POINTER = types.CPointer(types.float64)
+
+# Loops stay referenced for good, since their addresses may be held anywhere.
+_loops: list[Any] = []
+_lock = threading.Lock()
+
+# Stand-ins that `_compile_loop` binds to one regularizer's formulas.
+phi_prime: Any = None
+phi_second: Any = None
+psi_prime: Any = None
+psi_second: Any = None
+
+
+class Formulas(NamedTuple):
+    """A regularizer as compiled code sees it."""
+
+    response: int  # for `evaluate`: from θ to ψ'(θ), not clamped, and ψ''(θ)
+    gradient: int  # for `evaluate`: from π to φ'(π) and φ''(π)
+    mass_max: float
+    clamp: float  # φ'(0) for the clamped family, else -inf
+
+
+def _response_loop(theta: Any, mass: Any, slope: Any, count: int) -> None:
+    for k in range(count):
+        value = theta[k]
+        mass[k] = psi_prime(value)
+        slope[k] = psi_second(value)
+
+
+def _gradient_loop(mass: Any, theta: Any, curvature: Any, count: int) -> None:
+    for k in range(count):
+        value = mass[k]
+        theta[k] = phi_prime(value)
+        curvature[k] = phi_second(value)
+
+
+def compile_formulas(regularizer: Any, cache_name: str | None = None) -> Formulas:
+    """Compile the loops. Only the package's own formulas have a `cache_name` and go to disk."""
+    bound = {
+        name: inline(_as_function(formula))
+        for name in ("phi_prime", "phi_second", "psi_prime", "psi_second")
+        if (formula := getattr(regularizer, name))
+    }
+    inverse, inverse_slope = bound["phi_prime"], bound["psi_second"]
+    bound.setdefault("phi_second", inline(lambda x: 1 / inverse_slope(inverse(x))))
+    try:
+        with _lock, cache_folder(regularizer.phi.__module__ if cache_name else __name__):
+            return Formulas(
+                _compile_loop(_response_loop, bound, cache_name),
+                _compile_loop(_gradient_loop, bound, cache_name),
+                float(regularizer.mass_max),
+                _clamp(regularizer),
+            )
+    except NumbaError as error:
+        raise AcousticRotError(
+            "regularizer: Numba cannot compile its formulas. Each must take one number and "
+            f"return one, using operators and NumPy functions only.\n{error}"
+        ) from error
+
+
+def _clamp(regularizer: Any) -> float:
+    return float(regularizer.phi_prime(np.float64(0))) if regularizer.clamped else -np.inf
+
+
+def _as_function(formula: Callable[..., Any]) -> Callable[..., Any]:
+    """Numba compiles Python functions only, so wrap the likes of `np.exp`."""
+    return formula if isinstance(formula, FunctionType) else lambda x: formula(x)
+
+
+def _compile_loop(template: Any, bound: dict[str, Any], cache_name: str | None) -> int:
+    # Formulas enter as globals: closure variables would defeat Numba's disk cache.
+    loop = FunctionType(template.__code__, globals() | bound)
+    loop.__qualname__ += re.sub(r"\W", "_", f"_{cache_name}")
+    signature = types.void(_POINTER, _POINTER, _POINTER, types.intp)
+    try:
+        compiled = numba.cfunc(signature, cache=cache_name is not None, **OPTIONS)(loop)
+    except RuntimeError:  # no folder is writable
+        compiled = numba.cfunc(signature, **OPTIONS)(loop)
+    _loops.append(compiled)
+    return int(compiled.address)
+
+
+@intrinsic
+def evaluate(context: Any, loop: Any, given: Any, value: Any, slope: Any, count: Any) -> Any:
+    """In compiled code: run a loop on the first `count` numbers of three distinct arrays."""
+    if any(array.layout != "C" for array in (given, value, slope)):
+        return None
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        address, *arrays, count = args
+        doubles = context.get_value_type(_POINTER)
+        pointers = [
+            builder.bitcast(context.make_array(kind)(context, builder, array).data, doubles)
+            for kind, array in zip(signature.args[1:-1], arrays, strict=True)
+        ]
+        function = ir.FunctionType(ir.VoidType(), [doubles, doubles, doubles, count.type])
+        builder.call(builder.inttoptr(address, function.as_pointer()), [*pointers, count])
+        return context.get_dummy_value()
+
+    return types.void(types.intp, given, value, slope, types.intp), generate

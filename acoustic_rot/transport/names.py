@@ -1,0 +1,49 @@
+"""The names of regularizers."""
+
+import math
+from typing import NamedTuple
+
+from acoustic_rot.errors import AcousticRotError
+
+METHODS = ("auto", "alternating")
+
+_PLAIN = ("emd", "bskl", "bis", "fdlog", "euc", "hell")
+_OPEN_RANGES = {"beta": (0.0, 1.0), "lpqn": (0.0, 1.0), "lpn": (1.0, math.inf)}
+_LIMITS = {("beta", 0.0): "bis", ("beta", 1.0): "bskl"}
+
+
+class Name(NamedTuple):
+    """A family and its parameter; `str` gives the one spelling that results use."""
+
+    family: str
+    parameter: float | None = None
+
+    def __str__(self) -> str:
+        if self.parameter is None:
+            return self.family
+        return f"{self.family}:{repr(self.parameter).removesuffix('.0')}"
+
+
+def parse_name(text: str) -> Name:
+    """Read a name such as "HELL" or "lpn:1.5"."""
+    family, colon, rest = (part.strip() for part in str(text).lower().partition(":"))
+    if family in _PLAIN and not colon:
+        return Name(family)
+    if family not in _OPEN_RANGES:
+        raise AcousticRotError(
+            f"regularizer: {text!r} is unknown; choose from {', '.join(_PLAIN)}, "
+            "beta:B, lpqn:P or lpn:P"
+        )
+    low, high = _OPEN_RANGES[family]
+    try:
+        parameter = float(rest)
+    except ValueError:
+        parameter = math.nan
+    if (family, parameter) in _LIMITS:
+        return Name(_LIMITS[family, parameter])
+    if not low < parameter < high:
+        allowed = f"above {low:g}" if high == math.inf else f"between {low:g} and {high:g}"
+        raise AcousticRotError(
+            f"regularizer: {text!r} needs a parameter {allowed}, as in {family}:{low + 0.5:g}"
+        )
+    return Name(family, parameter)

@@ -1,0 +1,155 @@
+"""The paper's separable regularizers. Each one's formulas stand here and nowhere else.
+
+Where a formula and its derivative share a costly term they spell it alike, so that it is computed once.
+"""
+
+import functools
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.special import xlogy
+
+from acoustic_rot.compiled.elementary import exp, log, power
+from acoustic_rot.errors import AcousticRotError
+from acoustic_rot.transport.formulas import Formulas, compile_formulas
+from acoustic_rot.transport.names import parse_name
+from acoustic_rot.transport.separable import Separable
+
+# The alternating method starts at ψ'(-cost / λ), which lpqn does not define for a cost of zero.
+LEAST_LPQN_COST = 1e-12
+# Keeps 0 ** negative finite.
+_TINY = 1e-300
+
+
+class _BuiltIn(Separable):
+    """Known by name, so its compiled loops are kept on disk and it is pickled as that name."""
+
+    @functools.cached_property
+    def _formulas(self) -> Formulas:
+        return compile_formulas(self, self.name)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return regularizer, (self.name,)
+
+
+def _bskl(name: str) -> Separable:
+    return _BuiltIn(
+        name,
+        phi=lambda x: xlogy(x, x) - x + 1,
+        phi_prime=lambda x: log(x),
+        phi_second=lambda x: 1 / x,
+        psi_prime=lambda t: exp(t),
+        psi_second=lambda t: exp(t),
+    )
+
+
+def _bis(name: str) -> Separable:
+    return _BuiltIn(
+        name,
+        phi=lambda x: x - np.log(x) - 1,
+        phi_prime=lambda x: 1 - 1 / x,
+        phi_second=lambda x: (1 / x) ** 2,
+        psi_prime=lambda t: 1 / (1 - t),
+        psi_second=lambda t: (1 / (1 - t)) ** 2,
+    )
+
+
+def _fdlog(name: str) -> Separable:
+    return _BuiltIn(
+        name,
+        phi=lambda x: xlogy(x, x) + xlogy(1 - x, 1 - x),
+        phi_prime=lambda x: log(x / (1 - x)),
+        phi_second=lambda x: 1 / (x * (1 - x)),
+        psi_prime=lambda t: exp(t) * (1 / (1 + exp(t))),
+        psi_second=lambda t: exp(t) * (1 / (1 + exp(t))) * (1 / (1 + exp(t))),
+        mass_max=1.0,
+    )
+
+
+def _beta(name: str, beta: float) -> Separable:
+    exponent = 1 / (beta - 1) - 1
+    return _BuiltIn(
+        name,
+        phi=lambda x: (x**beta - beta * x + beta - 1) / (beta * (beta - 1)),
+        phi_prime=lambda x: (power(x, beta - 1) - 1) * (1 / (beta - 1)),
+        phi_second=lambda x: power(x, beta - 1) / x,
+        psi_prime=lambda t: power((beta - 1) * t + 1, exponent) * ((beta - 1) * t + 1),
+        psi_second=lambda t: power((beta - 1) * t + 1, exponent),
+    )
+
+
+def _lpqn(name: str, p: float) -> Separable:
+    exponent, scale = 1 / (p - 1) - 1, -1 / p
+    return _BuiltIn(
+        name,
+        phi=lambda x: -(x**p),
+        phi_prime=lambda x: -p * power(x, p - 1),
+        phi_second=lambda x: p * (1 - p) * power(x, p - 1) / x,
+        psi_prime=lambda t: power(scale * t, exponent) * (scale * t),
+        psi_second=lambda t: power(scale * t, exponent) * (scale / (p - 1)),
+    )
+
+
+def _lpn(name: str, p: float) -> Separable:
+    exponent, scale = 1 / (p - 1) - 1, 1 / p
+    return _BuiltIn(
+        name,
+        phi=lambda x: np.abs(x) ** p,
+        phi_prime=lambda x: np.copysign(p * power(np.abs(x), p - 1), x),
+        phi_second=lambda x: p * (p - 1) * power(np.abs(x), p - 1) / np.abs(x),
+        psi_prime=lambda t: power(np.abs(scale * t) + _TINY, exponent) * (scale * t),
+        psi_second=lambda t: power(np.abs(scale * t) + _TINY, exponent) * (scale / (p - 1)),
+        clamped=True,
+    )
+
+
+def _euc(name: str) -> Separable:
+    return _BuiltIn(
+        name,
+        phi=lambda x: x * x / 2,
+        phi_prime=lambda x: x,
+        phi_second=lambda x: 0 * x + 1,
+        psi_prime=lambda t: t,
+        psi_second=lambda t: 0 * t + 1,
+        clamped=True,
+    )
+
+
+def _hell(name: str) -> Separable:
+    return _BuiltIn(
+        name,
+        phi=lambda x: -np.sqrt(1 - x * x),
+        phi_prime=lambda x: (1 / np.sqrt(1 - x * x)) * x,
+        phi_second=lambda x: (1 / np.sqrt(1 - x * x)) ** 3,
+        psi_prime=lambda t: (1 / np.sqrt(1 + t * t)) * t,
+        psi_second=lambda t: (1 / np.sqrt(1 + t * t)) ** 3,
+        mass_max=1.0,
+        clamped=True,
+    )
+
+
+_FAMILIES: dict[str, Callable[..., Separable]] = {
+    "bskl": _bskl,
+    "bis": _bis,
+    "fdlog": _fdlog,
+    "beta": _beta,
+    "lpqn": _lpqn,
+    "lpn": _lpn,
+    "euc": _euc,
+    "hell": _hell,
+}
+
+
+def regularizer(name: str) -> Separable:
+    """The regularizer called `name`, such as "hell" or "lpn:1.5", in any letter case."""
+    parsed = parse_name(name)
+    if parsed.family == "emd":
+        raise AcousticRotError("regularizer: 'emd' is transport without a regularizer")
+    return _build(str(parsed), parsed.family, parsed.parameter)
+
+
+@functools.cache
+def _build(name: str, family: str, parameter: float | None) -> Separable:
+    return _FAMILIES[family](name) if parameter is None else _FAMILIES[family](name, parameter)
