@@ -8,8 +8,12 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
+from acoustic_rot._arrays import Floats
+from acoustic_rot.errors import AcousticRotError
 from acoustic_rot.transport.formulas import Formulas, compile_formulas
+from acoustic_rot.transport.inputs import dense
 
 Formula = Callable[[Any], Any]
 
@@ -48,17 +52,32 @@ class Separable:
 
     def value(self, plan: ArrayLike) -> float:
         """φ(plan), summed over the entries."""
-        with np.errstate(divide="ignore"):
-            return float(np.sum(self.phi(np.asarray(plan, dtype=np.float64))))
+        return float(np.sum(self._terms(plan)))
 
     def divergence(self, plan: ArrayLike, other: ArrayLike) -> float:
         """The Bregman divergence B(plan ‖ other); entries that are equal add nothing."""
-        x, y = np.broadcast_arrays(np.asarray(plan, np.float64), np.asarray(other, np.float64))
-        x, y = x[x != y], y[x != y]
+        return float(self._divergence_terms(plan, other).sum())
+
+    def _terms(self, plan: ArrayLike) -> Floats:
+        """φ of each entry; as for any convex function, infinite outside its domain."""
         with np.errstate(divide="ignore", invalid="ignore"):
-            slope = self.phi_prime(y)
-            terms = self.phi(x) - self.phi(y) - slope * (x - y)
-        return float(np.sum(np.where(np.isinf(slope), np.inf, terms)))
+            terms = self.phi(dense("plan", plan))
+        return np.where(np.isnan(terms), np.inf, terms)
+
+    def _divergence_terms(self, plan: Any, other: Any) -> Any:
+        """The divergence of each entry; a sparse matrix if both arguments are."""
+        if np.shape(plan) != np.shape(other):
+            raise AcousticRotError(
+                f"plan and other: differ in shape, {np.shape(plan)} and {np.shape(other)}"
+            )
+        if sparse.issparse(plan) and sparse.issparse(other):
+            places = (abs(plan) + abs(other)).nonzero()
+            x, y = (sparse.csr_array(matrix)[places] for matrix in (plan, other))
+            return sparse.csr_array((self._divergence_terms(x, y), places), shape=plan.shape)
+        x, y = dense("plan", plan), dense("other", other)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            terms = self.phi(x) - self.phi(y) - self.phi_prime(y) * (x - y)
+        return np.where(x == y, 0.0, np.where(np.isnan(terms), np.inf, terms))
 
     @cached_property
     def _formulas(self) -> Formulas:

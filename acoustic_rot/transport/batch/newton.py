@@ -21,14 +21,16 @@ from acoustic_rot.compiled.lanes import (
 )
 from acoustic_rot.transport.formulas import Formulas, evaluate
 
-_MAX_STEPS = 80
+_MAX_STEPS = 120
 # The last step may move this much mass. Convergence is quadratic, so its error is far smaller.
 _STEP_TOLERANCE = 2e-5
 _WORTH_CHECKING = 2 * _STEP_TOLERANCE
 _MARGINAL_TOLERANCE = 1e-8
 _GROWTH_TOLERANCE = 0.1
 _LEAST_MASS = 1e-13
-_LEAK = 1e-11
+_LEAK = 1e-13
+_DAMPING = 0.1
+_LEAST_KEPT = 0.1
 
 
 class Workspace(NamedTuple):
@@ -37,6 +39,7 @@ class Workspace(NamedTuple):
     cost: LaneArray
     plan: LaneArray
     gap: LaneArray  # φ'(plan) - θ
+    slack: LaneArray  # the gap if it is positive, but never falling by more than _LEAST_KEPT
     slope: LaneArray  # of the plan in θ, divided by the root of its row's sum
     links: LaneArray  # the Laplacian between columns, below the diagonal
     row_potential: LaneArray
@@ -54,7 +57,7 @@ def workspace(m: int, n: int) -> Workspace:
     # An odd width keeps a column from crowding one cache set, and pads the 2 × 2 tiles.
     width = n | 1
     return Workspace(
-        *(lane_buffer(m, width + n % 2 * 2) for _ in range(4)),
+        *(lane_buffer(m, width + n % 2 * 2) for _ in range(5)),
         lane_buffer(width + 1, width + 2),
         *(lane_buffer(m) for _ in range(3)),
         *(lane_buffer(n) for _ in range(6)),
@@ -70,6 +73,7 @@ def solve_all(
         as_lanes(memory.cost),
         as_lanes(memory.plan),
         as_lanes(memory.gap),
+        as_lanes(memory.slack),
         as_lanes(memory.slope),
         as_lanes(memory.links),
         as_lanes(memory.row_potential),
@@ -93,24 +97,20 @@ def solve_all(
 
 @inline
 def _solve(p: Floats, q: LaneArray, lam: float, formulas: Formulas, work: Workspace) -> Lanes:
-    for i in range(len(p)):
-        work.row_potential[i] = full(0.0)
-        for j in range(len(q)):
-            work.plan[i, j] = maximum(p[i] * q[j], full(_LEAST_MASS))
-    for j in range(len(q)):
-        work.column_potential[j] = full(0.0)
-
+    scale = _start(p, q, lam, formulas, work)
+    misfit = full(1.0)
     distance, pending = full(math.nan), full(0.0) < 1.0
     for step in range(_MAX_STEPS):
         for j in range(len(q)):
             work.column_step[j], work.leak[j] = q[j], full(0.0)
+        least_curvature = _DAMPING * scale * minimum(maximum(misfit, full(1e-4)), full(1.0))
         # One pass finishes the last step and prepares the next, while a row is in cache.
         misfit = full(0.0)
         for i in range(len(p)):
             if step:
                 # Shorter strides break the rare cycle.
-                _advance_row(i, 0.1 if step < _MAX_STEPS // 2 else 0.5, formulas.mass_max, work)
-            misfit += _linearize_row(i, p[i], lam, formulas, 1.0 if step else 0.0, work)
+                _advance_row(i, _LEAST_KEPT if step < _MAX_STEPS // 2 else 0.5, formulas.mass_max, work)
+            misfit += _linearize_row(i, p[i], lam, formulas, least_curvature, step > 0, work)
         _link_columns(len(p), len(q), work)
         _solve_laplacian(work)
         for j in range(len(q)):
@@ -128,7 +128,23 @@ def _solve(p: Floats, q: LaneArray, lam: float, formulas: Formulas, work: Worksp
 
 
 @inline
-def _linearize_row(i: int, p: float, lam: float, formulas: Formulas, trust: float, work: Workspace) -> Lanes:
+def _start(p: Floats, q: LaneArray, lam: float, formulas: Formulas, work: Workspace) -> Lanes:
+    """Begin at p qᵀ. Returns the size of the forces on the plan, from the cost and from φ."""
+    cheapest, dearest = full(math.inf), full(0.0)
+    for i in range(len(p)):
+        work.row_potential[i] = full(0.0)
+        for j in range(len(q)):
+            work.plan[i, j] = minimum(maximum(p[i] * q[j], full(_LEAST_MASS)), full(0.99))
+            cheapest, dearest = minimum(cheapest, work.cost[i, j]), maximum(dearest, work.cost[i, j])
+    for j in range(len(q)):
+        work.column_potential[j] = full(0.0)
+    work.leak[0] = typical = full(1 / (len(p) + len(q)))
+    evaluate(formulas.gradient, work.leak, work.gradient, work.curvature, WIDTH)
+    return (dearest - cheapest) * (1 / lam) + typical * work.curvature[0]
+
+
+@inline
+def _linearize_row(i: int, p: float, lam: float, formulas: Formulas, least_curvature: Lanes, has_potentials: bool, work: Workspace) -> Lanes:
     """Model a row as linear in θ, and eliminate it from the Newton system.
 
     Returns how much mass the row must move to agree with the potentials.
@@ -140,9 +156,10 @@ def _linearize_row(i: int, p: float, lam: float, formulas: Formulas, trust: floa
     for j in range(n):
         mass = work.plan[i, j]
         gap = work.gradient[j] + work.cost[i, j] * (1 / lam) - potential - work.column_potential[j]
-        slope = mass / (mass * work.curvature[j] + trust * maximum(gap, full(0.0)))
+        slack = maximum(gap, _LEAST_KEPT * work.slack[i, j]) if has_potentials else full(0.0)
+        slope = mass / (mass * maximum(work.curvature[j], least_curvature) + slack)
         excess = slope * gap
-        work.gap[i, j], work.slope[i, j] = gap, slope
+        work.gap[i, j], work.slack[i, j], work.slope[i, j] = gap, slack, slope
         work.column_step[j] -= mass - excess
         shortfall -= mass - excess
         misfit += abs(excess)
@@ -227,10 +244,10 @@ def _certify(p: Floats, q: LaneArray, work: Workspace) -> tuple[Mask, Lanes]:
     for i in range(len(p)):
         shortfall, row_step, root = full(p[i]), _row_step(i, work), work.row_root[i]
         for j in range(len(q)):
-            mass, slope, old_gap = work.plan[i, j], root * work.slope[i, j], work.gap[i, j]
-            gap = old_gap - row_step - work.last_column_step[j]
+            mass, slope = work.plan[i, j], root * work.slope[i, j]
+            gap = work.gap[i, j] - row_step - work.last_column_step[j]
             # The share of the slope's denominator that is left once the gap is brought up to date.
-            renewed = mass + slope * (maximum(gap, full(0.0)) - maximum(old_gap, full(0.0)))
+            renewed = mass + slope * (maximum(gap, full(0.0)) - work.slack[i, j])
             excess = slope * gap
             misfit += abs(excess) * maximum(mass / abs(renewed), full(1.0))
             # A light entry that still grows may be on its way to being a heavy one.

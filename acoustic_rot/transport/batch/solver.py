@@ -1,6 +1,5 @@
 """One entry point for the batch solvers."""
 
-import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -87,7 +86,9 @@ class Solver:
 
     def _solve_alone(self, p: Floats, q: Floats, cost: Floats) -> tuple[float, bool]:
         """Give a straggler to the slower, more careful solver."""
-        from acoustic_rot.transport.dual import solve_quietly
+        # Imported here, since most runs have none and start faster without it.
+        from acoustic_rot.transport.task import Options, Task
 
-        solution = solve_quietly(p, q, cost, self.regularizer or "emd", self.lam, self.method)
-        return solution.distance, solution.converged and math.isfinite(solution.distance)
+        task = Task(p, q, cost, self.regularizer or "emd", None, Options())
+        iterate = task.solve_at(self.lam)
+        return task.solution(iterate, self.lam).distance, iterate.converged

@@ -1,0 +1,90 @@
+"""The rot mover's distance for a given penalty, and matrix nearness."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from acoustic_rot._checks import check_number
+from acoustic_rot.transport import inputs
+from acoustic_rot.transport.penalty import Regularizer, bind, resolve
+from acoustic_rot.transport.problem import Problem
+from acoustic_rot.transport.solution import Solution
+from acoustic_rot.transport.stopping import Stopping
+from acoustic_rot.transport.task import Options, Task, reported, support_of
+
+
+def solve(
+    p: ArrayLike,
+    q: ArrayLike,
+    cost: Any,
+    regularizer: str | Regularizer = "hell",
+    lam: float = 100.0,
+    *,
+    prior: Any = None,
+    method: str = "auto",
+    tol: float = 1e-9,
+    max_iter: int | None = None,
+    stopping: Stopping | None = None,
+) -> Solution:
+    """Minimize ⟨π, cost⟩ + λ φ(π) over plans π ≥ 0 with row sums p and column sums q.
+
+    Args:
+        p: Shape (m,), not negative.
+        q: Shape (n,), with the same total.
+        cost: Shape (m, n), not negative. Infinite entries carry no mass, and nor do those that
+            a SciPy sparse matrix does not store.
+        regularizer: φ, by name or as a `Separable`, `Weighted` or `Quadratic`.
+        lam: λ. At 0 the result is the earth mover's; at infinity, the plan of least φ.
+        prior: Penalize the Bregman divergence from this matrix instead of φ.
+        method: "auto" converges fast at any λ; "alternating" is the paper's ASA or NASA.
+        tol: The marginal error to reach.
+        max_iter: The most iterations; by default 1000, or 10,000 rounds of "alternating".
+        stopping: The other stopping rules of "alternating".
+
+    Example:
+        >>> cost = [[0, 1], [1, 0]]
+        >>> round(solve([0.5, 0.5], [0.5, 0.5], cost, "bskl", lam=1.0).distance, 4)
+        0.2689
+    """
+    task = Task(p, q, cost, regularizer, prior, Options(method, tol, max_iter, stopping))
+    lam = check_number("lam", lam, zero=True, infinite=True) if task.penalty else 0.0
+    return reported(task.solution(task.solve_at(lam), lam))
+
+
+def project(
+    estimate: Any,
+    p: ArrayLike,
+    q: ArrayLike,
+    regularizer: str | Regularizer = "bskl",
+    *,
+    method: str = "auto",
+    tol: float = 1e-9,
+    max_iter: int | None = None,
+    stopping: Stopping | None = None,
+) -> Solution:
+    """Minimize the Bregman divergence B(π ‖ estimate) over plans π with marginals p and q.
+
+    The result's `distance` is that divergence. Entries that a sparse estimate does not store stay
+    zero. So do zeros of a dense one, except under `lpn`, `euc`, `hell` and `Quadratic`. The other
+    arguments are those of `solve`.
+
+    Example:
+        >>> project([[1, 1], [1, 1]], [0.2, 0.8], [0.5, 0.5], "bskl").plan.round(3).tolist()
+        [[0.1, 0.1], [0.4, 0.4]]
+    """
+    options, regularizer = Options(method, tol, max_iter, stopping), resolve(regularizer)
+    p, q = inputs.marginals(p, q)
+    estimate = inputs.matrix("estimate", estimate, (len(p), len(q)))
+    allowed = support_of(estimate, regularizer, "estimate")
+    if allowed is None and sparse.issparse(estimate):
+        allowed = estimate.copy()
+        allowed.data = np.ones(estimate.nnz, dtype=bool)
+    problem = Problem.reduce(p, q, allowed, "estimate")
+    penalty = bind(regularizer, problem)
+    pull = penalty.gradient(estimate, "estimate")
+    iterate = options.minimize(penalty, pull, cost=-pull)
+
+    divergence = regularizer.divergence(problem.plan(iterate.mass), estimate)
+    return reported(problem.solution(iterate, divergence, 1.0))

@@ -1,0 +1,61 @@
+"""Whether a plan fits a pattern, and which entries any such plan can use: a maximum flow."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from acoustic_rot._arrays import Bools, Floats, Ints
+from acoustic_rot.errors import AcousticRotError
+
+# SciPy's flows are 32-bit, so each round routes what the last one rounded off.
+_UNITS = 2**29
+_MOST_ROUNDS = 6
+_ROUNDING = 1e-14
+_STRANDED_TOLERANCE = 1e-10
+
+
+def usable_entries(
+    p: Floats, q: Floats, entries: tuple[Ints, Ints], names: tuple[Ints, Ints], argument: str
+) -> Bools:
+    """Raise if no plan fits. Entries that every plan leaves empty would stall the solvers."""
+    m, n, total = len(p), len(q), p.sum()
+    rows, columns = entries[0], entries[1] + m
+    source, sink = m + n, m + n + 1
+    tails = np.concatenate([rows, columns, np.full(m, source), np.arange(m, m + n)])
+    heads = np.concatenate([columns, rows, np.arange(m), np.full(n, sink)])
+    flow, supply, demand, routable = np.zeros(len(rows)), p, q, total
+
+    for _ in range(_MOST_ROUNDS if len(rows) else 0):
+        unit = routable / _UNITS
+        room = np.concatenate([np.full(len(rows), np.inf), flow, supply, demand])
+        capacity = np.clip(room / unit, 0, _UNITS).astype(np.int32)
+        graph = _graph(capacity, tails, heads, sink + 1)
+        flow = flow + unit * csgraph.maximum_flow(graph, source, sink).flow[rows, columns]
+        supply, demand = p - np.bincount(rows, flow, m), q - np.bincount(columns - m, flow, n)
+        routable = min(supply.clip(min=0).sum(), unit * len(tails))
+        if routable < _ROUNDING * total:
+            break
+
+    # From a row, along any entry; back from a column, along entries that carry flow.
+    carries = flow > _ROUNDING * np.minimum(p[rows], q[columns - m]) + 4e-16 * total
+    is_open = np.concatenate([np.ones(len(rows), dtype=bool), carries])
+    residual = _graph(is_open, tails[: len(is_open)], heads[: len(is_open)], m + n)
+    if supply.sum() > _STRANDED_TOLERANCE * total:
+        reached = csgraph.breadth_first_order(residual, supply.argmax(), return_predecessors=False)
+        stuck, within_reach = np.sort(reached[reached < m]), reached[reached >= m] - m
+        listed = ", ".join(map(str, names[0][stuck[:8]])) + (", …" if len(stuck) > 8 else "")
+        raise AcousticRotError(
+            f"{argument}: its pattern is infeasible. Rows {listed} must send {p[stuck].sum():.9g}, "
+            f"but the columns that they may reach take {q[within_reach].sum():.9g}. "
+            "Allow more entries."
+        )
+    _, component = csgraph.connected_components(residual, connection="strong")
+    return np.asarray(component[rows] == component[columns])
+
+
+def _graph(values: np.ndarray, tails: Ints, heads: Ints, size: int) -> Any:
+    kept = values > 0
+    ends = tails[kept].astype(np.int32), heads[kept].astype(np.int32)
+    return sparse.csr_array((values[kept], ends), shape=(size, size))

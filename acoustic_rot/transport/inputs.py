@@ -1,0 +1,87 @@
+"""Checks of the arrays that a caller passes. Every message names the argument."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from acoustic_rot._arrays import Floats
+from acoustic_rot.errors import AcousticRotError
+
+MOST_ENTRIES = 2**28
+# Totals may differ by as much as rounding to float32 explains.
+_TOTAL_TOLERANCE = 2e-6
+
+
+def as_floats(name: str, values: ArrayLike) -> Floats:
+    try:
+        if np.iscomplexobj(values):
+            raise TypeError("it is complex")
+        return np.asarray(values, dtype=np.float64, order="C")
+    except (TypeError, ValueError) as error:
+        raise AcousticRotError(f"{name}: must be an array of real numbers ({error})") from error
+
+
+def dense(name: str, values: Any) -> Floats:
+    array = as_floats(name, values.toarray() if sparse.issparse(values) else values)
+    if np.isnan(array).any():
+        raise AcousticRotError(f"{name}: holds NaN")
+    return array
+
+
+def marginals(p: ArrayLike, q: ArrayLike) -> tuple[Floats, Floats]:
+    """Both marginals, with q scaled to the total of p."""
+    first, second = _marginal("p", p), _marginal("q", q)
+    totals = first.sum(), second.sum()
+    if abs(totals[0] - totals[1]) > _TOTAL_TOLERANCE * max(totals):
+        raise AcousticRotError(
+            f"p and q: must have the same total, but p sums to {totals[0]:.9g} and q to "
+            f"{totals[1]:.9g}; divide each by its sum"
+        )
+    return first, second * (totals[0] / totals[1])
+
+
+def _marginal(name: str, values: ArrayLike) -> Floats:
+    mass = as_floats(name, values)
+    if mass.ndim != 1 or mass.size == 0:
+        raise AcousticRotError(f"{name}: must be 1-D and not empty; its shape is {mass.shape}")
+    if not np.isfinite(mass.sum()):
+        raise AcousticRotError(f"{name}: holds NaN or infinite mass")
+    if mass.min() < 0:
+        raise AcousticRotError(f"{name}: holds negative mass ({mass.min():g} at {mass.argmin()})")
+    if mass.max() == 0:
+        raise AcousticRotError(f"{name}: holds no mass")
+    return mass
+
+
+def matrix(name: str, values: Any, shape: tuple[int, int]) -> Any:
+    """A float64 array, or a CSR array in canonical form, that has this shape and no NaN."""
+    stored = values.nnz if sparse.issparse(values) else shape[0] * shape[1]
+    if stored > MOST_ENTRIES:
+        raise AcousticRotError(
+            f"{name}: has {stored:,} entries, and the limit is {MOST_ENTRIES:,}; pass a SciPy "
+            "sparse matrix of the entries that may carry mass"
+        )
+    if sparse.issparse(values):
+        values = sparse.csr_array(values, copy=True)
+        values.data = as_floats(name, values.data)
+        values.sum_duplicates()
+    else:
+        values = as_floats(name, values)
+    if values.shape != shape:
+        raise AcousticRotError(f"{name}: must have shape {shape} to match p and q, not {values.shape}")
+    if np.isnan(stored_values(values).min(initial=0.0)):
+        raise AcousticRotError(f"{name}: holds NaN")
+    return values
+
+
+def cost_matrix(values: Any, shape: tuple[int, int]) -> Any:
+    cost = matrix("cost", values, shape)
+    if (least := stored_values(cost).min(initial=0.0)) < 0:
+        raise AcousticRotError(f"cost: must not be negative, but holds {least:g}")
+    return cost
+
+
+def stored_values(values: Any) -> Floats:
+    return np.asarray(values.data if sparse.issparse(values) else values)

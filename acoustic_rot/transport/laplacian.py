@@ -1,0 +1,114 @@
+"""The linear system of a Newton step.
+
+With S the slope of each entry, it is [diag(S 1), S; Sᵀ, diag(Sᵀ 1)] [a; b] = [r; c]. Eliminating
+the rows leaves a graph Laplacian between columns, which a slight leak makes invertible.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse import csgraph
+from scipy.sparse.linalg import LinearOperator, cg, splu
+
+from acoustic_rot._arrays import Floats
+from acoustic_rot.transport.pattern import Pattern
+
+_LEAK = 1e-13
+_CG_TOLERANCE = 1e-5
+_SMALL = 400
+_SPARSE_CG_STEPS = 300
+_TREE_CG_STEPS = 3000
+# An exact sparse factor is tried if an ordering bounds its entries by this many for each entry.
+_MOST_FILL = 40
+
+
+class NewtonSystem:
+    """Conjugate gradients while they are quick; factorizations from the first time they are not."""
+
+    def __init__(self, pattern: Pattern) -> None:
+        self.pattern = pattern
+        self._dense = pattern.size * 4 > np.prod(pattern.shape) or max(pattern.shape) <= _SMALL
+        self._factorize = self._dense and min(pattern.shape) <= _SMALL
+        self._narrow: bool | None = None
+
+    def solve(self, slope: Floats, by_row: Floats, by_column: Floats) -> tuple[Floats, Floats]:
+        matrix = self.pattern.matrix(slope)
+        if self._dense and not self.pattern.full:
+            matrix = matrix.toarray()
+        if len(by_column) > len(by_row):
+            return self._solve(matrix.T, by_column, by_row)[::-1]
+        return self._solve(matrix, by_row, by_column)
+
+    def _solve(self, slope: Any, by_row: Floats, by_column: Floats) -> tuple[Floats, Floats]:
+        m, n = slope.shape
+        row_sums, column_sums = slope @ np.ones(n), np.ones(m) @ slope
+        target = by_column - (by_row / row_sums) @ slope
+        diagonal = column_sums * (1 + _LEAK)
+
+        def iterate(precondition: Callable[[Floats], Floats], steps: int) -> tuple[Floats, bool]:
+            # Scaled, so that light columns count in the residual.
+            root = np.sqrt(diagonal)
+            laplacian = LinearOperator(
+                (n, n), lambda v: v - (slope @ (v / root) / row_sums) @ slope / root, dtype=float
+            )
+            inverse = LinearOperator((n, n), lambda v: root * precondition(root * v), dtype=float)
+            # A constant shift is all but free, so rounding must not be allowed to ask for one.
+            balanced = (target - diagonal * (target.sum() / diagonal.sum())) / root
+            step, failed = cg(laplacian, balanced, rtol=_CG_TOLERANCE, maxiter=steps, M=inverse)
+            return step / root, bool(failed)
+
+        if not self._factorize:
+            steps = n // 16 if self._dense else _SPARSE_CG_STEPS
+            column_step, self._factorize = iterate(lambda v: v / diagonal, steps)
+        if self._factorize:
+            if self._dense:
+                column_step = _solve_dense(slope, row_sums, column_sums, target)
+            elif self._is_narrow(slope):
+                column_step = _sparse_inverse(slope, row_sums, diagonal)(target)
+            else:
+                tree = _heaviest_tree(slope)
+                column_step, _ = iterate(_sparse_inverse(tree, row_sums, diagonal), _TREE_CG_STEPS)
+        return (by_row - slope @ column_step) / row_sums, column_step
+
+    def _is_narrow(self, slope: Any) -> bool:
+        if self._narrow is None:
+            graph = sparse.block_array([[None, slope], [slope.T, None]], format="csr")
+            place = np.argsort(csgraph.reverse_cuthill_mckee(graph, symmetric_mode=True))
+            reach = place - np.minimum.reduceat(place[graph.indices], graph.indptr[:-1])
+            self._narrow = reach.clip(min=0).sum() <= max(_MOST_FILL * slope.nnz, 2_000_000)
+        return bool(self._narrow)
+
+
+def _solve_dense(slope: Floats, row_sums: Floats, column_sums: Floats, target: Floats) -> Floats:
+    scaled = slope / np.sqrt(row_sums)[:, None]
+    laplacian = -(scaled.T @ scaled)
+    # Summing the links avoids the cancellation in the diagonal's own formula.
+    np.fill_diagonal(laplacian, 0.0)
+    np.fill_diagonal(laplacian, _LEAK * column_sums - laplacian.sum(axis=1))
+    factor = linalg.cho_factor(laplacian.T, overwrite_a=True, check_finite=False)
+    return np.asarray(linalg.cho_solve(factor, target, check_finite=False))
+
+
+def _sparse_inverse(links: Any, row_sums: Floats, diagonal: Floats) -> Callable[[Floats], Floats]:
+    """The inverse of the columns' Laplacian, through a factor of the whole system."""
+    blocks = [[sparse.diags_array(row_sums), links], [links.T, sparse.diags_array(diagonal)]]
+    factor = splu(
+        sparse.block_array(blocks, format="csc"),
+        permc_spec="MMD_AT_PLUS_A",
+        diag_pivot_thresh=0.0,
+        relax=1,
+        panel_size=1,
+        options={"SymmetricMode": True},
+    )
+    m = len(row_sums)
+    return lambda target: factor.solve(np.concatenate([np.zeros(m), target]))[m:]
+
+
+def _heaviest_tree(slope: Any) -> Any:
+    """The spanning tree that holds most of the slope. At small λ that is nearly all of it."""
+    m, n = slope.shape
+    graph = sparse.block_array([[None, -slope], [sparse.csr_array((n, m)), None]], format="csr")
+    tree = csgraph.minimum_spanning_tree(graph)
+    return -sparse.csr_array(tree + tree.T)[:m, m:]

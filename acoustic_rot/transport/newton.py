@@ -1,0 +1,161 @@
+"""A primal-dual Newton method for: minimize Σ w φ(π) - ⟨pull, π⟩ over plans π.
+
+At the optimum w φ'(π_ij) = θ_ij = pull_ij + a_i + b_j, or π_ij = 0 and θ_ij lies below. The
+method keeps a positive plan beside the potentials a and b, and linearizes each entry around its
+own mass, with slope
+
+    π / (π w φ''(π) + max(0, w φ'(π) - θ)).
+
+The second term vanishes at the optimum of a positive entry, which leaves Newton's method and its
+quadratic convergence. For an entry that should be empty it is the multiplier of π ≥ 0, as in an
+interior-point method. ψ is never evaluated, so nothing overflows and no line search is needed.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from acoustic_rot._arrays import Floats, Ints
+from acoustic_rot.compiled.jit import kernel
+from acoustic_rot.transport.formulas import Formulas, evaluate
+from acoustic_rot.transport.laplacian import NewtonSystem
+from acoustic_rot.transport.problem import Problem
+from acoustic_rot.transport.solution import Iterate
+
+_LEAST_SHARE = 1e-14  # of an entry's row or column
+_GROWTH_TOLERANCE = 0.1
+# The pull starts at most this many times as strong as the regularizer, and grows in stages.
+_FIRST_STRENGTH = 100.0
+_STAGE_FACTOR = 5.0
+_STAGE_MISFIT = 0.01
+_PATIENCE = 12
+_DAMPING = 0.1
+
+
+class _State(NamedTuple):
+    """One number for each entry."""
+
+    plan: Floats
+    slack: Floats
+    gap: Floats
+    stiffness: Floats
+    stepped: Floats
+
+
+class _Entries(NamedTuple):
+    starts: Ints
+    columns: Ints
+    pull: Floats
+    weights: Floats  # empty if all are 1
+
+
+def solve(
+    problem: Problem, pull: Floats, weights: Floats, formulas: Formulas, tol: float, max_iter: int
+) -> Iterate:
+    p, q, pattern, total = problem.p, problem.q, problem.pattern, problem.total
+    entries = _Entries(pattern.starts, pattern.columns, pull, weights)
+    state = _State(_first_plan(problem, formulas), *(np.zeros(pattern.size) for _ in range(4)))
+    slope, system = np.empty(pattern.size), NewtonSystem(pattern)
+    a, b = np.zeros(len(p)), np.zeros(len(q))
+    step_tolerance = total * max(math.sqrt(tol) / 30, 1e-8)
+
+    _linearize(entries, state, formulas, 0.0, 0.0, a, b, p, q, slope)
+    spread, stiffness = np.ptp(pull), state.plan @ state.stiffness / state.plan.sum()
+    strength = min(1.0, _FIRST_STRENGTH * stiffness / spread) if spread > 0 else 1.0
+    misfit = total
+    best_misfit, stalled, least_kept = math.inf, 0, 0.1
+    for step in range(1, max_iter + 1):
+        # Where φ'' vanishes, as for lpn above 2, a proximal term bounds the slopes.
+        damping = min(max(misfit / total, 1e-4), 1.0) * _DAMPING
+        least_curvature = damping * (stiffness + strength * spread) / total
+        shortfalls = _linearize(entries, state, formulas, strength, least_curvature, a, b, p, q, slope)
+        row_step, column_step = system.solve(slope, *shortfalls)
+        a, b = a + row_step, b + column_step
+        misfit, growing = _advance(entries, state, formulas, row_step, column_step, p, q, least_kept)
+
+        stalled = 0 if misfit < best_misfit / 2 else stalled + 1
+        best_misfit = best_misfit if stalled else misfit
+        if stalled and stalled % _PATIENCE == 0:
+            least_kept = min(0.8, least_kept + 0.2)  # shorter strides break a cycle
+        if strength < 1:
+            if misfit < _STAGE_MISFIT * total:
+                factor = min(_STAGE_FACTOR, 1 / strength)
+                strength = 1.0 if factor < _STAGE_FACTOR else strength * factor
+                a, b, best_misfit = a * factor, b * factor, math.inf
+        elif misfit < step_tolerance and (not growing or stalled > _PATIENCE):
+            if pattern.marginal_error(state.stepped, p, q) <= tol * total:
+                return Iterate(state.stepped, True, step)
+    return Iterate(state.stepped, False, max_iter)
+
+
+def _first_plan(problem: Problem, formulas: Formulas) -> Floats:
+    """p qᵀ, scaled so that each row has its mass."""
+    pattern = problem.pattern
+    reach = pattern.matrix(np.ones(pattern.size)) @ problem.q
+    return np.minimum(pattern.outer(problem.p / reach, problem.q), 0.99 * formulas.mass_max)
+
+
+@kernel
+def _linearize(
+    entries: _Entries,
+    state: _State,
+    formulas: Formulas,
+    strength: float,
+    least_curvature: float,
+    a: Floats,
+    b: Floats,
+    p: Floats,
+    q: Floats,
+    slope: Floats,
+) -> tuple[Floats, Floats]:
+    """Fill in each entry's linear model; return what its rows and columns lack at a and b."""
+    row_shortfall, column_shortfall = p.copy(), q.copy()
+    gradient, curvature = np.empty(len(q)), np.empty(len(q))
+    for i in range(len(p)):
+        first, count = entries.starts[i], entries.starts[i + 1] - entries.starts[i]
+        evaluate(formulas.gradient, state.plan[first:], gradient, curvature, count)
+        shortfall = p[i]
+        for k in range(count):
+            entry = np.uintp(first + k)
+            j, mass = np.uintp(entries.columns[entry]), state.plan[entry]
+            weight = entries.weights[entry] if len(entries.weights) else 1.0
+            gap = weight * gradient[k] - (strength * entries.pull[entry] + a[i] + b[j])
+            stiffness = mass * max(weight * curvature[k], least_curvature)
+            slope[entry] = mass / (stiffness + state.slack[entry])
+            state.gap[entry], state.stiffness[entry] = gap, stiffness
+            shortfall -= mass - slope[entry] * gap
+            column_shortfall[j] -= mass - slope[entry] * gap
+        row_shortfall[i] = shortfall
+    return row_shortfall, column_shortfall
+
+
+@kernel
+def _advance(
+    entries: _Entries,
+    state: _State,
+    formulas: Formulas,
+    row_step: Floats,
+    column_step: Floats,
+    p: Floats,
+    q: Floats,
+    least_kept: float,
+) -> tuple[float, bool]:
+    """Take the step. Returns the mass that was out of place, and whether an entry still grows."""
+    misfit, growing = 0.0, False
+    for i in range(len(p)):
+        for entry in range(np.uintp(entries.starts[i]), np.uintp(entries.starts[i + 1])):
+            j, mass = np.uintp(entries.columns[entry]), state.plan[entry]
+            gap, stiffness = state.gap[entry] - row_step[i] - column_step[j], state.stiffness[entry]
+            slack = max(gap, 0.0)
+            stepped = mass - mass * gap / (stiffness + state.slack[entry])
+            misfit += mass * abs(gap) / (stiffness + min(slack, state.slack[entry]))
+            growing |= -gap > _GROWTH_TOLERANCE * stiffness
+
+            # Under a clamp, an entry that each step all but empties is exactly empty.
+            empty = formulas.clamp > -math.inf and stepped < 0.01 * mass
+            state.stepped[entry] = 0.0 if empty else max(stepped, 0.0)
+            lowest = max(least_kept * mass, _LEAST_SHARE * min(p[i], q[j]))
+            state.plan[entry] = min(max(stepped, lowest), (mass + formulas.mass_max) / 2)
+            state.slack[entry] = max(slack, least_kept * state.slack[entry])
+    return misfit, growing

@@ -1,0 +1,141 @@
+"""A regularizer bound to one problem: its value on the entries, and its solvers."""
+
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy import sparse
+
+from acoustic_rot._arrays import Floats
+from acoustic_rot.errors import AcousticRotError
+from acoustic_rot.transport import inputs, newton, scaling
+from acoustic_rot.transport.alternating import Alternation
+from acoustic_rot.transport.problem import Problem
+from acoustic_rot.transport.quadratic import Quadratic
+from acoustic_rot.transport.quadratic_solvers import Dykstra, interior_point
+from acoustic_rot.transport.regularizers import regularizer as named
+from acoustic_rot.transport.separable import Separable
+from acoustic_rot.transport.solution import Iterate
+from acoustic_rot.transport.stopping import Limits, run_rounds
+from acoustic_rot.transport.weighted import Weighted
+
+Regularizer: TypeAlias = Separable | Weighted | Quadratic
+
+# Below this many entries a Newton step costs little more than a round of scaling.
+_SCALING_FROM = 64 * 64
+_SCALING_ROUNDS = 1000
+
+
+def resolve(given: Any) -> Regularizer:
+    if isinstance(given, str):
+        return named(given)
+    if not isinstance(given, Separable | Weighted | Quadratic):
+        raise AcousticRotError(
+            f"regularizer: must be a name, Separable, Weighted or Quadratic, not {given!r}"
+        )
+    return given
+
+
+def base_of(regularizer: Regularizer) -> Separable | None:
+    if isinstance(regularizer, Quadratic):
+        return None
+    return regularizer.base if isinstance(regularizer, Weighted) else regularizer
+
+
+@dataclass(frozen=True)
+class SeparablePenalty:
+    problem: Problem
+    base: Separable
+    weights: Floats  # empty if all are 1
+
+    def value(self, mass: Floats) -> float:
+        return float(self._weigh(self.base._terms(mass)).sum())
+
+    def gradient(self, matrix: Any, name: str) -> Floats:
+        with np.errstate(all="ignore"):
+            values = self.problem.pick(matrix)
+            gradient = self._weigh(self.base.phi_prime(values))
+        outside = ~np.isfinite(gradient) | (values >= self.base.mass_max)
+        if outside.any():
+            raise AcousticRotError(
+                f"{name}: holds {values[outside][0]:g}, where {self.base.name} has no derivative"
+            )
+        return gradient
+
+    def minimize(self, pull: Floats, method: str, limits: Limits, cost: Floats) -> Iterate:
+        problem, formulas = self.problem, self.base._formulas
+        is_entropy = self.base is named("bskl") and not len(self.weights)
+        if method == "alternating":
+            rounds: scaling.Scaling | Alternation
+            if is_entropy:
+                rounds = scaling.Scaling(problem, pull)
+            else:
+                rounds = Alternation(
+                    problem,
+                    pull,
+                    self.weights,
+                    formulas,
+                    linear=self.base is named("euc") or self.base is named("lpn:2"),
+                    inner_tol=limits.inner_tol,
+                    inner_max_iter=limits.stopping.inner_max_iter,
+                )
+            return run_rounds(problem, cost, limits, rounds.round, rounds.mass)
+        if is_entropy and problem.pattern.full and problem.pattern.size >= _SCALING_FROM:
+            most = min(_SCALING_ROUNDS, limits.max_iter)
+            if iterate := scaling.solve_accelerated(problem, pull, limits.tol, most):
+                return iterate
+        return newton.solve(problem, pull, self.weights, formulas, limits.tol, limits.max_iter)
+
+    def _weigh(self, terms: Floats) -> Floats:
+        return terms * self.weights if len(self.weights) else terms
+
+
+@dataclass(frozen=True)
+class QuadraticPenalty:
+    problem: Problem
+    rows_of_form: Any  # P's rows for the problem's entries, against all the caller's entries
+    form: Any
+
+    def value(self, mass: Floats) -> float:
+        return float(mass @ (self.form @ mass)) / 2
+
+    def gradient(self, matrix: Any, name: str) -> Floats:
+        return np.asarray(self.rows_of_form @ inputs.dense(name, matrix).ravel(order="F"))
+
+    def minimize(self, pull: Floats, method: str, limits: Limits, cost: Floats) -> Iterate:
+        if method == "alternating":
+            rounds = Dykstra(self.problem, self.form, pull)
+            return run_rounds(self.problem, cost, limits, rounds.round, rounds.mass)
+        return interior_point(self.problem, self.form, pull, limits.tol, min(limits.max_iter, 200))
+
+
+Penalty: TypeAlias = SeparablePenalty | QuadraticPenalty
+
+
+def bind(regularizer: Regularizer, problem: Problem) -> Penalty:
+    if isinstance(regularizer, Quadratic):
+        return _bind_quadratic(regularizer.P, problem)
+    weights = np.empty(0)
+    if isinstance(regularizer, Weighted):
+        weights = problem.pick(inputs.matrix("weights", regularizer.weights, problem.shape))
+        if weights.min() <= 0:
+            raise AcousticRotError("weights: must cover every entry that may carry mass")
+        regularizer = regularizer.base
+    heaviest = min(problem.p.max(), problem.q.max())
+    if heaviest > regularizer.mass_max * (1 + 1e-6):
+        raise AcousticRotError(
+            f"p and q: {regularizer.name} is defined for masses up to {regularizer.mass_max:g}; "
+            "divide each by its sum"
+        )
+    return SeparablePenalty(problem, regularizer, weights)
+
+
+def _bind_quadratic(form: Any, problem: Problem) -> Penalty:
+    m, n = problem.shape
+    if form.shape[0] != m * n:
+        raise AcousticRotError(f"P: must have shape {(m * n, m * n)} for a plan of shape {(m, n)}")
+    rows, columns = problem.places()
+    stacked = columns * m + rows
+    if (form.count_nonzero() if sparse.issparse(form) else np.count_nonzero(form)) == m * n:
+        return SeparablePenalty(problem, named("euc"), form.diagonal()[stacked])
+    return QuadraticPenalty(problem, form[stacked], form[stacked][:, stacked])

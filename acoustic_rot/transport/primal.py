@@ -1,0 +1,76 @@
+"""The rot mover's distance for a given budget of regularization."""
+
+import math
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from acoustic_rot._checks import check_number
+from acoustic_rot.transport.penalty import Penalty, Regularizer
+from acoustic_rot.transport.solution import Iterate, Solution
+from acoustic_rot.transport.stopping import Stopping
+from acoustic_rot.transport.task import Options, Task, reported
+
+_MOST_SOLVES = 200
+_DISTANCE_TOLERANCE = 1e-8
+
+
+def solve_primal(
+    p: ArrayLike,
+    q: ArrayLike,
+    cost: Any,
+    regularizer: str | Regularizer = "bskl",
+    alpha: float = 0.1,
+    *,
+    prior: Any = None,
+    method: str = "auto",
+    tol: float = 1e-9,
+    max_iter: int | None = None,
+    stopping: Stopping | None = None,
+) -> Solution:
+    """Minimize ⟨π, cost⟩ over plans π with φ(π) ≤ φ(π') + α, where π' is the plan of least φ.
+
+    α = 0 gives π'; a large α gives the earth mover's distance. In between, bisection finds the
+    λ at which `solve` uses up the budget; the result's `lam` is that λ. The other arguments are
+    those of `solve`, and apply to each of its runs.
+
+    Example:
+        >>> solve_primal([0.5, 0.5], [0.5, 0.5], [[0, 1], [1, 0]], "bskl", alpha=1.0).distance
+        0.0
+    """
+    task = Task(p, q, cost, regularizer, prior, Options(method, tol, max_iter, stopping))
+    alpha = check_number("alpha", alpha, zero=True, infinite=True)
+    if task.penalty is None or alpha == math.inf:
+        return reported(task.solution(task.solve_at(0.0), 0.0))
+    return reported(task.solution(*_bisect(task, task.penalty, alpha)))
+
+
+def _bisect(task: Task, penalty: Penalty, alpha: float) -> tuple[Iterate, float]:
+    def information(iterate: Iterate) -> float:
+        shift = 0.0 if task.prior_pull is None else float(task.prior_pull @ iterate.mass)
+        return penalty.value(iterate.mass) - shift
+
+    within = task.solve_at(math.inf)
+    if alpha == 0:
+        return within, math.inf
+    budget, beyond = information(within) + alpha, task.solve_at(0.0)
+    if information(beyond) <= budget:
+        return beyond._replace(converged=beyond.converged and within.converged), 0.0
+
+    # The answer lies between the costs of a plan within the budget and of one beyond it.
+    spread = float((within.mass - beyond.mass) @ task.cost)
+    enough = _DISTANCE_TOLERANCE * max(spread, 1e-6 * float(np.abs(within.mass @ task.cost)))
+    low, high, lam = 0.0, math.inf, spread / alpha
+    n_iter, converged = within.n_iter, within.converged
+    for _ in range(_MOST_SOLVES):
+        if (within.mass - beyond.mass) @ task.cost <= enough or high < low * (1 + 1e-10):
+            return Iterate(within.mass, converged, n_iter), high
+        trial = task.solve_at(lam)
+        n_iter, converged = n_iter + trial.n_iter, converged and trial.converged
+        if information(trial) <= budget:
+            within, high = trial, lam
+        else:
+            beyond, low = trial, lam
+        lam = high / 10 if low == 0 else low * 10 if high == math.inf else math.sqrt(low * high)
+    return Iterate(within.mass, False, n_iter), high

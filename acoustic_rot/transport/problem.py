@@ -1,0 +1,93 @@
+"""A transport problem, reduced to the rows, columns and entries that can carry mass."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from acoustic_rot._arrays import Bools, Floats, Ints
+from acoustic_rot.transport.feasibility import usable_entries
+from acoustic_rot.transport.pattern import Pattern
+from acoustic_rot.transport.solution import Iterate, Solution
+
+# Less than this share of the total is lost in the rounding of any sum, and is left unmoved.
+_NEGLIGIBLE = 1e-18
+
+
+@dataclass(frozen=True)
+class Problem:
+    p: Floats
+    q: Floats
+    pattern: Pattern
+    # Where the reduced problem lies in the caller's, and what the caller expects back.
+    kept_rows: Ints
+    kept_columns: Ints
+    shape: tuple[int, int]
+    sparse_plan: bool
+
+    @classmethod
+    def reduce(cls, p: Floats, q: Floats, allowed: Any, name: str) -> "Problem":
+        """`allowed` is None for every entry, a Boolean array, or a Boolean CSR array.
+
+        `name` is the argument to blame if no plan fits.
+        """
+        rows, columns = (np.flatnonzero(mass > _NEGLIGIBLE * p.sum()) for mass in (p, q))
+        shape, entries = (len(rows), len(columns)), None
+        if allowed is not None:
+            entries = np.nonzero(allowed[rows][:, columns])
+            order = np.lexsort(entries[::-1]) if sparse.issparse(allowed) else slice(None)
+            entries = entries[0][order], entries[1][order]
+            if len(entries[0]) < shape[0] * shape[1]:
+                usable = usable_entries(p[rows], q[columns], entries, (rows, columns), name)
+                entries = entries[0][usable], entries[1][usable]
+                # Mass too small to make the problem infeasible may have nowhere to go.
+                (used_rows, i), (used_columns, j) = (
+                    np.unique(index, return_inverse=True) for index in entries
+                )
+                rows, columns, entries = rows[used_rows], columns[used_columns], (i, j)
+        pattern = Pattern((len(rows), len(columns)), entries)
+        is_sparse = sparse.issparse(allowed)
+        return cls(p[rows], q[columns], pattern, rows, columns, (len(p), len(q)), is_sparse)
+
+    @property
+    def total(self) -> float:
+        return float(self.p.sum())
+
+    @property
+    def is_whole(self) -> bool:
+        return self.pattern.full and self.pattern.shape == self.shape
+
+    def places(self) -> tuple[Ints, Ints]:
+        """The caller's row and column of each entry."""
+        return self.kept_rows[self.pattern.rows], self.kept_columns[self.pattern.columns]
+
+    def pick(self, values: Any) -> Floats:
+        """The values of a matrix of the caller's shape at the entries."""
+        if self.is_whole and not sparse.issparse(values):
+            return np.asarray(values).ravel()
+        return np.asarray(values[self.places()], dtype=np.float64).ravel()
+
+    def plan(self, mass: Floats) -> Any:
+        """The inverse of `pick`."""
+        if self.sparse_plan:
+            plan = sparse.csr_array((mass, self.places()), shape=self.shape)
+            plan.eliminate_zeros()
+            return plan
+        if self.is_whole:
+            return mass.reshape(self.shape)
+        plan = np.zeros(self.shape)
+        plan[self.places()] = mass
+        return plan
+
+    def solution(self, iterate: Iterate, distance: float, lam: float) -> Solution:
+        error = self.pattern.marginal_error(iterate.mass, self.p, self.q)
+        converged, n_iter = bool(iterate.converged), int(iterate.n_iter)
+        return Solution(self.plan(iterate.mass), float(distance), converged, n_iter, error, lam)
+
+
+def where_true(values: Any, test: Any) -> Bools | Any:
+    """Apply `test` to an array, or to the stored entries of a CSR array."""
+    if not sparse.issparse(values):
+        return test(values)
+    return sparse.csr_array((test(values.data), values.indices, values.indptr), shape=values.shape)

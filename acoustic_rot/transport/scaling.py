@@ -1,0 +1,141 @@
+"""Sinkhorn's scaling for `bskl`, whose projections have a closed form.
+
+The plan is diag(u) K diag(v). Whenever u or v strays far from 1 it is absorbed into the
+potentials and K is rebuilt, so no λ is too small.
+"""
+
+from collections import deque
+from typing import Any
+
+import numpy as np
+
+from acoustic_rot._arrays import Floats, Ints
+from acoustic_rot.compiled.elementary import exp
+from acoustic_rot.compiled.jit import kernel, summing_kernel
+from acoustic_rot.transport.problem import Problem
+from acoustic_rot.transport.solution import Iterate
+
+_ABSORB_BEYOND = 1e30
+# Smaller entries of K cannot matter before the next absorption, and would be slow denormals.
+_LEAST_EXPONENT = -400.0
+_MEMORY = 12
+
+
+class Scaling:
+    """The paper's rounds, on any pattern."""
+
+    def __init__(self, problem: Problem, pull: Floats) -> None:
+        self.problem, self.pull = problem, pull
+        self.a, self.b = np.zeros(len(problem.p)), np.zeros(len(problem.q))
+        self.u, self.v = np.ones(len(problem.p)), np.ones(len(problem.q))
+        self.kernel: Any = None
+        self._entries = np.empty(0)
+
+    def round(self) -> None:
+        """Project onto the row sums, then onto the column sums."""
+        p, q = self.problem.p, self.problem.q
+        if self.kernel is not None:
+            with np.errstate(all="ignore"):
+                u = p / (self.kernel @ self.v)
+                v = q / (u @ self.kernel)
+            if _moderate(u) and _moderate(v):
+                self.u, self.v = u, v
+                return
+        self._round_in_logs()
+
+    def mass(self) -> Floats:
+        return self.problem.pattern.outer(self.u, self.v) * self._entries
+
+    def _round_in_logs(self) -> None:
+        p, q, pattern = self.problem.p, self.problem.q, self.problem.pattern
+        theta = self.pull + (self.b + np.log(self.v))[pattern.columns]
+        self.a = np.log(p) - _log_sums(theta, pattern.rows, len(p))
+        theta = self.pull + self.a[pattern.rows]
+        self.b = np.log(q) - _log_sums(theta, pattern.columns, len(q))
+        theta += self.b[pattern.columns]
+        self._entries = np.exp(theta, where=theta > _LEAST_EXPONENT, out=np.zeros(len(theta)))
+        self.kernel = pattern.matrix(self._entries)
+        self.u, self.v = np.ones(len(p)), np.ones(len(q))
+
+
+def _moderate(factors: Floats) -> bool:
+    return bool(factors.min() > 1 / _ABSORB_BEYOND and factors.max() < _ABSORB_BEYOND)
+
+
+@kernel
+def _log_sums(theta: Floats, lines: Ints, count: int) -> Floats:
+    peaks, sums = np.full(count, -np.inf), np.zeros(count)
+    for entry in range(len(theta)):
+        peaks[lines[entry]] = max(peaks[lines[entry]], theta[entry])
+    for entry in range(len(theta)):
+        sums[lines[entry]] += exp(theta[entry] - peaks[lines[entry]])
+    return peaks + np.log(sums)
+
+
+def solve_accelerated(problem: Problem, pull: Floats, tol: float, max_rounds: int) -> Iterate | None:
+    """Scaling with Anderson's extrapolation, for a full pattern. None if it is not getting there."""
+    p, q = problem.p, problem.q
+    plan = _exponentiate(pull.reshape(problem.pattern.shape))
+    images: deque[Floats] = deque(maxlen=_MEMORY)
+    residuals: deque[Floats] = deque(maxlen=_MEMORY)
+    log_v, weight, best = np.zeros(len(q)), np.sqrt(q), np.inf
+    for done in range(1, max_rounds + 1):
+        with np.errstate(all="ignore"):
+            v = np.exp(log_v)
+            u, column_sums = _sweep(plan, p, v)
+            correction = np.log(q / column_sums)
+            size = np.linalg.norm(weight * correction)
+        if np.abs(column_sums - q).max() <= tol * problem.total:
+            _rescale(plan, u, v)
+            return Iterate(plan.ravel(), True, done)
+        if len(images) > 1 and not size < 2 * best:  # extrapolated too far: take the plain round
+            log_v, best = images[-1], np.inf
+            images.clear()
+            residuals.clear()
+            continue
+        if not np.isfinite(size) or np.ptp(log_v) > -_LEAST_EXPONENT - 60:
+            return None
+        best = min(best, float(size))
+        images.append(log_v + correction)
+        residuals.append(weight * correction)
+        log_v = images[-1]
+        if len(images) > 1:
+            mix = np.linalg.lstsq(np.diff(residuals, axis=0).T, residuals[-1], rcond=1e-10)[0]
+            log_v = log_v - mix @ np.diff(images, axis=0)
+    return None
+
+
+def _exponentiate(pull: Floats) -> Floats:
+    matrix = np.empty(pull.shape)
+    _fill_exponentials(pull, pull.max(axis=1), matrix)
+    return matrix
+
+
+@kernel
+def _fill_exponentials(pull: Floats, peaks: Floats, out: Floats) -> None:
+    for i in range(len(pull)):
+        peak = peaks[i]
+        for j in range(pull.shape[1]):
+            out[i, j] = exp(pull[i, j] - peak) if pull[i, j] - peak > _LEAST_EXPONENT else 0.0
+
+
+@summing_kernel
+def _sweep(matrix: Floats, p: Floats, v: Floats) -> tuple[Floats, Floats]:
+    """Scale the rows to p and sum the columns, reading the matrix from memory once."""
+    u, sums = np.empty(len(p)), np.zeros(len(v))
+    for i in range(len(p)):
+        total = 0.0
+        for j in range(len(v)):
+            total += matrix[i, j] * v[j]
+        u[i] = factor = p[i] / total
+        for j in range(len(v)):
+            sums[j] += factor * matrix[i, j]
+    return u, sums * v
+
+
+@kernel
+def _rescale(matrix: Floats, u: Floats, v: Floats) -> None:
+    for i in range(len(u)):
+        factor = u[i]
+        for j in range(len(v)):
+            matrix[i, j] = factor * matrix[i, j] * v[j]

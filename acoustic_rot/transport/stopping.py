@@ -1,0 +1,87 @@
+"""When the alternating method stops."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from acoustic_rot._arrays import Floats
+from acoustic_rot._checks import check_choice, check_count, check_number
+from acoustic_rot.transport.problem import Problem
+from acoustic_rot.transport.solution import Iterate
+
+CRITERIA = ("marginal", "plan", "distance")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Stopping:
+    """The paper's stopping rules for `method="alternating"`, beside `tol` and `max_iter`.
+
+    Args:
+        criterion: What must fall to `tol`: the "marginal" error, or a round's change in the
+            "plan" or in the "distance".
+        norm: The p of the ℓp (quasi-)norm that measures it.
+        relative: Divide by the size of the marginals, the plan or the distance.
+        check_every: Rounds between checks.
+        inner_tol: The error at which Newton-Raphson leaves a row or column. By default `tol`
+            for the marginal criterion and `tol` squared for the others.
+        inner_max_iter: The most Newton-Raphson steps of one projection.
+    """
+
+    criterion: str = "marginal"
+    norm: float = math.inf
+    relative: bool = False
+    check_every: int = 1
+    inner_tol: float | None = None
+    inner_max_iter: int = 100
+
+    def __post_init__(self) -> None:
+        check_choice("criterion", self.criterion, CRITERIA)
+        check_number("norm", self.norm, infinite=True)
+        check_count("check_every", self.check_every)
+        check_count("inner_max_iter", self.inner_max_iter)
+        if self.inner_tol is not None:
+            check_number("inner_tol", self.inner_tol, zero=True)
+
+
+@dataclass(frozen=True)
+class Limits:
+    """All that ends one solve."""
+
+    tol: float
+    max_iter: int
+    stopping: Stopping
+
+    @property
+    def inner_tol(self) -> float:
+        if self.stopping.inner_tol is not None:
+            return float(self.stopping.inner_tol)
+        return self.tol if self.stopping.criterion == "marginal" else self.tol**2
+
+
+def run_rounds(
+    problem: Problem,
+    cost: Floats,
+    limits: Limits,
+    one_round: Callable[[], None],
+    present_mass: Callable[[], Floats],
+) -> Iterate:
+    """Repeat `one_round` until the criterion is met or the rounds are used up."""
+    rule, previous = limits.stopping, None
+    for done in range(1, limits.max_iter + 1):
+        one_round()
+        if done % rule.check_every and done < limits.max_iter:
+            continue
+        mass = present_mass()
+        if rule.criterion == "marginal":
+            change = problem.pattern.marginal_gaps(mass, problem.p, problem.q)
+            whole = np.concatenate([problem.p, problem.q])
+        else:
+            whole = mass if rule.criterion == "plan" else np.array([mass @ cost])
+            change = np.array([math.inf]) if previous is None else whole - previous
+            previous = whole
+        scale = np.linalg.norm(whole, rule.norm) if rule.relative else 1.0
+        if np.linalg.norm(change, rule.norm) <= limits.tol * scale:
+            return Iterate(mass, True, done)
+    return Iterate(mass, False, limits.max_iter)

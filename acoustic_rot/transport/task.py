@@ -1,0 +1,133 @@
+"""From a caller's arguments to something that can be solved at any λ."""
+
+import math
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from acoustic_rot._arrays import Floats
+from acoustic_rot._checks import check_choice, check_count, check_number
+from acoustic_rot.errors import AcousticRotError, ConvergenceWarning
+from acoustic_rot.transport import exact, inputs
+from acoustic_rot.transport.names import METHODS, parse_name
+from acoustic_rot.transport.penalty import Penalty, Regularizer, base_of, bind, resolve
+from acoustic_rot.transport.problem import Problem, where_true
+from acoustic_rot.transport.regularizers import LEAST_LPQN_COST
+from acoustic_rot.transport.solution import Iterate, Solution
+from acoustic_rot.transport.stopping import Limits, Stopping
+
+_MAX_ITER = {"auto": 1000, "alternating": 10_000}
+
+
+@dataclass(frozen=True)
+class Options:
+    method: str = "auto"
+    tol: float = 1e-9
+    max_iter: int | None = None
+    stopping: Stopping | None = None
+
+    def __post_init__(self) -> None:
+        check_choice("method", self.method, METHODS)
+        check_number("tol", self.tol)
+        if self.max_iter is not None:
+            check_count("max_iter", self.max_iter)
+        if self.stopping is not None and not isinstance(self.stopping, Stopping):
+            raise AcousticRotError("stopping: must be a transport.Stopping")
+        if self.stopping is not None and self.method != "alternating":
+            raise AcousticRotError("stopping: applies to method='alternating' only")
+
+    def minimize(self, penalty: Penalty, pull: Floats, cost: Floats) -> Iterate:
+        """The plan of least φ(π) - ⟨pull, π⟩."""
+        problem = penalty.problem
+        if min(problem.pattern.shape) == 1:  # there is no other plan
+            return Iterate(problem.pattern.outer(problem.p / problem.total, problem.q), True, 0)
+        max_iter = self.max_iter or _MAX_ITER[self.method]
+        limits = Limits(float(self.tol), max_iter, self.stopping or Stopping())
+        try:
+            with np.errstate(all="ignore"):
+                iterate = penalty.minimize(pull, self.method, limits, cost)
+            broke_down = not 0 < iterate.mass.sum() < math.inf
+        except (np.linalg.LinAlgError, RuntimeError):
+            broke_down = True
+        if broke_down:
+            raise AcousticRotError(
+                "lam and regularizer: the solve left the range of floating point. Try a larger "
+                "lam, or lam=0 for the exact distance; check a regularizer of your own."
+            )
+        return iterate
+
+
+class Task:
+    def __init__(
+        self, p: ArrayLike, q: ArrayLike, cost: Any, given: Any, prior: Any, options: Options
+    ) -> None:
+        p, q = inputs.marginals(p, q)
+        cost = inputs.cost_matrix(cost, (len(p), len(q)))
+        is_emd = isinstance(given, str) and parse_name(given).family == "emd"
+        regularizer = None if is_emd else resolve(given)
+        allowed = None
+        if sparse.issparse(cost) or cost.max() == math.inf:
+            allowed = where_true(cost, np.isfinite)
+        if prior is not None:
+            if regularizer is None:
+                raise AcousticRotError("prior: needs a regularizer to pull toward it, not 'emd'")
+            prior = inputs.matrix("prior", prior, cost.shape)
+            if (support := support_of(prior, regularizer, "prior")) is not None:
+                allowed = support if allowed is None else allowed * support
+                if sparse.issparse(allowed):
+                    allowed = sparse.csr_array(allowed) if sparse.issparse(cost) else allowed.toarray()
+
+        self.problem = Problem.reduce(p, q, allowed, "cost" if prior is None else "cost and prior")
+        self.cost, self.options = self.problem.pick(cost), options
+        self.penalty = None if regularizer is None else bind(regularizer, self.problem)
+        self.prior_pull = None
+        if self.penalty and prior is not None:
+            self.prior_pull = self.penalty.gradient(prior, "prior")
+        base = regularizer and base_of(regularizer)
+        self._needs_cost = bool(base and base.name.startswith("lpqn") and prior is None)
+
+    def solve_at(self, lam: float) -> Iterate:
+        if self.penalty is None or lam == 0:
+            return exact.solve(self.problem, self.cost, self.options.max_iter)
+        cost = self.cost
+        if self._needs_cost and self.options.method == "alternating":
+            cost, lam = np.maximum(cost, LEAST_LPQN_COST), lam if lam < math.inf else 1e300
+        pull = cost * (-1 / lam)
+        if self.prior_pull is not None:
+            pull += self.prior_pull
+        return self.options.minimize(self.penalty, pull, self.cost)
+
+    def solution(self, iterate: Iterate, lam: float) -> Solution:
+        lam = lam if self.penalty else 0.0
+        return self.problem.solution(iterate, iterate.mass @ self.cost, lam)
+
+
+def support_of(matrix: Any, regularizer: Regularizer, name: str) -> Any:
+    """The entries that a plan near `matrix` may use, or None for all.
+
+    Where φ has no slope at zero, zeros stay zeros.
+    """
+    values, base = inputs.stored_values(matrix), base_of(regularizer)
+    if not np.isfinite(values).all():
+        raise AcousticRotError(f"{name}: holds infinite values")
+    if base is None or base.clamped:
+        return None
+    if values.min(initial=0.0) < 0:
+        raise AcousticRotError(f"{name}: must not be negative for {base.name}")
+    return where_true(matrix, lambda x: x > 0) if sparse.issparse(matrix) or not values.all() else None
+
+
+def reported(solution: Solution) -> Solution:
+    """Warn the caller of a public function if its solve did not converge."""
+    if not solution.converged:
+        warnings.warn(
+            f"transport did not converge in {solution.n_iter} iterations; the marginal error is "
+            f"{solution.marginal_error:.2g}. Raise max_iter or lam; method='auto' needs the fewest.",
+            ConvergenceWarning,
+            stacklevel=3,
+        )
+    return solution
