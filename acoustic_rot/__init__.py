@@ -1,3 +1,73 @@
-"""Audio scene classification with regularized optimal transport."""
+"""Audio scene classification with regularized optimal transport.
+
+The public interface is the names below and those of `acoustic_rot.transport`. Other modules, and
+whatever begins with an underscore, may change.
+"""
+
+from typing import TYPE_CHECKING
+
+from acoustic_rot._lazy import lazy_attributes
+
+if TYPE_CHECKING:
+    from acoustic_rot import transport
+    from acoustic_rot.errors import AcousticRotError, AcousticRotWarning, ConvergenceWarning
+    from acoustic_rot.estimators import (
+        FeatureExtractor,
+        GMMBaseline,
+        MixtureFitter,
+        RotKernel,
+        SceneClassifier,
+    )
+    from acoustic_rot.kernels.pairwise import pairwise_distances
+    from acoustic_rot.mixtures.cost import ground_cost
+    from acoustic_rot.mixtures.mixture import Mixture
+    from acoustic_rot.settings import Settings
+    from acoustic_rot.workflow.kernel import export_kernel
+    from acoustic_rot.workflow.model import Model
+    from acoustic_rot.workflow.search import search
+    from acoustic_rot.workflow.train import train
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "AcousticRotError",
+    "AcousticRotWarning",
+    "ConvergenceWarning",
+    "FeatureExtractor",
+    "GMMBaseline",
+    "Mixture",
+    "MixtureFitter",
+    "Model",
+    "RotKernel",
+    "SceneClassifier",
+    "Settings",
+    "export_kernel",
+    "ground_cost",
+    "pairwise_distances",
+    "search",
+    "train",
+    "transport",
+]
+
+__getattr__ = lazy_attributes(
+    __name__,
+    {
+        "AcousticRotError": "errors",
+        "AcousticRotWarning": "errors",
+        "ConvergenceWarning": "errors",
+        "FeatureExtractor": "estimators",
+        "GMMBaseline": "estimators",
+        "Mixture": "mixtures.mixture",
+        "MixtureFitter": "estimators",
+        "Model": "workflow.model",
+        "RotKernel": "estimators",
+        "SceneClassifier": "estimators",
+        "Settings": "settings",
+        "export_kernel": "workflow.kernel",
+        "ground_cost": "mixtures.cost",
+        "pairwise_distances": "kernels.pairwise",
+        "search": "workflow.search",
+        "train": "workflow.train",
+        "transport": "transport",
+    },
+)

@@ -30,12 +30,18 @@ def check_number(name: str, value: Any, *, zero: bool = False, infinite: bool = 
     number = float(value) if is_number else math.nan
     if not (0 < number < math.inf or (zero and number == 0) or (infinite and number == math.inf)):
         wanted = ("a" if infinite else "a finite") + (" number ≥ 0" if zero else " number > 0")
-        raise AcousticRotError(f"{name}: must be {wanted}, not {value if is_number else repr(value)}")
+        raise AcousticRotError(
+            f"{name}: must be {wanted}, not {value if is_number else repr(value)}"
+        )
     return number
 
 
 def check_count(name: str, value: Any, least: int = 1, most: float = math.inf) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or not least <= int(value) <= most:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, Integral)
+        or not least <= int(value) <= most
+    ):
         wanted = f"≥ {least}" if most == math.inf else f"from {least} to {most}"
         raise AcousticRotError(f"{name}: must be a whole number {wanted}, not {value!r}")
     return int(value)

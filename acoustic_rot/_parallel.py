@@ -1,7 +1,8 @@
 """Running independent tasks on local threads or on a Dask cluster."""
 
+import functools
+import threading
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
 from itertools import islice
 from typing import Any, TypeVar
 
@@ -15,14 +16,36 @@ _CONNECT_SECONDS = 5
 _WORKER_SECONDS = 20
 
 
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """Tasks are the only level of parallelism, which also keeps sums in one order."""
-    import scipy.linalg  # noqa: F401 - compiled code uses SciPy's BLAS, so load it to limit it
-    from threadpoolctl import threadpool_limits
+class _BlasLimit:
+    """Holds BLAS to one thread while any caller needs it. The limit is one for the process."""
 
-    with threadpool_limits(1, user_api="blas"):
-        yield
+    def __init__(self) -> None:
+        self._lock, self._users = threading.Lock(), 0
+        self._limiter: Any = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limiter = _thread_pools().limit(limits=1, user_api="blas")
+            self._users += 1
+
+    def __exit__(self, *exception: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limiter.restore_original_limits()
+
+
+@functools.cache
+def _thread_pools() -> Any:
+    import scipy.linalg  # noqa: F401 - compiled code uses SciPy's BLAS, so load it to limit it
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()
+
+
+# Tasks are the only level of parallelism, which also keeps sums in one order.
+one_blas_thread = _BlasLimit()
 
 
 class Workers:
@@ -48,10 +71,12 @@ class Workers:
             return label, function(*arguments)
 
         pool = Parallel(self.count, backend="threading", return_as="generator_unordered")
-        with one_blas_thread():
+        with one_blas_thread:
             yield from pool(delayed(labelled)(*task) for task in tasks)
 
-    def map(self, function: Callable[..., Result], tasks: Iterable[tuple[Any, ...]]) -> list[Result]:
+    def map(
+        self, function: Callable[..., Result], tasks: Iterable[tuple[Any, ...]]
+    ) -> list[Result]:
         """The results in the order of the tasks."""
         results = dict(self.run(function, enumerate(tasks)))
         return [results[index] for index in range(len(results))]
@@ -126,4 +151,5 @@ class _Call:
         self.__name__ = function.__name__
 
     def __call__(self) -> Any:
-        return self.function(*self.arguments)
+        with one_blas_thread:
+            return self.function(*self.arguments)

@@ -25,7 +25,9 @@ class Usage(NamedTuple):
 
 
 def default_folder() -> Path:
-    return Path(os.environ.get("ACOUSTIC_ROT_CACHE") or platformdirs.user_cache_path("acoustic-rot"))
+    return Path(
+        os.environ.get("ACOUSTIC_ROT_CACHE") or platformdirs.user_cache_path("acoustic-rot")
+    )
 
 
 def open_store(folder: Path | None) -> Store:

@@ -164,7 +164,9 @@ def _comparison(symbol: str) -> Callable[..., Any]:
 
 for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
     for _prefix in ("", "i"):
-        _define_binary(getattr(operator, _prefix + _name), _lanes, _lanes, _arithmetic(_instruction))
+        _define_binary(
+            getattr(operator, _prefix + _name), _lanes, _lanes, _arithmetic(_instruction)
+        )
 for _name, _symbol in {"lt": "<", "le": "<=", "gt": ">", "ge": ">="}.items():
     _define_binary(getattr(operator, _name), _lanes, _mask, _comparison(_symbol))
 _define_binary(operator.and_, _mask, _mask, lambda builder, x, y: builder.and_(x, y))

@@ -49,7 +49,9 @@ def check_audio(path: Path) -> float:
         samples = sound.frames if plain else sum(len(block) for block in _decode(path, sound))
         seconds = float(samples / sound.samplerate)
     if seconds < FRAME_LENGTH / SAMPLE_RATE:
-        raise BadFileError.about(path, f"too short: {seconds * 1000:.0f} ms, and one frame is 40 ms")
+        raise BadFileError.about(
+            path, f"too short: {seconds * 1000:.0f} ms, and one frame is 40 ms"
+        )
     return seconds
 
 

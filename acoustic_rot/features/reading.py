@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from acoustic_rot._arrays import Floats
+from acoustic_rot._arrays import Bools, Floats
 from acoustic_rot.errors import BadFileError
 from acoustic_rot.features.audio import check_audio, read_audio
 from acoustic_rot.features.cepstra import floored
@@ -37,7 +37,7 @@ def inspect_file(path: Path, settings: FeatureSettings) -> Shape:
     check_present(path)
     if is_spectrogram(path):
         return Shape(*read_spectrogram(path, settings.logmel).T.shape)
-    return Shape(AUDIO_BANDS, int(check_audio(path) * FRAMES_PER_SECOND))
+    return Shape(AUDIO_BANDS, int(check_audio(path) * FRAMES_PER_SECOND) - 1)
 
 
 def check_present(path: Path) -> None:
@@ -53,13 +53,18 @@ def read_log_mel(path: Path, settings: FeatureSettings, excluded: Sequence[Span]
     if not blocks:
         raise BadFileError.about(path, "too short: one frame is 40 ms")
     frames = np.concatenate(blocks)
-    kept = np.ones(len(frames), dtype=bool)
-    starts = np.arange(len(frames)) / FRAMES_PER_SECOND
-    for onset, offset in excluded:
-        kept &= (starts + 2 / FRAMES_PER_SECOND <= onset) | (starts >= offset)
-    if not kept.any():
+    if excluded:
+        frames = frames[kept_frames(len(frames), excluded)]
+    if not len(frames):
         raise BadFileError.about(path, "too short: its damaged spans cover all of it")
-    return floored(frames[kept] if excluded else frames, settings.floor_db)
+    return floored(frames, settings.floor_db)
+
+
+def kept_frames(count: int, excluded: Sequence[Span]) -> Bools:
+    kept, hops = np.ones(count, dtype=bool), np.arange(count)
+    for onset, offset in excluded:
+        kept &= ((hops + 2) / FRAMES_PER_SECOND <= onset) | (hops / FRAMES_PER_SECOND >= offset)
+    return kept
 
 
 def read_windows(path: Path, settings: FeatureSettings, seconds: float) -> Iterator[Window]:

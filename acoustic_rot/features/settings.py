@@ -15,6 +15,7 @@ FRAMES_PER_SECOND = SAMPLE_RATE // HOP_LENGTH
 
 KINDS = ("rastamat", "librosa")
 SCALES = ("log2", "ln", "log10", "db", "power")
+STREAMS = ("mfcc", "spectrum", "modulation")
 CHANNELS = ("mid", "left", "right", "side")
 
 NEPERS_PER_DB = math.log(10) / 10

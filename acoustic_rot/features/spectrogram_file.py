@@ -35,7 +35,9 @@ def read_spectrogram(path: Path, scale: str | None) -> Floats:
     try:
         stored = np.lib.format.open_memmap(path, mode="r")
     except (ValueError, EOFError, OSError, SyntaxError, TokenError) as error:
-        raise BadFileError.about(path, f"truncated, or not an array of numbers ({error})") from error
+        raise BadFileError.about(
+            path, f"truncated, or not an array of numbers ({error})"
+        ) from error
     if stored.ndim != 2 or stored.dtype.kind not in "fiu":
         found = f"{stored.dtype} of shape {stored.shape}"
         raise BadFileError.about(path, f"must be real numbers, bands by frames, but is {found}")

@@ -45,7 +45,9 @@ def solve_block(rows: Stack, columns: Stack | None, solvers: Sequence[Solver]) -
     for row in range(0, count, tile_rows):
         for group in range(row // WIDTH if columns is None else 0, group_count, tile_groups):
             here = slice(row, row + tile_rows), slice(group, group + tile_groups)
-            problems = Problems(rows.weights[here[0]], tiles.targets.weights[here[1]], tiles.tile(*here))
+            problems = Problems(
+                rows.weights[here[0]], tiles.targets.weights[here[1]], tiles.tile(*here)
+            )
             for solver, result in zip(solvers, results, strict=True):
                 result.values[here], result.unconverged[here] = solver.solve(problems)
 

@@ -1,7 +1,9 @@
 """A distance matrix that lives in a store as blocks, and need not fit in memory."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +16,8 @@ from acoustic_rot.kernels.blocks import partition, solve_block
 from acoustic_rot.mixtures.cost import Stack, check_comparable
 from acoustic_rot.mixtures.mixture import Mixture
 from acoustic_rot.transport.batch.solver import Distances, Solver
+
+_HELD_IN_MEMORY = 2**22
 
 
 class Run:
@@ -50,12 +54,15 @@ class Layout:
     """The blocks of mixtures × others; without `others`, of one half of mixtures × mixtures."""
 
     def __init__(self, mixtures: Sequence[Mixture], others: Sequence[Mixture] | None) -> None:
+        check_comparable(mixtures=mixtures, **({} if others is None else {"others": others}))
         self.symmetric = others is None
         rows = [Run(mixtures, indices) for indices in partition(mixtures)]
         if others is None:
             self.shape = len(mixtures), len(mixtures)
             self.blocks = [Block(run, None) for run in rows]
-            self.blocks += [Block(run, later) for k, run in enumerate(rows) for later in rows[k + 1 :]]
+            self.blocks += [
+                Block(run, later) for k, run in enumerate(rows) for later in rows[k + 1 :]
+            ]
         else:
             self.shape = len(mixtures), len(others)
             columns = [Run(others, indices) for indices in partition(others)]
@@ -74,6 +81,16 @@ class BlockMatrix:
 
     def take(self, rows: Ints | None = None, columns: Ints | None = None) -> Floats:
         """Assemble the given rows and columns, which must not repeat; by default, all."""
+        if math.prod(self.layout.shape) > _HELD_IN_MEMORY:
+            return self._assemble(rows, columns)
+        part = self._whole.copy() if rows is None else self._whole[rows]
+        return part if columns is None else part.take(columns, axis=1)
+
+    @cached_property
+    def _whole(self) -> Floats:
+        return self._assemble(None, None)
+
+    def _assemble(self, rows: Ints | None, columns: Ints | None) -> Floats:
         row_places, height = _places(rows, self.layout.shape[0])
         column_places, width = _places(columns, self.layout.shape[1])
         matrix = np.empty((height, width))
@@ -93,7 +110,7 @@ class BlockMatrix:
     def _values(self, block: Block) -> Floats:
         stored = self.store.load("distances", block.key(self.solver))
         if stored is None:  # cleared or damaged since it was computed
-            with one_blas_thread():
+            with one_blas_thread:
                 stored = _entry(solve_block(*block.stacks(), [self.solver])[0])
             self.store.save("distances", block.key(self.solver), stored)
         return stored["values"]
@@ -105,10 +122,8 @@ def compute_matrices(
     solvers: Sequence[Solver],
     workers: Workers,
     store: Store,
-    description: str = "distances",
 ) -> list[BlockMatrix]:
     """One matrix for each solver. Only blocks that the store lacks are computed."""
-    check_comparable(mixtures=mixtures, **({} if others is None else {"others": others}))
     layout = Layout(mixtures, others)
     matrices = [BlockMatrix(layout, solver, store) for solver in solvers]
     missing: list[tuple[Block, list[BlockMatrix]]] = []
@@ -126,7 +141,8 @@ def compute_matrices(
         for block, lacking in missing:
             yield (block, lacking), (*block.stacks(), [matrix.solver for matrix in lacking])
 
-    with progress(description, sum(block.pairs for block, _ in missing)) as advance:
+    name = solvers[-1].regularizer.name if solvers[-1].regularizer else "emd"
+    with progress(f"{name} distances", sum(block.pairs for block, _ in missing)) as advance:
         for (block, lacking), results in workers.run(solve_block, tasks()):
             for matrix, result in zip(lacking, results, strict=True):
                 store.save("distances", block.key(matrix.solver), _entry(result))

@@ -156,5 +156,7 @@ def _cost(mean: Floats, variance: Floats, other_mean: Floats, other_variance: Fl
     total = 0.0
     for d in range(len(mean)):
         own, other = variance[d], other_variance[d]
-        total += ((own - other) ** 2 + (own + other) * (mean[d] - other_mean[d]) ** 2) / (own * other)
+        total += ((own - other) ** 2 + (own + other) * (mean[d] - other_mean[d]) ** 2) / (
+            own * other
+        )
     return math.sqrt(total / 4)

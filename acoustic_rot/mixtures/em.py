@@ -206,5 +206,7 @@ def _maximize(moments: _Moments, count: int, floor: float) -> Gaussians:
         weights[k] = frames / count
         for d in range(dimensions):
             means[k, d] = moments.sums[d, k] / frames
-            variances[k, d] = max(moments.sums[dimensions + d, k] / frames - means[k, d] ** 2, floor)
+            variances[k, d] = max(
+                moments.sums[dimensions + d, k] / frames - means[k, d] ** 2, floor
+            )
     return Gaussians(weights, means, variances)

@@ -1,45 +1,24 @@
 """A clip's mixture: EM on standardized frames, then pruning."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from acoustic_rot._arrays import Floats
-from acoustic_rot._checks import check_count, check_number
 from acoustic_rot.errors import AcousticRotError
 from acoustic_rot.mixtures.em import Gaussians, kmeans_start, run_em
 from acoustic_rot.mixtures.mixture import Mixture
+from acoustic_rot.mixtures.settings import MixtureSettings
 
-MOST_COMPONENTS = 256
+# Longer clips are thinned, which bounds time and memory. This is 20 minutes of MFCCs.
+_MOST_FRAMES = 60_000
 _MAX_ROUNDS = 100
 _TOLERANCE = 1e-4
 # A feature that varies less than this is constant but for rounding.
 _LEAST_DEVIATION = 1e-6
 
 
-@dataclass(frozen=True)
-class MixtureSettings:
-    """How frames become a mixture.
-
-    Args:
-        components: How many Gaussians EM starts with.
-        prune: A component stays if its weight and all its variances exceed this.
-        seed: Chooses EM's start. Every clip uses the same draws, whatever its place in a list.
-    """
-
-    components: int = 16
-    prune: float = 0.01
-    seed: int = 0
-
-    def __post_init__(self) -> None:
-        check_count("components", self.components, most=MOST_COMPONENTS)
-        check_number("prune", self.prune, zero=True)
-        check_count("seed", self.seed, least=0, most=2**31 - 1)
-
-
 def fit_mixture(frames: Floats, settings: MixtureSettings) -> Mixture:
     """Fit and prune a mixture to frames of shape (time, features)."""
-    frames = checked_frames(frames)
+    frames = thinned(checked_frames(frames), _MOST_FRAMES)
     centre, scale = frames.mean(axis=0), usable_scale(frames.std(axis=0))
     standardized = (frames - centre) / scale
     floor = 1 / len(frames) ** 2
@@ -56,6 +35,11 @@ def checked_frames(frames: Floats) -> Floats:
     if not np.isfinite(frames).all():
         raise AcousticRotError("frames: hold NaN or infinite values")
     return frames
+
+
+def thinned(frames: Floats, most: int) -> Floats:
+    """At most `most` frames, evenly spread."""
+    return frames[:: -(-len(frames) // most)]
 
 
 def usable_scale(deviation: Floats) -> Floats:

@@ -55,7 +55,9 @@ def _frozen_array(name: str, values: ArrayLike, ndim: int) -> Floats:
     except (TypeError, ValueError) as error:
         raise AcousticRotError(f"{name}: must be an array of numbers ({error})") from error
     if array.ndim != ndim or array.size == 0:
-        raise AcousticRotError(f"{name}: must be {ndim}-D and not empty; its shape is {array.shape}")
+        raise AcousticRotError(
+            f"{name}: must be {ndim}-D and not empty; its shape is {array.shape}"
+        )
     if not np.isfinite(array).all():
         raise AcousticRotError(f"{name}: holds NaN or infinite values")
     array.flags.writeable = False

@@ -128,7 +128,9 @@ def _load(lines: _Lines, i: int, across: Floats, formulas: Formulas, line: _Line
 
 
 @helper
-def _bounds(line: _Line, count: int, target: float, formulas: Formulas) -> tuple[float, float, float]:
+def _bounds(
+    line: _Line, count: int, target: float, formulas: Formulas
+) -> tuple[float, float, float]:
     """Bounds on the shift, and the shift that brings the highest entry to θ = 0.
 
     Some entry holds at least an even share of the line's mass, some entry at most that, and

@@ -30,7 +30,13 @@ def _run(problem: Problem, cost: Floats, max_pivots: int | None) -> tuple[Iterat
     pattern, total = problem.pattern, problem.total
     tree, max_pivots = simplex.empty_tree(*pattern.shape), max_pivots or 100 * pattern.size
     _, pivots, doubt = simplex.optimize(
-        problem.p / total, problem.q / total, pattern.starts, pattern.columns, cost, tree, max_pivots
+        problem.p / total,
+        problem.q / total,
+        pattern.starts,
+        pattern.columns,
+        cost,
+        tree,
+        max_pivots,
     )
     edges = tree.nodes[:-1]
     edges = edges[(edges["entry"] >= 0) & (edges["flow"] > 4e-16)]  # less is rounding

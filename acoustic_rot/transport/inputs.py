@@ -70,7 +70,9 @@ def matrix(name: str, values: Any, shape: tuple[int, int]) -> Any:
     else:
         values = as_floats(name, values)
     if values.shape != shape:
-        raise AcousticRotError(f"{name}: must have shape {shape} to match p and q, not {values.shape}")
+        raise AcousticRotError(
+            f"{name}: must have shape {shape} to match p and q, not {values.shape}"
+        )
     if np.isnan(stored_values(values).min(initial=0.0)):
         raise AcousticRotError(f"{name}: holds NaN")
     return values

@@ -69,10 +69,14 @@ def solve(
         # Where φ'' vanishes, as for lpn above 2, a proximal term bounds the slopes.
         damping = min(max(misfit / total, 1e-4), 1.0) * _DAMPING
         least_curvature = damping * (stiffness + strength * spread) / total
-        shortfalls = _linearize(entries, state, formulas, strength, least_curvature, a, b, p, q, slope)
+        shortfalls = _linearize(
+            entries, state, formulas, strength, least_curvature, a, b, p, q, slope
+        )
         row_step, column_step = system.solve(slope, *shortfalls)
         a, b = a + row_step, b + column_step
-        misfit, growing = _advance(entries, state, formulas, row_step, column_step, p, q, least_kept)
+        misfit, growing = _advance(
+            entries, state, formulas, row_step, column_step, p, q, least_kept
+        )
 
         stalled = 0 if misfit < best_misfit / 2 else stalled + 1
         best_misfit = best_misfit if stalled else misfit

@@ -20,7 +20,9 @@ def _sum_operators(problem: Problem) -> tuple[Any, Any]:
     """The matrices that take a plan's entries to its row sums and to its column sums."""
     pattern = problem.pattern
     ones, entries = np.ones(pattern.size), np.arange(pattern.size)
-    return tuple(sparse.csr_array((ones, (line, entries))) for line in (pattern.rows, pattern.columns))
+    return tuple(
+        sparse.csr_array((ones, (line, entries))) for line in (pattern.rows, pattern.columns)
+    )
 
 
 def interior_point(problem: Problem, form: Any, pull: Floats, tol: float, max_iter: int) -> Iterate:

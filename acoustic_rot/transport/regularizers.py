@@ -4,7 +4,6 @@ Where a formula and its derivative share a costly term they spell it alike, so t
 """
 
 import functools
-
 from collections.abc import Callable
 from typing import Any
 

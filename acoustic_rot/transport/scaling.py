@@ -72,7 +72,9 @@ def _log_sums(theta: Floats, lines: Ints, count: int) -> Floats:
     return peaks + np.log(sums)
 
 
-def solve_accelerated(problem: Problem, pull: Floats, tol: float, max_rounds: int) -> Iterate | None:
+def solve_accelerated(
+    problem: Problem, pull: Floats, tol: float, max_rounds: int
+) -> Iterate | None:
     """Scaling with Anderson's extrapolation, for a full pattern. None if it is not getting there."""
     p, q = problem.p, problem.q
     plan = _exponentiate(pull.reshape(problem.pattern.shape))

@@ -176,7 +176,9 @@ def _push(nodes: np.ndarray, m: int, node: int, ancestor: int, amount: float) ->
 
 
 @inline
-def _attach(nodes: np.ndarray, node: int, parent: int, entry: int, flow: float, drop: float) -> None:
+def _attach(
+    nodes: np.ndarray, node: int, parent: int, entry: int, flow: float, drop: float
+) -> None:
     child, sibling = nodes[node], nodes[parent].first_child
     child.parent, child.entry, child.flow, child.drop = parent, entry, flow, drop
     child.previous_sibling, child.next_sibling = _NONE, sibling

@@ -79,7 +79,9 @@ class Task:
             if (support := support_of(prior, regularizer, "prior")) is not None:
                 allowed = support if allowed is None else allowed * support
                 if sparse.issparse(allowed):
-                    allowed = sparse.csr_array(allowed) if sparse.issparse(cost) else allowed.toarray()
+                    allowed = (
+                        sparse.csr_array(allowed) if sparse.issparse(cost) else allowed.toarray()
+                    )
 
         self.problem = Problem.reduce(p, q, allowed, "cost" if prior is None else "cost and prior")
         self.cost, self.options = self.problem.pick(cost), options
@@ -118,7 +120,9 @@ def support_of(matrix: Any, regularizer: Regularizer, name: str) -> Any:
         return None
     if values.min(initial=0.0) < 0:
         raise AcousticRotError(f"{name}: must not be negative for {base.name}")
-    return where_true(matrix, lambda x: x > 0) if sparse.issparse(matrix) or not values.all() else None
+    return (
+        where_true(matrix, lambda x: x > 0) if sparse.issparse(matrix) or not values.all() else None
+    )
 
 
 def reported(solution: Solution) -> Solution:

@@ -103,9 +103,7 @@ def _tabulate_bounds(side: Side, length: int, formulas: Formulas) -> None:
 
 
 @helper
-def _alternate(
-    first: Side, second: Side, lam: float, formulas: Formulas
-) -> tuple[Lanes, Lanes]:
+def _alternate(first: Side, second: Side, lam: float, formulas: Formulas) -> tuple[Lanes, Lanes]:
     for j in range(len(second.shift)):
         second.shift[j] = full(0.0)
     for i in range(len(first.shift)):

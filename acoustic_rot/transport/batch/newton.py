@@ -109,7 +109,9 @@ def _solve(p: Floats, q: LaneArray, lam: float, formulas: Formulas, work: Worksp
         for i in range(len(p)):
             if step:
                 # Shorter strides break the rare cycle.
-                _advance_row(i, _LEAST_KEPT if step < _MAX_STEPS // 2 else 0.5, formulas.mass_max, work)
+                _advance_row(
+                    i, _LEAST_KEPT if step < _MAX_STEPS // 2 else 0.5, formulas.mass_max, work
+                )
             misfit += _linearize_row(i, p[i], lam, formulas, least_curvature, step > 0, work)
         _link_columns(len(p), len(q), work)
         _solve_laplacian(work)
@@ -135,7 +137,10 @@ def _start(p: Floats, q: LaneArray, lam: float, formulas: Formulas, work: Worksp
         work.row_potential[i] = full(0.0)
         for j in range(len(q)):
             work.plan[i, j] = minimum(maximum(p[i] * q[j], full(_LEAST_MASS)), full(0.99))
-            cheapest, dearest = minimum(cheapest, work.cost[i, j]), maximum(dearest, work.cost[i, j])
+            cheapest, dearest = (
+                minimum(cheapest, work.cost[i, j]),
+                maximum(dearest, work.cost[i, j]),
+            )
     for j in range(len(q)):
         work.column_potential[j] = full(0.0)
     work.leak[0] = typical = full(1 / (len(p) + len(q)))
@@ -144,7 +149,15 @@ def _start(p: Floats, q: LaneArray, lam: float, formulas: Formulas, work: Worksp
 
 
 @inline
-def _linearize_row(i: int, p: float, lam: float, formulas: Formulas, least_curvature: Lanes, has_potentials: bool, work: Workspace) -> Lanes:
+def _linearize_row(
+    i: int,
+    p: float,
+    lam: float,
+    formulas: Formulas,
+    least_curvature: Lanes,
+    has_potentials: bool,
+    work: Workspace,
+) -> Lanes:
     """Model a row as linear in θ, and eliminate it from the Newton system.
 
     Returns how much mass the row must move to agree with the potentials.

@@ -55,7 +55,9 @@ class Solver:
         return cls(given, lam, method) if lam else cls(None, 0.0, "auto")
 
     def __str__(self) -> str:
-        return f"{self.regularizer.name} λ={self.lam!r} {self.method}" if self.regularizer else "emd"
+        return (
+            f"{self.regularizer.name} λ={self.lam!r} {self.method}" if self.regularizer else "emd"
+        )
 
     def solve(self, problems: Problems) -> Distances:
         """Distances of shape (sources, groups, WIDTH)."""

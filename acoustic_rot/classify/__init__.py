@@ -1,0 +1,1 @@
+"""Classifiers on the kernel, the baseline, and the search for their parameters."""

@@ -1,0 +1,63 @@
+"""A trained system: what it measures, whom it compares a clip with, and how it decides."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from acoustic_rot._parallel import Workers, one_blas_thread
+from acoustic_rot._store import Store
+from acoustic_rot.classify.machine import Decisions, Machine
+from acoustic_rot.kernels.fused import (
+    FusedMatrix,
+    Metrics,
+    Views,
+    apply_metrics,
+    exponential_kernel,
+    fused_matrices,
+    strips,
+)
+from acoustic_rot.transport.batch.solver import Solver
+
+
+class Point(NamedTuple):
+    """One point of the grid."""
+
+    regularizer: str
+    lam: float
+    tau: float
+    C: float
+
+
+@dataclass(frozen=True)
+class Classifier:
+    """Works on mixtures. `clips` holds the training clips under the metrics, anchors first."""
+
+    point: Point
+    method: str
+    metrics: Metrics
+    machine: Machine
+    clips: Views
+
+    @property
+    def solver(self) -> Solver:
+        return Solver.of(self.point.regularizer, self.point.lam, self.method)
+
+    @property
+    def anchor_count(self) -> int:
+        return int(self.machine.coefficients.shape[1])
+
+    def distances(
+        self, views: Views, workers: Workers, store: Store, *, anchors_only: bool = True
+    ) -> FusedMatrix:
+        count = self.anchor_count if anchors_only else None
+        columns = {stream: mixtures[:count] for stream, mixtures in self.clips.items()}
+        rows = apply_metrics(views, self.metrics)
+        return fused_matrices(rows, columns, [self.solver], workers, store)[0]
+
+    def decide(self, distances: FusedMatrix) -> Decisions:
+        """From the distances to the anchors."""
+        with one_blas_thread:
+            parts = [
+                self.machine.decide(exponential_kernel(distances.take(rows), self.point.tau))
+                for rows in strips(distances.shape[0])
+            ]
+        return Decisions.joined(parts)

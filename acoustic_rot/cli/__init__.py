@@ -1,0 +1,102 @@
+"""The `acoustic-rot` command. Each command's module imports what it needs only when it runs."""
+
+import argparse
+import io
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from acoustic_rot import __version__, _progress
+from acoustic_rot.cli import cache, demo, explain, fetch, kernel, predict, search, train
+from acoustic_rot.errors import AcousticRotError, AcousticRotWarning
+
+_COMMANDS = (demo, search, train, predict, explain, kernel, fetch, cache)
+_EXAMPLES = """\
+  acoustic-rot demo
+  acoustic-rot search recordings/ --baseline --out results/
+  acoustic-rot train recordings/ --preset best --out scenes.model
+  acoustic-rot predict scenes.model new.wav
+"""
+_INTERRUPTED = 130
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            is_unicode = stream.encoding.lower() == "utf-8"
+            stream.reconfigure(errors="surrogateescape" if is_unicode else "backslashreplace")
+    try:
+        status = run(sys.argv[1:])
+    except KeyboardInterrupt:
+        print("\ninterrupted; a rerun resumes from the cache", file=sys.stderr)
+        status = _INTERRUPTED
+    if status:
+        # Threads may still be in compiled code, which an orderly shutdown would pull from under them.
+        sys.stderr.flush()
+        os._exit(status)
+
+
+def run(arguments: Sequence[str]) -> int:
+    """Run one command and return its exit status."""
+    options = _parser().parse_args(arguments)
+    token = _progress.shown.set(sys.stderr.isatty() and not options.quiet)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", AcousticRotWarning)
+            warnings.showwarning = _show_warning  # type: ignore[assignment]
+            options.run(options)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        return 141
+    except AcousticRotError as error:
+        return _fail(str(error))
+    except OSError as error:
+        return _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error))
+    except MemoryError:
+        return _fail("out of memory; use fewer --jobs, or --landmarks N for many clips")
+    finally:
+        _progress.shown.reset(token)
+    return 0
+
+
+def _fail(message: str) -> int:
+    print(f"error: {message}", file=sys.stderr)
+    return 1
+
+
+def _show_warning(message: Any, *details: Any) -> None:
+    print(f"warning: {message}", file=sys.stderr)
+
+
+def _parser() -> argparse.ArgumentParser:
+    style: dict[str, Any] = {
+        "formatter_class": argparse.RawDescriptionHelpFormatter,
+        "allow_abbrev": False,
+    }
+    quiet: dict[str, Any] = {
+        "action": "store_true",
+        "help": "show results, warnings and errors only",
+    }
+    parser = argparse.ArgumentParser(
+        prog="acoustic-rot",
+        description="Classify audio scenes with regularized optimal transport.",
+        epilog=f"examples:\n{_EXAMPLES}",
+        **style,
+    )
+    parser.add_argument("--version", action="version", version=f"acoustic-rot {__version__}")
+    parser.add_argument("-q", "--quiet", **quiet)
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for module in _COMMANDS:
+        command = commands.add_parser(
+            module.__name__.rpartition(".")[2],
+            help=module.SUMMARY,
+            description=f"{module.SUMMARY[0].upper()}{module.SUMMARY[1:]}.",
+            epilog=f"examples:\n{module.EXAMPLES}",
+            **style,
+        )
+        module.add_arguments(command)
+        command.add_argument("-q", "--quiet", default=argparse.SUPPRESS, **quiet)
+        command.set_defaults(run=module.run)
+    return parser

@@ -1,0 +1,44 @@
+"""`acoustic-rot explain`."""
+
+import sys
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from acoustic_rot.cli.options import add_some, note
+
+SUMMARY = "show a clip's nearest training clips, and draw the plan to the nearest"
+EXAMPLES = """\
+  acoustic-rot explain scenes.model new.wav
+  acoustic-rot explain scenes.model new.wav --top 10 --out why.svg
+"""
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("model", type=Path, metavar="MODEL")
+    parser.add_argument("file", type=Path, metavar="FILE")
+    parser.add_argument(
+        "--top", type=int, default=5, metavar="K", help="how many clips (default 5)"
+    )
+    parser.add_argument(
+        "--out", type=Path, metavar="PICTURE", help=".png, .svg or .pdf (default: ./NAME-plan.png)"
+    )
+    add_some(parser, "logmel")
+
+
+def run(options: Namespace) -> None:
+    from acoustic_rot._tabular import tab_line
+    from acoustic_rot.report.plots import check_picture_name, draw_plans
+    from acoustic_rot.workflow.explain import explain
+    from acoustic_rot.workflow.model import Model
+
+    out = options.out or Path(f"{options.file.stem}-plan.png")
+    check_picture_name(out)
+    label, neighbours, plans = explain(
+        Model.load(options.model), options.file, options.top, options.logmel
+    )
+    nearest = neighbours[0]
+    draw_plans(out, plans, f"{options.file.name} ({label})", f"{nearest.file} ({nearest.label})")
+    rows = [(options.file, label), (), ("training clip", "label", "distance")]
+    rows += [(each.file, each.label, f"{each.distance:.3f}") for each in neighbours]
+    sys.stdout.writelines(map(tab_line, rows))
+    note(options, f"plan: {out}")

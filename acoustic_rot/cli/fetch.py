@@ -1,0 +1,29 @@
+"""`acoustic-rot fetch`."""
+
+import sys
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from acoustic_rot.cli.options import note
+from acoustic_rot.datasets.sources import SOURCES
+
+SUMMARY = "download and unpack a public dataset"
+EXAMPLES = """\
+  acoustic-rot fetch tut2016 tut/
+  acoustic-rot search tut/ --test tut/ --baseline --out results/
+"""
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("name", choices=SOURCES, help="tut2016 is a download of 10.7 GB")
+    parser.add_argument("folder", type=Path, metavar="DIR")
+
+
+def run(options: Namespace) -> None:
+    from acoustic_rot.datasets.download import fetch_archives
+
+    notice, archives = SOURCES[options.name]
+    print(notice, file=sys.stderr)
+    fetched = fetch_archives(archives, options.folder)
+    note(options, f"{fetched} archives fetched, {len(archives) - fetched} were there already")
+    print(options.folder)

@@ -1,0 +1,29 @@
+"""`acoustic-rot kernel`."""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from acoustic_rot.cli.options import DATA_HELP, add_settings, read_settings
+
+SUMMARY = "export the kernel matrix"
+EXAMPLES = """\
+  acoustic-rot kernel recordings/ --out kernel.npz
+  acoustic-rot kernel development/ --test evaluation/ --lam 100 --tau 10 --out kernel.libsvm
+"""
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("data", type=Path, metavar="DATA", help=DATA_HELP)
+    parser.add_argument(
+        "--out", type=Path, metavar="FILE", required=True, help=".npz, .csv, .mat or .libsvm"
+    )
+    parser.add_argument("--test", type=Path, metavar="DATA", help="also this set against DATA")
+    add_settings(parser)
+
+
+def run(options: Namespace) -> None:
+    settings = read_settings(options)
+
+    from acoustic_rot.workflow.kernel import export_kernel
+
+    print(*export_kernel(options.data, options.out, settings, test=options.test), sep="\n")

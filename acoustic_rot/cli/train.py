@@ -1,0 +1,33 @@
+"""`acoustic-rot train`."""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from acoustic_rot._files import check_writable
+from acoustic_rot.cli.options import DATA_HELP, add_settings, note, read_settings
+
+SUMMARY = "train a model, searching whatever is not fixed"
+EXAMPLES = """\
+  acoustic-rot train recordings/ --preset best --out scenes.model
+  acoustic-rot train recordings/ --lam 100 --tau 10 --C 100 --out scenes.model
+"""
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("data", type=Path, metavar="DATA", help=DATA_HELP)
+    parser.add_argument("--out", type=Path, metavar="MODEL", required=True, help="the model file")
+    add_settings(parser)
+
+
+def run(options: Namespace) -> None:
+    settings = read_settings(options)
+    check_writable(options.out)
+
+    from acoustic_rot.workflow.train import train
+
+    model = train(options.data, settings)
+    model.save(options.out)
+    summary = "{regularizer}, lam {lam:g}, tau {tau:g}, C {C:g}, {clips} clips".format(**model.info)
+    accuracy = model.info["cv_accuracy"]
+    print(summary if accuracy is None else f"{summary}; best of the grid in CV: {accuracy:.1%}")
+    note(options, f"model: {options.out}")

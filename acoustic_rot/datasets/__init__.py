@@ -1,0 +1,1 @@
+"""Which recordings there are, their labels and their folds."""

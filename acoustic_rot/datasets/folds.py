@@ -1,0 +1,124 @@
+"""Making folds, and checking those that came with the data."""
+
+import warnings
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from acoustic_rot.datasets.dataset import Clip, Dataset, Fold
+from acoustic_rot.errors import AcousticRotError, AcousticRotWarning
+
+
+def stratified_folds(labels: np.ndarray, groups: np.ndarray, count: int, seed: int) -> list[Fold]:
+    """Deal whole recordings, largest first, to the fold that has least of their classes.
+
+    Unlike scikit-learn's splitter this never leaves a fold empty, is fast for 200,000 clips, and
+    gives the same folds in every version. There are fewer folds if there are fewer recordings.
+    """
+    classes, label_of = np.unique(labels, return_inverse=True)
+    names, group_of = np.unique(groups, return_inverse=True)
+    sizes = np.zeros((len(names), len(classes)))
+    np.add.at(sizes, (group_of, label_of), 1)
+    count = min(count, len(names))
+    held, fold_of = np.zeros((count, len(classes))), np.empty(len(names), dtype=int)
+    shuffled = np.random.default_rng(seed).permutation(len(names))
+    for group in shuffled[np.argsort(-sizes[shuffled].sum(axis=1), kind="stable")]:
+        fold_of[group] = np.lexsort([held.sum(axis=1), held @ sizes[group]])[0]
+        held[fold_of[group]] += sizes[group]
+    tested_in = fold_of[group_of]
+    return [
+        Fold(np.flatnonzero(tested_in != k), np.flatnonzero(tested_in == k)) for k in range(count)
+    ]
+
+
+def with_folds(dataset: Dataset, count: int, seed: int) -> Dataset:
+    """The dataset with checked folds: its own, or else stratified ones."""
+    require_classes(dataset)
+    if not dataset.folds:
+        folds = stratified_folds(dataset.labels, _separable_groups(dataset.clips), count, seed)
+        dataset = replace(dataset, folds=tuple(folds), fold_source="stratified")
+    for number, fold in enumerate(dataset.folds, start=1):
+        _check_fold(dataset, fold, f"{dataset.root}: fold {number}")
+    return dataset
+
+
+def inner_folds(dataset: Dataset, fold: Fold, count: int, seed: int) -> list[Fold]:
+    """Folds within a fold's training clips, for choices that must not see its test clips."""
+    labels, groups = (
+        dataset.labels[fold.train],
+        _separable_groups([dataset.clips[i] for i in fold.train]),
+    )
+    folds = [
+        Fold(fold.train[train], fold.train[test])
+        for train, test in stratified_folds(labels, groups, count, seed)
+        if len(set(labels[train])) > 1
+    ]
+    if not folds:
+        raise AcousticRotError(
+            f"{dataset.root}: has too few recordings for nested folds; use --no-nested"
+        )
+    return folds
+
+
+def require_classes(dataset: Dataset) -> None:
+    if len(classes := set(dataset.labels.tolist())) < 2:
+        raise AcousticRotError(
+            f"{dataset.root}: has a single class ({_some(classes)}); a classifier needs two or more"
+        )
+
+
+def check_test_set(train: Dataset, test: Dataset) -> None:
+    if unseen := set(test.labels.tolist()) - set(train.labels.tolist()) - {""}:
+        _warn(f"{test.root}: labels never trained on, which count as errors: {_some(unseen)}")
+    trained_on = {clip.path.resolve() for clip in train.clips}
+    if both := [clip.name for clip in test.clips if clip.path.resolve() in trained_on]:
+        _warn(
+            f"{test.root}: test files are also training files, so the score is too high: {_some(both)}"
+        )
+        return
+    # A clip without a known recording is its own group, and its name may recur by chance.
+    recordings = [{c.group for c in data.clips if c.group != c.name} for data in (train, test)]
+    if shared := recordings[0] & recordings[1]:
+        _warn(
+            f"{test.root}: recordings also in the training data may inflate the score: {_some(shared)}"
+        )
+
+
+def _separable_groups(clips: Sequence[Clip]) -> np.ndarray:
+    """Groups, except that a class with only one recording is split by clip, to be testable."""
+    recordings = Counter(label for label, _ in {(clip.label, clip.group) for clip in clips})
+    return np.array(
+        [
+            f"clip {clip.name}" if recordings[clip.label] == 1 else f"group {clip.group}"
+            for clip in clips
+        ]
+    )
+
+
+def _check_fold(dataset: Dataset, fold: Fold, name: str) -> None:
+    labels, groups = dataset.labels, dataset.groups
+    if both := [dataset.clips[index].name for index in np.intersect1d(fold.train, fold.test)]:
+        raise AcousticRotError(f"{name} lists files for both training and testing: {_some(both)}")
+    trained = set(labels[fold.train].tolist())
+    if len(trained) < 2:
+        raise AcousticRotError(
+            f"{name} would train on a single class ({_some(trained)}); each class needs at least "
+            "two recordings, in different folds"
+        )
+    if absent := set(labels[fold.test].tolist()) - trained:
+        _warn(f"{name} tests classes absent from its training clips, as errors: {_some(absent)}")
+    if split := np.intersect1d(groups[fold.train], groups[fold.test]).tolist():
+        _warn(
+            f"{name} has recordings on both sides, which may inflate its accuracy: {_some(split)}"
+        )
+
+
+def _some(names: Iterable[str]) -> str:
+    names = sorted(names)
+    return ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, AcousticRotWarning, stacklevel=3)

@@ -1,0 +1,274 @@
+"""The stages as scikit-learn estimators.
+
+Clips differ in length, so X is a list with one item for each: a path, an array of frames or a
+`Mixture`, as each estimator says.
+"""
+
+from collections.abc import Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator, ClassifierMixin, TransformerMixin
+from sklearn.utils.validation import check_is_fitted
+
+from acoustic_rot._arrays import Floats
+from acoustic_rot._checks import check_choice, check_count, check_number
+from acoustic_rot._parallel import Workers, one_blas_thread
+from acoustic_rot._store import Store
+from acoustic_rot.classify import baseline
+from acoustic_rot.classify.machine import Decisions
+from acoustic_rot.classify.tuning import Tuner
+from acoustic_rot.datasets.dataset import Clip, Dataset
+from acoustic_rot.errors import AcousticRotError
+from acoustic_rot.features.reading import read_log_mel
+from acoustic_rot.features.settings import STREAMS, FeatureSettings
+from acoustic_rot.features.streams import describe
+from acoustic_rot.kernels.fused import Views, exponential_kernel
+from acoustic_rot.kernels.pairwise import pairwise_distances, warn_unconverged
+from acoustic_rot.mixtures.fitting import checked_frames, fit_mixture
+from acoustic_rot.mixtures.mixture import Mixture
+from acoustic_rot.mixtures.settings import MixtureSettings
+from acoustic_rot.settings import Settings
+from acoustic_rot.transport.grids import default_lam
+from acoustic_rot.transport.separable import Separable
+from acoustic_rot.workflow.diagnostics import warn_about
+from acoustic_rot.workflow.screening import screen, settle
+from acoustic_rot.workflow.stages import Stages
+
+Paths = Sequence[str | PathLike[str]]
+
+
+class _Stateless(TransformerMixin, BaseEstimator):
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Each clip is treated alone, so there is nothing to learn."""
+        return self
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.requires_fit = False
+        return tags
+
+
+class FeatureExtractor(_Stateless):
+    """From paths of audio files or `.npy` mel spectrograms to arrays of shape (time, features).
+
+    The arguments are the settings of the same names; `stream` is one of `streams`.
+    """
+
+    def __init__(
+        self,
+        *,
+        features: str = "rastamat",
+        floor_db: float = 80.0,
+        logmel: str | None = None,
+        channel: str = "mid",
+        stream: str = "mfcc",
+        n_jobs: int | None = None,
+    ) -> None:
+        self.features = features
+        self.floor_db = floor_db
+        self.logmel = logmel
+        self.channel = channel
+        self.stream = stream
+        self.n_jobs = n_jobs
+
+    def transform(self, X: Paths) -> list[Floats]:
+        settings = FeatureSettings(self.features, self.floor_db, self.logmel, self.channel)
+        stream, clips, workers = (
+            check_choice("stream", self.stream, STREAMS),
+            _clips(X),
+            Workers(self.n_jobs),
+        )
+        settle(screen(clips, settings, workers, Store()), skip_bad=False)
+        return workers.map(
+            lambda path: describe(read_log_mel(path, settings), stream, settings.kind),
+            [(clip.path,) for clip in clips],
+        )
+
+
+class MixtureFitter(_Stateless):
+    """From arrays of frames to pruned mixtures. The arguments are the settings of the same names."""
+
+    def __init__(
+        self, *, components: int = 16, prune: float = 0.01, seed: int = 0, n_jobs: int | None = None
+    ) -> None:
+        self.components = components
+        self.prune = prune
+        self.seed = seed
+        self.n_jobs = n_jobs
+
+    def transform(self, X: Sequence[Floats]) -> list[Mixture]:
+        settings = MixtureSettings(self.components, self.prune, self.seed)
+        return Workers(self.n_jobs).map(fit_mixture, [(frames, settings) for frames in X])
+
+
+class RotKernel(TransformerMixin, BaseEstimator):
+    """From mixtures to exp(-d / τ) against the training mixtures, for `SVC(kernel="precomputed")`.
+
+    The other arguments are those of `pairwise_distances`.
+    """
+
+    def __init__(
+        self,
+        *,
+        regularizer: str | Separable = "hell",
+        lam: float = 100.0,
+        tau: float = 10.0,
+        method: str = "auto",
+        n_jobs: int | None = None,
+    ) -> None:
+        self.regularizer = regularizer
+        self.lam = lam
+        self.tau = tau
+        self.method = method
+        self.n_jobs = n_jobs
+
+    def fit(self, X: Sequence[Mixture], y: Any = None) -> Self:
+        self.mixtures_ = list(X)
+        return self
+
+    def fit_transform(self, X: Sequence[Mixture], y: Any = None) -> Floats:
+        """Solves each unordered pair once."""
+        return self.fit(X)._kernel(self.mixtures_, None)
+
+    def transform(self, X: Sequence[Mixture]) -> Floats:
+        check_is_fitted(self)
+        return self._kernel(X, self.mixtures_)
+
+    def _kernel(self, rows: Sequence[Mixture], columns: Sequence[Mixture] | None) -> Floats:
+        tau = check_number("tau", self.tau)
+        distances = pairwise_distances(
+            rows, columns, self.regularizer, self.lam, self.n_jobs, method=self.method
+        )
+        return exponential_kernel(distances, tau)
+
+
+class GMMBaseline(ClassifierMixin, BaseEstimator):
+    """The DCASE 2016 baseline, from arrays of frames to labels."""
+
+    def __init__(self, *, components: int = 16, seed: int = 0, n_jobs: int | None = None) -> None:
+        self.components = components
+        self.seed = seed
+        self.n_jobs = n_jobs
+
+    def fit(self, X: Sequence[Floats], y: ArrayLike) -> Self:
+        clips, count = (
+            [checked_frames(frames) for frames in X],
+            check_count("components", self.components),
+        )
+        self.classes_, targets = _targets(y, len(clips))
+        scaling = baseline.Standardization.pooled(np.array([baseline.summarize(c) for c in clips]))
+        members = (
+            [clips[i] for i in np.flatnonzero(targets == k)] for k in range(len(self.classes_))
+        )
+        tasks = [(frames, scaling, count, self.seed) for frames in members]
+        self.models_ = Workers(self.n_jobs).map(baseline.fit_class, tasks)
+        return self
+
+    def decision_function(self, X: Sequence[Floats]) -> Floats:
+        """Each class's mean log-likelihood of a frame; for two classes, their difference."""
+        return _as_decision(self._scores(X))
+
+    def predict(self, X: Sequence[Floats]) -> np.ndarray:
+        winners = self._scores(X).argmax(axis=1)
+        return np.asarray(self.classes_[winners])
+
+    def _scores(self, X: Sequence[Floats]) -> Floats:
+        check_is_fitted(self)
+        with one_blas_thread:
+            return np.array([baseline.score_clip(checked_frames(clip), self.models_) for clip in X])
+
+
+class SceneClassifier(ClassifierMixin, BaseEstimator):
+    """A whole system of any preset at one λ, τ and C, from paths to labels.
+
+    It uses the cache, so `GridSearchCV` fits each clip's mixtures once. `lam` defaults to the
+    paper's choice for the regularizer; the other arguments are the settings of the same names.
+    """
+
+    def __init__(
+        self,
+        *,
+        preset: str = "standard",
+        regularizer: str = "hell",
+        lam: float | None = None,
+        tau: float = 10.0,
+        C: float = 100.0,
+        landmarks: int | None = None,
+        logmel: str | None = None,
+        seed: int = 0,
+        cache: str | PathLike[str] | None = None,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.preset = preset
+        self.regularizer = regularizer
+        self.lam = lam
+        self.tau = tau
+        self.C = C
+        self.landmarks = landmarks
+        self.logmel = logmel
+        self.seed = seed
+        self.cache = cache
+        self.n_jobs = n_jobs
+
+    def fit(self, X: Paths, y: ArrayLike) -> Self:
+        given = self.get_params() | {"jobs": self.n_jobs or 1, "n_jobs": None}
+        regularizer = Settings.load(**given).regularizer[0]
+        settings = Settings.load(
+            **given | {"lam": default_lam(regularizer) if self.lam is None else self.lam}
+        )
+        if settings._lam_count * len(settings.tau) * len(settings.C) > 1:
+            raise AcousticRotError("regularizer, lam, tau and C: give one value each")
+        clips = _clips(X)
+        self.classes_, targets = _targets(y, len(clips))
+        with Stages(settings) as stages:
+            stages.require_room(len(clips), 1)
+            views, self._bands = _mixtures(stages, clips, None)
+            tuner = Tuner(views, targets, regularizer, settings, stages.workers, stages.store)
+            self._classifier, _ = tuner.fit(tuner.grid[0])
+        warn_about(regularizer, tuner.tally, tuner.grid[0], [])
+        self._settings = settings
+        return self
+
+    def decision_function(self, X: Paths) -> Floats:
+        """Each class's score; for two classes, the second's minus the first's."""
+        return _as_decision(self._decide(X).scores)
+
+    def predict(self, X: Paths) -> np.ndarray:
+        winners = self._decide(X).winners
+        return np.asarray(self.classes_[winners])
+
+    def _decide(self, X: Paths) -> Decisions:
+        check_is_fitted(self)
+        with Stages(self._settings) as stages:
+            views, _ = _mixtures(stages, _clips(X), self._bands)
+            distances = self._classifier.distances(views, stages.workers, Store())
+        warn_unconverged(distances.unconverged, distances.pairs, str(self._classifier.solver))
+        return self._classifier.decide(distances)
+
+
+def _clips(paths: Paths) -> list[Clip]:
+    if isinstance(paths, str | PathLike) or not all(isinstance(p, str | PathLike) for p in paths):
+        raise AcousticRotError("X: must be a list of paths")
+    return [Clip(str(path), Path(path)) for path in paths]
+
+
+def _mixtures(stages: Stages, clips: list[Clip], bands: int | None) -> tuple[Views, int]:
+    (data,) = stages.check_files(Dataset(Path(), "files", tuple(clips)), bands=bands)
+    return stages.mixtures(data), data.bands
+
+
+def _targets(labels: ArrayLike, count: int) -> tuple[np.ndarray, np.ndarray]:
+    classes, targets = np.unique(labels, return_inverse=True)
+    if targets.shape != (count,) or len(classes) < 2:
+        raise AcousticRotError(
+            f"y: must be {count} labels, one for each clip, of two or more classes"
+        )
+    return classes, targets
+
+
+def _as_decision(scores: Floats) -> Floats:
+    return scores[:, 1] - scores[:, 0] if scores.shape[1] == 2 else scores

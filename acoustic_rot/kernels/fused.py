@@ -1,0 +1,94 @@
+"""Distances between clips that have one mixture for each stream."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+
+from acoustic_rot._arrays import Floats, Ints
+from acoustic_rot._parallel import Workers, one_blas_thread
+from acoustic_rot._store import Store
+from acoustic_rot.kernels.matrix import BlockMatrix, compute_matrices
+from acoustic_rot.mixtures.metric import Metric
+from acoustic_rot.mixtures.mixture import Mixture
+from acoustic_rot.transport.batch.solver import Solver
+
+# For each stream, a mixture for each clip.
+Views: TypeAlias = Mapping[str, Sequence[Mixture]]
+Metrics: TypeAlias = Mapping[str, Metric]
+
+ROWS_AT_ONCE = 1024
+
+
+def count_clips(views: Views) -> int:
+    return len(next(iter(views.values())))
+
+
+def select(views: Views, indices: Ints | Sequence[int]) -> Views:
+    return {stream: [mixtures[i] for i in indices] for stream, mixtures in views.items()}
+
+
+def is_learned(stream: str) -> bool:
+    """MFCC mixtures keep the paper's ground cost; the other streams learn theirs."""
+    return stream != "mfcc"
+
+
+def learn_metrics(views: Views, labels: np.ndarray, shrinkage: float) -> Metrics:
+    with one_blas_thread:
+        return {s: Metric.learn(views[s], labels, shrinkage) for s in filter(is_learned, views)}
+
+
+def apply_metrics(views: Views, metrics: Metrics) -> Views:
+    with one_blas_thread:
+        return dict(views) | {s: list(map(metric.apply, views[s])) for s, metric in metrics.items()}
+
+
+def exponential_kernel(distances: Floats, tau: float) -> Floats:
+    """exp(-d / τ), written over the distances."""
+    return np.exp(np.divide(distances, -tau, out=distances), out=distances)
+
+
+@dataclass(frozen=True)
+class FusedMatrix:
+    """The mean of the streams' distances, which makes the kernel a product of theirs."""
+
+    parts: tuple[BlockMatrix, ...]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.parts[0].layout.shape
+
+    @property
+    def pairs(self) -> int:
+        return sum(part.layout.pairs for part in self.parts)
+
+    @property
+    def unconverged(self) -> int:
+        return sum(part.unconverged for part in self.parts)
+
+    def take(self, rows: Ints | None = None, columns: Ints | None = None) -> Floats:
+        total = self.parts[0].take(rows, columns)
+        for part in self.parts[1:]:
+            for strip in strips(len(total)):
+                total[strip] += part.take(strip if rows is None else rows[strip], columns)
+        total /= len(self.parts)
+        return total
+
+
+def strips(count: int) -> list[Ints]:
+    """The indices below `count`, a few rows at a time."""
+    return [np.arange(at, min(at + ROWS_AT_ONCE, count)) for at in range(0, count, ROWS_AT_ONCE)]
+
+
+def fused_matrices(
+    views: Views, others: Views | None, solvers: Sequence[Solver], workers: Workers, store: Store
+) -> list[FusedMatrix]:
+    """One matrix for each solver."""
+    by_stream = [
+        compute_matrices(
+            mixtures, None if others is None else others[stream], solvers, workers, store
+        )
+        for stream, mixtures in views.items()
+    ]
+    return [FusedMatrix(parts) for parts in zip(*by_stream, strict=True)]

@@ -1,0 +1,234 @@
+"""Every setting of a run. A flag overrides the config file, which overrides the preset."""
+
+import tomllib
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import asdict, dataclass, fields
+from importlib import resources
+from os import PathLike
+from pathlib import Path
+from typing import Any, TypeVar
+
+from acoustic_rot._checks import check_choice, check_count, check_number, suggestion
+from acoustic_rot._text import UnknownEncodingError, read_text
+from acoustic_rot.errors import AcousticRotError
+from acoustic_rot.features.settings import STREAMS, FeatureSettings
+from acoustic_rot.mixtures.settings import MixtureSettings
+from acoustic_rot.transport.grids import ALL, default_grid
+from acoustic_rot.transport.names import METHODS, parse_name
+
+Item = TypeVar("Item")
+
+CONFIG_VERSION = 1
+PRESETS = ("standard", "paper", "best")
+DEFAULT_GRID = (0.1, 1.0, 10.0, 100.0)
+_MOST_LANDMARKS = 8192
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """Checked settings. Make them with `Settings.load`; docs/settings.md explains each."""
+
+    preset: str = "standard"
+    # Features and mixtures
+    features: str = "rastamat"
+    floor_db: float = 80.0
+    logmel: str | None = None
+    channel: str = "mid"
+    streams: tuple[str, ...] = ("mfcc",)
+    components: int = 16
+    prune: float = 0.01
+    shrinkage: float = 0.4
+    seed: int = 0
+    # Distances and classifiers
+    regularizer: tuple[str, ...] = ("hell",)
+    lam: Mapping[str, tuple[float, ...]] | tuple[float, ...] | None = None
+    method: str = "auto"
+    tau: tuple[float, ...] = DEFAULT_GRID
+    C: tuple[float, ...] = DEFAULT_GRID
+    landmarks: int | None = None
+    baseline: bool = False
+    folds: int = 4
+    nested: bool = False
+    # Reading the data
+    skip_bad: bool = False
+    exclude_damaged: bool = False
+    encoding: str | None = None
+    # Where the work is done; none of these changes a result
+    jobs: int = -1
+    cache: Path | None = None
+    scheduler: str | None = None
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if value is not None or field.default is not None:
+                object.__setattr__(self, field.name, _READERS[field.name](field.name, value))
+        _ = self._feature_settings, self._mixture_settings("mfcc")
+
+    @classmethod
+    def load(cls, config: str | PathLike[str] | None = None, /, **overrides: Any) -> "Settings":
+        """The preset, then the TOML file `config`, then the overrides that are not None.
+
+        Example:
+            >>> Settings.load(preset="paper", regularizer="bskl,hell", tau=10).tau
+            (10.0,)
+        """
+        given = _read_config(Path(config)) if config is not None else {}
+        given |= _known_keys({key: value for key, value in overrides.items() if value is not None})
+        name = _word(PRESETS)("preset", given.get("preset", "standard"))
+        preset = resources.files("acoustic_rot").joinpath("presets", f"{name}.toml")
+        return cls(**_known_keys(tomllib.loads(preset.read_text(encoding="utf-8"))) | given)
+
+    def _lam_grid(self, regularizer: str) -> tuple[float, ...]:
+        given = self.lam.get(regularizer) if isinstance(self.lam, Mapping) else self.lam
+        return given if given and regularizer != "emd" else default_grid(regularizer)
+
+    @property
+    def _lam_count(self) -> int:
+        return sum(len(self._lam_grid(regularizer)) for regularizer in self.regularizer)
+
+    @property
+    def _feature_settings(self) -> FeatureSettings:
+        return FeatureSettings(self.features, self.floor_db, self.logmel, self.channel)
+
+    def _mixture_settings(self, stream: str) -> MixtureSettings:
+        # The other streams use their components' means alone, so narrow ones do no harm.
+        return MixtureSettings(self.components, self.prune if stream == "mfcc" else 0.0, self.seed)
+
+    def _as_json(self) -> dict[str, Any]:
+        """The settings that can change a result."""
+        return {k: v for k, v in asdict(self).items() if k not in ("jobs", "cache", "scheduler")}
+
+
+def _read_config(path: Path) -> dict[str, Any]:
+    try:
+        try:
+            table = tomllib.loads(read_text(path))
+        except UnknownEncodingError as error:
+            table = tomllib.loads(read_text(path, "latin-1"))
+            if not repr(table).isascii():  # in comments, the code page does not matter
+                raise AcousticRotError(f"{path}: is not UTF-8; save it as UTF-8") from error
+    except tomllib.TOMLDecodeError as error:
+        raise AcousticRotError(
+            f"{path}: is not valid TOML: {error}. Write one `key = value` a line, text in straight "
+            "quotes, and Windows paths in single quotes."
+        ) from error
+    try:
+        given = _known_keys(table)
+        Settings(**given)
+    except AcousticRotError as error:
+        raise AcousticRotError(f"{path}: {error}") from error
+    if "cache" in given:
+        given["cache"] = path.parent / Path(given["cache"].replace("\\", "/")).expanduser()
+    return given
+
+
+def _known_keys(table: Mapping[str, Any]) -> dict[str, Any]:
+    names = {name.lower(): name for name in [*_READERS, "version"]}
+    given = {}
+    for key, value in table.items():
+        if (name := names.get(key.strip().lower().replace("-", "_"))) is None:
+            advice = suggestion("lam" if key.lower() == "lambda" else key, _READERS)
+            raise AcousticRotError(f"unknown key {key!r}; {advice}")
+        given[name] = value
+    if check_count("version", version := given.pop("version", 1)) > CONFIG_VERSION:
+        raise AcousticRotError(f"version: {version} is for a newer acoustic-rot; upgrade it")
+    return given
+
+
+def _word(choices: Sequence[str] | None = None) -> Callable[[str, Any], str]:
+    def read(name: str, value: Any) -> str:
+        if not isinstance(value, str):
+            raise AcousticRotError(f"{name}: must be text, not {value!r}")
+        word = value.strip().lower()
+        return word if choices is None else check_choice(name, word, choices)
+
+    return read
+
+
+def _several(name: str, value: Any, read: Callable[[str, Any], Item]) -> tuple[Item, ...]:
+    """One value, a list, or text with commas."""
+    if isinstance(value, str):
+        value = value.split(",")
+    items = (
+        list(value) if hasattr(value, "__iter__") and not isinstance(value, Mapping) else [value]
+    )
+    if not items:
+        raise AcousticRotError(f"{name}: needs at least one value")
+    return tuple(dict.fromkeys(read(name, item) for item in items))
+
+
+def _numbers(name: str, value: Any) -> tuple[float, ...]:
+    def read(name: str, item: Any) -> float:
+        try:
+            item = float(item) if isinstance(item, str) else item
+        except ValueError:
+            raise AcousticRotError(f"{name}: {item!r} is not a number") from None
+        return check_number(name, item, zero=name == "lam", infinite=name == "lam")
+
+    return tuple(sorted(_several(name, value, read)))
+
+
+def _lams(name: str, value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {str(parse_name(key)): _numbers(name, grid) for key, grid in value.items()}
+    return _numbers(name, value)
+
+
+def _regularizers(name: str, value: Any) -> tuple[str, ...]:
+    words = _several(name, value, _word())
+    names = (str(parse_name(each)) for word in words for each in (ALL if word == "all" else [word]))
+    return tuple(dict.fromkeys(names))
+
+
+def _switch(name: str, value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise AcousticRotError(f"{name}: must be true or false, not {value!r}")
+    return value
+
+
+def _share(name: str, value: Any) -> float:
+    if (share := check_number(name, value)) > 1:
+        raise AcousticRotError(f"{name}: must be above 0 and at most 1, not {value}")
+    return share
+
+
+def _jobs(name: str, value: Any) -> int:
+    if check_count(name, value, least=-1, most=1024) == 0:
+        raise AcousticRotError(f"{name}: must be a number of threads, or -1 for all cores")
+    return int(value)
+
+
+def _path(name: str, value: Any) -> Path:
+    if not isinstance(value, str | PathLike):
+        raise AcousticRotError(f"{name}: must be a path, not {value!r}")
+    return Path(value).expanduser()
+
+
+_READERS: dict[str, Callable[[str, Any], Any]] = {
+    "preset": _word(PRESETS),
+    "features": _word(),
+    "floor_db": lambda name, value: check_number(name, value, infinite=True),
+    "logmel": _word(),
+    "channel": _word(),
+    "streams": lambda name, value: _several(name, value, _word(STREAMS)),
+    "components": check_count,
+    "prune": lambda name, value: check_number(name, value, zero=True),
+    "shrinkage": _share,
+    "seed": lambda name, value: check_count(name, value, least=0),
+    "regularizer": _regularizers,
+    "lam": _lams,
+    "method": _word(METHODS),
+    "tau": _numbers,
+    "C": _numbers,
+    "landmarks": lambda name, value: check_count(name, value, least=2, most=_MOST_LANDMARKS),
+    "baseline": _switch,
+    "folds": lambda name, value: check_count(name, value, least=2),
+    "nested": _switch,
+    "skip_bad": _switch,
+    "exclude_damaged": _switch,
+    "encoding": _word(),
+    "jobs": _jobs,
+    "cache": _path,
+    "scheduler": _word(),
+}

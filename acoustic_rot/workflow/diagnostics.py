@@ -1,0 +1,42 @@
+"""Telling the user what deserves a second look."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+from acoustic_rot.classify.classifier import Point
+from acoustic_rot.classify.tuning import Tally
+from acoustic_rot.errors import AcousticRotWarning, ConvergenceWarning
+from acoustic_rot.kernels.pairwise import warn_unconverged
+
+
+def warn_about(name: str, tally: Tally, point: Point, edges: list[str]) -> None:
+    for lam, count in tally.unconverged.items():
+        warn_unconverged(count, tally.pairs[lam], f"{name} at λ = {lam:g}")
+    if tally.capped_machines:
+        message = (
+            f"{name}: {tally.capped_machines} SVM fits hit their iteration cap; try a smaller --C"
+        )
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    if edges:
+        values = " and ".join(f"--{edge} {getattr(point, edge):g}" for edge in edges)
+        message = f"{name}: the best point lies on the grid's edge ({values}); try values beyond it"
+        warnings.warn(message, AcousticRotWarning, stacklevel=2)
+
+
+@contextmanager
+def noted_warnings() -> Iterator[list[str]]:
+    """Yield a list that gathers this package's warnings, which are still shown as they come."""
+    notes: list[str] = []
+    with warnings.catch_warnings():
+        show = warnings.showwarning
+
+        def note(message: Any, category: type[Warning], *place: Any) -> None:
+            if issubclass(category, AcousticRotWarning):
+                notes.append(str(message))
+            show(message, category, *place)
+
+        warnings.simplefilter("always", AcousticRotWarning)
+        warnings.showwarning = note  # type: ignore[assignment]
+        yield notes

@@ -1,0 +1,77 @@
+"""Computing a kernel matrix for use elsewhere."""
+
+import warnings
+from pathlib import Path
+
+from acoustic_rot._files import check_writable
+from acoustic_rot.errors import AcousticRotError, AcousticRotWarning
+from acoustic_rot.kernels.export import Export, Side, check_target, write_kernel
+from acoustic_rot.kernels.fused import apply_metrics, fused_matrices, is_learned, learn_metrics
+from acoustic_rot.kernels.pairwise import warn_unconverged
+from acoustic_rot.settings import Settings
+from acoustic_rot.transport.batch.solver import Solver
+from acoustic_rot.transport.grids import default_lam
+from acoustic_rot.workflow.model import AnyPath
+from acoustic_rot.workflow.stages import Stages
+
+_PAPER_TAU = 10.0
+
+
+def export_kernel(
+    data: AnyPath, out: AnyPath, settings: Settings | None = None, *, test: AnyPath | None = None
+) -> list[Path]:
+    """Write the kernel of `data` × `data`, and of `test` × `data`. Returns the files written.
+
+    The suffix of `out` names the format: .npz, .csv, .mat or .libsvm. Unless `settings` fixes
+    them, λ and τ are the paper's choices.
+    """
+    settings, out = settings or Settings(), Path(out)
+    regularizer, lam, tau = _single_point(settings)
+    check_target(out)
+    check_writable(out)
+    learned = any(map(is_learned, settings.streams))
+    with Stages(settings) as stages:
+        datasets = [stages.read(Path(data), "development" if learned else "any")]
+        datasets += [] if test is None else [stages.read(Path(test), "evaluation")]
+        sizes = [len(dataset.clips) for dataset in datasets]
+        check_target(out, max(sizes), sizes[0])
+        stages.require_room(sizes[0], 1, trains=False)
+        checked = stages.check_files(*datasets)
+
+        views = [stages.mixtures(part) for part in checked]
+        metrics = learn_metrics(views[0], checked[0].dataset.labels, settings.shrinkage)
+        views = [apply_metrics(part, metrics) for part in views]
+        solver, sides = Solver.of(regularizer, lam, settings.method), []
+        for part, rows in zip(checked, views, strict=True):
+            columns = views[0] if sides else None
+            (matrix,) = fused_matrices(rows, columns, [solver], stages.workers, stages.store)
+            warn_unconverged(matrix.unconverged, matrix.pairs, str(solver))
+            names = [clip.name for clip in part.dataset.clips]
+            sides.append(Side(matrix, names, part.dataset.labels.tolist()))
+        if learned:
+            message = (
+                f"{out}: the ground cost was learned from the labels of {data}, so "
+                "cross-validating on this matrix gives too high a score; use --test"
+            )
+            warnings.warn(message, AcousticRotWarning, stacklevel=2)
+
+        recorded = settings._as_json() | {"regularizer": regularizer, "lam": lam, "tau": tau}
+        recorded["unconverged"] = sum(side.distances.unconverged for side in sides)
+        recorded["skipped"] = [bad._asdict() for part in checked for bad in part.skipped]
+        return write_kernel(out, Export(sides[0], sides[1] if test else None, tau, recorded))
+
+
+def _single_point(settings: Settings) -> tuple[str, float, float]:
+    """A grid is an error, unless it is only the preset's."""
+    preset, regularizer = Settings.load(preset=settings.preset), settings.regularizer[0]
+    lams, taus = settings._lam_grid(regularizer), settings.tau
+    if len(lams) > 1 and lams == preset._lam_grid(regularizer):
+        lams = (default_lam(regularizer),)
+    if len(taus) > 1 and taus == preset.tau:
+        taus = (_PAPER_TAU,)
+    for name, values in {"regularizer": settings.regularizer, "lam": lams, "tau": taus}.items():
+        if len(values) > 1:
+            raise AcousticRotError(f"{name}: a kernel takes one value; `search` compares several")
+    if settings.landmarks:
+        raise AcousticRotError("landmarks: an exported kernel is exact; leave this setting out")
+    return regularizer, lams[0], taus[0]

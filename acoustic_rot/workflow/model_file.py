@@ -1,0 +1,140 @@
+"""The model file: a zip of NumPy arrays, one of them a JSON header. docs/formats.md describes it."""
+
+import json
+import zipfile
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from acoustic_rot._checks import check_choice, check_number
+from acoustic_rot._files import atomic_path
+from acoustic_rot._limits import require_memory
+from acoustic_rot._store import Arrays
+from acoustic_rot._tabular import json_text
+from acoustic_rot.classify.classifier import Classifier, Point
+from acoustic_rot.classify.machine import Machine
+from acoustic_rot.errors import AcousticRotError
+from acoustic_rot.features.settings import STREAMS, FeatureSettings
+from acoustic_rot.kernels.fused import is_learned
+from acoustic_rot.mixtures.metric import Metric
+from acoustic_rot.mixtures.mixture import Mixture
+from acoustic_rot.mixtures.settings import MixtureSettings
+from acoustic_rot.workflow.model import Model
+from acoustic_rot.workflow.recipe import Recipe
+
+FORMAT = "acoustic-rot model"
+VERSION = 1
+_FIELDS = ("weights", "means", "variances")
+
+
+def write_model(model: Model, path: Path) -> None:
+    classifier, machine = model._classifier, model._classifier.machine
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "features": asdict(model._recipe.features),
+        "streams": {name: asdict(settings) for name, settings in model._recipe.streams.items()},
+        "bands": model._bands,
+        "point": classifier.point._asdict(),
+        "method": classifier.method,
+        "classes": model.classes,
+        "files": model._files,
+        "labels": model._labels,
+        "info": model.info,
+    }
+    arrays: dict[str, Any] = {
+        "header": np.frombuffer(json_text(header).encode(), dtype=np.uint8),
+        "counts": machine.counts,
+        "coefficients": machine.coefficients,
+        "intercepts": machine.intercepts,
+    }
+    for stream, mixtures in classifier.clips.items():
+        arrays[f"{stream}.sizes"] = np.array([len(mixture.weights) for mixture in mixtures])
+        for name in _FIELDS:
+            arrays[f"{stream}.{name}"] = np.concatenate([getattr(m, name) for m in mixtures])
+    for stream, metric in classifier.metrics.items():
+        arrays |= {f"{stream}.{name}": value for name, value in asdict(metric).items()}
+    with atomic_path(path) as temporary, temporary.open("wb") as file:
+        np.savez(file, **arrays)
+
+
+def read_model(path: Path) -> Model:
+    try:
+        with path.open("rb") as file:
+            is_zip = file.read(2) == b"PK"
+    except OSError as error:
+        raise AcousticRotError(f"{path}: cannot be read: {error.strerror}") from error
+    foreign = AcousticRotError(
+        f"{path}: is not an acoustic-rot model; `acoustic-rot train` makes one"
+    )
+    if not is_zip:
+        raise foreign
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if "header.npy" not in archive.namelist():
+                raise foreign
+            size = sum(member.file_size for member in archive.infolist())
+        require_memory(2 * size, f"{path}: opening it", "It may be damaged.")
+        with np.load(path, allow_pickle=False) as stored:
+            header = json.loads(stored["header"].tobytes())
+            if header.get("format") != FORMAT:
+                raise foreign
+            if header["version"] > VERSION:
+                raise AcousticRotError(
+                    f"{path}: has model format {header['version']}, from a newer acoustic-rot; "
+                    f"this one reads up to format {VERSION}. Upgrade it."
+                )
+            return _assemble(header, dict(stored))
+    except Exception as error:  # zip, NumPy, JSON and our own checks each have their own
+        if isinstance(error, AcousticRotError) and str(error).startswith(str(path)):
+            raise
+        raise AcousticRotError(
+            f"{path}: is a damaged model ({error}); copy it again, or train it again"
+        ) from error
+
+
+def _assemble(header: Mapping[str, Any], arrays: Arrays) -> Model:
+    if not all(np.isfinite(array).all() for array in arrays.values()):
+        raise ValueError("it holds NaN")
+    features = header["features"] | {"floor_db": float(header["features"]["floor_db"])}
+    streams = {
+        check_choice("stream", name, STREAMS): MixtureSettings(**settings)
+        for name, settings in header["streams"].items()
+    }
+    chosen = header["point"]
+    point = Point(
+        chosen["regularizer"], float(chosen["lam"]), check_number("tau", chosen["tau"]), chosen["C"]
+    )
+    machine = Machine(
+        np.array(header["classes"]), arrays["counts"], arrays["coefficients"], arrays["intercepts"]
+    )
+    metrics = {
+        stream: Metric(arrays[f"{stream}.centre"], arrays[f"{stream}.projection"])
+        for stream in filter(is_learned, streams)
+    }
+    clips = {stream: _mixtures(stream, arrays) for stream in streams}
+    classifier = Classifier(point, header["method"], metrics, machine, clips)
+    _check_fit(classifier, header["files"], header["labels"])
+    recipe = Recipe(FeatureSettings(**features), streams)
+    return Model(
+        recipe, header["bands"], classifier, header["files"], header["labels"], header["info"]
+    )
+
+
+def _mixtures(stream: str, arrays: Arrays) -> list[Mixture]:
+    ends = np.cumsum(arrays[f"{stream}.sizes"])[:-1]
+    parts = (np.split(arrays[f"{stream}.{name}"], ends) for name in _FIELDS)
+    return [Mixture(*values) for values in zip(*parts, strict=True)]
+
+
+def _check_fit(classifier: Classifier, files: Sequence[str], labels: Sequence[str]) -> None:
+    """Raise now whatever a prediction would."""
+    counts = {len(files), len(labels), *map(len, classifier.clips.values())}
+    decisions = classifier.machine.decide(np.zeros((1, classifier.anchor_count)))
+    if len(counts) > 1 or len(files) < classifier.anchor_count or not classifier.solver:
+        raise ValueError("its lists of clips disagree")
+    if decisions.scores.shape != (1, len(classifier.machine.classes)):
+        raise ValueError("its classes and coefficients disagree")

@@ -1,0 +1,142 @@
+"""Cross-validating systems on a dataset, and scoring them once on a test set."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from acoustic_rot._files import check_writable
+from acoustic_rot.classify.classifier import Point
+from acoustic_rot.classify.tuning import Tuner, best_point, grid_edges, judge
+from acoustic_rot.datasets.dataset import Fold
+from acoustic_rot.datasets.folds import check_test_set, inner_folds, require_classes, with_folds
+from acoustic_rot.kernels.fused import (
+    Views,
+    apply_metrics,
+    exponential_kernel,
+    fused_matrices,
+    learn_metrics,
+    select,
+)
+from acoustic_rot.report.files import write_outputs
+from acoustic_rot.report.page import KernelPicture
+from acoustic_rot.report.results import BASELINE, System, Tuning, describe_results
+from acoustic_rot.settings import Settings
+from acoustic_rot.transport.batch.solver import Solver
+from acoustic_rot.workflow.baseline import run_baseline
+from acoustic_rot.workflow.diagnostics import noted_warnings, warn_about
+from acoustic_rot.workflow.model import AnyPath
+from acoustic_rot.workflow.stages import Data, Stages
+from acoustic_rot.workflow.train import make_tuner
+
+_MOST_PICTURED = 1500
+
+
+def search(
+    data: AnyPath,
+    settings: Settings | None = None,
+    *,
+    test: AnyPath | None = None,
+    out: AnyPath | None = None,
+) -> dict[str, Any]:
+    """Cross-validate λ, τ and C for each regularizer, and return what `results.json` holds.
+
+    Args:
+        data: The development set.
+        settings: By default, the standard preset.
+        test: Also refit each system's best point on all of `data`, and label this set.
+        out: The folder for results.json, report.html, tables and predictions.
+    """
+    settings = settings or Settings()
+    if out is not None:
+        check_writable(Path(out, "results.json"))
+    with noted_warnings() as notes, Stages(settings) as stages:
+        run = _Search.prepare(stages, Path(data), None if test is None else Path(test))
+        systems = [run.baseline()] if settings.baseline else []
+        systems += [run.system(regularizer) for regularizer in settings.regularizer]
+        results = describe_results(
+            systems,
+            run.data.dataset,
+            run.test.dataset if run.test else None,
+            settings._as_json(),
+            run.data.skipped + (run.test.skipped if run.test else []),
+            notes,
+        )
+        if out is not None:
+            write_outputs(Path(out), results, run.picture(systems))
+    return results
+
+
+@dataclass
+class _Search:
+    stages: Stages
+    data: Data
+    test: Data | None
+    views: Views
+    test_views: Views | None
+
+    @classmethod
+    def prepare(cls, stages: Stages, data_path: Path, test_path: Path | None) -> "_Search":
+        settings, datasets = stages.settings, [stages.read(data_path, "development")]
+        require_classes(datasets[0])
+        stages.require_room(len(datasets[0].clips), settings._lam_count)
+        if test_path is not None:
+            datasets.append(stages.read(test_path, "evaluation"))
+        data, *rest = stages.check_files(*datasets)
+        data = data._replace(dataset=with_folds(data.dataset, settings.folds, settings.seed))
+        test = rest[0] if rest else None
+        if test:
+            check_test_set(data.dataset, test.dataset)
+        return cls(
+            stages, data, test, stages.mixtures(data), stages.mixtures(test) if test else None
+        )
+
+    def baseline(self) -> System:
+        return System(BASELINE, *run_baseline(self.stages, self.data, self.test), tuning=None)
+
+    def system(self, regularizer: str) -> System:
+        settings, folds = self.stages.settings, self.data.dataset.folds
+        tuner = make_tuner(self.stages, self.views, self.data, regularizer)
+        grid = tuner.validate(folds, tuner.grid)
+        point = best_point(grid)
+        choices = [self._choose_inside(tuner, fold) if settings.nested else point for fold in folds]
+        outcomes = [grid[choice][number] for number, choice in enumerate(choices)]
+
+        tested = None
+        if self.test and self.test_views:
+            classifier, _ = tuner.fit(point)
+            distances = classifier.distances(
+                self.test_views, self.stages.workers, self.stages.store
+            )
+            tuner.tally.add(point.lam, distances)
+            decisions = classifier.decide(distances)
+            tested = judge(classifier.machine.classes, *decisions, self.test.dataset.labels)
+
+        name = regularizer
+        if settings.preset == "best":
+            name = "best" if len(settings.regularizer) == 1 else f"best:{regularizer}"
+        edges = grid_edges(point, tuner.grid)
+        warn_about(name, tuner.tally, point, edges)
+        nested = choices if settings.nested else None
+        return System(name, outcomes, tested, Tuning(point, grid, edges, nested, tuner.tally))
+
+    def _choose_inside(self, tuner: Tuner, fold: Fold) -> Point:
+        settings = self.stages.settings
+        if len(tuner.grid) == 1:
+            return tuner.grid[0]
+        folds = inner_folds(self.data.dataset, fold, settings.folds, settings.seed)
+        return best_point(tuner.validate(folds, tuner.grid))
+
+    def picture(self, systems: list[System]) -> KernelPicture:
+        """The kernel of the most accurate transport system, on at most some of the clips."""
+        name, point = max((s.accuracy, s.name, s.tuning.point) for s in systems if s.tuning)[1:]
+        stages, labels = self.stages, self.data.dataset.labels
+        by_class = np.argsort(labels, kind="stable")
+        shown = np.sort(by_class[:: -(-len(labels) // _MOST_PICTURED)])
+        metrics = learn_metrics(self.views, labels, stages.settings.shrinkage)
+        views = apply_metrics(select(self.views, shown), metrics)
+        solver = Solver.of(point.regularizer, point.lam, stages.settings.method)
+        (matrix,) = fused_matrices(views, None, [solver], stages.workers, stages.store)
+        kernel = exponential_kernel(matrix.take(), point.tau)
+        return KernelPicture.of(name, kernel, labels[shown], learned=bool(metrics))
