@@ -2,4 +2,5 @@
 
 from acoustic_rot.cli import main
 
-main()
+if __name__ == "__main__":
+    main()

@@ -5,7 +5,7 @@ import re
 import warnings
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import platformdirs
@@ -62,9 +62,10 @@ class Cache(Store):
 
     def save(self, kind: str, key: str, arrays: Arrays) -> None:
         path = self._path(kind, key)
+        members: dict[str, Any] = {"names": list(arrays), **arrays}
         try:
             with atomic_path(path, durable=False) as temporary, temporary.open("wb") as file:
-                np.savez(file, names=list(arrays), **arrays)
+                np.savez(file, **members)
         except AcousticRotError as error:
             raise AcousticRotError(
                 f"{error}. Make room or choose another --cache; a rerun resumes from here."

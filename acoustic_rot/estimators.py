@@ -90,7 +90,7 @@ class FeatureExtractor(_Stateless):
 
 
 class MixtureFitter(_Stateless):
-    """From arrays of frames to pruned mixtures. The arguments are the settings of the same names."""
+    """From arrays of frames to pruned mixtures. The arguments are settings of the same names."""
 
     def __init__(
         self, *, components: int = 16, prune: float = 0.01, seed: int = 0, n_jobs: int | None = None

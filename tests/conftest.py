@@ -2,6 +2,11 @@ import json
 from pathlib import Path
 
 import pytest
+from helpers import PITCHES, Finished, tone, write_audio
+
+from acoustic_rot import Settings, train
+from acoustic_rot.cli import run
+from acoustic_rot.datasets.synthetic import write_scenes
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 
@@ -17,3 +22,47 @@ def shared():
 @pytest.fixture(scope="session")
 def reference_pairs(shared):
     return json.loads((shared / "reference" / "mixture-pairs.json").read_text())
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_cache(tmp_path_factory):
+    """Keeps the tests out of the user's own cache."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("ACOUSTIC_ROT_CACHE", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
+@pytest.fixture(scope="session")
+def scenes(tmp_path_factory):
+    """40 synthetic clips of 5 classes in the DCASE layout. Do not change it."""
+    folder = tmp_path_factory.mktemp("data") / "scenes"
+    write_scenes(folder, recordings=4, clips=2, seconds=1)
+    return folder
+
+
+@pytest.fixture(scope="session")
+def tones(tmp_path_factory):
+    """18 clips in folders of three classes that are easy to tell apart. Do not change it."""
+    folder = tmp_path_factory.mktemp("data") / "tones"
+    for label, pitch in PITCHES.items():
+        for take in range(6):
+            write_audio(folder / label / f"take{take}.wav", tone(pitch, seed=take + pitch))
+    return folder
+
+
+@pytest.fixture(scope="session")
+def model_file(tones, tmp_path_factory):
+    path = tmp_path_factory.mktemp("model") / "tones.model"
+    train(tones, Settings.load(lam=100, tau=100, C=100)).save(path)
+    return path
+
+
+@pytest.fixture
+def cli(capsys):
+    """Runs a command in this process."""
+
+    def call(*arguments):
+        status = run([str(argument) for argument in arguments])
+        return Finished(status, *capsys.readouterr())
+
+    return call

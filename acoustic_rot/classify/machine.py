@@ -10,7 +10,7 @@ from acoustic_rot._arrays import Floats, Ints
 
 
 class Decisions(NamedTuple):
-    """Each clip's winning class, and a score for each class, from 0 to 1 and highest for the winner."""
+    """Each clip's winning class, and each class's score from 0 to 1; the winner's is highest."""
 
     winners: Ints
     scores: Floats

@@ -33,7 +33,7 @@ def main() -> None:
         print("\ninterrupted; a rerun resumes from the cache", file=sys.stderr)
         status = _INTERRUPTED
     if status:
-        # Threads may still be in compiled code, which an orderly shutdown would pull from under them.
+        # Threads may still be in compiled code, which an orderly shutdown would unload.
         sys.stderr.flush()
         os._exit(status)
 

@@ -11,9 +11,9 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, overload
+from numba.extending import overload
 
-from acoustic_rot.compiled.jit import OPTIONS, inline
+from acoustic_rot.compiled.jit import OPTIONS, inline, intrinsic
 
 _INLINED = OPTIONS | {"forceinline": True}
 

@@ -11,6 +11,7 @@ from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+import numba.extending
 import platformdirs
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -43,6 +44,11 @@ def helper(function: Function) -> Function:
 def inline(function: Function) -> Function:
     """Like `helper`, for a function that should merge into each of its callers."""
     return cast(Function, numba.njit(forceinline=True, **_INTERNAL)(function))
+
+
+def intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:
+    """Numba's decorator for hand-written LLVM. Callers leave out the first argument."""
+    return cast(Callable[..., Any], numba.extending.intrinsic(definition))
 
 
 def _cached(dispatcher: Any) -> Any:

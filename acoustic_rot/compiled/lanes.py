@@ -16,11 +16,11 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 from numba.np.arrayobj import populate_array
 
 from acoustic_rot._arrays import Floats
-from acoustic_rot.compiled.jit import OPTIONS, inline
+from acoustic_rot.compiled.jit import OPTIONS, inline, intrinsic
 
 WIDTH = 8
 

@@ -21,7 +21,7 @@ _TIMEOUT_SECONDS = 60
 
 
 def fetch_archives(archives: Sequence[Archive], folder: Path, retries: int = 3) -> int:
-    """Unpack the archives into `folder`, deleting each afterwards. Returns how many were missing."""
+    """Unpack the archives into `folder` and delete them. Returns how many were missing."""
     missing = [archive for archive in archives if not _is_unpacked(archive, folder)]
     if not missing:
         return 0

@@ -74,16 +74,12 @@ def check_test_set(train: Dataset, test: Dataset) -> None:
         _warn(f"{test.root}: labels never trained on, which count as errors: {_some(unseen)}")
     trained_on = {clip.path.resolve() for clip in train.clips}
     if both := [clip.name for clip in test.clips if clip.path.resolve() in trained_on]:
-        _warn(
-            f"{test.root}: test files are also training files, so the score is too high: {_some(both)}"
-        )
+        _warn(f"{test.root}: files also trained on inflate the score: {_some(both)}")
         return
     # A clip without a known recording is its own group, and its name may recur by chance.
     recordings = [{c.group for c in data.clips if c.group != c.name} for data in (train, test)]
     if shared := recordings[0] & recordings[1]:
-        _warn(
-            f"{test.root}: recordings also in the training data may inflate the score: {_some(shared)}"
-        )
+        _warn(f"{test.root}: recordings also trained on may inflate the score: {_some(shared)}")
 
 
 def _separable_groups(clips: Sequence[Clip]) -> np.ndarray:

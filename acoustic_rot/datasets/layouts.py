@@ -33,7 +33,7 @@ class Reader:
 
     Attributes:
         role: "development" needs labels and keeps the folds; "evaluation" and "any" need
-            neither. Of a download's two folders, "evaluation" takes that one, and the others the other.
+            neither. Of a download's two folders, only "evaluation" takes the evaluation set.
         encoding: The code page of lists that are not Unicode.
         exclude_damaged: Leave out the spans in `error.txt`.
     """
@@ -109,7 +109,7 @@ class Reader:
             for path in _dcase_lists(root)
         }
         if len(tables) == 1:
-            return replace(self._from_manifest(*tables, root), layout="dcase")
+            return replace(self._from_manifest(next(iter(tables)), root), layout="dcase")
         clips = _clips(_merge(row for rows in tables.values() for row in rows), root)
         index = {clip.name: place for place, clip in enumerate(clips)}
         sides: dict[int, dict[str, set[int]]] = {}

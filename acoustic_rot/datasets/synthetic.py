@@ -67,8 +67,8 @@ def write_scenes(
 def _recording(scene: _Scene, seconds: int, rng: np.random.Generator) -> Floats:
     length = seconds * _RATE
     octaves = np.log2(np.fft.rfftfreq(length, 1 / _RATE) + 30)
-    centre = np.log2(scene.resonance) + rng.normal(0, 0.3)
-    colour_db = 8 * np.exp(-((octaves - centre) ** 2)) - rng.uniform(3, 4) * (octaves - centre)
+    centre = np.log2(scene.resonance) + rng.normal(0, 0.15)
+    colour_db = 8 * np.exp(-((octaves - centre) ** 2)) - rng.uniform(3.3, 3.7) * (octaves - centre)
     spectrum = np.fft.rfft(rng.standard_normal((2, length))) * 10 ** (colour_db / 20)
     sound = np.fft.irfft(spectrum, length).T
     sound /= sound.std()
@@ -76,7 +76,7 @@ def _recording(scene: _Scene, seconds: int, rng: np.random.Generator) -> Floats:
         event = _event(rng.choice(scene.events), rng) * rng.uniform(0.3, 2.0)
         start, pan = rng.integers(length - len(event)), rng.random()
         sound[start : start + len(event)] += np.outer(event, [pan, 1 - pan])
-    return np.clip(sound * 10 ** rng.uniform(-2.0, -1.5), -1, 1)
+    return np.clip(sound * 10 ** rng.uniform(-1.8, -1.6), -1, 1)
 
 
 def _event(kind: str, rng: np.random.Generator) -> Floats:

@@ -21,7 +21,7 @@ def partition(mixtures: Sequence[Mixture]) -> list[Ints]:
     The split depends on the mixtures alone, so results do not depend on the number of workers.
     """
     sizes = np.array([np.count_nonzero(mixture.weights) for mixture in mixtures])
-    runs = []
+    runs: list[Ints] = []
     for size in np.unique(sizes):
         alike = np.flatnonzero(sizes == size)
         side = WIDTH * -(-len(alike) // (WIDTH * -(-len(alike) // _BLOCK_SIDE)))
@@ -51,7 +51,10 @@ def solve_block(rows: Stack, columns: Stack | None, solvers: Sequence[Solver]) -
             for solver, result in zip(solvers, results, strict=True):
                 result.values[here], result.unconverged[here] = solver.solve(problems)
 
-    blocks = [Distances(*(part.reshape(count, -1)[:, :width] for part in r)) for r in results]
+    blocks = [
+        Distances(values.reshape(count, -1)[:, :width], failed.reshape(count, -1)[:, :width])
+        for values, failed in results
+    ]
     return [_mirrored(block) for block in blocks] if columns is None else blocks
 
 

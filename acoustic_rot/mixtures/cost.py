@@ -98,8 +98,8 @@ class CostTiles:
 def _embed(means: Floats, variances: Floats, *, as_target: bool) -> Floats:
     dimensions = means.shape[-1]
     vectors = np.empty((*means.shape[:-1], 4 * dimensions + 2))
-    flat = (array.reshape(-1, array.shape[-1]) for array in (means, variances, vectors))
-    _fill_vectors(*flat, as_target)
+    means, variances = means.reshape(-1, dimensions), variances.reshape(-1, dimensions)
+    _fill_vectors(means, variances, vectors.reshape(len(means), -1), as_target)
     return vectors
 
 

@@ -5,7 +5,7 @@ E step and the M step are one matrix product each, taken over chunks that stay i
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,6 +19,9 @@ _KMEANS_ROUNDS = 10
 _LEAST_COUNT = 10 * np.finfo(np.float64).eps
 # Smaller shares change no sum, and their products would be slow denormal numbers.
 _LEAST_LOG_SHARE = -200.0
+# Numba would compile a function anew for each literal True or False.
+_YES: Any = np.True_
+_NO: Any = np.False_
 
 
 class Gaussians(NamedTuple):
@@ -102,7 +105,7 @@ def _lloyd(statistics: Floats, count: int, centres: Floats, floor: float) -> Gau
     equal_weights, unit_variances = np.ones(len(centres)), np.ones(centres.shape)
     for _ in range(_KMEANS_ROUNDS):
         spheres = Gaussians(equal_weights, centres, unit_variances)
-        clusters = _maximize(_expect(statistics, count, spheres, np.True_, np.True_), count, floor)
+        clusters = _maximize(_expect(statistics, count, spheres, _YES, _YES), count, floor)
         centres = clusters.means
     return clusters
 
@@ -113,7 +116,7 @@ def _iterate(
 ) -> tuple[Floats, Floats, Floats, int, bool]:
     previous, rounds, converged = -np.inf, 0, False
     while rounds < max_rounds and not converged:
-        moments = _expect(statistics, count, gaussians, np.False_, np.True_)
+        moments = _expect(statistics, count, gaussians, _NO, _YES)
         gaussians = _maximize(moments, count, floor)
         converged = abs(moments.log_likelihood - previous) < tol * count
         previous = moments.log_likelihood

@@ -32,14 +32,7 @@ def kernel_png(kernel: Floats) -> tuple[bytes, float, float]:
     step = -(-len(kernel) // _MOST_PIXELS)
     low, high = np.percentile(kernel[np.triu_indices(len(kernel), 1)], [1, 99.5])
     image = io.BytesIO()
-    imsave(
-        image,
-        kernel[::step, ::step],
-        cmap="Blues",
-        vmin=low,
-        vmax=high,
-        metadata={"Software": None},
-    )
+    imsave(image, kernel[::step, ::step], cmap="Blues", vmin=low, vmax=high, format="png")
     return image.getvalue(), float(low), float(high)
 
 

@@ -106,7 +106,7 @@ def _describe_tuning(tuning: Tuning | None) -> dict[str, Any]:
         return nothing | counts | {"grid_edges": [], "solver": [], "grid": []}
     tally, choices = tuning.tally, tuning.nested_choices
     return tuning.point._asdict() | {
-        "nested_choices": choices and [_values(point) for point in choices],
+        "nested_choices": [_values(point) for point in choices] if choices else None,
         "pairs": sum(tally.pairs.values()),
         "unconverged": sum(tally.unconverged.values()),
         "capped_svms": tally.capped_machines,

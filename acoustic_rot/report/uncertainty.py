@@ -1,4 +1,4 @@
-"""Confidence intervals and a paired test. Both resample recordings, whose clips are not independent."""
+"""Intervals and a paired test. Both resample recordings, whose clips are not independent."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -19,7 +19,7 @@ class Scored(NamedTuple):
     def by_recording(self) -> tuple[Floats, Floats]:
         """Each recording's sum of values, and its number of clips."""
         _, index = np.unique(self.groups, return_inverse=True)
-        return np.bincount(index, self.values), np.bincount(index).astype(float)
+        return np.bincount(index, self.values).astype(float), np.bincount(index).astype(float)
 
 
 def interval(folds: Sequence[Scored], seed: int) -> list[float]:
@@ -34,7 +34,7 @@ def interval(folds: Sequence[Scored], seed: int) -> list[float]:
 
 
 def paired_p_value(differences: Sequence[Scored], seed: int) -> float:
-    """Two-sided: how often swapping the systems on random recordings gives so large a difference."""
+    """Two-sided: how often swapping the systems on random recordings gives such a difference."""
     shares = np.concatenate([fold.by_recording()[0] / len(fold.values) for fold in differences])
     rng = np.random.default_rng(seed)
     swapped = [rng.choice([-1.0, 1.0], len(shares)) @ shares for _ in range(_RESAMPLES)]

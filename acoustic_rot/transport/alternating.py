@@ -51,6 +51,7 @@ class Alternation:
     ) -> None:
         """`linear` says that ψ' is, so that one Newton-Raphson step is the closed form."""
         pattern, (m, n) = problem.pattern, problem.pattern.shape
+        order: Ints
         if pattern.full:
             order = np.arange(pattern.size, dtype=np.int32).reshape(m, n).T.ravel()
         else:

@@ -15,9 +15,8 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core.errors import NumbaError
-from numba.extending import intrinsic
 
-from acoustic_rot.compiled.jit import OPTIONS, cache_folder, inline
+from acoustic_rot.compiled.jit import OPTIONS, cache_folder, inline, intrinsic
 from acoustic_rot.errors import AcousticRotError
 
 _POINTER = types.CPointer(types.float64)

@@ -87,9 +87,10 @@ def solve(
                 factor = min(_STAGE_FACTOR, 1 / strength)
                 strength = 1.0 if factor < _STAGE_FACTOR else strength * factor
                 a, b, best_misfit = a * factor, b * factor, math.inf
-        elif misfit < step_tolerance and (not growing or stalled > _PATIENCE):
-            if pattern.marginal_error(state.stepped, p, q) <= tol * total:
-                return Iterate(state.stepped, True, step)
+            continue
+        settled = misfit < step_tolerance and (not growing or stalled > _PATIENCE)
+        if settled and pattern.marginal_error(state.stepped, p, q) <= tol * total:
+            return Iterate(state.stepped, True, step)
     return Iterate(state.stepped, False, max_iter)
 
 

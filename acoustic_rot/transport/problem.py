@@ -33,11 +33,12 @@ class Problem:
         `name` is the argument to blame if no plan fits.
         """
         rows, columns = (np.flatnonzero(mass > _NEGLIGIBLE * p.sum()) for mass in (p, q))
-        shape, entries = (len(rows), len(columns)), None
+        shape = len(rows), len(columns)
+        entries: tuple[Ints, Ints] | None = None
         if allowed is not None:
-            entries = np.nonzero(allowed[rows][:, columns])
-            order = np.lexsort(entries[::-1]) if sparse.issparse(allowed) else slice(None)
-            entries = entries[0][order], entries[1][order]
+            i, j = allowed[rows][:, columns].nonzero()
+            order = np.lexsort((j, i)) if sparse.issparse(allowed) else slice(None)
+            entries = i[order], j[order]
             if len(entries[0]) < shape[0] * shape[1]:
                 usable = usable_entries(p[rows], q[columns], entries, (rows, columns), name)
                 entries = entries[0][usable], entries[1][usable]

@@ -1,6 +1,7 @@
 """The paper's separable regularizers. Each one's formulas stand here and nowhere else.
 
-Where a formula and its derivative share a costly term they spell it alike, so that it is computed once.
+Where a formula and its derivative share a costly term they spell it alike, so that the compiler
+computes it once.
 """
 
 import functools

@@ -75,7 +75,7 @@ def _log_sums(theta: Floats, lines: Ints, count: int) -> Floats:
 def solve_accelerated(
     problem: Problem, pull: Floats, tol: float, max_rounds: int
 ) -> Iterate | None:
-    """Scaling with Anderson's extrapolation, for a full pattern. None if it is not getting there."""
+    """Scaling with Anderson's extrapolation, for a full pattern. None if it is too slow."""
     p, q = problem.p, problem.q
     plan = _exponentiate(pull.reshape(problem.pattern.shape))
     images: deque[Floats] = deque(maxlen=_MEMORY)

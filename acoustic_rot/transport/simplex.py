@@ -6,7 +6,7 @@ problem. Every edge without flow points toward the root, which rules out cycling
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,8 @@ from acoustic_rot.compiled.jit import inline, kernel
 
 _NONE = -1
 _ROUNDING = 2e-15
+# Hot loops count with unsigned integers, which spare Numba the check for negative indices.
+_signed: Any = np.intp
 
 # Each node is a record. `entry`, `flow` and `drop` describe the edge to its parent.
 _NODE = np.dtype(
@@ -63,7 +65,7 @@ def optimize(
             before = best
             for entry in range(np.uintp(starts[row]), np.uintp(starts[row + 1])):
                 reduced = cost[entry] + potential[np.uintp(m + columns[entry])] - potential[row]
-                best_entry = np.intp(entry) if reduced < best else best_entry
+                best_entry = _signed(entry) if reduced < best else best_entry
                 best = reduced if reduced < best else best
             best_row = row if best < before else best_row
             seen += starts[row + 1] - starts[row]
@@ -104,7 +106,7 @@ def _start_greedily(
             best, best_entry = math.inf, _NONE
             for entry in range(np.uintp(starts[i]), np.uintp(starts[i + 1])):
                 price = cost[entry] - bias[np.uintp(columns[entry])]
-                best_entry = np.intp(entry) if price < best else best_entry
+                best_entry = _signed(entry) if price < best else best_entry
                 best = price if price < best else best
             if best_entry == _NONE:
                 _attach(nodes, i, root, _NONE, supply, 0.0)

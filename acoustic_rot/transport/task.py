@@ -105,7 +105,7 @@ class Task:
 
     def solution(self, iterate: Iterate, lam: float) -> Solution:
         lam = lam if self.penalty else 0.0
-        return self.problem.solution(iterate, iterate.mass @ self.cost, lam)
+        return self.problem.solution(iterate, float(iterate.mass @ self.cost), lam)
 
 
 def support_of(matrix: Any, regularizer: Regularizer, name: str) -> Any:
@@ -130,7 +130,7 @@ def reported(solution: Solution) -> Solution:
     if not solution.converged:
         warnings.warn(
             f"transport did not converge in {solution.n_iter} iterations; the marginal error is "
-            f"{solution.marginal_error:.2g}. Raise max_iter or lam; method='auto' needs the fewest.",
+            f"{solution.marginal_error:.2g}. Raise max_iter or lam, or use method='auto'.",
             ConvergenceWarning,
             stacklevel=3,
         )

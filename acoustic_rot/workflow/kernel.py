@@ -41,7 +41,8 @@ def export_kernel(
         views = [stages.mixtures(part) for part in checked]
         metrics = learn_metrics(views[0], checked[0].dataset.labels, settings.shrinkage)
         views = [apply_metrics(part, metrics) for part in views]
-        solver, sides = Solver.of(regularizer, lam, settings.method), []
+        solver = Solver.of(regularizer, lam, settings.method)
+        sides: list[Side] = []
         for part, rows in zip(checked, views, strict=True):
             columns = views[0] if sides else None
             (matrix,) = fused_matrices(rows, columns, [solver], stages.workers, stages.store)

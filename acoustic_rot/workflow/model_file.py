@@ -1,4 +1,4 @@
-"""The model file: a zip of NumPy arrays, one of them a JSON header. docs/formats.md describes it."""
+"""The model file: a zip of NumPy arrays, one of them a JSON header. See docs/formats.md."""
 
 import json
 import zipfile

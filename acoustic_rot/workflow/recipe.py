@@ -15,7 +15,7 @@ from acoustic_rot.settings import Settings
 
 @dataclass(frozen=True)
 class Recipe:
-    """All that decides a clip's mixtures. A model keeps it, to treat new clips as it did the old."""
+    """All that decides a clip's mixtures. A model keeps it, to treat new clips like the old."""
 
     features: FeatureSettings
     streams: dict[str, MixtureSettings]

@@ -56,12 +56,8 @@ class Workspace(NamedTuple):
 def workspace(m: int, n: int) -> Workspace:
     # An odd width keeps a column from crowding one cache set, and pads the 2 × 2 tiles.
     width = n | 1
-    return Workspace(
-        *(lane_buffer(m, width + n % 2 * 2) for _ in range(5)),
-        lane_buffer(width + 1, width + 2),
-        *(lane_buffer(m) for _ in range(3)),
-        *(lane_buffer(n) for _ in range(6)),
-    )
+    shapes = [(m, width + n % 2 * 2)] * 5 + [(width + 1, width + 2)] + [(m,)] * 3 + [(n,)] * 6
+    return Workspace._make(lane_buffer(*shape) for shape in shapes)
 
 
 @kernel

@@ -1,0 +1,53 @@
+"""Small data for the tests."""
+
+import sys
+from typing import NamedTuple
+
+import numpy as np
+import soundfile
+
+from acoustic_rot import Mixture
+
+COMMAND = [sys.executable, "-m", "acoustic_rot"]
+PITCHES = {"low": 200, "middle": 1000, "high": 5000}
+ONE_POINT = ["--lam", "100", "--tau", "100", "--C", "100"]
+PAPER_NAMES = [
+    *["fdlog", "bskl", "beta:0.5", "bis", "lpqn:0.1", "lpqn:0.5", "lpqn:0.9"],
+    *["lpn:1.1", "lpn:1.5", "lpn:2", "hell"],
+]
+ALL_NAMES = [*PAPER_NAMES, "euc", "lpn:3"]
+
+
+class Finished(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+
+def tone(pitch, seconds=1.0, seed=0, rate=44_100):
+    time = np.arange(int(seconds * rate)) / rate
+    noise = np.random.default_rng(seed).standard_normal(len(time))
+    return 0.3 * np.sin(2 * np.pi * pitch * time) + 0.02 * noise
+
+
+def write_audio(path, samples, rate=44_100, **options):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    soundfile.write(path, samples, rate, **options)
+    return path
+
+
+def random_problem(seed, m=5, n=7):
+    rng = np.random.default_rng(seed)
+    return rng.dirichlet(np.full(m, 3.0)), rng.dirichlet(np.full(n, 3.0)), rng.random((m, n))
+
+
+def random_mixtures(seed, count, sizes=(3, 4, 5), dimensions=4):
+    rng = np.random.default_rng(seed)
+    return [
+        Mixture(
+            rng.dirichlet(np.full(k, 3.0)),
+            rng.normal(0, 2, (k, dimensions)),
+            rng.uniform(0.5, 2, (k, dimensions)),
+        )
+        for k in rng.choice(sizes, count)
+    ]

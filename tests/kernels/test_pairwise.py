@@ -1,0 +1,119 @@
+import numpy as np
+import pytest
+from helpers import ALL_NAMES, random_mixtures
+
+from acoustic_rot import (
+    AcousticRotError,
+    ConvergenceWarning,
+    Mixture,
+    ground_cost,
+    pairwise_distances,
+    transport,
+)
+from acoustic_rot._parallel import Workers
+from acoustic_rot._store import Store
+from acoustic_rot.kernels import matrix
+from acoustic_rot.transport.batch import newton
+from acoustic_rot.transport.batch.solver import Solver
+
+
+def one_by_one(rows, columns, *choice):
+    return np.array(
+        [
+            [
+                transport.solve(a.weights, b.weights, ground_cost(a, b), *choice).distance
+                for b in columns
+            ]
+            for a in rows
+        ]
+    )
+
+
+@pytest.mark.parametrize("name", ["emd", *ALL_NAMES])
+@pytest.mark.parametrize("lam", [0.01, 3, np.inf])
+def test_batches_agree_with_single_solves(name, lam):
+    mixtures = random_mixtures(0, 6, sizes=[1, 2, 5, 8, 19])
+    expected = one_by_one(mixtures, mixtures, name, lam)
+    np.testing.assert_allclose(pairwise_distances(mixtures, None, name, lam), expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("name", ALL_NAMES)
+def test_the_compiled_solver_needs_no_help(name, monkeypatch):
+    monkeypatch.setattr(Solver, "_solve_alone", lambda *_: pytest.fail("a straggler"))
+    assert np.isfinite(pairwise_distances(random_mixtures(1, 30), None, name, 1)).all()
+
+
+def test_stragglers_go_to_the_general_solver(monkeypatch):
+    mixtures = random_mixtures(2, 3)
+    expected = pairwise_distances(mixtures)
+    monkeypatch.setattr(newton, "solve_all", lambda *arguments: arguments[-1].fill(np.nan))
+    np.testing.assert_allclose(pairwise_distances(mixtures), expected, atol=1e-6)
+
+
+def test_many_blocks_are_symmetric_and_the_same_for_any_jobs(tmp_path):
+    mixtures = random_mixtures(3, 620, sizes=[2, 3])
+    distances = pairwise_distances(mixtures)
+    np.testing.assert_array_equal(distances, distances.T)
+    on_disk = np.lib.format.open_memmap(tmp_path / "d.npy", "w+", shape=distances.shape)
+    np.testing.assert_array_equal(pairwise_distances(mixtures, n_jobs=3, out=on_disk), distances)
+    np.testing.assert_allclose(
+        pairwise_distances(mixtures[::7], mixtures), distances[::7], atol=1e-6
+    )
+    assert np.diag(distances).min() > 0
+
+
+def test_parts_of_a_matrix_that_is_not_held_in_memory(monkeypatch):
+    monkeypatch.setattr(matrix, "_HELD_IN_MEMORY", 0)
+    mixtures, store = random_mixtures(4, 40), Store()
+    (blocks,) = matrix.compute_matrices(mixtures, None, [Solver.of("hell", 100)], Workers(), store)
+    store._entries.popitem()  # as if another process had cleared the cache
+    rows, columns = np.array([30, 2, 17]), np.arange(39, 0, -3)
+    expected = pairwise_distances(mixtures)[np.ix_(rows, columns)]
+    np.testing.assert_array_equal(blocks.take(rows, columns), expected)
+
+
+@pytest.mark.parametrize("offset", [0, 1e3, 1e7])
+def test_nearly_equal_components_do_not_cancel(offset):
+    first = Mixture([1], [[offset, offset]], [[0.01, 0.01]])
+    second = Mixture([1], [[offset + 2.0**-20, offset]], [[0.01, 0.01]])
+    distances = pairwise_distances([first, second], regularizer="emd")
+    np.testing.assert_allclose(distances, (1 - np.eye(2)) * 2.0**-20 / np.sqrt(0.02), rtol=1e-9)
+
+
+def test_components_without_weight_change_nothing():
+    first, second = random_mixtures(5, 2)
+    padded = Mixture([0, *first.weights], [[9] * 4, *first.means], [[1] * 4, *first.variances])
+    distances = pairwise_distances([first, padded], [second], "bis", 0.1)
+    assert distances[0, 0] == pytest.approx(distances[1, 0])
+
+
+@pytest.mark.parametrize("method", ["auto", "alternating"])
+def test_a_regularizer_of_ones_own(method):
+    own = transport.Separable(
+        "cosh", phi=np.cosh, phi_prime=np.sinh, psi_prime=np.arcsinh,
+        psi_second=lambda t: 1 / np.sqrt(1 + t * t), clamped=True,
+    )  # fmt: skip
+    first, second = random_mixtures(6, 2)
+    cost = ground_cost(first, second)
+    solution = transport.solve(first.weights, second.weights, cost, own, 300, method=method)
+    # At a positive optimum, cost + λ φ'(plan) is a row term plus a column term.
+    forces = cost + 300 * np.sinh(solution.plan)
+    assert solution.plan.min() > 0
+    np.testing.assert_allclose(np.diff(np.diff(forces, axis=0), axis=1), 0, atol=1e-6)
+    batched = pairwise_distances([first], [second], own, 300, method=method)
+    assert batched[0, 0] == pytest.approx(solution.distance, abs=1e-5)
+
+
+def test_capped_pairs_are_counted():
+    with pytest.warns(ConvergenceWarning, match=r"\d+ of 55 pairs"):
+        pairwise_distances(random_mixtures(7, 10), None, "hell", 0.01, method="alternating")
+
+
+def test_bad_arguments():
+    with pytest.raises(AcousticRotError, match="differ in dimension"):
+        pairwise_distances(random_mixtures(0, 1), random_mixtures(0, 1, dimensions=3))
+    with pytest.raises(AcousticRotError, match=r"^mixtures: expected a Mixture"):
+        pairwise_distances([np.ones(3)])
+    with pytest.raises(AcousticRotError, match="GB of memory"):
+        pairwise_distances(random_mixtures(0, 1) * 2_000_000)
+    assert pairwise_distances([], random_mixtures(0, 2)).shape == (0, 2)

@@ -1,0 +1,118 @@
+import csv
+import json
+import os
+import shutil
+import subprocess
+from html.parser import HTMLParser
+
+import numpy as np
+import pytest
+from helpers import ONE_POINT
+from scipy import stats
+
+from acoustic_rot.cli import run
+from acoustic_rot.report.uncertainty import Scored, interval, paired_p_value
+
+LABELS = ["cafe/restaurant", "<b>x</b>", "$x_$", "=1+1", "../公園"]
+
+
+@pytest.fixture(scope="module")
+def folder(scenes, tmp_path_factory):
+    """A search, a kernel and a model for labels that look like markup."""
+    folder = tmp_path_factory.mktemp("odd")
+    paths = sorted((scenes / "audio").iterdir())
+    rows = "".join(f"{path}\t{LABELS[k // 8]}\n" for k, path in enumerate(paths))
+    data = str(folder / "list.txt")
+    (folder / "list.txt").write_text(rows, encoding="utf-8")
+    assert run(["search", data, "--baseline", "--test", data, "--out", str(folder / "out")]) == 0
+    assert run(["kernel", data, "--out", str(folder / "out" / "kernel.csv")]) == 0
+    assert run(["train", data, *ONE_POINT, "--out", str(folder / "model")]) == 0
+    return folder
+
+
+class Page(HTMLParser):
+    def __init__(self, text):
+        super().__init__()
+        self.tags, self.texts, self.links = set(), set(), []
+        self.feed(text)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.add(tag)
+        self.links += [value for name, value in attributes if name in ("src", "href")]
+
+    def handle_data(self, data):
+        self.texts.add(data.strip())
+
+
+def test_the_page_is_complete_and_labels_stay_text(folder):
+    page = Page((folder / "out" / "report.html").read_text(encoding="utf-8"))
+    sections = {"Systems", "Confusion matrices", "The grid", "The kernel of hell", "Convergence"}
+    assert page.texts >= {*LABELS, *sections, "The worst mistakes of hell", "Settings", "Versions"}
+    assert not page.tags & {"b", "script"}
+    assert [link[:5] for link in page.links] == ["data:", "data:"]
+
+
+def test_labels_stay_text_in_tables_and_file_names(folder, cli):
+    tables = [path.read_text(encoding="utf-8") for path in (folder / "out").rglob("*.csv")]
+    tables.append(cli("predict", folder / "model", folder / "list.txt", "--format", "csv").out)
+    cells = [{cell for row in csv.reader(table.splitlines()) for cell in row} for table in tables]
+    assert sum("'=1+1" in found for found in cells) == len(tables) - 1  # grid.csv has no labels
+    assert not any("=1+1" in found for found in cells)
+    assert {path.name for path in folder.iterdir()} == {"list.txt", "model", "out"}
+
+
+@pytest.mark.parametrize("index", [16, 32])
+def test_labels_stay_text_in_plots(folder, cli, scenes, tmp_path, index):
+    clip = sorted((scenes / "audio").iterdir())[index]
+    done = cli("explain", folder / "model", clip, "--out", tmp_path / "plan.svg", "--quiet")
+    assert (done.status, done.err) == (0, "")
+    assert f"({LABELS[index // 8]})" in (tmp_path / "plan.svg").read_text(encoding="utf-8")
+
+
+def test_the_eigenvalue_share_is_the_kernels(folder, cli, tmp_path):
+    results = json.loads((folder / "out" / "results.json").read_text())
+    best = results["systems"][1]
+    cli(
+        "kernel",
+        folder / "list.txt",
+        "--lam",
+        best["lam"],
+        "--tau",
+        best["tau"],
+        "--out",
+        tmp_path / "k.npz",
+    )
+    expected = np.mean(np.linalg.eigvalsh(np.load(tmp_path / "k.npz")["kernel"]) < 0)
+    assert results["kernel"]["negative_eigenvalue_share"] == expected
+
+
+def test_a_browser_opens_it_without_error(folder, tmp_path):
+    if not (browser := shutil.which("chromium") or shutil.which("chromium-browser")):
+        pytest.skip("Chromium is not installed")
+    flags = "headless disable-gpu disable-quic no-first-run disable-background-networking"
+    flags += " disable-component-update disable-sync enable-logging=stderr dump-dom"
+    flags += " no-sandbox" if hasattr(os, "geteuid") and os.geteuid() == 0 else ""
+    command = [browser, *(f"--{flag}" for flag in flags.split()), f"--user-data-dir={tmp_path}"]
+    done = subprocess.run(
+        [*command, (folder / "out" / "report.html").as_uri()],
+        capture_output=True,
+        text=True,
+        timeout=120,
+    )
+    assert "CONSOLE" not in done.stderr
+    assert Page(done.stdout).texts >= set(LABELS)
+
+
+def test_intervals_count_recordings_not_clips():
+    hits = (np.arange(100) < 70).astype(float)
+    alone = interval([Scored(hits, np.arange(100))], seed=0)
+    np.testing.assert_allclose(alone, stats.binom(100, 0.7).ppf([0.025, 0.975]) / 100, atol=0.011)
+    assert interval(
+        [Scored(np.repeat(hits, 9), np.repeat(np.arange(100), 9))], seed=0
+    ) == pytest.approx(alone)
+
+
+def test_the_paired_test_is_a_sign_test_on_recordings():
+    gains = np.r_[np.ones(12), -np.ones(5), np.zeros(20)]
+    found = paired_p_value([Scored(np.repeat(gains, 5), np.repeat(np.arange(37), 5))], seed=0)
+    assert found == pytest.approx(stats.binomtest(12, 17).pvalue, abs=0.025)

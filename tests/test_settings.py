@@ -1,0 +1,60 @@
+from pathlib import Path
+
+import pytest
+
+from acoustic_rot import AcousticRotError, Settings
+
+CONFIG = '# Café\npreset = "paper"\nregularizer = ["HELL", "lpn:2.0"]\ntau = [1, 10]\nseed = 3\n'
+
+
+def test_flags_override_the_config_which_overrides_the_preset(tmp_path):
+    (tmp_path / "c.toml").write_text(CONFIG + 'method = "auto"\ncache = "here"\n', encoding="utf-8")
+    settings = Settings.load(tmp_path / "c.toml", tau="5, 2", seed=None)
+    assert (settings.floor_db, settings.method, settings.seed) == (float("inf"), "auto", 3)
+    assert (settings.tau, settings.regularizer) == ((2, 5), ("hell", "lpn:2"))
+    assert settings.cache == tmp_path / "here"
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+def test_configs_saved_by_windows(tmp_path, encoding):
+    (tmp_path / "clean.toml").write_text(CONFIG, encoding="utf-8")
+    (tmp_path / "c.toml").write_bytes(
+        CONFIG.replace("tau", " Tau ").replace("\n", "\r\n").encode(encoding)
+    )
+    assert Settings.load(tmp_path / "c.toml") == Settings.load(tmp_path / "clean.toml")
+
+
+@pytest.mark.parametrize(
+    "text, message",
+    [
+        ("regulariser = 'hell'", "unknown key 'regulariser'; did you mean 'regularizer'"),
+        ("lambda = 1", "did you mean 'lam'"),
+        ("preset = 'bets'", "did you mean 'best'"),
+        ("tau = [0]", "tau: must be a finite number > 0"),
+        ("tau = []", "tau: needs at least one"),
+        ("C = 'ten'", "C: 'ten' is not a number"),
+        ("seed = 1.5", "seed: must be a whole number"),
+        ("components = 9999", "components: .* from 1 to 256"),
+        ("baseline = 'yes'", "baseline: must be true or false"),
+        ("version = 2", "newer"),
+        ('cache = "C:\\Users"', "not valid TOML.*single quotes"),
+    ],
+)
+def test_bad_configs_name_the_file_and_the_cause(tmp_path, text, message):
+    (tmp_path / "c.toml").write_text(text)
+    with pytest.raises(AcousticRotError, match=rf"c\.toml: .*{message}"):
+        Settings.load(tmp_path / "c.toml")
+
+
+def test_each_regularizer_has_its_own_grid():
+    settings = Settings.load(regularizer="all", lam={"BSKL": [3]})
+    assert len(settings.regularizer) == 12
+    grids = [settings._lam_grid(name) for name in ("emd", "bskl", "bis", "euc", "lpn:1.4")]
+    assert grids == [(0,), (3,), (1e-4, 1e-3, 1e-2, 0.1), (20, 200, 2e3, 2e4), (1, 10, 100, 1e3)]
+
+
+def test_the_table_config_spells_out_the_default_grids():
+    settings = Settings.load(Path(__file__).parents[1] / "configs" / "accuracy-table.toml")
+    defaults = Settings.load(regularizer="all")
+    assert settings.regularizer == defaults.regularizer
+    assert settings.lam == {name: defaults._lam_grid(name) for name in defaults.regularizer[1:]}

@@ -1,0 +1,169 @@
+import json
+import shutil
+
+import numpy as np
+import pytest
+from helpers import ONE_POINT, PITCHES, tone, write_audio
+
+from acoustic_rot import AcousticRotError, Settings, _limits, search
+from acoustic_rot.classify import training, tuning
+from acoustic_rot.datasets.synthetic import write_scenes
+from acoustic_rot.kernels import matrix
+
+pytestmark = pytest.mark.filterwarnings("ignore::acoustic_rot.AcousticRotWarning")
+
+
+def test_what_a_search_writes(cli, scenes, tmp_path):
+    done = cli("search", scenes, "--baseline", "--regularizer", "emd,LPN:2", "--out", tmp_path)
+    results = json.loads((tmp_path / "results.json").read_text())
+    assert [len(system["grid"]) for system in results["systems"]] == [0, 16, 64]
+    assert [line.split()[0] for line in done.out.splitlines()[:4]] == [
+        "system",
+        "gmm",
+        "emd",
+        "lpn:2",
+    ]
+    assert "synthetic" in done.out
+    assert "\x1b" not in done.err
+    system, truth = (
+        results["systems"][2],
+        dict(map(str.split, (scenes / "meta.txt").read_text().splitlines())),
+    )
+    predicted = dict(
+        map(str.split, (tmp_path / "predictions" / "lpn-2-cv.txt").read_text().splitlines())
+    )
+    right = sum(predicted[name] == label for name, label in truth.items())
+    assert system["cv_accuracy"] == pytest.approx(right / 40)
+    assert system["cv_accuracy"] == pytest.approx(
+        max(point["cv_accuracy"] for point in system["grid"])
+    )
+    assert np.trace(system["cv_confusion"]) == right
+    assert np.mean(list(system["cv_class_accuracy"].values())) == pytest.approx(right / 40)
+    assert (system["unconverged"], system["pairs"], system["test_accuracy"]) == (0, 4 * 820, None)
+    assert len((tmp_path / "grid.csv").read_text().splitlines()) == 81
+
+
+def test_a_best_point_on_the_edge_is_reported(cli, scenes, tmp_path):
+    done = cli("search", scenes, "--lam", 100, "--C", 100, "--tau", "0.001,100", "--out", tmp_path)
+    assert "on the grid's edge (--tau 100)" in done.err
+
+
+def test_caps_are_reported(cli, scenes, tmp_path, monkeypatch):
+    monkeypatch.setattr(training, "SVM_MAX_ITER", 1)
+    done = cli("search", scenes, "--preset", "paper", *ONE_POINT, "--lam", 1, "--out", tmp_path)
+    (system,) = json.loads((tmp_path / "results.json").read_text())["systems"]
+    assert f"{system['unconverged']} of 820 pairs ({system['unconverged'] / 820:.1%})" in done.err
+    assert "4 SVM fits hit their iteration cap" in done.err
+
+
+@pytest.mark.parametrize("preset", ["standard", "best"])
+def test_a_test_set_with_and_without_labels(tones, tmp_path, preset):
+    settings = Settings.load(preset=preset, baseline=True, lam=100, tau=[30, 100], C=100)
+    for label, pitch in (PITCHES | {"unheard": 1000}).items():
+        write_audio(tmp_path / "test" / label / "new.wav", tone(pitch, seed=99))
+    labelled = search(tones, settings, test=tmp_path / "test")
+    (tmp_path / "list.txt").write_text(
+        "\n".join(f"test/{name}" for name in labelled["test"]["files"])
+    )
+    unlabelled = search(tones, settings, test=tmp_path / "list.txt", out=tmp_path / "out")
+    for known, unknown in zip(labelled["systems"], unlabelled["systems"], strict=True):
+        assert (known["test_accuracy"], unknown["test_accuracy"]) == (0.75, None)
+        assert (
+            known["test_predictions"]
+            == unknown["test_predictions"]
+            == ["high", "low", "middle", "middle"]
+        )
+    assert (
+        (tmp_path / "out" / "predictions" / "gmm-test.txt")
+        .read_text()
+        .startswith("test/high/new.wav\thigh\n")
+    )
+
+
+@pytest.mark.parametrize(
+    "options", [{"preset": "best"}, {"nested": True}, {"nested": True, "landmarks": 10}]
+)
+def test_a_folds_labels_change_none_of_its_predictions(scenes, tmp_path, options):
+    settings = Settings.load(baseline=True, lam=100, tau=[3, 30, 300], C=[1, 100], **options)
+    honest = search(scenes, settings)
+    data, rng = honest["dataset"], np.random.default_rng(0)
+    tested = np.array(data["folds"]) == 1
+    labels = np.where(tested, rng.permutation(data["labels"]), data["labels"])
+    rows = zip(data["files"], labels, data["folds"], data["groups"], strict=True)
+    (tmp_path / "list.csv").write_text(
+        "".join(f"{scenes / f},{c},{k},{g}\n" for f, c, k, g in rows)
+    )
+    shuffled = search(tmp_path / "list.csv", settings)
+    for before, after in zip(honest["systems"], shuffled["systems"], strict=True):
+        same = np.array(before["cv_predictions"]) == np.array(after["cv_predictions"])
+        assert same[tested].all()
+        assert not same[~tested].all()  # the other folds do train on those labels
+
+
+@pytest.mark.parametrize("options", [{"baseline": True}, {"preset": "best"}, {"landmarks": 16}])
+def test_jobs_and_the_cache_change_nothing(scenes, tmp_path, options, monkeypatch):
+    def run(jobs, cache):
+        return search(
+            scenes, Settings.load(lam=100, C=100, jobs=jobs, cache=tmp_path / cache, **options)
+        )
+
+    expected = run(1, "a")
+    assert run(3, "a") == expected
+    monkeypatch.setattr(tuning, "_LARGE_KERNEL", 0)
+    monkeypatch.setattr(matrix, "_HELD_IN_MEMORY", 0)
+    assert run(3, "b") == expected
+
+
+def test_the_best_preset_from_spectrograms(tmp_path):
+    rng = np.random.default_rng(0)
+    for k in range(12):
+        (tmp_path / "audio").mkdir(exist_ok=True)
+        np.save(
+            tmp_path / "audio" / f"{k}.npy",
+            rng.normal(size=(60, 300)) + 3 * (np.arange(60) % 3 == k % 3)[:, None],
+        )
+    (tmp_path / "meta.txt").write_text("".join(f"audio/{k}.wav\tc{k % 3}\n" for k in range(12)))
+    (system,) = search(tmp_path, Settings.load(preset="best", logmel="log2"))["systems"]
+    assert (system["name"], system["cv_accuracy"]) == ("best", 1)
+    with pytest.raises(AcousticRotError, match="--logmel"):
+        search(tmp_path)
+
+
+def test_the_side_channel_hears_what_the_mid_cannot(tmp_path):
+    for k in range(24):
+        shared, own = tone(500, seed=k), tone(0, seed=100 + k) * (1 if k % 2 else 0.05)
+        write_audio(tmp_path / f"width{k % 2}" / f"{k}.wav", np.c_[shared + own, shared - own])
+    mid, side = (
+        search(tmp_path, Settings.load(channel=channel, lam=100, tau=100, C=100))["systems"][0]
+        for channel in ("mid", "side")
+    )
+    assert mid["cv_accuracy"] < 0.8 < side["cv_accuracy"] == 1
+
+
+def test_a_run_that_cannot_fit_is_refused_before_any_file_is_read(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr(_limits, "usable_memory", lambda: 2e9)
+    (tmp_path / "list.csv").write_text("".join(f"{k}.wav,c{k % 2}\n" for k in range(20_000)))
+    done = cli("search", tmp_path / "list.csv", "--out", tmp_path)
+    assert done.status == 1
+    assert "20,000 clips needs 3.5 GB" in done.err
+    assert "--landmarks" in done.err
+
+
+def test_the_demo_says_that_it_is_synthetic_and_its_systems_differ(cli, tmp_path):
+    done = cli("demo", "--out", tmp_path)
+    accuracies = [
+        s["cv_accuracy"] for s in json.loads((tmp_path / "results.json").read_text())["systems"]
+    ]
+    assert "The audio is synthetic" in done.out
+    assert 0.4 < min(accuracies) < max(accuracies) < 1
+
+
+def test_synthesis_never_overwrites_other_data(tones, tmp_path):
+    with pytest.raises(AcousticRotError, match="holds other files"):
+        write_scenes(shutil.copytree(tones, tmp_path / "mine"))
+
+
+def test_esc_10_reaches_the_accuracy_that_the_manual_states(shared):
+    (system,) = search(shared / "data" / "esc10", Settings.load(lam=100, tau=10, C=10))["systems"]
+    assert system["cv_accuracy"] >= 0.8
+    assert system["unconverged"] == 0
