@@ -58,7 +58,7 @@ def solve(
     state = _State(_first_plan(problem, formulas), *(np.zeros(pattern.size) for _ in range(4)))
     slope, system = np.empty(pattern.size), NewtonSystem(pattern)
     a, b = np.zeros(len(p)), np.zeros(len(q))
-    step_tolerance = total * max(math.sqrt(tol) / 30, 1e-8)
+    step_tolerance = total * max(100 * tol, 1e-9)
 
     _linearize(entries, state, formulas, 0.0, 0.0, a, b, p, q, slope)
     spread, stiffness = np.ptp(pull), state.plan @ state.stiffness / state.plan.sum()

@@ -82,6 +82,7 @@ def run_rounds(
             change = np.array([math.inf]) if previous is None else whole - previous
             previous = whole
         scale = np.linalg.norm(whole, rule.norm) if rule.relative else 1.0
-        if np.linalg.norm(change, rule.norm) <= limits.tol * scale:
+        # At small λ, NASA's clamp can hold the plan at zero for many rounds.
+        if np.linalg.norm(change, rule.norm) <= limits.tol * scale and mass.any():
             return Iterate(mass, True, done)
     return Iterate(mass, False, limits.max_iter)

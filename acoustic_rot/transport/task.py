@@ -50,7 +50,7 @@ class Options:
         try:
             with np.errstate(all="ignore"):
                 iterate = penalty.minimize(pull, self.method, limits, cost)
-            broke_down = not 0 < iterate.mass.sum() < math.inf
+            broke_down = not math.isfinite(iterate.mass.sum())
         except (np.linalg.LinAlgError, RuntimeError):
             broke_down = True
         if broke_down:

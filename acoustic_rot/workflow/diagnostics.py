@@ -37,6 +37,6 @@ def noted_warnings() -> Iterator[list[str]]:
                 notes.append(str(message))
             show(message, category, *place)
 
-        warnings.simplefilter("always", AcousticRotWarning)
+        warnings.simplefilter("always", AcousticRotWarning, append=True)
         warnings.showwarning = note  # type: ignore[assignment]
         yield notes

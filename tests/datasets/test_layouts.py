@@ -60,7 +60,8 @@ def test_tut_2017_inside_its_download_folder(tmp_path):
 def test_tau(tmp_path):
     names = ["audio/bus-lyon-1001-40001-0-a.wav", "audio/park-milan-7-9-s1.wav", "audio/u.wav"]
     write(tmp_path, {
-        "meta.csv": f"filename\tscene_label\tidentifier\tsource_label\n{names[0]}\tbus\tlyon-1001\ta\n"
+        "meta.csv": "filename\tscene_label\tidentifier\tsource_label\n"
+        f"{names[0]}\tbus\tlyon-1001\ta\n"
         f"{names[1]}\tpark\tmilan-7\ts1\n{names[2]}\tpark\tmilan-8\ta\n",
         "evaluation_setup/fold1_train.csv": f"filename\tscene_label\n{names[0]}\tbus\n",
         "evaluation_setup/fold1_test.csv": f"filename\n{names[1]}\n",

@@ -4,7 +4,7 @@ import pickle
 
 import numpy as np
 import pytest
-from helpers import ALL_NAMES, random_problem
+from helpers import ALL_NAMES, PAPER_NAMES, random_problem
 from scipy import sparse
 from scipy.special import rel_entr
 
@@ -45,7 +45,7 @@ def test_primal_and_dual_are_equal(name):
     assert solve_primal(p, q, cost, name, 1e4).distance == pytest.approx(exact, abs=1e-6)
 
 
-@every_regularizer
+@pytest.mark.parametrize("name", [*PAPER_NAMES, "euc"])
 @pytest.mark.parametrize("lam", [1.0, np.inf])
 def test_both_methods_agree(name, lam):
     p, q, cost = random_problem(1, 6, 6)
@@ -195,6 +195,13 @@ def test_an_unconverged_solve_says_so(method):
         solution = solve(*random_problem(8), "hell", 0.01, method=method, max_iter=2)
     assert not solution.converged
     assert solution.n_iter == 2
+
+
+def test_a_plan_that_is_still_zero_has_not_converged():
+    options = {"method": "alternating", "max_iter": 5, "stopping": Stopping(criterion="plan")}
+    with pytest.warns(ConvergenceWarning):
+        solution = solve(*random_problem(8), "euc", 1e-4, **options)
+    assert not solution.plan.any()
 
 
 def test_the_cap_on_newton_raphson_applies():

@@ -1,0 +1,74 @@
+"""Time and memory as the collection grows, and the accuracy of landmarks.
+
+Larger collections are the real mixtures again with their means jittered: fit for timing only.
+"""
+
+import argparse
+import tempfile
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from acoustic_rot import Mixture, Settings, search
+from acoustic_rot._parallel import Workers
+from acoustic_rot.cache import Cache
+from acoustic_rot.classify.tuning import Tuner
+from benchmarks.common import (
+    data_options,
+    in_fresh_process,
+    peak_megabytes,
+    print_header,
+    print_row,
+    real_mixtures,
+    timed,
+)
+
+
+def training_row(options: argparse.Namespace, count: int, landmarks: int | None) -> None:
+    real, data = real_mixtures(options)
+    rng, originals = np.random.default_rng(0), np.arange(count) % len(real)
+    mixtures = [
+        Mixture(m.weights, rng.normal(m.means, 0.3 * np.sqrt(m.variances)), m.variances)
+        for m in (real[index] for index in originals)
+    ]
+    labels, settings = (
+        data.dataset.labels[originals],
+        Settings.load(lam=100, tau=10, C=10, landmarks=landmarks),
+    )
+    with tempfile.TemporaryDirectory() as folder:
+        tuner = Tuner(
+            {"mfcc": mixtures}, labels, "hell", settings, Workers(-1), Cache(Path(folder))
+        )
+        seconds, _ = timed(lambda: tuner.fit(tuner.grid[0]))
+    pairs, matrix = sum(tuner.tally.pairs.values()), 8e-6 * count * (landmarks or count)
+    held = 1e-6 * sum(2 * mixture.means.nbytes for mixture in mixtures)
+    sizes = (f"{size:.0f}" for size in (peak_megabytes(), matrix, held))
+    print_row(
+        f"{count:,}", landmarks or "exact", f"{seconds:.1f}", f"{1e6 * seconds / pairs:.1f}", *sizes
+    )
+
+
+def main() -> None:
+    options = data_options(__doc__).parse_args()
+    warnings.filterwarnings("ignore", ".*grid's edge")
+    print_header(
+        "Clips", "Landmarks", "Seconds", "µs a pair", "Peak MB", "Kernel MB", "Mixtures MB"
+    )
+    sizes = [(count, None) for count in (2925, 5850, 11_700)]
+    for size in [*sizes, *((count, 128) for count in (12_500, 25_000, 50_000, 100_000))]:
+        in_fresh_process(training_row, options, *size)
+
+    print_header("Landmarks", "`standard` %", "`best` %")
+    for landmarks in (32, 64, 128, 256, 512, None):
+        fixed = {"lam": 100, "tau": 10, "C": 10, "landmarks": landmarks, "logmel": options.logmel}
+        runs = (
+            search(options.data, Settings.load(preset=p, **fixed)) for p in ("standard", "best")
+        )
+        print_row(
+            landmarks or "exact", *(f"{100 * r['systems'][0]['cv_accuracy']:.1f}" for r in runs)
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,35 @@
+"""The paper's synthetic problem: two densities on a grid of [0, 1], and the squared distance."""
+
+import argparse
+import tomllib
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+CONFIG = Path(__file__).parents[1] / "configs" / "synthetic.toml"
+
+
+def read_options(description: str | None, out: str) -> tuple[dict[str, Any], Path]:
+    """The experiment and the output file that the command line names."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--config", type=Path, default=CONFIG)
+    parser.add_argument("--out", type=Path, default=Path(out))
+    options = parser.parse_args()
+    options.out.parent.mkdir(parents=True, exist_ok=True)
+    return read_config(options.config), options.out
+
+
+def read_config(path: Path = CONFIG) -> dict[str, Any]:
+    return tomllib.loads(path.read_text(encoding="utf-8-sig"))
+
+
+def problem(config: dict[str, Any], size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    x = np.linspace(0, 1, size)
+
+    def density(means: list[float], variance: float) -> np.ndarray:
+        mass = np.exp(-(np.subtract.outer(x, means) ** 2) / (2 * variance)).sum(axis=1)
+        return mass / mass.sum()
+
+    p, q = (density(**config["densities"][name]) for name in "pq")
+    return p, q, np.subtract.outer(x, x) ** 2

@@ -1,0 +1,59 @@
+"""The notebooks, and the pipelines at a small size."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import nbclient
+import nbformat
+import pytest
+
+ROOT = Path(__file__).parents[1]
+
+
+def last_output(name):
+    notebook = nbformat.read(ROOT / "notebooks" / f"{name}.ipynb", as_version=4)
+    return nbclient.execute(notebook, timeout=300).cells[-1].outputs[-1].data["text/plain"]
+
+
+def test_the_notebook_on_regularizers():
+    _, primal, dual = map(float, last_output("regularizers").strip("()").split(","))
+    assert primal == pytest.approx(dual)
+
+
+def test_the_notebook_on_audio():
+    assert last_output("audio-to-prediction") == "'flutter'"
+
+
+def run(script, *arguments):
+    command = [sys.executable, ROOT / "pipelines" / script, *arguments]
+    return (
+        subprocess.run(command, capture_output=True, text=True, check=True)
+        .stdout.strip()
+        .splitlines()
+    )
+
+
+def test_the_accuracy_table_has_all_thirteen_rows(tones, tmp_path):
+    rows = run("accuracy_table.py", tones, "--out", tmp_path / "table.md")[2:]
+    assert len(rows) == 13
+    assert rows[-1].startswith("| `hell` | 100.0 |")
+    assert rows[-1].endswith("| 82.8 |")
+
+
+def test_the_synthetic_experiments(tmp_path):
+    text = (ROOT / "configs" / "synthetic.toml").read_text(encoding="utf-8")
+    text = text.replace("size = 256", "size = 16").replace("128, 256, 512, 1024, 2048, 4096", "16")
+    (tmp_path / "small.toml").write_text(text, encoding="utf-8")
+    run("plans_figure.py", "--config", tmp_path / "small.toml", "--out", tmp_path / "plans.png")
+    assert (tmp_path / "plans.png").read_bytes().startswith(b"\x89PNG")
+    rows = run("timing_table.py", "--config", tmp_path / "small.toml", "--out", tmp_path / "t.md")
+    assert len(rows) == 14
+    assert "capped" not in "".join(rows)
+
+
+def test_the_ablation(tones, tmp_path):
+    (tmp_path / "one.toml").write_text('seeds = [0]\n[rows.best]\npreset = "best"\n')
+    assert run("ablation.py", tones, "--config", tmp_path / "one.toml")[2].startswith(
+        "| best | 100.0"
+    )
