@@ -27,8 +27,8 @@ def read_config(path: Path = CONFIG) -> dict[str, Any]:
 def problem(config: dict[str, Any], size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     x = np.linspace(0, 1, size)
 
-    def density(means: list[float], variance: float) -> np.ndarray:
-        mass = np.exp(-(np.subtract.outer(x, means) ** 2) / (2 * variance)).sum(axis=1)
+    def density(means: list[float], deviation: float) -> np.ndarray:
+        mass = np.exp(-(np.subtract.outer(x, means) ** 2) / (2 * deviation**2)).sum(axis=1)
         return mass / mass.sum()
 
     p, q = (density(**config["densities"][name]) for name in "pq")

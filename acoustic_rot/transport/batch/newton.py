@@ -25,7 +25,7 @@ _MAX_STEPS = 120
 # The last step may move this much mass. Convergence is quadratic, so its error is far smaller.
 _STEP_TOLERANCE = 2e-5
 _WORTH_CHECKING = 2 * _STEP_TOLERANCE
-_DISTANCE_TOLERANCE = 3e-7
+_DISTANCE_TOLERANCE = 1e-6
 _MARGINAL_TOLERANCE = 1e-8
 _GROWTH_TOLERANCE = 0.1
 _LEAST_MASS = 1e-13
@@ -246,7 +246,7 @@ def _advance_row(i: int, least_share: float, mass_max: float, work: Workspace) -
 @inline
 def _certify(p: Floats, q: LaneArray, work: Workspace) -> tuple[Mask, Lanes]:
     """Whether the plan after this step meets the optimality conditions, and its cost."""
-    misfit = value = doubt = marginal_error = full(0.0)
+    misfit = value = doubt = doubtful_mass = marginal_error = full(0.0)
     steady = full(0.0) < 1.0
     shortfalls = work.gradient
     for j in range(len(q)):
@@ -259,19 +259,22 @@ def _certify(p: Floats, q: LaneArray, work: Workspace) -> tuple[Mask, Lanes]:
             excess, slack = slope * gap, work.slack[i, j]
             # mass / renewed is the factor by which the slope changes under the new slack.
             renewed = mass + slope * (maximum(gap, full(0.0)) - slack)
-            missed = abs(excess) * maximum(mass / abs(renewed) - 1.0, full(0.0))
+            missed = abs(excess * (mass / renewed - 1.0))
             misfit += abs(excess) + missed
             # A light entry that still grows may be on its way to being a heavy one.
             steady = steady & (-excess <= _GROWTH_TOLERANCE * renewed)
             # The linear model errs in second order, but not where the slack empties an entry.
             change = excess / mass
-            doubt += (missed + change * change * abs(mass - slope * slack)) * work.cost[i, j]
+            astray = missed + change * change * abs(mass - slope * slack)
+            doubtful_mass += astray
+            doubt += astray * work.cost[i, j]
             value += (mass - excess) * work.cost[i, j]
             shortfall -= mass - excess
             shortfalls[j] -= mass - excess
         marginal_error = maximum(marginal_error, abs(shortfall))
     for j in range(len(q)):
         marginal_error = maximum(marginal_error, abs(shortfalls[j]))
+    doubt += doubtful_mass * value  # what is astray in one entry is lacking in others
     optimal = steady & (misfit < _STEP_TOLERANCE) & (marginal_error < _MARGINAL_TOLERANCE)
     optimal = optimal & (doubt < _DISTANCE_TOLERANCE * maximum(value, full(1.0)))
     return optimal, maximum(full(0.0), value)
