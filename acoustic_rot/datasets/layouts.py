@@ -24,6 +24,7 @@ from acoustic_rot.errors import AcousticRotError, AcousticRotWarning
 SYNTHETIC_MARK = "SYNTHETIC.txt"
 _LIST_SUFFIXES = (".txt", ".csv", ".tsv")
 _DCASE_COLUMNS = ("file", "label", "group")
+_MOST_UNNAMED_FOLDS = 20
 _FOLD_LIST = re.compile(r"fold(\d+)_(train|test|evaluate)")
 
 
@@ -90,18 +91,18 @@ class Reader:
 
     def _from_manifest(self, path: Path, root: Path) -> Dataset:
         rows = read_table(path, root, ("file", "label", "fold", "group"), self.encoding)
-        folds = {row.cells.get("fold", "0") for row in rows}
-        if not any("group" in row.cells for row in rows) and not _are_folds(folds):
+        cells = {row.cells["fold"] for row in rows if "fold" in row.cells}
+        numbers = [_fold_number(cell) for cell in cells]
+        small = sum(n is not None and n <= _MOST_UNNAMED_FOLDS for n in numbers)
+        looks_like_folds = small > 0 and small + numbers.count(None) == len(numbers)
+        if cells and not looks_like_folds and not any("group" in row.cells for row in rows):
             # Without a header, the third column may be DCASE's recording.
             rows = read_table(path, root, _DCASE_COLUMNS, self.encoding)
         merged = _merge(rows)
-        clips = _clips(merged, root)
+        dataset = Dataset(root, "manifest", _clips(merged, root))
         if any("fold" in row.cells for row in merged):
-            for row in merged:
-                if "fold" not in row.cells:
-                    raise AcousticRotError(f"{row.place}: has no fold, but other rows do")
-            return _with_folds(Dataset(root, "manifest", clips), [r.cells["fold"] for r in merged])
-        return _with_esc_folds(Dataset(root, "manifest", clips))
+            return _with_folds(dataset, [_fold_of(row) for row in merged])
+        return _with_esc_folds(dataset)
 
     def _from_dcase(self, root: Path) -> Dataset:
         tables = {
@@ -179,14 +180,18 @@ def _dcase_lists(root: Path) -> list[Path]:
     ]
 
 
-def _fold_name(cell: str) -> str:
-    """ "1", "01", "1.0" and "fold1" are one fold."""
-    match = re.fullmatch(r"(?:fold[ _]?)?0*(\d+)(?:[.,]0*)?", cell.lower())
-    return match[1] if match else cell
+def _fold_number(cell: str) -> int | None:
+    """Reads 1, 01, 1.0 and fold1 alike."""
+    match = re.fullmatch(r"(?:fold[ _]?)?([+-]?\d{1,9})(?:[.,]0*)?", cell.lower())
+    return int(match[1]) if match else None
 
 
-def _are_folds(cells: set[str]) -> bool:
-    return all(_fold_name(cell).isdigit() and int(_fold_name(cell)) <= 20 for cell in cells)
+def _fold_of(row: Row) -> int:
+    if "fold" not in row.cells:
+        raise AcousticRotError(f"{row.place}: has no fold, but other rows do")
+    if (number := _fold_number(row.cells["fold"])) is None:
+        raise AcousticRotError(f"{row.place}: the fold {row.cells['fold']!r} is not a whole number")
+    return number
 
 
 def _merge(rows: Iterable[Row]) -> list[Row]:
@@ -212,17 +217,16 @@ def _clips(rows: list[Row], root: Path) -> tuple[Clip, ...]:
     return tuple(clips)
 
 
-def _with_folds(dataset: Dataset, cells: list[str]) -> Dataset:
-    names = np.array([_fold_name(cell) for cell in cells])
-    order = sorted(set(names), key=lambda name: (len(name), name))
-    if len(order) < 2:
+def _with_folds(dataset: Dataset, numbers: list[int]) -> Dataset:
+    if len(set(numbers)) < 2:
         return dataset
-    folds = (Fold(np.flatnonzero(names != name), np.flatnonzero(names == name)) for name in order)
+    tested = (np.array(numbers) == number for number in sorted(set(numbers)))
+    folds = (Fold(np.flatnonzero(~test), np.flatnonzero(test)) for test in tested)
     return replace(dataset, folds=tuple(folds), fold_source="official")
 
 
 def _with_esc_folds(dataset: Dataset) -> Dataset:
-    numbers = [number for clip in dataset.clips if (number := esc_fold(clip.name))]
+    numbers = [int(number) for clip in dataset.clips if (number := esc_fold(clip.name))]
     return _with_folds(dataset, numbers) if len(numbers) == len(dataset.clips) else dataset
 
 
@@ -236,9 +240,14 @@ def _require_labels(dataset: Dataset) -> None:
         )
     spellings: dict[str, str] = {}
     for label in sorted(set(dataset.labels.tolist())):
-        if (other := spellings.setdefault(" ".join(label.casefold().split()), label)) != label:
+        if (other := spellings.setdefault(_look(label), label)) != label:
             message = f"{dataset.root}: the labels {other!r} and {label!r} count as two classes"
             warnings.warn(message, AcousticRotWarning, stacklevel=2)
+
+
+def _look(label: str) -> str:
+    """What is left of a label without the differences that a slip of the hand makes."""
+    return " ".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".")
 
 
 def _span(row: Row) -> tuple[float, float]:

@@ -85,6 +85,13 @@ def _parse(path: Path, text: str, columns: tuple[str, ...]) -> list[Row]:
             named["file"] = posixpath.normpath(named["file"].replace("\\", "/"))
             if not is_hidden(posixpath.basename(named["file"])):
                 rows.append(Row(place, named))
+    # Without a header, a third column on some rows only is more likely a remark than a recording.
+    ungrouped = [row for row in rows if "group" not in row.cells]
+    if width is None and 0 < len(ungrouped) < len(rows):
+        raise AcousticRotError(
+            f"{ungrouped[0].place}: names no recording, but other rows have a column for it; "
+            "fill it in, or add a header such as file,label,remark"
+        )
     return rows
 
 

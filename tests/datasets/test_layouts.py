@@ -109,7 +109,7 @@ EXPECTED = [("sub/a b.wav", "café", "r1"), ("sub/é.wav", "bus", "r2")]
         CLEAN.replace("/", "\\"),
         CLEAN.replace("sub/", "./sub/"),
         CLEAN.replace("file,label,fold,group", "File Name,LABEL,Fold,Group"),
-        CLEAN.replace(",1,", ",1.0,"),
+        *(CLEAN.replace(",1,", f",{one},") for one in ("1.0", "01", "１", "Fold 1")),
         CLEAN.replace("café", '"café"'),
         CLEAN.partition("\n")[2],
         "My recordings, May\n\n" + CLEAN,
@@ -145,6 +145,8 @@ def test_file_names_settle_the_code_page_and_labels_alone_do_not(tmp_path, encod
         ("file,label\na.wav,cafe, bar", "line 2: has more columns"),
         ("file,label,fold\na.wav,bus,1\nb.wav,car,", "line 3: has no fold"),
         ('a.wav,"bus\nb.wav,car\nc.wav,car', "quote"),
+        ("file,label,fold\na.wav,bus,1\nb.wav,car,n/a", "line 3: the fold 'n/a' is not a whole"),
+        ("a.wav,bus,noisy\nb.wav,car", "line 2: names no recording"),
         ("", "no recordings found"),
         (
             b"PK\x03\x04\x00\x00 a spreadsheet's own format, not a list of anything at all",
@@ -155,6 +157,12 @@ def test_file_names_settle_the_code_page_and_labels_alone_do_not(tmp_path, encod
 def test_bad_lists(tmp_path, content, message):
     with pytest.raises(AcousticRotError, match=message):
         Reader().read(write(tmp_path, {"list.csv": content}) / "list.csv")
+
+
+@pytest.mark.parametrize("slip", ["Bus", "bus.", "ｂｕｓ"])
+def test_labels_that_look_alike(tmp_path, slip):
+    with pytest.warns(AcousticRotWarning, match="count as two classes"):
+        Reader().read(write(tmp_path, {"list.csv": f"a.wav,bus\nb.wav,{slip}"}) / "list.csv")
 
 
 def test_damaged_spans(tmp_path):

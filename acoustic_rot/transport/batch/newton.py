@@ -25,7 +25,7 @@ _MAX_STEPS = 120
 # The last step may move this much mass. Convergence is quadratic, so its error is far smaller.
 _STEP_TOLERANCE = 2e-5
 _WORTH_CHECKING = 2 * _STEP_TOLERANCE
-_DISTANCE_TOLERANCE = 1e-6
+_DISTANCE_TOLERANCE = 4e-7
 _MARGINAL_TOLERANCE = 1e-8
 _GROWTH_TOLERANCE = 0.1
 _LEAST_MASS = 1e-13
