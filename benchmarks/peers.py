@@ -16,9 +16,11 @@ from sklearn.mixture import GaussianMixture
 from threadpoolctl import threadpool_limits
 
 from acoustic_rot import FeatureExtractor, Mixture, ground_cost, pairwise_distances, transport
+from acoustic_rot.compiled.lanes import WIDTH
 from acoustic_rot.features.cepstra import floored, mfcc
 from acoustic_rot.features.spectrum import log_mel
 from acoustic_rot.mixtures.em import kmeans_start, run_em
+from acoustic_rot.transport.batch import newton
 from acoustic_rot.transport.grids import ALL, default_lam
 from benchmarks.common import data_options, print_header, print_row, real_mixtures, timed
 
@@ -138,6 +140,32 @@ def transport_tables(mixtures: list[Mixture]) -> None:
     )
 
 
+def arithmetic_limit() -> None:
+    """A Newton step's rate of arithmetic, beside that of a large matrix product."""
+    n, groups = 16, 64
+    # Counted from the source, a multiply-add as two: the links, their elimination, and 30 an entry.
+    operations = n**2 * (n + 2) + n**3 / 3 + 4 * n**2 + 30 * n**2
+    # NaN never converges, so each problem takes the most steps allowed, at the usual speed.
+    cost, out = np.full((1, n, groups, n, WIDTH), np.nan), np.empty((1, groups, WIDTH))
+    p, q = np.full((1, n), 1 / n), np.full((groups, n, WIDTH), 1 / n)
+    arguments = (
+        p,
+        q,
+        cost,
+        1.0,
+        transport.regularizer("lpn:2")._formulas,
+        newton.workspace(n, n),
+        out,
+    )
+    step = timed(lambda: newton.solve_all(*arguments), 10)[0] / out.size / newton._MAX_STEPS
+    square = np.ones((1500, 1500))
+    peak = 2 * len(square) ** 3 / timed(lambda: square @ square, 5)[0]
+    print(
+        f"\nA 16 × 16 Newton step of `lpn:2` takes {1e6 * step:.2f} µs: {operations / step / 1e9:.0f} "
+        f"GFLOP/s, {operations / step / peak:.0%} of a matrix product's {peak / 1e9:.0f} GFLOP/s."
+    )
+
+
 def em_row(label: str, frames: np.ndarray, rounds: int, repeats: int) -> None:
     frames = (frames - frames.mean(axis=0)) / frames.std(axis=0)
     start = kmeans_start(frames, 16, seed=0, floor=1e-6)
@@ -199,6 +227,7 @@ def main() -> None:
     mixtures, data = real_mixtures(options)
     with threadpool_limits(1):
         transport_tables(mixtures)
+        arithmetic_limit()
         clips = data.dataset.clips
         paths = [clip.path for clip in clips if clip.label == clips[0].label]
         frames = FeatureExtractor(logmel=options.logmel).transform(paths)

@@ -1,5 +1,7 @@
 """MFCCs with their deltas and accelerations, from a log-mel spectrogram."""
 
+from typing import Any
+
 import numpy as np
 
 from acoustic_rot._arrays import Floats
@@ -48,6 +50,6 @@ def _librosa_mfcc(log_mel: Floats) -> Floats:
 
     static = librosa.feature.mfcc(S=log_mel.T / NEPERS_PER_DB, n_mfcc=CEPSTRA)
     # The default fits a polynomial at the edges, which takes a whole window of frames.
-    mode = "interp" if len(log_mel) > 2 * _DELTA_REACH else "nearest"
+    mode: Any = "interp" if len(log_mel) > 2 * _DELTA_REACH else "nearest"
     dynamic = [librosa.feature.delta(static, order=order, mode=mode) for order in (1, 2)]
     return np.ascontiguousarray(np.vstack([static, *dynamic]).T)

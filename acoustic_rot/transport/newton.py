@@ -61,7 +61,7 @@ def solve(
     step_tolerance = total * max(100 * tol, 1e-9)
 
     _linearize(entries, state, formulas, 0.0, 0.0, a, b, p, q, slope)
-    spread, stiffness = np.ptp(pull), state.plan @ state.stiffness / state.plan.sum()
+    spread, stiffness = float(np.ptp(pull)), float(state.plan @ state.stiffness / state.plan.sum())
     strength = min(1.0, _FIRST_STRENGTH * stiffness / spread) if spread > 0 else 1.0
     misfit = total
     best_misfit, stalled, least_kept = math.inf, 0, 0.1
