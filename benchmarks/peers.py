@@ -146,7 +146,7 @@ def arithmetic_limit() -> None:
     # Counted from the source, a multiply-add as two: the links, their elimination, and 30 an entry.
     operations = n**2 * (n + 2) + n**3 / 3 + 4 * n**2 + 30 * n**2
     # NaN never converges, so each problem takes the most steps allowed, at the usual speed.
-    cost, out = np.full((1, n, groups, n, WIDTH), np.nan), np.empty((1, groups, WIDTH))
+    cost, out = np.full((1, n, groups, n, WIDTH), np.nan), np.full((1, groups, WIDTH), np.nan)
     p, q = np.full((1, n), 1 / n), np.full((groups, n, WIDTH), 1 / n)
     arguments = (
         p,

@@ -1,8 +1,7 @@
 """`Lanes`: eight numbers that compiled code treats as one.
 
-A solver written with lanes reads like scalar code and solves eight problems at once. Lanes never
-mix, so a problem's result does not depend on its neighbours. LLVM maps a lane value to whatever
-the processor has: one AVX-512 register, two of AVX2 or four of NEON.
+A solver written with lanes reads like scalar code and solves eight problems at once. LLVM maps a
+lane value to whatever the processor has: one AVX-512 register, two of AVX2 or four of NEON.
 
 Lanes support arithmetic, `abs` and comparisons, also with plain numbers. A comparison gives a
 mask, which supports `&`, `|` and `~`.

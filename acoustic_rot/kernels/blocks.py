@@ -12,7 +12,7 @@ from acoustic_rot.transport.batch.solver import Distances, Problems, Solver
 
 _BLOCK_SIDE = 256
 # Components on each side of a tile of ground costs: enough for BLAS to run near its peak.
-_TILE_ROWS, _TILE_COLUMNS = 512, 512
+_TILE_ROWS, _TILE_COLUMNS = 1024, 1024
 
 
 def partition(mixtures: Sequence[Mixture]) -> list[Ints]:

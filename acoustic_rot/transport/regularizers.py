@@ -98,7 +98,7 @@ def _lpn(name: str, p: float) -> Separable:
         name,
         phi=lambda x: np.abs(x) ** p,
         phi_prime=lambda x: np.copysign(p * power(np.abs(x), p - 1), x),
-        phi_second=lambda x: p * (p - 1) * power(np.abs(x), p - 1) / np.abs(x),
+        phi_second=lambda x: p * (p - 1) * (1.0 if p == 2 else power(np.abs(x), p - 1) / np.abs(x)),
         psi_prime=lambda t: power(np.abs(scale * t) + _TINY, exponent) * (scale * t),
         psi_second=lambda t: power(np.abs(scale * t) + _TINY, exponent) * (scale / (p - 1)),
         clamped=True,

@@ -46,7 +46,7 @@ def test_the_compiled_solver_needs_no_help(name, monkeypatch):
 def test_stragglers_go_to_the_general_solver(monkeypatch):
     mixtures = random_mixtures(2, 3)
     expected = pairwise_distances(mixtures)
-    monkeypatch.setattr(newton, "solve_all", lambda *arguments: arguments[-1].fill(np.nan))
+    monkeypatch.setattr(newton, "solve_all", lambda *arguments: None)
     np.testing.assert_allclose(pairwise_distances(mixtures), expected, atol=1e-6)
 
 

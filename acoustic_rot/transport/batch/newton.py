@@ -22,9 +22,9 @@ from acoustic_rot.compiled.lanes import (
 from acoustic_rot.transport.formulas import Formulas, evaluate
 
 _MAX_STEPS = 120
+_PATIENCE = 40
 # The last step may move this much mass. Convergence is quadratic, so its error is far smaller.
-_STEP_TOLERANCE = 2e-5
-_WORTH_CHECKING = 2 * _STEP_TOLERANCE
+_STEP_TOLERANCE = 2e-4
 _DISTANCE_TOLERANCE = 4e-7
 _MARGINAL_TOLERANCE = 1e-8
 _GROWTH_TOLERANCE = 0.1
@@ -65,7 +65,7 @@ def workspace(m: int, n: int) -> Workspace:
 def solve_all(
     p: Floats, q: Floats, cost: Floats, lam: float, formulas: Formulas, memory: Any, out: Floats
 ) -> None:
-    """Fill `out` with the distances of `Problems`; NaN where the method did not converge."""
+    """Replace each NaN in `out` with the distance of `Problems`, if the method converges."""
     work = Workspace(
         as_lanes(memory.cost),
         as_lanes(memory.plan),
@@ -86,20 +86,25 @@ def solve_all(
     costs, targets, distances = as_lanes(cost), as_lanes(q), as_lanes(out)
     for source in range(len(p)):
         for group in range(len(targets)):
+            known = distances[source, group]
+            if not any_lane(~(known >= 0.0)):
+                continue
             for i in range(p.shape[1]):
                 for j in range(q.shape[1]):
                     work.cost[i, j] = costs[source, i, group, j]
-            distances[source, group] = _solve(p[source], targets[group], lam, formulas, work)
+            distances[source, group] = _solve(p[source], targets[group], lam, known, formulas, work)
 
 
 @inline
-def _solve(p: Floats, q: LaneArray, lam: float, formulas: Formulas, work: Workspace) -> Lanes:
+def _solve(
+    p: Floats, q: LaneArray, lam: float, distance: Lanes, formulas: Formulas, work: Workspace
+) -> Lanes:
     scale = _start(p, q, lam, formulas, work)
     misfit = full(1.0)
-    distance, pending = full(math.nan), full(0.0) < 1.0
+    pending = ~(distance >= 0.0)
     for step in range(_MAX_STEPS):
         for j in range(len(q)):
-            work.column_step[j], work.leak[j] = q[j], full(0.0)
+            work.column_step[j] = q[j]
         least_curvature = _DAMPING * scale * minimum(maximum(misfit, full(1e-4)), full(1.0))
         # One pass finishes the last step and prepares the next, while a row is in cache.
         misfit = full(0.0)
@@ -116,8 +121,9 @@ def _solve(p: Floats, q: LaneArray, lam: float, formulas: Formulas, work: Worksp
             work.last_column_step[j] = work.column_step[j]
             work.column_potential[j] += work.column_step[j]
 
-        close = pending & (misfit < _WORTH_CHECKING)
-        if step and any_lane(close):
+        close = pending & (misfit < _STEP_TOLERANCE)
+        # Certifying costs half a step, so wait until all lanes are ready, but not for a straggler.
+        if step and any_lane(close) and (step >= _PATIENCE or not any_lane(pending & ~close)):
             optimal, value = _certify(p, q, work)
             distance = where(close & optimal, value, distance)
             pending = pending & ~(close & optimal)
@@ -170,7 +176,6 @@ def _linearize_row(
         slope = mass / (mass * maximum(work.curvature[j], least_curvature) + slack)
         excess = slope * gap
         work.gap[i, j], work.slack[i, j], work.slope[i, j] = gap, slack, slope
-        work.column_step[j] -= mass - excess
         shortfall -= mass - excess
         misfit += abs(excess)
         row_slope += slope
@@ -179,8 +184,7 @@ def _linearize_row(
     work.row_root[i], work.row_step[i] = root, row_step
     for j in range(n):
         slope = work.slope[i, j]
-        work.column_step[j] -= slope * row_step
-        work.leak[j] += _LEAK * slope
+        work.column_step[j] -= work.plan[i, j] + slope * (row_step - work.gap[i, j])
         work.slope[i, j] = slope * scale
     return misfit
 
@@ -206,6 +210,8 @@ def _link_columns(m: int, n: int, work: Workspace) -> None:
 def _solve_laplacian(work: Workspace) -> None:
     """Gaussian elimination whose pivots are sums of links, so that nothing cancels."""
     links, leak, step = work.links, work.leak, work.column_step
+    for k in range(len(step)):
+        leak[k] = _LEAK * links[k, k]
     for k in range(len(step) - 1, -1, -1):
         pivot = leak[k]
         for j in range(k):

@@ -9,7 +9,7 @@ from acoustic_rot._arrays import Bools, Floats
 from acoustic_rot._checks import check_choice, check_number
 from acoustic_rot.errors import AcousticRotError
 from acoustic_rot.transport import simplex
-from acoustic_rot.transport.batch import alternating, exact, newton
+from acoustic_rot.transport.batch import alternating, exact, newton, scaling
 from acoustic_rot.transport.names import METHODS, parse_name
 from acoustic_rot.transport.regularizers import LEAST_LPQN_COST, regularizer
 from acoustic_rot.transport.separable import Separable
@@ -63,13 +63,18 @@ class Solver:
         """Distances of shape (sources, groups, WIDTH)."""
         p, q, cost = problems
         (sources, m), (groups, n, width) = p.shape, q.shape
-        values, errors = np.empty((sources, groups, width)), np.zeros((sources, groups, width))
+        values, errors = (
+            np.full((sources, groups, width), np.nan),
+            np.zeros((sources, groups, width)),
+        )
         if min(m, n) == 1:
             values = np.einsum("si,gjw,sigjw->sgw", p, q, cost)
         elif self.regularizer is None:
             exact.solve_all(p, q, cost, simplex.empty_tree(m, n), values)
         elif self.method == "auto":
             formulas = self.regularizer._formulas
+            if self.regularizer is regularizer("bskl"):
+                scaling.solve_all(p, q, cost, self.lam, formulas, scaling.workspace(m, n), values)
             newton.solve_all(p, q, cost, self.lam, formulas, newton.workspace(m, n), values)
         else:
             if self.regularizer.name.startswith("lpqn"):

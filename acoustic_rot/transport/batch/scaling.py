@@ -1,0 +1,150 @@
+"""Sinkhorn's scaling for `bskl`, eight problems at once.
+
+A round costs a thirtieth of a Newton step, so it wins at large λ. Where it would be slow it gives
+up early, and leaves the problem to Newton's method.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+from acoustic_rot._arrays import Floats
+from acoustic_rot.compiled.jit import inline, kernel
+from acoustic_rot.compiled.lanes import (
+    WIDTH,
+    LaneArray,
+    Lanes,
+    any_lane,
+    as_lanes,
+    full,
+    lane_buffer,
+    maximum,
+    minimum,
+    where,
+)
+from acoustic_rot.transport.formulas import Formulas, evaluate
+
+_MAX_ROUNDS = 160
+_CHECK_EVERY = 4
+# After the first rounds, the error must fall at least this much from check to check.
+_GRACE_ROUNDS = 8
+_LEAST_PROGRESS = 0.7
+# Going this far past each projection cuts the rounds by more than half.
+_OVERSHOOT = 0.3
+_DISTANCE_TOLERANCE = 1e-6
+# Scaling factors stay within this, so a flushed entry of the kernel holds no mass.
+_GREATEST_FACTOR = 1e100
+
+
+class Workspace(NamedTuple):
+    kernel: LaneArray
+    u: LaneArray
+    row_sums: LaneArray
+    v: LaneArray
+    column_sums: LaneArray
+    exponents: LaneArray
+
+
+def workspace(m: int, n: int) -> Workspace:
+    return Workspace._make(
+        lane_buffer(*shape) for shape in [(m, n | 1), (m,), (m,), (n,), (n,), (n,)]
+    )
+
+
+@kernel
+def solve_all(
+    p: Floats, q: Floats, cost: Floats, lam: float, formulas: Formulas, memory: Any, out: Floats
+) -> None:
+    """Fill `out` with the distances of `Problems`; NaN where scaling gave up."""
+    work = Workspace(
+        as_lanes(memory.kernel),
+        as_lanes(memory.u),
+        as_lanes(memory.row_sums),
+        as_lanes(memory.v),
+        as_lanes(memory.column_sums),
+        as_lanes(memory.exponents),
+    )
+    costs, targets, distances = as_lanes(cost), as_lanes(q), as_lanes(out)
+    for source in range(len(p)):
+        for group in range(len(targets)):
+            own_cost = costs[source, :, group]
+            tolerance = _start(p[source], own_cost, lam, formulas, work)
+            distances[source, group] = _solve(p[source], targets[group], own_cost, tolerance, work)
+
+
+@inline
+def _start(p: Floats, cost: LaneArray, lam: float, formulas: Formulas, work: Workspace) -> Lanes:
+    """Fill the kernel. Returns the marginal error that keeps the distance within tolerance."""
+    n, least_distance, spread = len(work.v), full(0.0), full(1e-300)
+    for i in range(len(p)):
+        cheapest, dearest = full(math.inf), full(0.0)
+        for j in range(n):
+            cheapest, dearest = minimum(cheapest, cost[i, j]), maximum(dearest, cost[i, j])
+        for j in range(n):
+            work.exponents[j] = (cheapest - cost[i, j]) * (1 / lam)
+        evaluate(formulas.response, work.exponents, work.kernel[i], work.column_sums, n * WIDTH)
+        least_distance += p[i] * cheapest
+        spread = maximum(spread, dearest - cheapest)
+    return minimum(maximum(least_distance, full(1.0)) / spread, full(1.0)) * _DISTANCE_TOLERANCE
+
+
+@inline
+def _solve(p: Floats, q: LaneArray, cost: LaneArray, tolerance: Lanes, work: Workspace) -> Lanes:
+    for j in range(len(q)):
+        work.v[j] = q[j]
+    for i in range(len(p)):
+        work.u[i] = full(0.0)
+    distance, last_error, pending = full(math.nan), full(math.inf), full(0.0) < 1.0
+    for done in range(1, _MAX_ROUNDS + 1):
+        overshoot = _OVERSHOOT if done > 1 else 0.0
+        _multiply(work.kernel, work.v, work.row_sums)
+        for i in range(len(p)):
+            work.u[i] = _past(p[i] / work.row_sums[i], work.u[i], overshoot)
+        _multiply(work.kernel.T, work.u, work.column_sums)
+        if done % _CHECK_EVERY == 0:
+            error = greatest = full(0.0)
+            for i in range(len(p)):
+                error += abs(work.row_sums[i] * work.u[i] - p[i])
+            for j in range(len(q)):
+                error += abs(work.column_sums[j] * work.v[j] - q[j])
+                greatest = maximum(greatest, work.v[j])
+            converged = pending & (error < tolerance) & (greatest < _GREATEST_FACTOR)
+            if any_lane(converged):
+                distance = where(converged, _cost_of_plan(cost, work), distance)
+            pending = pending & ~converged & (error < _LEAST_PROGRESS * last_error)
+            last_error = error if done >= _GRACE_ROUNDS else last_error
+            if not any_lane(pending):
+                break
+        for j in range(len(q)):
+            work.v[j] = _past(q[j] / work.column_sums[j], work.v[j], overshoot)
+    return distance
+
+
+@inline
+def _past(target: Lanes, previous: Lanes, overshoot: float) -> Lanes:
+    return maximum(target + overshoot * (target - previous), 0.5 * target)
+
+
+@inline
+def _multiply(matrix: LaneArray, vector: LaneArray, out: LaneArray) -> None:
+    """Four rows at a time, so that each load of the vector serves four independent sums."""
+    last = len(out) - 1
+    for first in range(0, len(out), 4):
+        second, third, fourth = min(first + 1, last), min(first + 2, last), min(first + 3, last)
+        a = b = c = d = full(0.0)
+        for k in range(len(vector)):
+            a += matrix[first, k] * vector[k]
+            b += matrix[second, k] * vector[k]
+            c += matrix[third, k] * vector[k]
+            d += matrix[fourth, k] * vector[k]
+        out[first], out[second], out[third], out[fourth] = a, b, c, d
+
+
+@inline
+def _cost_of_plan(cost: LaneArray, work: Workspace) -> Lanes:
+    total = full(0.0)
+    for i in range(len(work.u)):
+        row = full(0.0)
+        for j in range(len(work.v)):
+            row += work.kernel[i, j] * cost[i, j] * work.v[j]
+        total += row * work.u[i]
+    return total
