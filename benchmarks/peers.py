@@ -161,8 +161,9 @@ def arithmetic_limit() -> None:
     square = np.ones((1500, 1500))
     peak = 2 * len(square) ** 3 / timed(lambda: square @ square, 5)[0]
     print(
-        f"\nA 16 × 16 Newton step of `lpn:2` takes {1e6 * step:.2f} µs: {operations / step / 1e9:.0f} "
-        f"GFLOP/s, {operations / step / peak:.0%} of a matrix product's {peak / 1e9:.0f} GFLOP/s."
+        f"\nA 16 × 16 Newton step of `lpn:2` takes {1e6 * step:.2f} µs: "
+        f"{operations / step / 1e9:.0f} GFLOP/s, {operations / step / peak:.0%} "
+        f"of a matrix product's {peak / 1e9:.0f} GFLOP/s."
     )
 
 

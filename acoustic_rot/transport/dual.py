@@ -9,7 +9,7 @@ from scipy import sparse
 from acoustic_rot._checks import check_number
 from acoustic_rot.transport import inputs
 from acoustic_rot.transport.penalty import Regularizer, bind, resolve
-from acoustic_rot.transport.problem import Problem
+from acoustic_rot.transport.problem import Problem, vetting_if_needed, where_true
 from acoustic_rot.transport.solution import Solution
 from acoustic_rot.transport.stopping import Stopping
 from acoustic_rot.transport.task import Options, Task, reported, support_of
@@ -48,9 +48,14 @@ def solve(
         >>> round(solve([0.5, 0.5], [0.5, 0.5], cost, "bskl", lam=1.0).distance, 4)
         0.2689
     """
-    task = Task(p, q, cost, regularizer, prior, Options(method, tol, max_iter, stopping))
-    lam = check_number("lam", lam, zero=True, infinite=True) if task.penalty else 0.0
-    return reported(task.solution(task.solve_at(lam), lam))
+    options = Options(method, tol, max_iter, stopping)
+
+    def attempt(thorough: bool) -> Solution:
+        task = Task(p, q, cost, regularizer, prior, options, thorough)
+        checked = check_number("lam", lam, zero=True, infinite=True) if task.penalty else 0.0
+        return task.solution(task.solve_at(checked), checked)
+
+    return reported(vetting_if_needed(attempt))
 
 
 def project(
@@ -74,17 +79,18 @@ def project(
         >>> project([[1, 1], [1, 1]], [0.2, 0.8], [0.5, 0.5], "bskl").plan.round(3).tolist()
         [[0.1, 0.1], [0.4, 0.4]]
     """
-    options, regularizer = Options(method, tol, max_iter, stopping), resolve(regularizer)
-    p, q = inputs.marginals(p, q)
-    estimate = inputs.matrix("estimate", estimate, (len(p), len(q)))
-    allowed = support_of(estimate, regularizer, "estimate")
+    options, phi = Options(method, tol, max_iter, stopping), resolve(regularizer)
+    rows, columns = inputs.marginals(p, q)
+    estimate = inputs.matrix("estimate", estimate, (len(rows), len(columns)))
+    allowed = support_of(estimate, phi, "estimate")
     if allowed is None and sparse.issparse(estimate):
-        allowed = estimate.copy()
-        allowed.data = np.ones(estimate.nnz, dtype=bool)
-    problem = Problem.reduce(p, q, allowed, "estimate")
-    penalty = bind(regularizer, problem)
-    pull = penalty.gradient(estimate, "estimate")
-    iterate = options.minimize(penalty, pull, cost=-pull)
+        allowed = where_true(estimate, np.isfinite)
 
-    divergence = regularizer.divergence(problem.plan(iterate.mass), estimate)
-    return reported(problem.solution(iterate, divergence, 1.0))
+    def attempt(thorough: bool) -> Solution:
+        problem = Problem.reduce(rows, columns, allowed, "estimate", thorough=thorough)
+        penalty = bind(phi, problem)
+        pull = penalty.gradient(estimate, "estimate")
+        iterate = options.minimize(penalty, pull, cost=-pull)
+        return problem.solution(iterate, phi.divergence(problem.plan(iterate.mass), estimate), 1.0)
+
+    return reported(vetting_if_needed(attempt))

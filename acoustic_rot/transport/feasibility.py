@@ -16,8 +16,15 @@ _ROUNDING = 1e-14
 _STRANDED_TOLERANCE = 1e-10
 
 
+def plausible(p: Floats, q: Floats, entries: tuple[Ints, Ints]) -> bool:
+    """A quick necessary condition: each row and each column can reach enough mass."""
+    rows, columns = entries
+    spare = [np.bincount(rows, q[columns], len(p)) - p, np.bincount(columns, p[rows], len(q)) - q]
+    return bool(min(side.min() for side in spare) >= -_STRANDED_TOLERANCE * p.sum())
+
+
 def usable_entries(
-    p: Floats, q: Floats, entries: tuple[Ints, Ints], names: tuple[Ints, Ints], argument: str
+    p: Floats, q: Floats, entries: tuple[Ints, Ints], row_names: Ints, argument: str
 ) -> Bools:
     """Raise if no plan fits. Entries that every plan leaves empty would stall the solvers."""
     m, n, total = len(p), len(q), p.sum()
@@ -45,7 +52,7 @@ def usable_entries(
     if supply.sum() > _STRANDED_TOLERANCE * total:
         reached = csgraph.breadth_first_order(residual, supply.argmax(), return_predecessors=False)
         stuck, within_reach = np.sort(reached[reached < m]), reached[reached >= m] - m
-        listed = ", ".join(map(str, names[0][stuck[:8]])) + (", …" if len(stuck) > 8 else "")
+        listed = ", ".join(map(str, row_names[stuck[:8]])) + (", …" if len(stuck) > 8 else "")
         raise AcousticRotError(
             f"{argument}: its pattern is infeasible. Rows {listed} must send {p[stuck].sum():.9g}, "
             f"but the columns that they may reach take {q[within_reach].sum():.9g}. "

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from acoustic_rot._checks import check_number
 from acoustic_rot.transport.penalty import Penalty, Regularizer
+from acoustic_rot.transport.problem import vetting_if_needed
 from acoustic_rot.transport.solution import Iterate, Solution
 from acoustic_rot.transport.stopping import Stopping
 from acoustic_rot.transport.task import Options, Task, reported
@@ -39,11 +40,16 @@ def solve_primal(
         >>> solve_primal([0.5, 0.5], [0.5, 0.5], [[0, 1], [1, 0]], "bskl", alpha=1.0).distance
         0.0
     """
-    task = Task(p, q, cost, regularizer, prior, Options(method, tol, max_iter, stopping))
+    options = Options(method, tol, max_iter, stopping)
     alpha = check_number("alpha", alpha, zero=True, infinite=True)
-    if task.penalty is None or alpha == math.inf:
-        return reported(task.solution(task.solve_at(0.0), 0.0))
-    return reported(task.solution(*_bisect(task, task.penalty, alpha)))
+
+    def attempt(thorough: bool) -> Solution:
+        task = Task(p, q, cost, regularizer, prior, options, thorough)
+        if task.penalty is None or alpha == math.inf:
+            return task.solution(task.solve_at(0.0), 0.0)
+        return task.solution(*_bisect(task, task.penalty, alpha))
+
+    return reported(vetting_if_needed(attempt))
 
 
 def _bisect(task: Task, penalty: Penalty, alpha: float) -> tuple[Iterate, float]:

@@ -1,5 +1,6 @@
 """A transport problem, reduced to the rows, columns and entries that can carry mass."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -7,12 +8,30 @@ import numpy as np
 from scipy import sparse
 
 from acoustic_rot._arrays import Bools, Floats, Ints
-from acoustic_rot.transport.feasibility import usable_entries
+from acoustic_rot.transport.feasibility import plausible, usable_entries
 from acoustic_rot.transport.pattern import Pattern
 from acoustic_rot.transport.solution import Iterate, Solution
 
 # Less than this share of the total is lost in the rounding of any sum, and is left unmoved.
 _NEGLIGIBLE = 1e-18
+_ALWAYS_VETTED = 50_000  # entries
+_VOUCHING_ERROR = 1e-7
+
+
+class _UnvettedError(Exception):
+    pass
+
+
+def vetting_if_needed(attempt: Callable[[bool], Solution]) -> Solution:
+    """Run `attempt(thorough)`, first without the full check of a large pattern.
+
+    That check can take far longer than the solve, and a converged plan makes it needless.
+    """
+    try:
+        return attempt(False)
+    except _UnvettedError:
+        pass
+    return attempt(True)
 
 
 @dataclass(frozen=True)
@@ -25,31 +44,41 @@ class Problem:
     kept_columns: Ints
     shape: tuple[int, int]
     sparse_plan: bool
+    # Whether a plan is known to fit the pattern, with mass on every entry.
+    vetted: bool
 
     @classmethod
-    def reduce(cls, p: Floats, q: Floats, allowed: Any, name: str) -> "Problem":
+    def reduce(cls, p: Floats, q: Floats, allowed: Any, name: str, *, thorough: bool) -> "Problem":
         """`allowed` is None for every entry, a Boolean array, or a Boolean CSR array.
 
-        `name` is the argument to blame if no plan fits.
+        `name` is the argument to blame if no plan fits. See `vetting_if_needed` for `thorough`.
         """
         rows, columns = (np.flatnonzero(mass > _NEGLIGIBLE * p.sum()) for mass in (p, q))
-        shape = len(rows), len(columns)
         entries: tuple[Ints, Ints] | None = None
+        vetted = True
         if allowed is not None:
             i, j = allowed[rows][:, columns].nonzero()
             order = np.lexsort((j, i)) if sparse.issparse(allowed) else slice(None)
-            entries = i[order], j[order]
-            if len(entries[0]) < shape[0] * shape[1]:
-                usable = usable_entries(p[rows], q[columns], entries, (rows, columns), name)
-                entries = entries[0][usable], entries[1][usable]
+            i, j = i[order], j[order]
+            if len(i) < len(rows) * len(columns):
+                kept = p[rows], q[columns]
+                vetted = thorough or len(i) <= _ALWAYS_VETTED or not plausible(*kept, (i, j))
+                usable = usable_entries(*kept, (i, j), rows, name) if vetted else slice(None)
                 # Mass too small to make the problem infeasible may have nowhere to go.
-                (used_rows, i), (used_columns, j) = (
-                    np.unique(index, return_inverse=True) for index in entries
-                )
+                used_rows, i = np.unique(i[usable], return_inverse=True)
+                used_columns, j = np.unique(j[usable], return_inverse=True)
                 rows, columns, entries = rows[used_rows], columns[used_columns], (i, j)
         pattern = Pattern((len(rows), len(columns)), entries)
-        is_sparse = sparse.issparse(allowed)
-        return cls(p[rows], q[columns], pattern, rows, columns, (len(p), len(q)), is_sparse)
+        shape, is_sparse = (len(p), len(q)), sparse.issparse(allowed)
+        return cls(p[rows], q[columns], pattern, rows, columns, shape, is_sparse, vetted)
+
+    def accept(self, iterate: Iterate, tol: float) -> Iterate:
+        """Pass on a plan, unless the pattern is not vetted and the plan fails to vouch for it."""
+        if not self.vetted:
+            error = self.pattern.marginal_error(iterate.mass, self.p, self.q)
+            if not (iterate.converged and error <= min(tol, _VOUCHING_ERROR) * self.total):
+                raise _UnvettedError
+        return iterate
 
     @property
     def total(self) -> float:

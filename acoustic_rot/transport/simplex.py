@@ -105,10 +105,10 @@ def _start_greedily(
     for i in range(m):
         lowest, mean, weight = math.inf, 0.0, 1e-300
         for entry in range(np.uintp(starts[i]), np.uintp(starts[i + 1])):
-            j = np.uintp(columns[entry])
-            price = cost[entry] - bias[j]
+            place = np.uintp(columns[entry])
+            price = cost[entry] - bias[place]
             lowest = price if price < lowest else lowest
-            mean, weight = mean + q[j] * price, weight + q[j]
+            mean, weight = mean + q[place] * price, weight + q[place]
         tree.urgency[i] = lowest - mean / weight
     for i in np.argsort(tree.urgency):
         supply = p[i]

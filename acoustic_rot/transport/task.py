@@ -21,6 +21,7 @@ from acoustic_rot.transport.solution import Iterate, Solution
 from acoustic_rot.transport.stopping import Limits, Stopping
 
 _MAX_ITER = {"auto": 1000, "alternating": 10_000}
+_UNVETTED_STEPS = 60
 
 
 @dataclass(frozen=True)
@@ -43,17 +44,18 @@ class Options:
     def minimize(self, penalty: Penalty, pull: Floats, cost: Floats) -> Iterate:
         """The plan of least φ(π) - ⟨pull, π⟩."""
         problem = penalty.problem
-        if min(problem.pattern.shape) == 1:  # there is no other plan
+        if min(problem.pattern.shape) == 1 and problem.vetted:  # there is no other plan
             return Iterate(problem.pattern.outer(problem.p / problem.total, problem.q), True, 0)
         max_iter = self.max_iter or _MAX_ITER[self.method]
+        if self.method == "auto" and not problem.vetted:
+            max_iter = min(max_iter, _UNVETTED_STEPS)
         limits = Limits(float(self.tol), max_iter, self.stopping or Stopping())
         try:
             with np.errstate(all="ignore"):
                 iterate = penalty.minimize(pull, self.method, limits, cost)
-            broke_down = not math.isfinite(iterate.mass.sum())
         except (np.linalg.LinAlgError, RuntimeError):
-            broke_down = True
-        if broke_down:
+            iterate = Iterate(np.full(len(pull), math.nan), False, 0)
+        if not math.isfinite(problem.accept(iterate, self.tol).mass.sum()):
             raise AcousticRotError(
                 "lam and regularizer: the solve left the range of floating point. Try a larger "
                 "lam, or lam=0 for the exact distance; check a regularizer of your own."
@@ -63,7 +65,14 @@ class Options:
 
 class Task:
     def __init__(
-        self, p: ArrayLike, q: ArrayLike, cost: Any, given: Any, prior: Any, options: Options
+        self,
+        p: ArrayLike,
+        q: ArrayLike,
+        cost: Any,
+        given: Any,
+        prior: Any,
+        options: Options,
+        thorough: bool,
     ) -> None:
         p, q = inputs.marginals(p, q)
         cost = inputs.cost_matrix(cost, (len(p), len(q)))
@@ -83,7 +92,9 @@ class Task:
                         sparse.csr_array(allowed) if sparse.issparse(cost) else allowed.toarray()
                     )
 
-        self.problem = Problem.reduce(p, q, allowed, "cost" if prior is None else "cost and prior")
+        self.problem = Problem.reduce(
+            p, q, allowed, "cost" if prior is None else "cost and prior", thorough=thorough
+        )
         self.cost, self.options = self.problem.pick(cost), options
         self.penalty = None if regularizer is None else bind(regularizer, self.problem)
         self.prior_pull = None
@@ -94,7 +105,9 @@ class Task:
 
     def solve_at(self, lam: float) -> Iterate:
         if self.penalty is None or lam == 0:
-            return exact.solve(self.problem, self.cost, self.options.max_iter)
+            return self.problem.accept(
+                exact.solve(self.problem, self.cost, self.options.max_iter), self.options.tol
+            )
         cost = self.cost
         if self._needs_cost and self.options.method == "alternating":
             cost, lam = np.maximum(cost, LEAST_LPQN_COST), lam if lam < math.inf else 1e300

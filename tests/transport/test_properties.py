@@ -8,8 +8,8 @@ from helpers import ALL_NAMES, PAPER_NAMES, random_problem
 from scipy import sparse
 from scipy.special import rel_entr
 
-from acoustic_rot import ConvergenceWarning, transport
-from acoustic_rot.transport import Stopping, project, solve, solve_primal
+from acoustic_rot import AcousticRotError, ConvergenceWarning, transport
+from acoustic_rot.transport import Stopping, problem, project, solve, solve_primal
 
 every_regularizer = pytest.mark.parametrize("name", ALL_NAMES)
 
@@ -155,6 +155,17 @@ def test_sparse_problems_too_large_for_a_dense_system(name, lam, banded):
     assert solution.converged
     assert abs(solution.plan.sum(axis=0) - flow.sum(axis=0)).max() < 1e-9
     assert solution.distance < 0.8 * (flow * cost).sum()
+
+
+@pytest.mark.parametrize("name", ["bskl", "bis", "hell", "emd"])
+def test_large_patterns_are_vetted_only_when_a_solve_fails(name, monkeypatch):
+    monkeypatch.setattr(problem, "_ALWAYS_VETTED", 0)
+    cost = np.where(np.kron([[1, 0], [1, 1]], np.ones((2, 2))), 1.0, np.inf)
+    with pytest.raises(AcousticRotError, match=r"Rows 0, 1 must send 0\.6"):
+        solve([0.3, 0.3, 0.2, 0.2], np.full(4, 0.25), cost, name, 1)
+    assert solve(np.full(4, 0.25), np.full(4, 0.25), cost, name, 1).plan[2:, :2].max() < 1e-8
+    monkeypatch.setattr(problem, "usable_entries", lambda *_: pytest.fail("vetted"))
+    assert solve([0.2, 0.2, 0.3, 0.3], np.full(4, 0.25), cost, name, 1).converged
 
 
 def test_projection_keeps_zeros_and_sparsity():

@@ -96,6 +96,6 @@ class Solver:
         # Imported here, since most runs have none and start faster without it.
         from acoustic_rot.transport.task import Options, Task
 
-        task = Task(p, q, cost, self.regularizer or "emd", None, Options())
+        task = Task(p, q, cost, self.regularizer or "emd", None, Options(), thorough=True)
         iterate = task.solve_at(self.lam)
         return task.solution(iterate, self.lam).distance, iterate.converged
