@@ -8,7 +8,7 @@ from scipy import sparse
 
 from acoustic_rot._arrays import Floats
 from acoustic_rot.errors import AcousticRotError
-from acoustic_rot.transport import inputs, newton, scaling
+from acoustic_rot.transport import active_set, inputs, newton, scaling
 from acoustic_rot.transport.alternating import Alternation
 from acoustic_rot.transport.problem import Problem
 from acoustic_rot.transport.quadratic import Quadratic
@@ -24,6 +24,8 @@ Regularizer: TypeAlias = Separable | Weighted | Quadratic
 # Below this many entries a Newton step costs little more than a round of scaling.
 _SCALING_FROM = 64 * 64
 _SCALING_ROUNDS = 1000
+_ACTIVE_SET_FROM = 256 * 256
+_ACTIVE_SET_STEPS = 150
 
 
 def resolve(given: Any) -> Regularizer:
@@ -83,6 +85,11 @@ class SeparablePenalty:
         if is_entropy and problem.pattern.full and problem.pattern.size >= _SCALING_FROM:
             most = min(_SCALING_ROUNDS, limits.max_iter)
             if iterate := scaling.solve_accelerated(problem, pull, limits.tol, most):
+                return iterate
+        is_large = problem.pattern.full and problem.pattern.size >= _ACTIVE_SET_FROM
+        if is_large and self.base.clamped and not len(self.weights):
+            most = min(_ACTIVE_SET_STEPS, limits.max_iter)
+            if iterate := active_set.solve(problem, pull, formulas, limits.tol, most):
                 return iterate
         return newton.solve(problem, pull, self.weights, formulas, limits.tol, limits.max_iter)
 

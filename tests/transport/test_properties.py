@@ -168,6 +168,13 @@ def test_large_patterns_are_vetted_only_when_a_solve_fails(name, monkeypatch):
     assert solve([0.2, 0.2, 0.3, 0.3], np.full(4, 0.25), cost, name, 1).converged
 
 
+@pytest.mark.parametrize("name, lam", [("hell", 30), ("lpn:1.5", 1), ("euc", 1e-3), ("lpn:3", 1e4)])
+def test_large_clamped_problems_agree_with_the_general_method(name, lam):
+    p, q, cost = random_problem(10, 270, 300)
+    general = solve(p, q, cost, transport.Weighted(name, np.ones(cost.shape)), lam)
+    np.testing.assert_allclose(solve(p, q, cost, name, lam).plan, general.plan, atol=1e-7)
+
+
 def test_projection_keeps_zeros_and_sparsity():
     estimate, p = np.array([[1.0, 2, 0], [0, 1, 1], [1, 0, 3]]), np.full(3, 1 / 3)
     dense, stored = project(estimate, p, p), project(sparse.csr_array(estimate), p, p)
