@@ -216,8 +216,8 @@ class SceneClassifier(ClassifierMixin, BaseEstimator):
 
     def fit(self, X: Paths, y: ArrayLike) -> Self:
         given = self.get_params() | {"jobs": self.n_jobs or 1, "n_jobs": None}
-        regularizer = Settings.load(**given).regularizer[0]
-        settings = Settings.load(
+        regularizer = Settings(**given).regularizer[0]
+        settings = Settings(
             **given | {"lam": default_lam(regularizer) if self.lam is None else self.lam}
         )
         if settings._lam_count * len(settings.tau) * len(settings.C) > 1:
@@ -253,6 +253,8 @@ class SceneClassifier(ClassifierMixin, BaseEstimator):
 def _clips(paths: Paths) -> list[Clip]:
     if isinstance(paths, str | PathLike) or not all(isinstance(p, str | PathLike) for p in paths):
         raise AcousticRotError("X: must be a list of paths")
+    if not len(paths):
+        raise AcousticRotError("X: is empty")
     return [Clip(str(path), Path(path)) for path in paths]
 
 

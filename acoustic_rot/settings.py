@@ -2,7 +2,7 @@
 
 import tomllib
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass
 from importlib import resources
 from os import PathLike
 from pathlib import Path
@@ -24,9 +24,16 @@ DEFAULT_GRID = (0.1, 1.0, 10.0, 100.0)
 _MOST_LANDMARKS = 8192
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, init=False)
 class Settings:
-    """Checked settings. Make them with `Settings.load`; docs/settings.md explains each."""
+    """The preset, then the TOML file `config`, then the keyword arguments that are not None.
+
+    docs/settings.md explains each key.
+
+    Example:
+        >>> Settings(preset="paper", regularizer="bskl,hell", tau=10).tau
+        (10.0,)
+    """
 
     preset: str = "standard"
     # Features and mixtures
@@ -58,26 +65,14 @@ class Settings:
     cache: Path | None = None
     scheduler: str | None = None
 
-    def __post_init__(self) -> None:
-        for field in fields(self):
-            value = getattr(self, field.name)
-            if value is not None or field.default is not None:
-                object.__setattr__(self, field.name, _READERS[field.name](field.name, value))
-        _ = self._feature_settings, self._mixture_settings("mfcc")
-
-    @classmethod
-    def load(cls, config: str | PathLike[str] | None = None, /, **overrides: Any) -> "Settings":
-        """The preset, then the TOML file `config`, then the overrides that are not None.
-
-        Example:
-            >>> Settings.load(preset="paper", regularizer="bskl,hell", tau=10).tau
-            (10.0,)
-        """
+    def __init__(self, config: str | PathLike[str] | None = None, /, **overrides: Any) -> None:
         given = _read_config(Path(config)) if config is not None else {}
         given |= _known_keys({key: value for key, value in overrides.items() if value is not None})
-        name = _word(PRESETS)("preset", given.get("preset", "standard"))
-        preset = resources.files("acoustic_rot").joinpath("presets", f"{name}.toml")
-        return cls(**_known_keys(tomllib.loads(preset.read_text(encoding="utf-8"))) | given)
+        preset = _word(PRESETS)("preset", given.get("preset", "standard"))
+        text = resources.files("acoustic_rot").joinpath(f"presets/{preset}.toml").read_text("utf-8")
+        for name, value in (_known_keys(tomllib.loads(text)) | given).items():
+            object.__setattr__(self, name, _READERS[name](name, value))
+        _ = self._feature_settings, self._mixture_settings("mfcc")  # these check their parts
 
     def _lam_grid(self, regularizer: str) -> tuple[float, ...]:
         given = self.lam.get(regularizer) if isinstance(self.lam, Mapping) else self.lam
@@ -115,7 +110,7 @@ def _read_config(path: Path) -> dict[str, Any]:
         ) from error
     try:
         given = _known_keys(table)
-        Settings(**given)
+        Settings(**given)  # so that a bad value is blamed on the file
     except AcousticRotError as error:
         raise AcousticRotError(f"{path}: {error}") from error
     if "cache" in given:

@@ -22,7 +22,7 @@ def data_options(description: str | None) -> argparse.ArgumentParser:
 
 
 def real_mixtures(options: argparse.Namespace) -> tuple[list[Mixture], Data]:
-    with Stages(Settings.load(logmel=options.logmel)) as stages:
+    with Stages(Settings(logmel=options.logmel)) as stages:
         (data,) = stages.check_files(stages.read(options.data, "development"))
         return list(stages.mixtures(data)["mfcc"]), data
 

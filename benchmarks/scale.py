@@ -34,7 +34,7 @@ def training_row(options: argparse.Namespace, count: int, landmarks: int | None)
     ]
     labels, settings = (
         data.dataset.labels[originals],
-        Settings.load(lam=100, tau=10, C=10, landmarks=landmarks),
+        Settings(lam=100, tau=10, C=10, landmarks=landmarks),
     )
     with tempfile.TemporaryDirectory() as folder:
         tuner = Tuner(
@@ -62,9 +62,7 @@ def main() -> None:
     print_header("Landmarks", "`standard` %", "`best` %")
     for landmarks in (32, 64, 128, 256, 512, None):
         fixed = {"lam": 100, "tau": 10, "C": 10, "landmarks": landmarks, "logmel": options.logmel}
-        runs = (
-            search(options.data, Settings.load(preset=p, **fixed)) for p in ("standard", "best")
-        )
+        runs = (search(options.data, Settings(preset=p, **fixed)) for p in ("standard", "best"))
         print_row(
             landmarks or "exact", *(f"{100 * r['systems'][0]['cv_accuracy']:.1f}" for r in runs)
         )

@@ -27,8 +27,7 @@ def main() -> None:
     print("| --- " * (1 + len(options.data)) + "|")
     for name, row in config["rows"].items():
         runs = [
-            Settings.load(**row, nested=True, logmel=options.logmel, seed=s)
-            for s in config["seeds"]
+            Settings(**row, nested=True, logmel=options.logmel, seed=s) for s in config["seeds"]
         ]
         cells = []
         for data in options.data:

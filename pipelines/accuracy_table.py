@@ -63,7 +63,7 @@ def main() -> None:
     results = [
         search(
             options.data,
-            Settings.load(options.config, preset=preset, logmel=options.logmel),
+            Settings(options.config, preset=preset, logmel=options.logmel),
             test=options.test,
             out=options.out.with_suffix("") / preset,
         )

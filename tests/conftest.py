@@ -53,7 +53,7 @@ def tones(tmp_path_factory):
 @pytest.fixture(scope="session")
 def model_file(tones, tmp_path_factory):
     path = tmp_path_factory.mktemp("model") / "tones.model"
-    train(tones, Settings.load(lam=100, tau=100, C=100)).save(path)
+    train(tones, Settings(lam=100, tau=100, C=100)).save(path)
     return path
 
 

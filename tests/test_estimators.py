@@ -22,7 +22,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::acoustic_rot.AcousticRotWarning
 
 
 def searched(scenes, **overrides):
-    results = search(scenes, Settings.load(lam=100, C=100, nested=False, **overrides))
+    results = search(scenes, Settings(lam=100, C=100, nested=False, **overrides))
     data = results["dataset"]
     paths = [scenes / name for name in data["files"]]
     return results["systems"], paths, data["labels"], PredefinedSplit(data["folds"])

@@ -9,7 +9,7 @@ CONFIG = '# Café\npreset = "paper"\nregularizer = ["HELL", "lpn:2.0"]\ntau = [1
 
 def test_flags_override_the_config_which_overrides_the_preset(tmp_path):
     (tmp_path / "c.toml").write_text(CONFIG + 'method = "auto"\ncache = "here"\n', encoding="utf-8")
-    settings = Settings.load(tmp_path / "c.toml", tau="5, 2", seed=None)
+    settings = Settings(tmp_path / "c.toml", tau="5, 2", seed=None)
     assert (settings.floor_db, settings.method, settings.seed) == (float("inf"), "auto", 3)
     assert (settings.tau, settings.regularizer) == ((2, 5), ("hell", "lpn:2"))
     assert settings.cache == tmp_path / "here"
@@ -21,7 +21,7 @@ def test_configs_saved_by_windows(tmp_path, encoding):
     (tmp_path / "c.toml").write_bytes(
         CONFIG.replace("tau", " Tau ").replace("\n", "\r\n").encode(encoding)
     )
-    assert Settings.load(tmp_path / "c.toml") == Settings.load(tmp_path / "clean.toml")
+    assert Settings(tmp_path / "c.toml") == Settings(tmp_path / "clean.toml")
 
 
 @pytest.mark.parametrize(
@@ -43,18 +43,18 @@ def test_configs_saved_by_windows(tmp_path, encoding):
 def test_bad_configs_name_the_file_and_the_cause(tmp_path, text, message):
     (tmp_path / "c.toml").write_text(text)
     with pytest.raises(AcousticRotError, match=rf"c\.toml: .*{message}"):
-        Settings.load(tmp_path / "c.toml")
+        Settings(tmp_path / "c.toml")
 
 
 def test_each_regularizer_has_its_own_grid():
-    settings = Settings.load(regularizer="all", lam={"BSKL": [3]})
+    settings = Settings(regularizer="all", lam={"BSKL": [3]})
     assert len(settings.regularizer) == 12
     grids = [settings._lam_grid(name) for name in ("emd", "bskl", "bis", "euc", "lpn:1.4")]
     assert grids == [(0,), (3,), (1e-4, 1e-3, 1e-2, 0.1), (20, 200, 2e3, 2e4), (1, 10, 100, 1e3)]
 
 
 def test_the_table_config_spells_out_the_default_grids():
-    settings = Settings.load(Path(__file__).parents[1] / "configs" / "accuracy-table.toml")
-    defaults = Settings.load(regularizer="all")
+    settings = Settings(Path(__file__).parents[1] / "configs" / "accuracy-table.toml")
+    defaults = Settings(regularizer="all")
     assert settings.regularizer == defaults.regularizer
     assert settings.lam == {name: defaults._lam_grid(name) for name in defaults.regularizer[1:]}

@@ -211,6 +211,7 @@ def grid_edges(point: Point, grid: Sequence[Point]) -> list[str]:
     edges = []
     for name in ("lam", "tau", "C"):
         values = {getattr(other, name) for other in grid}
-        if len(values) > 1 and getattr(point, name) in (min(values), max(values)):
+        ends = {min(values), max(values)} - {0, np.inf}  # nothing lies beyond those
+        if len(values) > 1 and getattr(point, name) in ends:
             edges.append(name)
     return edges

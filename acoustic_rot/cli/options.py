@@ -65,7 +65,7 @@ def read_settings(options: Namespace, **defaults: Any) -> "Settings":
     flags = {
         name: value for name in _SETTINGS if (value := getattr(options, name, None)) is not None
     }
-    return Settings.load(options.config, **(flags if options.config else defaults | flags))
+    return Settings(options.config, **(flags if options.config else defaults | flags))
 
 
 def note(options: Namespace, message: str) -> None:

@@ -25,6 +25,8 @@ SYNTHETIC_MARK = "SYNTHETIC.txt"
 _LIST_SUFFIXES = (".txt", ".csv", ".tsv")
 _DCASE_COLUMNS = ("file", "label", "group")
 _MOST_UNNAMED_FOLDS = 20
+_SPLITS = {"train", "training", "development", "dev", "val", "valid", "validation"}
+_SPLITS |= {"test", "testing", "eval", "evaluation"}
 _FOLD_LIST = re.compile(r"fold(\d+)_(train|test|evaluate)")
 
 
@@ -37,11 +39,13 @@ class Reader:
             neither. Of a download's two folders, only "evaluation" takes the evaluation set.
         encoding: The code page of lists that are not Unicode.
         exclude_damaged: Leave out the spans in `error.txt`.
+        classes: The labels of the training set, if this is its test set.
     """
 
     role: str = "development"
     encoding: str | None = None
     exclude_damaged: bool = False
+    classes: frozenset[str] = frozenset()
 
     def read(self, path: Path) -> Dataset:
         if not path.exists():
@@ -59,10 +63,12 @@ class Reader:
                 "each class, or a list of files and labels."
             )
         if self.role == "development":
-            _require_labels(dataset)
+            _require_labels(dataset, path)
         if self.exclude_damaged:
             dataset = self._without_damage(dataset)
-        return replace(dataset, synthetic=(dataset.root / SYNTHETIC_MARK).is_file())
+        synthetic = (dataset.root / SYNTHETIC_MARK).is_file()
+        # From here on the root only names the dataset, which a list does better than its folder.
+        return replace(dataset, root=path if path.is_file() else dataset.root, synthetic=synthetic)
 
     def listed_root(self, folder: Path) -> Path | None:
         """The folder, at most two levels down, whose lists describe a dataset."""
@@ -135,8 +141,16 @@ class Reader:
         paths = recordings_in(root)
         parts = [path.relative_to(root).parts for path in paths]
         tops = {found[0] for found in parts}
-        if len(tops) == 1 and all(len(found) > 2 for found in parts):  # the parent of the classes
-            return self._from_folders(root / tops.pop())
+        if all(len(found) > 2 for found in parts):
+            # One folder is the parent of the classes, but a test set may have a single class.
+            if len(tops) == 1 and not tops & self.classes:
+                return self._from_folders(root / tops.pop())
+            names = {top.lower() for top in tops}
+            if names <= _SPLITS and names & {"train", "training", "development"}:
+                raise AcousticRotError(
+                    f"{root}: its folders ({', '.join(sorted(tops))}) look like splits, not "
+                    "classes; give the training folder as the data, and another to --test"
+                )
         clips = []
         for path, found in zip(paths, parts, strict=True):
             name = "/".join(found)
@@ -230,18 +244,22 @@ def _with_esc_folds(dataset: Dataset) -> Dataset:
     return _with_folds(dataset, numbers) if len(numbers) == len(dataset.clips) else dataset
 
 
-def _require_labels(dataset: Dataset) -> None:
+def _require_labels(dataset: Dataset, path: Path) -> None:
     if unlabelled := [clip.name for clip in dataset.clips if clip.label is None]:
-        fix = "put each in its class's folder" if dataset.layout == "folders" else "add the labels"
+        fix = (
+            "put each in its class's folder"
+            if dataset.layout == "folders"
+            else "add them, and name their column 'label' if there is a header"
+        )
         raise AcousticRotError(
-            f"{dataset.root}: {len(unlabelled)} of {len(dataset.clips)} files have no label "
+            f"{path}: {len(unlabelled)} of {len(dataset.clips)} files have no label "
             f"({', '.join(unlabelled[:3])}{', …' * (len(unlabelled) > 3)}); {fix}. "
             "Unlabelled data goes to --test or predict."
         )
     spellings: dict[str, str] = {}
     for label in sorted(set(dataset.labels.tolist())):
         if (other := spellings.setdefault(_look(label), label)) != label:
-            message = f"{dataset.root}: the labels {other!r} and {label!r} count as two classes"
+            message = f"{path}: the labels {other!r} and {label!r} count as two classes"
             warnings.warn(message, AcousticRotWarning, stacklevel=2)
 
 

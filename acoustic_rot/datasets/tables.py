@@ -14,7 +14,7 @@ from acoustic_rot.errors import AcousticRotError
 
 # Each column's names in a header, the preferred first.
 _HEADINGS = {
-    "file": ("file", "filename", "filepath", "path", "audiofile", "audio", "clip", "fname"),
+    "file": ("file", "filename", "filepath", "path", "audiofile", "audio", "clip", "fname", "name"),
     "label": ("label", "scenelabel", "category", "class", "scene", "classname"),
     "fold": ("fold",),
     "group": ("group", "recording", "identifier", "srcfile", "recordingid"),
@@ -64,12 +64,17 @@ def _by_existing_files(path: Path, root: Path, columns: tuple[str, ...]) -> list
 def _parse(path: Path, text: str, columns: tuple[str, ...]) -> list[Row]:
     positions = {name: index for index, name in enumerate(columns)}
     rows: list[Row] = []
-    width = None
+    width = nameless = None
     for line, cells in _records(path, text):
         place = f"{path}, line {line}"
         if header := _header(cells):
             positions, width = header, len(cells)
-        elif rows or width or not _is_title(cells):
+        elif not rows and width is None and _is_title(cells):
+            if sum(map(bool, cells)) > 1 and set(_named_columns(cells)) & {"label", "fold"}:
+                nameless = place
+        else:
+            if nameless and width is None:
+                raise AcousticRotError(f"{nameless}: the header has no file column; name it 'file'")
             if width and any(cells[width:]):
                 raise AcousticRotError(
                     f"{place}: has more columns than the header; put quotes round text that "
@@ -125,7 +130,7 @@ def _records(path: Path, text: str) -> list[tuple[int, list[str]]]:
 
 def _split_at_spaces(cells: list[str]) -> list[str]:
     match = _SPACED.fullmatch(cells[0]) if len(cells) == 1 else None
-    return [match[1], *match[2].split()] if match else cells
+    return [match[1], match[2]] if match else cells
 
 
 def _clean(cell: str) -> str:
@@ -137,14 +142,18 @@ def _is_comment(cells: list[str]) -> bool:
 
 
 def _header(cells: list[str]) -> dict[str, int] | None:
+    found = _named_columns(cells)
+    return found if "file" in found and not any(map(is_recording, cells)) else None
+
+
+def _named_columns(cells: list[str]) -> dict[str, int]:
     words = [re.sub(r"[\W_]", "", cell.lower()) for cell in cells]
-    found = {
+    return {
         name: words.index(heading)
         for name, headings in _HEADINGS.items()
         for heading in reversed(headings)
         if heading in words
     }
-    return found if "file" in found and not any(map(is_recording, cells)) else None
 
 
 def _is_title(cells: list[str]) -> bool:

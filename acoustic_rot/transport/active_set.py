@@ -62,12 +62,12 @@ def _descend(
         if not np.abs(point.shortfall).max() > limit:
             return point, step
         direction, stride = _direction(point, p.sum()), 1.0
-        promise = point.shortfall @ direction
+        promise = float(point.shortfall @ direction)
         for _ in range(_MOST_BACKTRACKS):
             row_step, column_step = np.split(stride * direction, [len(p)])
             trial = visit(point.a + row_step, point.b + column_step)
             # The dual is concave, so its slope along the step tells how far past the top it is.
-            rise = trial.shortfall @ direction
+            rise = float(trial.shortfall @ direction)
             if rise > -0.5 * promise:
                 break
             stride *= max(0.1, promise / (promise - rise))
@@ -95,7 +95,7 @@ def _direction(point: _Point, total: float) -> Floats:
     """Damped in proportion to the error, so that a row or column without mass can move."""
     slope, (m, n) = point.slope, point.slope.shape
     row_sums, column_sums = slope @ np.ones(n), np.ones(m) @ slope
-    error = np.abs(point.shortfall).sum() / total
+    error = float(np.abs(point.shortfall).sum() / total)
     damping = _DAMPING * max(error, 1e-9) * column_sums.mean()
     row_sums, column_sums = row_sums + damping, column_sums + damping
     by_row, by_column, transposed = point.shortfall[:m], point.shortfall[m:], slope.T

@@ -39,6 +39,7 @@ class Formulas(NamedTuple):
     gradient: int  # for `evaluate`: from π to φ'(π) and φ''(π)
     mass_max: float
     clamp: float  # φ'(0) for the clamped family, else -inf
+    flat: bool  # φ'' vanishes at zero, as for lpn above 2
 
 
 def _response_loop(theta: Any, mass: Any, slope: Any, count: int) -> None:
@@ -71,6 +72,7 @@ def compile_formulas(regularizer: Any, cache_name: str | None = None) -> Formula
                 _compile_loop(_gradient_loop, bound, cache_name),
                 float(regularizer.mass_max),
                 _clamp(regularizer),
+                _is_flat(regularizer),
             )
     except NumbaError as error:
         raise AcousticRotError(
@@ -81,6 +83,12 @@ def compile_formulas(regularizer: Any, cache_name: str | None = None) -> Formula
 
 def _clamp(regularizer: Any) -> float:
     return float(regularizer.phi_prime(np.float64(0))) if regularizer.clamped else -np.inf
+
+
+def _is_flat(regularizer: Any) -> bool:
+    with np.errstate(all="ignore"):
+        theta = [regularizer.phi_prime(np.float64(mass)) for mass in (1e-6, 0.5)]
+        return bool(regularizer.psi_second(theta[0]) > 2 * regularizer.psi_second(theta[1]))
 
 
 def _as_function(formula: Callable[..., Any]) -> Callable[..., Any]:

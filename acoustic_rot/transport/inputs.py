@@ -64,7 +64,9 @@ def matrix(name: str, values: Any, shape: tuple[int, int]) -> Any:
             "sparse matrix of the entries that may carry mass"
         )
     if sparse.issparse(values):
-        values = sparse.csr_array(values, copy=True)
+        values = sparse.csr_array(
+            _from_diagonals(values) if values.format == "dia" else values, copy=True
+        )
         values.data = as_floats(name, values.data)
         values.sum_duplicates()
     else:
@@ -76,6 +78,13 @@ def matrix(name: str, values: Any, shape: tuple[int, int]) -> Any:
     if np.isnan(stored_values(values).min(initial=0.0)):
         raise AcousticRotError(f"{name}: holds NaN")
     return values
+
+
+def _from_diagonals(values: Any) -> Any:
+    """SciPy's own conversion drops stored zeros, which as costs are the cheapest entries."""
+    present = sparse.dia_array((np.ones(values.data.shape), values.offsets), shape=values.shape)
+    places = present.nonzero()
+    return sparse.coo_array((sparse.csr_array(values)[places], places), shape=values.shape)
 
 
 def cost_matrix(values: Any, shape: tuple[int, int]) -> Any:

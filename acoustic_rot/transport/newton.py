@@ -20,6 +20,7 @@ from acoustic_rot._arrays import Floats, Ints
 from acoustic_rot.compiled.jit import kernel
 from acoustic_rot.transport.formulas import Formulas, evaluate
 from acoustic_rot.transport.laplacian import NewtonSystem
+from acoustic_rot.transport.pattern import Pattern
 from acoustic_rot.transport.problem import Problem
 from acoustic_rot.transport.solution import Iterate
 
@@ -30,6 +31,7 @@ _FIRST_STRENGTH = 100.0
 _STAGE_FACTOR = 5.0
 _STAGE_MISFIT = 0.01
 _PATIENCE = 12
+_GREATEST_POTENTIAL = 1e8
 _DAMPING = 0.1
 
 
@@ -54,6 +56,7 @@ def solve(
     problem: Problem, pull: Floats, weights: Floats, formulas: Formulas, tol: float, max_iter: int
 ) -> Iterate:
     p, q, pattern, total = problem.p, problem.q, problem.pattern, problem.total
+    pull = _centred(pull, pattern)
     entries = _Entries(pattern.starts, pattern.columns, pull, weights)
     state = _State(_first_plan(problem, formulas), *(np.zeros(pattern.size) for _ in range(4)))
     slope, system = np.empty(pattern.size), NewtonSystem(pattern)
@@ -61,14 +64,18 @@ def solve(
     step_tolerance = total * max(100 * tol, 1e-9)
 
     _linearize(entries, state, formulas, 0.0, 0.0, a, b, p, q, slope)
-    spread, stiffness = float(np.ptp(pull)), float(state.plan @ state.stiffness / state.plan.sum())
-    strength = min(1.0, _FIRST_STRENGTH * stiffness / spread) if spread > 0 else 1.0
+    spread, stiffness = -float(pull.min()), float(state.plan @ state.stiffness / state.plan.sum())
+    state.stepped[:] = state.plan
+    strength = (
+        min(1.0, _FIRST_STRENGTH * stiffness / spread) if spread > 0 and not formulas.flat else 1.0
+    )
     misfit = total
     best_misfit, stalled, least_kept = math.inf, 0, 0.1
     for step in range(1, max_iter + 1):
-        # Where φ'' vanishes, as for lpn above 2, a proximal term bounds the slopes.
-        damping = min(max(misfit / total, 1e-4), 1.0) * _DAMPING
-        least_curvature = damping * (stiffness + strength * spread) / total
+        least_curvature = 0.0
+        if formulas.flat:  # a proximal term bounds the slopes
+            force = stiffness - strength * float(state.stepped @ pull) / total
+            least_curvature = _DAMPING * min(max(misfit / total, 1e-4), 1.0) * force / total
         shortfalls = _linearize(
             entries, state, formulas, strength, least_curvature, a, b, p, q, slope
         )
@@ -86,12 +93,24 @@ def solve(
             if misfit < _STAGE_MISFIT * total:
                 factor = min(_STAGE_FACTOR, 1 / strength)
                 strength = 1.0 if factor < _STAGE_FACTOR else strength * factor
-                a, b, best_misfit = a * factor, b * factor, math.inf
+                best_misfit = math.inf
             continue
         settled = misfit < step_tolerance and (not growing or stalled > _PATIENCE)
         if settled and pattern.marginal_error(state.stepped, p, q) <= tol * total:
-            return Iterate(state.stepped, True, step)
+            # Huge potentials round the pull away, and then any plan looks optimal.
+            forces = state.plan @ state.stiffness - total * np.median(pull)
+            if p @ np.abs(a) <= _GREATEST_POTENTIAL * forces:
+                return Iterate(state.stepped, True, step)
+            a, b = np.zeros(len(p)), np.zeros(len(q))
     return Iterate(state.stepped, False, max_iter)
+
+
+def _centred(pull: Floats, pattern: Pattern) -> Floats:
+    """The same problem, with zero as the strongest pull of every row and column."""
+    pull = pull - np.maximum.reduceat(pull, pattern.starts[:-1])[pattern.rows]
+    peaks = np.full(pattern.shape[1], -np.inf)
+    np.maximum.at(peaks, pattern.columns, pull)
+    return pull - peaks[pattern.columns]
 
 
 def _first_plan(problem: Problem, formulas: Formulas) -> Floats:
@@ -158,9 +177,11 @@ def _advance(
             growing |= -gap > _GROWTH_TOLERANCE * stiffness
 
             # Under a clamp, an entry that each step all but empties is exactly empty.
-            empty = formulas.clamp > -math.inf and stepped < 0.01 * mass
-            state.stepped[entry] = 0.0 if empty else max(stepped, 0.0)
+            # Otherwise only rounding is dropped, which a huge cost would magnify.
+            empty = stepped < (0.01 if formulas.clamp > -math.inf else 1e-14) * mass
+            state.stepped[entry] = 0.0 if empty else stepped
             lowest = max(least_kept * mass, _LEAST_SHARE * min(p[i], q[j]))
-            state.plan[entry] = min(max(stepped, lowest), (mass + formulas.mass_max) / 2)
+            highest = min(2 * min(p[i], q[j]), (mass + formulas.mass_max) / 2)
+            state.plan[entry] = min(max(stepped, lowest), highest)
             state.slack[entry] = max(slack, least_kept * state.slack[entry])
     return misfit, growing

@@ -142,8 +142,9 @@ def reported(solution: Solution) -> Solution:
     """Warn the caller of a public function if its solve did not converge."""
     if not solution.converged:
         warnings.warn(
-            f"transport did not converge in {solution.n_iter} iterations; the marginal error is "
-            f"{solution.marginal_error:.2g}. Raise max_iter or lam, or use method='auto'.",
+            f"transport did not converge in {solution.n_iter} iterations, so the plan is not "
+            f"optimal (its marginal error is {solution.marginal_error:.2g}). Raise max_iter or "
+            "lam. Of the methods, 'auto' needs far fewer iterations.",
             ConvergenceWarning,
             stacklevel=3,
         )

@@ -32,7 +32,7 @@ def export_kernel(
     learned = any(map(is_learned, settings.streams))
     with Stages(settings) as stages:
         datasets = [stages.read(Path(data), "development" if learned else "any")]
-        datasets += [] if test is None else [stages.read(Path(test), "evaluation")]
+        datasets += [] if test is None else [stages.read(Path(test), "evaluation", datasets[0])]
         sizes = [len(dataset.clips) for dataset in datasets]
         check_target(out, max(sizes), sizes[0])
         stages.require_room(sizes[0], 1, trains=False)
@@ -64,7 +64,7 @@ def export_kernel(
 
 def _single_point(settings: Settings) -> tuple[str, float, float]:
     """A grid is an error, unless it is only the preset's."""
-    preset, regularizer = Settings.load(preset=settings.preset), settings.regularizer[0]
+    preset, regularizer = Settings(preset=settings.preset), settings.regularizer[0]
     lams, taus = settings._lam_grid(regularizer), settings.tau
     if len(lams) > 1 and lams == preset._lam_grid(regularizer):
         lams = (default_lam(regularizer),)

@@ -82,7 +82,7 @@ class _Search:
         require_classes(datasets[0])
         stages.require_room(len(datasets[0].clips), settings._lam_count)
         if test_path is not None:
-            datasets.append(stages.read(test_path, "evaluation"))
+            datasets.append(stages.read(test_path, "evaluation", datasets[0]))
         data, *rest = stages.check_files(*datasets)
         data = data._replace(dataset=with_folds(data.dataset, settings.folds, settings.seed))
         test = rest[0] if rest else None

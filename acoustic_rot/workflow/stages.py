@@ -48,8 +48,11 @@ class Stages:
     def __exit__(self, *exception: object) -> None:
         self.workers.close()
 
-    def read(self, path: Path, role: str) -> Dataset:
-        return Reader(role, self.settings.encoding, self.settings.exclude_damaged).read(path)
+    def read(self, path: Path, role: str, trained_on: Dataset | None = None) -> Dataset:
+        classes = frozenset(trained_on.labels.tolist() if trained_on else ())
+        return Reader(role, self.settings.encoding, self.settings.exclude_damaged, classes).read(
+            path
+        )
 
     def check_files(self, *datasets: Dataset, bands: int | None = None) -> list[Data]:
         """Screen all the datasets before failing, so that one message lists every bad file."""

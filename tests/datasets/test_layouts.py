@@ -147,6 +147,8 @@ def test_file_names_settle_the_code_page_and_labels_alone_do_not(tmp_path, encod
         ('a.wav,"bus\nb.wav,car\nc.wav,car', "quote"),
         ("file,label,fold\na.wav,bus,1\nb.wav,car,n/a", "line 3: the fold 'n/a' is not a whole"),
         ("a.wav,bus,noisy\nb.wav,car", "line 2: names no recording"),
+        ("slice_file_name,fold,class\na.wav,1,bus", "line 1: the header has no file column"),
+        ("file,target\na.wav,1", "list.csv: 1 of 1 files have no label.*'label'"),
         ("", "no recordings found"),
         (
             b"PK\x03\x04\x00\x00 a spreadsheet's own format, not a list of anything at all",
@@ -163,6 +165,20 @@ def test_bad_lists(tmp_path, content, message):
 def test_labels_that_look_alike(tmp_path, slip):
     with pytest.warns(AcousticRotWarning, match="count as two classes"):
         Reader().read(write(tmp_path, {"list.csv": f"a.wav,bus\nb.wav,{slip}"}) / "list.csv")
+
+
+def test_a_space_ends_the_file_name_only(tmp_path):
+    write(tmp_path, {"list.txt": "a 1.wav city center\nb.wav  city park\n"})
+    assert Reader().read(tmp_path / "list.txt").labels.tolist() == ["city center", "city park"]
+
+
+def test_splits_and_recordings_are_not_taken_for_classes(tmp_path):
+    write(tmp_path, dict.fromkeys(["train/a/1.wav", "train/b/1.wav", "test/a/walk/1.wav"], ""))
+    with pytest.raises(AcousticRotError, match="look like splits"):
+        Reader().read(tmp_path)
+    assert Reader("evaluation", classes=frozenset("ab")).read(
+        tmp_path / "test"
+    ).labels.tolist() == ["a"]
 
 
 def test_damaged_spans(tmp_path):

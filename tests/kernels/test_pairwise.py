@@ -80,6 +80,20 @@ def test_nearly_equal_components_do_not_cancel(offset):
     np.testing.assert_allclose(distances, (1 - np.eye(2)) * 2.0**-20 / np.sqrt(0.02), rtol=1e-9)
 
 
+@pytest.mark.parametrize("name", ["emd", "bskl", "hell", "lpn:3"])
+@pytest.mark.parametrize("far", [1e4, 1e9, 1e15])
+def test_a_remote_component_leaves_the_rest_accurate(name, far):
+    near, remote = (
+        [
+            Mixture([*0.9 * m.weights, 0.1], [*m.means, [at] * 4], [*m.variances, [1] * 4])
+            for m in random_mixtures(8, 4)
+        ]
+        for at in (1e3, far)
+    )
+    found = pairwise_distances(remote, None, name, 0.5)
+    np.testing.assert_allclose(found, one_by_one(near, near, name, 0.5), atol=1e-5)
+
+
 def test_components_without_weight_change_nothing():
     first, second = random_mixtures(5, 2)
     padded = Mixture([0, *first.weights], [[9] * 4, *first.means], [[1] * 4, *first.variances])

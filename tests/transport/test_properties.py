@@ -110,6 +110,33 @@ def test_large_costs_and_a_tiny_penalty_give_the_emd(shape, offset, scale):
     assert solve(p, q, cost, "bskl", 1e-3).distance == pytest.approx(exact, abs=1e-4)
 
 
+@pytest.mark.parametrize("name", ["bskl", "bis", "hell", "euc", "lpn:3"])
+@pytest.mark.parametrize("huge", [1e8, 1e12, 1e15, 1e20, 1e30])
+def test_one_huge_cost_acts_as_a_forbidden_entry(name, huge):
+    p, q, cost = random_problem(11)
+    cost[0, 2] = np.inf
+    expected = solve(p, q, cost, name, 0.01).plan
+    cost[0, 2] = huge
+    solution = solve(p, q, cost, name, 0.01)
+    assert solution.converged
+    np.testing.assert_allclose(solution.plan, expected, atol=1e-6)
+    if name != "bis":  # which pays λ for every entry, however dear
+        assert solution.distance == pytest.approx((expected * cost).sum(), abs=1e-6)
+
+
+@pytest.mark.parametrize("power, size", [(6, 100), (8, 30), (20, 8), (50, 3)])
+def test_a_regularizer_that_all_but_vanishes_gives_the_emd(power, size):
+    p, q, cost = random_problem(12, size, size)
+    solution = solve(p, q, cost, f"lpn:{power}", 1)
+    assert solution.converged
+    assert solution.distance == pytest.approx(solve(p, q, cost, "emd").distance, abs=1e-6)
+
+
+def test_diagonal_storage_keeps_its_zeros():
+    cost = sparse.diags_array([[0.0, 0.0], [3.0]], offsets=[0, 1])
+    assert solve([0.7, 0.3], [0.5, 0.5], cost, "euc", 1).distance == pytest.approx(0.6)
+
+
 def test_scaling_does_not_underflow():
     half, cost = [0.5, 0.5], [[1000, 1001], [1002, 1000]]
     solution = solve(half, half, cost, "bskl", 1e-3, method="alternating")

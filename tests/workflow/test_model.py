@@ -28,7 +28,7 @@ def test_a_new_process_labels_as_the_svc_in_memory_does(scenes, tmp_path):
     )
     expected = pipeline.fit([scenes / name for name in names], labels).predict(new)
 
-    train(scenes, Settings.load(lam=100, tau=50, C=10)).save(tmp_path / "m")
+    train(scenes, Settings(lam=100, tau=50, C=10)).save(tmp_path / "m")
     done = subprocess.run(
         [*COMMAND, "predict", tmp_path / "m", new[0].parent], capture_output=True, text=True
     )
@@ -50,7 +50,7 @@ def test_a_new_process_labels_as_the_svc_in_memory_does(scenes, tmp_path):
     ],
 )
 def test_a_saved_model_is_the_same_model(tones, tmp_path, options):
-    model = train(tones, Settings.load(C=100, **options))
+    model = train(tones, Settings(C=100, **options))
     model.save(tmp_path / "m")
     predictions = Model.load(tmp_path / "m").predict(tones)
     assert predictions == model.predict(tones)
@@ -71,7 +71,7 @@ def test_models_of_format_1_still_give_their_scores(tmp_path, name):
 @pytest.mark.parametrize("preset", ["standard", "best"])
 def test_one_sound_in_four_formats_gets_one_label(scenes, tmp_path, preset):
 
-    model = train(scenes, Settings.load(preset=preset, lam=100, tau=30, C=100))
+    model = train(scenes, Settings(preset=preset, lam=100, tau=30, C=100))
     for line in (scenes / "meta.txt").read_text().splitlines()[::8]:
         name, label = line.split()
         stereo, _ = soundfile.read(scenes / name)

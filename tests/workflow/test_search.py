@@ -58,7 +58,7 @@ def test_caps_are_reported(cli, scenes, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("preset", ["standard", "best"])
 def test_a_test_set_with_and_without_labels(tones, tmp_path, preset):
-    settings = Settings.load(preset=preset, baseline=True, lam=100, tau=[30, 100], C=100)
+    settings = Settings(preset=preset, baseline=True, lam=100, tau=[30, 100], C=100)
     for label, pitch in (PITCHES | {"unheard": 1000}).items():
         write_audio(tmp_path / "test" / label / "new.wav", tone(pitch, seed=99))
     labelled = search(tones, settings, test=tmp_path / "test")
@@ -84,7 +84,7 @@ def test_a_test_set_with_and_without_labels(tones, tmp_path, preset):
     "options", [{"preset": "best"}, {"nested": True}, {"nested": True, "landmarks": 10}]
 )
 def test_a_folds_labels_change_none_of_its_predictions(scenes, tmp_path, options):
-    settings = Settings.load(baseline=True, lam=100, tau=[3, 30, 300], C=[1, 100], **options)
+    settings = Settings(baseline=True, lam=100, tau=[3, 30, 300], C=[1, 100], **options)
     honest = search(scenes, settings)
     data, rng = honest["dataset"], np.random.default_rng(0)
     tested = np.array(data["folds"]) == 1
@@ -104,7 +104,7 @@ def test_a_folds_labels_change_none_of_its_predictions(scenes, tmp_path, options
 def test_jobs_and_the_cache_change_nothing(scenes, tmp_path, options, monkeypatch):
     def run(jobs, cache):
         return search(
-            scenes, Settings.load(lam=100, C=100, jobs=jobs, cache=tmp_path / cache, **options)
+            scenes, Settings(lam=100, C=100, jobs=jobs, cache=tmp_path / cache, **options)
         )
 
     expected = run(1, "a")
@@ -123,7 +123,7 @@ def test_the_best_preset_from_spectrograms(tmp_path):
             rng.normal(size=(60, 300)) + 3 * (np.arange(60) % 3 == k % 3)[:, None],
         )
     (tmp_path / "meta.txt").write_text("".join(f"audio/{k}.wav\tc{k % 3}\n" for k in range(12)))
-    (system,) = search(tmp_path, Settings.load(preset="best", logmel="log2"))["systems"]
+    (system,) = search(tmp_path, Settings(preset="best", logmel="log2"))["systems"]
     assert (system["name"], system["cv_accuracy"]) == ("best", 1)
     with pytest.raises(AcousticRotError, match="--logmel"):
         search(tmp_path)
@@ -134,7 +134,7 @@ def test_the_side_channel_hears_what_the_mid_cannot(tmp_path):
         shared, own = tone(500, seed=k), tone(0, seed=100 + k) * (1 if k % 2 else 0.05)
         write_audio(tmp_path / f"width{k % 2}" / f"{k}.wav", np.c_[shared + own, shared - own])
     mid, side = (
-        search(tmp_path, Settings.load(channel=channel, lam=100, tau=100, C=100))["systems"][0]
+        search(tmp_path, Settings(channel=channel, lam=100, tau=100, C=100))["systems"][0]
         for channel in ("mid", "side")
     )
     assert mid["cv_accuracy"] < 0.8 < side["cv_accuracy"] == 1
@@ -164,6 +164,6 @@ def test_synthesis_never_overwrites_other_data(tones, tmp_path):
 
 
 def test_esc_10_reaches_the_accuracy_that_the_manual_states(shared):
-    (system,) = search(shared / "data" / "esc10", Settings.load(lam=100, tau=10, C=10))["systems"]
+    (system,) = search(shared / "data" / "esc10", Settings(lam=100, tau=10, C=10))["systems"]
     assert system["cv_accuracy"] >= 0.8
     assert system["unconverged"] == 0

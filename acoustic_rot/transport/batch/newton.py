@@ -1,6 +1,5 @@
 """The primal-dual Newton method of `transport.newton`, for eight small problems at once."""
 
-import math
 from typing import Any, NamedTuple
 
 from acoustic_rot._arrays import Floats
@@ -29,6 +28,7 @@ _DISTANCE_TOLERANCE = 4e-7
 _MARGINAL_TOLERANCE = 1e-8
 _GROWTH_TOLERANCE = 0.1
 _LEAST_MASS = 1e-13
+_ROUNDING = 2e-16
 _LEAK = 1e-13
 _DAMPING = 0.1
 _LEAST_KEPT = 0.1
@@ -99,13 +99,16 @@ def solve_all(
 def _solve(
     p: Floats, q: LaneArray, lam: float, distance: Lanes, formulas: Formulas, work: Workspace
 ) -> Lanes:
-    scale = _start(p, q, lam, formulas, work)
+    force = _start(p, q, formulas, work)
     misfit = full(1.0)
     pending = ~(distance >= 0.0)
     for step in range(_MAX_STEPS):
         for j in range(len(q)):
             work.column_step[j] = q[j]
-        least_curvature = _DAMPING * scale * minimum(maximum(misfit, full(1e-4)), full(1.0))
+        least_curvature = full(0.0)
+        if formulas.flat:  # a proximal term bounds the slopes
+            damping = _DAMPING * minimum(maximum(misfit, full(1e-4)), full(1.0))
+            least_curvature = damping * (force + _cost_of_plan(len(p), len(q), work) * (1 / lam))
         # One pass finishes the last step and prepares the next, while a row is in cache.
         misfit = full(0.0)
         for i in range(len(p)):
@@ -124,7 +127,7 @@ def _solve(
         close = pending & (misfit < _STEP_TOLERANCE)
         # Certifying costs half a step, so wait until all lanes are ready, but not for a straggler.
         if step and any_lane(close) and (step >= _PATIENCE or not any_lane(pending & ~close)):
-            optimal, value = _certify(p, q, work)
+            optimal, value = _certify(p, q, lam, work)
             distance = where(close & optimal, value, distance)
             pending = pending & ~(close & optimal)
             if not any_lane(pending):
@@ -133,22 +136,26 @@ def _solve(
 
 
 @inline
-def _start(p: Floats, q: LaneArray, lam: float, formulas: Formulas, work: Workspace) -> Lanes:
-    """Begin at p qᵀ. Returns the size of the forces on the plan, from the cost and from φ."""
-    cheapest, dearest = full(math.inf), full(0.0)
+def _start(p: Floats, q: LaneArray, formulas: Formulas, work: Workspace) -> Lanes:
+    """Begin at p qᵀ. Returns the size of φ's force on an entry."""
     for i in range(len(p)):
         work.row_potential[i] = full(0.0)
         for j in range(len(q)):
             work.plan[i, j] = minimum(maximum(p[i] * q[j], full(_LEAST_MASS)), full(0.99))
-            cheapest, dearest = (
-                minimum(cheapest, work.cost[i, j]),
-                maximum(dearest, work.cost[i, j]),
-            )
     for j in range(len(q)):
         work.column_potential[j] = full(0.0)
     work.leak[0] = typical = full(1 / (len(p) + len(q)))
     evaluate(formulas.gradient, work.leak, work.gradient, work.curvature, WIDTH)
-    return (dearest - cheapest) * (1 / lam) + typical * work.curvature[0]
+    return typical * work.curvature[0]
+
+
+@inline
+def _cost_of_plan(m: int, n: int, work: Workspace) -> Lanes:
+    total = full(0.0)
+    for i in range(m):
+        for j in range(n):
+            total += work.plan[i, j] * work.cost[i, j]
+    return total
 
 
 @inline
@@ -250,7 +257,7 @@ def _advance_row(i: int, least_share: float, mass_max: float, work: Workspace) -
 
 
 @inline
-def _certify(p: Floats, q: LaneArray, work: Workspace) -> tuple[Mask, Lanes]:
+def _certify(p: Floats, q: LaneArray, lam: float, work: Workspace) -> tuple[Mask, Lanes]:
     """Whether the plan after this step meets the optimality conditions, and its cost."""
     misfit = value = doubt = doubtful_mass = marginal_error = full(0.0)
     steady = full(0.0) < 1.0
@@ -278,6 +285,9 @@ def _certify(p: Floats, q: LaneArray, work: Workspace) -> tuple[Mask, Lanes]:
             shortfall -= mass - excess
             shortfalls[j] -= mass - excess
         marginal_error = maximum(marginal_error, abs(shortfall))
+        # Huge potentials round the costs away, and then any plan looks optimal.
+        blur = _ROUNDING * abs(work.row_potential[i])
+        doubtful_mass += minimum(blur * lam, blur * root * root)
     for j in range(len(q)):
         marginal_error = maximum(marginal_error, abs(shortfalls[j]))
     doubt += doubtful_mass * value  # what is astray in one entry is lacking in others
