@@ -66,9 +66,8 @@ def solve(
     _linearize(entries, state, formulas, 0.0, 0.0, a, b, p, q, slope)
     spread, stiffness = -float(pull.min()), float(state.plan @ state.stiffness / state.plan.sum())
     state.stepped[:] = state.plan
-    strength = (
-        min(1.0, _FIRST_STRENGTH * stiffness / spread) if spread > 0 and not formulas.flat else 1.0
-    )
+    reference = stiffness - float(np.median(pull)) if formulas.flat else stiffness
+    strength = min(1.0, _FIRST_STRENGTH * reference / spread) if spread > 0 else 1.0
     misfit = total
     best_misfit, stalled, least_kept = math.inf, 0, 0.1
     for step in range(1, max_iter + 1):
