@@ -20,7 +20,6 @@ lint: $(VENV)/dev.installed
 
 bench: $(VENV)/bench.installed | $(TUT)
 	$(BIN)/python -m benchmarks.peers $(TUT) $(TUT_OPTIONS)
-	$(BIN)/python -m benchmarks.large_transport
 
 $(TUT): | $(VENV)/bench.installed
 	@test -f ../shared/data/tut2016/unpack.py || { \

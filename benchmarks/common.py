@@ -43,9 +43,10 @@ def in_fresh_process(work: Callable[..., None], *arguments: Any) -> None:
         fresh.submit(work, *arguments).result()
 
 
-def peak_megabytes() -> float:
+def peak_megabytes(usage: Any = None) -> float:
+    """The most memory that this process has held, or the one whose `usage` is given."""
     unit = 1 if sys.platform == "darwin" else 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
+    return (usage or resource.getrusage(resource.RUSAGE_SELF)).ru_maxrss * unit / 1e6
 
 
 def print_header(*cells: str) -> None:

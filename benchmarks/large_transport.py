@@ -24,11 +24,13 @@ def point_clouds(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def dense_row(kind: str, size: int, name: str, lam: float) -> None:
     """POT runs first; we must then reach the marginal error that it did."""
     p, q, cost = point_clouds(size) if kind == "points" else problem(read_config(), size)
-    repeats = 3 if name == "bskl" else 1
+    repeats = 3 if size <= 1024 else 1
     if name == "bskl":
         peer, plan = timed(lambda: ot.sinkhorn(p, q, cost, lam, numItermax=10**5), repeats)
     else:
-        peer, plan = timed(lambda: ot.smooth.smooth_ot_dual(p, q, cost, lam, stopThr=1e-12))
+        peer, plan = timed(
+            lambda: ot.smooth.smooth_ot_dual(p, q, cost, lam, stopThr=1e-12), repeats
+        )
     error = max(np.abs(plan.sum(axis=1) - p).max(), np.abs(plan.sum(axis=0) - q).max())
     own, solution = timed(lambda: transport.solve(p, q, cost, name, lam, tol=error), repeats)
     ours = f"{own:.2f}", f"{solution.marginal_error:.0e}"

@@ -34,11 +34,11 @@ def training_row(options: argparse.Namespace, count: int, landmarks: int | None)
     ]
     labels, settings = (
         data.dataset.labels[originals],
-        Settings(lam=100, tau=10, C=10, landmarks=landmarks),
+        Settings(lam=1, tau=10, C=10, landmarks=landmarks),
     )
     with tempfile.TemporaryDirectory() as folder:
         tuner = Tuner(
-            {"mfcc": mixtures}, labels, "hell", settings, Workers(-1), Cache(Path(folder))
+            {"mfcc": mixtures}, labels, "bskl", settings, Workers(-1), Cache(Path(folder))
         )
         seconds, _ = timed(lambda: tuner.fit(tuner.grid[0]))
     pairs, matrix = sum(tuner.tally.pairs.values()), 8e-6 * count * (landmarks or count)
