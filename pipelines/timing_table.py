@@ -15,7 +15,8 @@ from acoustic_rot import transport
 def seconds(*arguments: Any, **options: Any) -> str:
     start = time.perf_counter()
     solution = transport.solve(*arguments, **options)
-    return f"{time.perf_counter() - start:.2g}" + ("" if solution.converged else " (capped)")
+    rounded = float(f"{time.perf_counter() - start:.2g}")
+    return f"{rounded:g}" + ("" if solution.converged else " (capped)")
 
 
 def main() -> None:
