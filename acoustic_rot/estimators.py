@@ -220,7 +220,7 @@ class SceneClassifier(ClassifierMixin, BaseEstimator):
         settings = Settings(
             **given | {"lam": default_lam(regularizer) if self.lam is None else self.lam}
         )
-        if settings._lam_count * len(settings.tau) * len(settings.C) > 1:
+        if settings._is_search:
             raise AcousticRotError("regularizer, lam, tau and C: give one value each")
         clips = _clips(X)
         self.classes_, targets = _targets(y, len(clips))

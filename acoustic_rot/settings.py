@@ -83,6 +83,11 @@ class Settings:
         return sum(len(self._lam_grid(regularizer)) for regularizer in self.regularizer)
 
     @property
+    def _is_search(self) -> bool:
+        """Whether there is more than one point to choose from."""
+        return self._lam_count * len(self.tau) * len(self.C) > 1
+
+    @property
     def _feature_settings(self) -> FeatureSettings:
         return FeatureSettings(self.features, self.floor_db, self.logmel, self.channel)
 

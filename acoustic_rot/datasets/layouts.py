@@ -278,6 +278,11 @@ def _span(row: Row) -> tuple[float, float]:
     raise AcousticRotError(f"{row.place}: expected a file, an onset and a later offset in seconds")
 
 
+def named_clip(path: Path) -> Clip:
+    """A file that the user named, or the spectrogram that stands in for it."""
+    return Clip(str(path), path if path.exists() else locate(path.parent, path.name))
+
+
 def collect_clips(paths: Iterable[Path], reader: Reader) -> list[Clip]:
     """Clips to label. Those of a list keep their listed names; others are named by their path."""
     clips: list[Clip] = []
@@ -289,5 +294,5 @@ def collect_clips(paths: Iterable[Path], reader: Reader) -> list[Clip]:
         elif path.is_dir() or path.suffix.lower() in _LIST_SUFFIXES:
             clips += reader.read(path).clips
         else:
-            clips.append(Clip(str(path), path if path.exists() else locate(path.parent, path.name)))
+            clips.append(named_clip(path))
     return clips

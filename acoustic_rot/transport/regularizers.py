@@ -142,6 +142,11 @@ _FAMILIES: dict[str, Callable[..., Separable]] = {
 }
 
 
+def needs_positive_cost(given: Separable) -> bool:
+    """Whether the alternating method must raise costs to `LEAST_LPQN_COST`."""
+    return given.name.startswith("lpqn")
+
+
 def regularizer(name: str) -> Separable:
     """The regularizer called `name`, such as "hell" or "lpn:1.5", in any letter case."""
     parsed = parse_name(name)

@@ -16,7 +16,7 @@ from acoustic_rot.transport import exact, inputs
 from acoustic_rot.transport.names import METHODS, parse_name
 from acoustic_rot.transport.penalty import Penalty, Regularizer, base_of, bind, resolve
 from acoustic_rot.transport.problem import Problem, where_true
-from acoustic_rot.transport.regularizers import LEAST_LPQN_COST
+from acoustic_rot.transport.regularizers import LEAST_LPQN_COST, needs_positive_cost
 from acoustic_rot.transport.solution import Iterate, Solution
 from acoustic_rot.transport.stopping import Limits, Stopping
 
@@ -101,7 +101,7 @@ class Task:
         if self.penalty and prior is not None:
             self.prior_pull = self.penalty.gradient(prior, "prior")
         base = regularizer and base_of(regularizer)
-        self._needs_cost = bool(base and base.name.startswith("lpqn") and prior is None)
+        self._needs_cost = bool(base and needs_positive_cost(base) and prior is None)
 
     def solve_at(self, lam: float) -> Iterate:
         if self.penalty is None or lam == 0:
@@ -117,7 +117,6 @@ class Task:
         return self.options.minimize(self.penalty, pull, self.cost)
 
     def solution(self, iterate: Iterate, lam: float) -> Solution:
-        lam = lam if self.penalty else 0.0
         return self.problem.solution(iterate, float(iterate.mass @ self.cost), lam)
 
 

@@ -9,8 +9,7 @@ from acoustic_rot import transport
 from acoustic_rot._checks import check_count
 from acoustic_rot._parallel import Workers, one_blas_thread
 from acoustic_rot._store import Store
-from acoustic_rot.datasets.dataset import Clip
-from acoustic_rot.datasets.files import locate
+from acoustic_rot.datasets.layouts import named_clip
 from acoustic_rot.errors import AcousticRotError
 from acoustic_rot.kernels.fused import apply_metrics, exponential_kernel
 from acoustic_rot.kernels.pairwise import warn_unconverged
@@ -35,8 +34,7 @@ def explain(model: Model, path: Path, count: int, logmel: str | None = None) -> 
     if path.is_dir():
         raise AcousticRotError(f"{path}: is a folder; explain takes one recording")
     classifier, recipe, workers = model._classifier, model._recipe_for(logmel), Workers(1)
-    clips = [Clip(str(path), path if path.exists() else locate(path.parent, path.name))]
-    (clip,) = model._usable(clips, recipe, workers, skip_bad=False, windowed=False)
+    (clip,) = model._usable([named_clip(path)], recipe, workers, skip_bad=False, windowed=False)
     with one_blas_thread:
         views = recipe.views([recipe.fit_clip(clip)])
     matrix = classifier.distances(views, workers, Store(), anchors_only=False)

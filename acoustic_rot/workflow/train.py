@@ -21,12 +21,12 @@ def train(data: AnyPath, settings: Settings | None = None) -> Model:
         require_classes(dataset)
         stages.require_room(len(dataset.clips), settings._lam_count)
         (checked,) = stages.check_files(dataset)
-        return train_on(stages, checked)
+        return _train_on(stages, checked)
 
 
-def train_on(stages: Stages, data: Data) -> Model:
+def _train_on(stages: Stages, data: Data) -> Model:
     settings, dataset = stages.settings, data.dataset
-    is_search = settings._lam_count * len(settings.tau) * len(settings.C) > 1
+    is_search = settings._is_search
     require_classes(dataset)
     folds = with_folds(dataset, settings.folds, settings.seed).folds if is_search else ()
     views = stages.mixtures(data)

@@ -11,7 +11,7 @@ from acoustic_rot.errors import AcousticRotError
 from acoustic_rot.transport import simplex
 from acoustic_rot.transport.batch import alternating, exact, newton, scaling
 from acoustic_rot.transport.names import METHODS, parse_name
-from acoustic_rot.transport.regularizers import LEAST_LPQN_COST, regularizer
+from acoustic_rot.transport.regularizers import LEAST_LPQN_COST, needs_positive_cost, regularizer
 from acoustic_rot.transport.separable import Separable
 
 
@@ -77,7 +77,7 @@ class Solver:
                 scaling.solve_all(p, q, cost, self.lam, formulas, scaling.workspace(m, n), values)
             newton.solve_all(p, q, cost, self.lam, formulas, newton.workspace(m, n), values)
         else:
-            if self.regularizer.name.startswith("lpqn"):
+            if needs_positive_cost(self.regularizer):
                 cost = np.maximum(cost, LEAST_LPQN_COST)
             memory = alternating.side_memory(m, n), alternating.side_memory(n, m)
             formulas = self.regularizer._formulas
