@@ -5,6 +5,7 @@ Clips differ in length, so X is a list with one item for each: a path, an array 
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any, Self
@@ -24,15 +25,14 @@ from acoustic_rot.classify.tuning import Tuner
 from acoustic_rot.datasets.dataset import Clip, Dataset
 from acoustic_rot.errors import AcousticRotError
 from acoustic_rot.features.reading import read_log_mel
-from acoustic_rot.features.settings import STREAMS, FeatureSettings
-from acoustic_rot.features.streams import describe
+from acoustic_rot.features.settings import PAPER_BANDS, FeatureSettings
 from acoustic_rot.kernels.fused import Views, exponential_kernel
 from acoustic_rot.kernels.pairwise import pairwise_distances, warn_unconverged
 from acoustic_rot.mixtures.fitting import checked_frames, fit_mixture
 from acoustic_rot.mixtures.mixture import Mixture
 from acoustic_rot.mixtures.settings import MixtureSettings
+from acoustic_rot.mixtures.streams import STREAMS
 from acoustic_rot.settings import Settings
-from acoustic_rot.transport.grids import default_lam
 from acoustic_rot.transport.separable import Separable
 from acoustic_rot.workflow.diagnostics import warn_about
 from acoustic_rot.workflow.screening import screen, settle
@@ -66,6 +66,7 @@ class FeatureExtractor(_Stateless):
         logmel: str | None = None,
         channel: str = "mid",
         stream: str = "mfcc",
+        bands: int = PAPER_BANDS,
         n_jobs: int | None = None,
     ) -> None:
         self.features = features
@@ -73,18 +74,23 @@ class FeatureExtractor(_Stateless):
         self.logmel = logmel
         self.channel = channel
         self.stream = stream
+        self.bands = bands
         self.n_jobs = n_jobs
 
     def transform(self, X: Paths) -> list[Floats]:
-        settings = FeatureSettings(self.features, self.floor_db, self.logmel, self.channel)
+        settings = FeatureSettings(
+            self.features, self.floor_db, self.logmel, self.channel, self.bands
+        )
         stream, clips, workers = (
             check_choice("stream", self.stream, STREAMS),
             _clips(X),
             Workers(self.n_jobs),
         )
-        settle(screen(clips, settings, workers, Store()), skip_bad=False)
+        screened = screen(clips, settings, workers, Store())
+        settle(screened, skip_bad=False)
+        settings, describe = replace(settings, bands=screened.audio_bands), STREAMS[stream].describe
         return workers.map(
-            lambda path: describe(read_log_mel(path, settings), stream, settings.kind),
+            lambda path: describe(read_log_mel(path, settings), settings.kind).astype(float),
             [(clip.path,) for clip in clips],
         )
 
@@ -185,8 +191,9 @@ class GMMBaseline(ClassifierMixin, BaseEstimator):
 class SceneClassifier(ClassifierMixin, BaseEstimator):
     """A whole system of any preset at one λ, τ and C, from paths to labels.
 
-    It uses the cache, so `GridSearchCV` fits each clip's mixtures once. `lam` defaults to the
-    paper's choice for the regularizer; the other arguments are the settings of the same names.
+    It uses the cache, so `GridSearchCV` fits each clip's mixtures once. `lam` and `tau` default to
+    the preset's value or, where that is a grid, to the paper's choice. The other arguments are
+    the settings of the same names.
     """
 
     def __init__(
@@ -195,7 +202,7 @@ class SceneClassifier(ClassifierMixin, BaseEstimator):
         preset: str = "standard",
         regularizer: str = "hell",
         lam: float | None = None,
-        tau: float = 10.0,
+        tau: float | None = None,
         C: float = 100.0,
         landmarks: int | None = None,
         logmel: str | None = None,
@@ -216,10 +223,8 @@ class SceneClassifier(ClassifierMixin, BaseEstimator):
 
     def fit(self, X: Paths, y: ArrayLike) -> Self:
         given = self.get_params() | {"jobs": self.n_jobs or 1, "n_jobs": None}
-        regularizer = Settings(**given).regularizer[0]
-        settings = Settings(
-            **given | {"lam": default_lam(regularizer) if self.lam is None else self.lam}
-        )
+        settings = Settings(**given)._with_papers_choices()
+        regularizer = settings.regularizer[0]
         if settings._is_search:
             raise AcousticRotError("regularizer, lam, tau and C: give one value each")
         clips = _clips(X)
@@ -260,7 +265,7 @@ def _clips(paths: Paths) -> list[Clip]:
 
 def _mixtures(stages: Stages, clips: list[Clip], bands: int | None) -> tuple[Views, int]:
     (data,) = stages.check_files(Dataset(Path(), "files", tuple(clips)), bands=bands)
-    return stages.mixtures(data), data.bands
+    return stages.mixtures(data, training=bands is None), data.bands
 
 
 def _targets(labels: ArrayLike, count: int) -> tuple[np.ndarray, np.ndarray]:

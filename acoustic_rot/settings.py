@@ -2,6 +2,7 @@
 
 import tomllib
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from dataclasses import asdict, dataclass
 from importlib import resources
 from os import PathLike
@@ -11,9 +12,10 @@ from typing import Any, TypeVar
 from acoustic_rot._checks import check_choice, check_count, check_number, suggestion
 from acoustic_rot._text import UnknownEncodingError, read_text
 from acoustic_rot.errors import AcousticRotError
-from acoustic_rot.features.settings import STREAMS, FeatureSettings
+from acoustic_rot.features.settings import PAPER_BANDS, FeatureSettings
 from acoustic_rot.mixtures.settings import MixtureSettings
-from acoustic_rot.transport.grids import ALL, default_grid
+from acoustic_rot.mixtures.streams import STREAMS
+from acoustic_rot.transport.grids import ALL, default_grid, default_lam
 from acoustic_rot.transport.names import METHODS, parse_name
 
 Item = TypeVar("Item")
@@ -21,6 +23,7 @@ Item = TypeVar("Item")
 CONFIG_VERSION = 1
 PRESETS = ("standard", "paper", "best")
 DEFAULT_GRID = (0.1, 1.0, 10.0, 100.0)
+_PAPER_TAU = 10.0
 _MOST_LANDMARKS = 8192
 
 
@@ -41,10 +44,12 @@ class Settings:
     floor_db: float = 80.0
     logmel: str | None = None
     channel: str = "mid"
+    bands: int = PAPER_BANDS
     streams: tuple[str, ...] = ("mfcc",)
     components: int = 16
     prune: float = 0.01
     shrinkage: float = 0.4
+    robust: bool = False
     seed: int = 0
     # Distances and classifiers
     regularizer: tuple[str, ...] = ("hell",)
@@ -52,6 +57,7 @@ class Settings:
     method: str = "auto"
     tau: tuple[float, ...] = DEFAULT_GRID
     C: tuple[float, ...] = DEFAULT_GRID
+    loss: str = "hinge"
     landmarks: int | None = None
     baseline: bool = False
     folds: int = 4
@@ -72,11 +78,20 @@ class Settings:
         text = resources.files("acoustic_rot").joinpath(f"presets/{preset}.toml").read_text("utf-8")
         for name, value in (_known_keys(tomllib.loads(text)) | given).items():
             object.__setattr__(self, name, _READERS[name](name, value))
-        _ = self._feature_settings, self._mixture_settings("mfcc")  # these check their parts
+        _ = self._feature_settings, self._mixture_settings  # these check their parts
 
     def _lam_grid(self, regularizer: str) -> tuple[float, ...]:
         given = self.lam.get(regularizer) if isinstance(self.lam, Mapping) else self.lam
         return given if given and regularizer != "emd" else default_grid(regularizer)
+
+    def _with_papers_choices(self) -> "Settings":
+        """Where λ or τ is only the preset's grid, the value that the paper chose."""
+        preset, regularizer, fixed = Settings(preset=self.preset), self.regularizer[0], copy(self)
+        if len(lams := self._lam_grid(regularizer)) > 1 and lams == preset._lam_grid(regularizer):
+            object.__setattr__(fixed, "lam", (default_lam(regularizer),))
+        if len(self.tau) > 1 and self.tau == preset.tau:
+            object.__setattr__(fixed, "tau", (_PAPER_TAU,))
+        return fixed
 
     @property
     def _lam_count(self) -> int:
@@ -89,11 +104,11 @@ class Settings:
 
     @property
     def _feature_settings(self) -> FeatureSettings:
-        return FeatureSettings(self.features, self.floor_db, self.logmel, self.channel)
+        return FeatureSettings(self.features, self.floor_db, self.logmel, self.channel, self.bands)
 
-    def _mixture_settings(self, stream: str) -> MixtureSettings:
-        # The other streams use their components' means alone, so narrow ones do no harm.
-        return MixtureSettings(self.components, self.prune if stream == "mfcc" else 0.0, self.seed)
+    @property
+    def _mixture_settings(self) -> MixtureSettings:
+        return MixtureSettings(self.components, self.prune, self.seed)
 
     def _as_json(self) -> dict[str, Any]:
         """The settings that can change a result."""
@@ -211,16 +226,19 @@ _READERS: dict[str, Callable[[str, Any], Any]] = {
     "floor_db": lambda name, value: check_number(name, value, infinite=True),
     "logmel": _word(),
     "channel": _word(),
-    "streams": lambda name, value: _several(name, value, _word(STREAMS)),
+    "bands": check_count,
+    "streams": lambda name, value: _several(name, value, _word(list(STREAMS))),
     "components": check_count,
     "prune": lambda name, value: check_number(name, value, zero=True),
     "shrinkage": _share,
+    "robust": _switch,
     "seed": lambda name, value: check_count(name, value, least=0),
     "regularizer": _regularizers,
     "lam": _lams,
     "method": _word(METHODS),
     "tau": _numbers,
     "C": _numbers,
+    "loss": _word(("hinge", "squared")),
     "landmarks": lambda name, value: check_count(name, value, least=2, most=_MOST_LANDMARKS),
     "baseline": _switch,
     "folds": lambda name, value: check_count(name, value, least=2),

@@ -21,7 +21,7 @@ def main() -> None:
     parser.add_argument("--config", type=Path, default=CONFIG)
     options = parser.parse_args()
     config = tomllib.loads(options.config.read_text(encoding="utf-8-sig"))
-    warnings.filterwarnings("ignore", ".*grid's edge")
+    warnings.filterwarnings("ignore", ".*(grid's edge|recordings on both sides)")
 
     print("| System |", " | ".join(f"{path.name} %" for path in options.data), "|")
     print("| --- " * (1 + len(options.data)) + "|")

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import nbclient
 import nbformat
+import numpy as np
 import pytest
 
 ROOT = Path(__file__).parents[1]
@@ -57,3 +58,15 @@ def test_the_ablation(tones, tmp_path):
     assert run("ablation.py", tones, "--config", tmp_path / "one.toml")[2].startswith(
         "| best | 100.0"
     )
+
+
+def test_the_robustness_table(tones):
+    header, _, clean, narrow = run("robustness.py", tones, "--seeds", "0")
+    assert header.count("|") == clean.count("|") == narrow.count("|") == 9
+    assert clean.startswith("| Clean | 100.0 | 100.0 |")
+
+
+def test_learning_atoms(tmp_path):
+    run("texture_atoms.py", "--sounds", "3", "--out", tmp_path / "atoms.npy")
+    atoms = np.load(tmp_path / "atoms.npy")
+    assert (atoms.shape, np.linalg.matrix_rank(atoms) >= 60) == ((64, 128), True)

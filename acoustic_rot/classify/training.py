@@ -1,12 +1,15 @@
 """Training machines: exactly on the whole kernel, or approximately through landmarks."""
 
+import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
+from scipy.linalg import lapack
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.linear_model import Ridge
 from sklearn.svm import SVC, LinearSVC
 
 from acoustic_rot._arrays import Floats, Ints
@@ -17,12 +20,18 @@ from acoustic_rot.kernels.fused import strips
 SVM_MAX_ITER = 1_000_000
 _LINEAR_MAX_ITER = 200
 _LINEAR_TOLERANCE = 1e-3
+# Distances are accurate to about this, so a smaller ridge would fit their errors.
+_LEAST_RIDGE = 1e-6
 
 
 class Trained(NamedTuple):
     machine: Machine
     anchors: Ints  # the kernel's columns that the machine uses
     capped: bool
+
+
+class Trainer(Protocol):
+    def fit(self, C: float) -> Trained: ...
 
 
 @contextmanager
@@ -51,6 +60,46 @@ class ExactTrainer:
         return Trained(machine, svc.support_, bool(svc.fit_status_))
 
 
+class LeastSquaresTrainer:
+    """The least-squares SVM, each class against the rest: ridge regression on targets of ±1.
+
+    An indefinite kernel could cancel the ridge 1 / C, and amplify noise without bound. The ridge is
+    therefore raised until it is twice as large as any negative eigenvalue.
+    """
+
+    def __init__(self, kernel: Floats, labels: np.ndarray) -> None:
+        """Overwrites half of `kernel`, which saves a copy of it."""
+        self._kernel, self._diagonal = kernel, kernel.diagonal().copy()
+        self._classes, self._targets = np.unique(labels, return_inverse=True)
+        self._in_use = threading.Lock()
+
+    def fit(self, C: float) -> Trained:
+        ridge, count = max(1 / C, _LEAST_RIDGE), len(self._targets)
+        sides = np.column_stack([_signs(self._targets), np.ones(count)])
+        with self._in_use:
+            while not self._factorize(ridge / 2):
+                ridge *= 3
+            self._factorize(ridge)
+            solved, _ = lapack.dpotrs(self._kernel.T, sides, lower=True)
+        # The intercepts make each class's coefficients sum to zero.
+        intercepts = solved[:, :-1].sum(axis=0) / solved[:, -1].sum()
+        coefficients = solved[:, :-1].T - np.outer(intercepts, solved[:, -1])
+        machine = Machine(self._classes, np.empty(0, dtype=int), coefficients, intercepts)
+        return Trained(machine, np.arange(count), False)
+
+    def _factorize(self, ridge: float) -> bool:
+        """Put the Cholesky factor in the upper triangle, from the kernel in the lower one."""
+        for row in range(len(self._kernel)):
+            self._kernel[row, row:] = self._kernel[row:, row]
+        np.fill_diagonal(self._kernel, self._diagonal + ridge)
+        _, failure = lapack.dpotrf(self._kernel.T, lower=True, clean=False, overwrite_a=True)
+        return not failure
+
+
+def _signs(targets: Ints) -> Floats:
+    return np.where(targets[:, None] == np.arange(targets.max() + 1), 1.0, -1.0)
+
+
 class LandmarkTrainer:
     """A linear SVM on Nyström features, from a kernel of training clips × landmarks.
 
@@ -58,7 +107,9 @@ class LandmarkTrainer:
     the largest of them is taken for the noise level, below which no direction is amplified.
     """
 
-    def __init__(self, kernel: Floats, labels: np.ndarray, landmarks: Ints) -> None:
+    def __init__(
+        self, kernel: Floats, labels: np.ndarray, landmarks: Ints, loss: str = "hinge"
+    ) -> None:
         """Overwrites `kernel`; `landmarks` are their rows in it."""
         own = kernel[landmarks]
         values, vectors = np.linalg.eigh((own + own.T) / 2)
@@ -68,24 +119,28 @@ class LandmarkTrainer:
             kernel[rows] = (kernel[rows] - self._centre) @ self._map
         # Values this small change nothing, and stall LIBLINEAR with denormal products.
         kernel[np.abs(kernel) < 1e-30] = 0.0
-        self._features = kernel
+        self._features, self._loss = kernel, loss
         self._classes, self._targets = np.unique(labels, return_inverse=True)
 
     def fit(self, C: float) -> Trained:
+        weights, offsets, capped = (self._hinge if self._loss == "hinge" else self._squares)(C)
+        coefficients = weights @ self._map.T
+        intercepts = offsets - coefficients @ self._centre
+        machine = Machine(self._classes, np.empty(0, dtype=int), coefficients, intercepts)
+        return Trained(machine, np.arange(len(self._map)), capped)
+
+    def _hinge(self, C: float) -> tuple[Floats, Floats, bool]:
         # The primal solver draws no random numbers, so threads cannot change its result.
         svm = LinearSVC(
             C=C, dual=False, tol=_LINEAR_TOLERANCE, max_iter=_LINEAR_MAX_ITER, random_state=0
         )
         svm.fit(self._features, self._targets)
-        coefficients = svm.coef_ @ self._map.T
-        intercepts = svm.intercept_ - coefficients @ self._centre
-        if len(self._classes) == 2:
-            coefficients, intercepts = (
-                np.vstack([-coefficients, coefficients]),
-                intercepts * [-1, 1],
-            )
-        machine = Machine(self._classes, np.empty(0, dtype=int), coefficients, intercepts)
-        return Trained(machine, np.arange(len(self._map)), svm.n_iter_ >= _LINEAR_MAX_ITER)
+        signs = np.array([-1, 1] if len(self._classes) == 2 else [1])
+        return signs[:, None] * svm.coef_, signs * svm.intercept_, svm.n_iter_ >= _LINEAR_MAX_ITER
+
+    def _squares(self, C: float) -> tuple[Floats, Floats, bool]:
+        ridge = Ridge(max(1 / C, _LEAST_RIDGE)).fit(self._features, _signs(self._targets))
+        return ridge.coef_, ridge.intercept_, False
 
 
 def choose_landmarks(labels: np.ndarray, count: int, seed: int) -> Ints:

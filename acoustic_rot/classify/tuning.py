@@ -17,7 +17,9 @@ from acoustic_rot.classify.machine import Decisions
 from acoustic_rot.classify.training import (
     ExactTrainer,
     LandmarkTrainer,
+    LeastSquaresTrainer,
     Trained,
+    Trainer,
     caps_counted,
     choose_landmarks,
 )
@@ -26,10 +28,10 @@ from acoustic_rot.kernels.fused import (
     FusedMatrix,
     Metrics,
     Views,
+    any_learned,
     apply_metrics,
     exponential_kernel,
     fused_matrices,
-    is_learned,
     learn_metrics,
     select,
     strips,
@@ -125,14 +127,15 @@ class Tuner:
         return Classifier(point, self.settings.method, split.metrics, trained.machine, clips), order
 
     def _split(self, fold: Fold, lams: Sequence[float]) -> _Split:
-        if not self.settings.landmarks and not any(map(is_learned, self.views)):
+        if not self.settings.landmarks and not any_learned(self.views):
             # Nothing is learned, so all folds read the same matrices.
             if missing := [lam for lam in lams if lam not in self._shared]:
                 self._shared.update(self._matrices(self.views, None, missing))
             return _Split(fold, self._shared, fold, fold.train, None, {})
 
         labels, count = self.labels[fold.train], len(fold.train)
-        metrics = learn_metrics(select(self.views, fold.train), labels, self.settings.shrinkage)
+        training, threads = select(self.views, fold.train), Workers(self.settings.jobs)
+        metrics = learn_metrics(training, labels, self.settings.shrinkage, threads)
         views = apply_metrics(select(self.views, np.concatenate(fold)), metrics)
         rows = Fold(np.arange(count), count + np.arange(len(fold.test)))
         if not self.settings.landmarks:
@@ -150,12 +153,14 @@ class Tuner:
             self.tally.add(lam, matrix)
         return dict(zip(lams, matrices, strict=True))
 
-    def _trainer(self, split: _Split, lam: float, tau: float) -> ExactTrainer | LandmarkTrainer:
+    def _trainer(self, split: _Split, lam: float, tau: float) -> Trainer:
         kernel = exponential_kernel(split.matrices[lam].take(split.rows.train, split.columns), tau)
         labels = self.labels[split.fold.train]
-        if split.landmarks is None:
-            return ExactTrainer(kernel, labels)
-        return LandmarkTrainer(kernel, labels, split.landmarks)
+        if split.landmarks is not None:
+            return LandmarkTrainer(kernel, labels, split.landmarks, self.settings.loss)
+        return (ExactTrainer if self.settings.loss == "hinge" else LeastSquaresTrainer)(
+            kernel, labels
+        )
 
     def _outcomes(self, split: _Split, grid: Sequence[Point]) -> Iterator[tuple[Point, Outcome]]:
         by_kernel: dict[tuple[float, float], list[Point]] = {}

@@ -31,7 +31,7 @@ _SETTINGS = {
     "features": _value("KIND", "whose MFCCs: rastamat (the default) or librosa"),
     "logmel": _value("SCALE", "the scale of .npy mel spectrograms: log2, ln, log10, db or power"),
     "folds": _value("N", "how many folds to make if the data has none (default 4)", int),
-    "seed": _value("N", "for the mixtures' start, folds and landmarks (default 0)", int),
+    "seed": _value("N", "for all random draws (default 0)", int),
     "skip_bad": _switch("leave out unusable files, and record which"),
     "exclude_damaged": _switch("leave out the spans in the dataset's error.txt"),
     "encoding": _value("NAME", "the code page of lists that are not Unicode, such as cp1252"),

@@ -10,7 +10,7 @@ from acoustic_rot._arrays import Bools, Floats
 from acoustic_rot.errors import BadFileError
 from acoustic_rot.features.audio import check_audio, read_audio
 from acoustic_rot.features.cepstra import floored
-from acoustic_rot.features.settings import AUDIO_BANDS, FRAMES_PER_SECOND, FeatureSettings
+from acoustic_rot.features.settings import FRAMES_PER_SECOND, FeatureSettings
 from acoustic_rot.features.spectrogram_file import is_spectrogram, read_spectrogram
 from acoustic_rot.features.spectrum import log_mel
 
@@ -18,7 +18,7 @@ Span = tuple[float, float]
 
 
 class Shape(NamedTuple):
-    """The size of a file's spectrogram."""
+    """The size of a file's spectrogram. Audio has no bands of its own, so 0."""
 
     bands: int
     frames: int
@@ -37,7 +37,7 @@ def inspect_file(path: Path, settings: FeatureSettings) -> Shape:
     check_present(path)
     if is_spectrogram(path):
         return Shape(*read_spectrogram(path, settings.logmel).T.shape)
-    return Shape(AUDIO_BANDS, int(check_audio(path) * FRAMES_PER_SECOND) - 1)
+    return Shape(0, int(check_audio(path) * FRAMES_PER_SECOND) - 1)
 
 
 def check_present(path: Path) -> None:
@@ -89,4 +89,4 @@ def _blocks(path: Path, settings: FeatureSettings) -> Iterator[Floats]:
     check_present(path)
     if is_spectrogram(path):
         return iter([read_spectrogram(path, settings.logmel)])
-    return log_mel(read_audio(path, settings.channel), settings.kind)
+    return log_mel(read_audio(path, settings.channel), settings.kind, settings.bands)

@@ -3,19 +3,19 @@
 import math
 from dataclasses import dataclass
 
-from acoustic_rot._checks import check_choice, check_number
+from acoustic_rot._checks import check_choice, check_count, check_number
 
 SAMPLE_RATE = 44_100
 FRAME_LENGTH = 1764
 HOP_LENGTH = 882
 FFT_LENGTH = 2048
-AUDIO_BANDS = 40
+PAPER_BANDS = 40
+MOST_BANDS = 256
 CEPSTRA = 20
 FRAMES_PER_SECOND = SAMPLE_RATE // HOP_LENGTH
 
 KINDS = ("rastamat", "librosa")
 SCALES = ("log2", "ln", "log10", "db", "power")
-STREAMS = ("mfcc", "spectrum", "modulation")
 CHANNELS = ("mid", "left", "right", "side")
 
 NEPERS_PER_DB = math.log(10) / 10
@@ -31,16 +31,19 @@ class FeatureSettings:
             means no floor.
         logmel: The scale of `.npy` mel spectrograms, if there are any.
         channel: "mid" averages the channels; "side" is half the difference of the first two.
+        bands: How many mel bands audio is analysed in.
     """
 
     kind: str = "rastamat"
     floor_db: float = 80.0
     logmel: str | None = None
     channel: str = "mid"
+    bands: int = PAPER_BANDS
 
     def __post_init__(self) -> None:
         check_choice("features", self.kind, KINDS)
         check_number("floor_db", self.floor_db, infinite=True)
         check_choice("channel", self.channel, CHANNELS)
+        check_count("bands", self.bands, least=CEPSTRA, most=MOST_BANDS)
         if self.logmel is not None:
             check_choice("logmel", self.logmel, SCALES)

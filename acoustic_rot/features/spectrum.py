@@ -10,10 +10,10 @@ import scipy.fft
 from acoustic_rot._arrays import Floats, Ints
 from acoustic_rot.compiled.jit import kernel, summing_kernel
 from acoustic_rot.features.settings import (
-    AUDIO_BANDS,
     FFT_LENGTH,
     FRAME_LENGTH,
     HOP_LENGTH,
+    PAPER_BANDS,
     SAMPLE_RATE,
 )
 
@@ -25,20 +25,21 @@ _FULL_SCALE = 32768.0
 _LIBROSA_LEAST_POWER = 1e-10
 
 
-def log_mel(blocks: Iterable[Floats], kind: str) -> Iterator[Floats]:
+def log_mel(blocks: Iterable[Floats], kind: str, bands: int) -> Iterator[Floats]:
     """Turn consecutive blocks of samples into consecutive blocks of frames."""
     if kind == "rastamat":
-        return map(_rastamat_log_mel, _whole_frames(blocks, FRAME_LENGTH))
+        return (_rastamat_log_mel(part, bands) for part in _whole_frames(blocks, FRAME_LENGTH))
     centring = [np.zeros(FFT_LENGTH // 2)]
-    return map(_librosa_log_mel, _whole_frames(chain(centring, blocks, centring), FFT_LENGTH))
+    parts = _whole_frames(chain(centring, blocks, centring), FFT_LENGTH)
+    return (_librosa_log_mel(part, bands) for part in parts)
 
 
 @functools.cache
-def mel_filters() -> Floats:
+def mel_filters(bands: int = PAPER_BANDS) -> Floats:
     """Slaney's filters, equal to librosa's, which takes longer to import than a prediction."""
     linear_step, knee, log_step = 200 / 3, 15.0, np.log(6.4) / 27
     top = knee + np.log(SAMPLE_RATE / 2 / 1000) / log_step
-    mels = np.linspace(0, top, AUDIO_BANDS + 2)
+    mels = np.linspace(0, top, bands + 2)
     edges = np.where(mels < knee, mels * linear_step, 1000 * np.exp(log_step * (mels - knee)))
     low, centre, high = edges[:-2, None], edges[1:-1, None], edges[2:, None]
     hertz = np.fft.rfftfreq(FFT_LENGTH, 1 / SAMPLE_RATE)
@@ -56,17 +57,21 @@ def _whole_frames(blocks: Iterable[Floats], frame_length: int) -> Iterator[Float
             pending = pending[((len(pending) - frame_length) // HOP_LENGTH + 1) * HOP_LENGTH :]
 
 
-def _rastamat_log_mel(samples: Floats) -> Floats:
+@functools.cache
+def _supports(bands: int) -> Ints:
+    """Each filter's first and last bin."""
+    return np.array([np.flatnonzero(band)[[0, -1]] for band in mel_filters(bands)])
+
+
+def _rastamat_log_mel(samples: Floats, bands: int) -> Floats:
     window = _FULL_SCALE * np.hanning(FRAME_LENGTH + 2)[1:-1]
-    filters = mel_filters()
-    supports = np.array([np.flatnonzero(band)[[0, -1]] for band in filters])
-    mel = np.empty(((len(samples) - FRAME_LENGTH) // HOP_LENGTH + 1, AUDIO_BANDS))
+    mel = np.empty(((len(samples) - FRAME_LENGTH) // HOP_LENGTH + 1, bands))
     padded = np.zeros((_FRAMES_AT_ONCE, FFT_LENGTH))
     for first in range(0, len(mel), _FRAMES_AT_ONCE):
-        bands = mel[first : first + _FRAMES_AT_ONCE]
-        frames = padded[: len(bands)]
+        rows = mel[first : first + _FRAMES_AT_ONCE]
+        frames = padded[: len(rows)]
         _cut_frames(samples[first * HOP_LENGTH :], window, frames)
-        _filter_magnitudes(scipy.fft.rfft(frames), filters, supports, bands)
+        _filter_magnitudes(scipy.fft.rfft(frames), mel_filters(bands), _supports(bands), rows)
     return 2 * np.log(np.maximum(mel, 1e-150))
 
 
@@ -92,7 +97,7 @@ def _filter_magnitudes(spectra: np.ndarray, filters: Floats, supports: Ints, mel
             mel[t, band] = total
 
 
-def _librosa_log_mel(samples: Floats) -> Floats:
+def _librosa_log_mel(samples: Floats, bands: int) -> Floats:
     import librosa
 
     power = librosa.feature.melspectrogram(
@@ -101,7 +106,7 @@ def _librosa_log_mel(samples: Floats) -> Floats:
         n_fft=FFT_LENGTH,
         hop_length=HOP_LENGTH,
         win_length=FRAME_LENGTH,
-        n_mels=AUDIO_BANDS,
+        n_mels=bands,
         center=False,
     )
     return np.log(np.maximum(power.T, _LIBROSA_LEAST_POWER))

@@ -6,8 +6,8 @@ import numpy as np
 
 from acoustic_rot._arrays import Ints
 from acoustic_rot.compiled.lanes import WIDTH
+from acoustic_rot.mixtures.centroids import AnyMixture
 from acoustic_rot.mixtures.cost import CostTiles, Stack
-from acoustic_rot.mixtures.mixture import Mixture
 from acoustic_rot.transport.batch.solver import Distances, Problems, Solver
 
 _BLOCK_SIDE = 256
@@ -15,7 +15,7 @@ _BLOCK_SIDE = 256
 _TILE_ROWS, _TILE_COLUMNS = 1024, 1024
 
 
-def partition(mixtures: Sequence[Mixture]) -> list[Ints]:
+def partition(mixtures: Sequence[AnyMixture]) -> list[Ints]:
     """Split the indices into runs of mixtures of one size, which the SIMD solvers need.
 
     The split depends on the mixtures alone, so results do not depend on the number of workers.

@@ -1,8 +1,8 @@
 """Distances between clips that have one mixture for each stream."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
@@ -10,12 +10,12 @@ from acoustic_rot._arrays import Floats, Ints
 from acoustic_rot._parallel import Workers, one_blas_thread
 from acoustic_rot._store import Store
 from acoustic_rot.kernels.matrix import BlockMatrix, compute_matrices
-from acoustic_rot.mixtures.metric import Metric
-from acoustic_rot.mixtures.mixture import Mixture
+from acoustic_rot.mixtures.metric import LearnedCost, Metric
+from acoustic_rot.mixtures.streams import STREAMS
 from acoustic_rot.transport.batch.solver import Solver
 
-# For each stream, a mixture for each clip.
-Views: TypeAlias = Mapping[str, Sequence[Mixture]]
+# For each stream, a mixture of that stream's kind for each clip.
+Views: TypeAlias = Mapping[str, Sequence[Any]]
 Metrics: TypeAlias = Mapping[str, Metric]
 
 ROWS_AT_ONCE = 1024
@@ -29,14 +29,14 @@ def select(views: Views, indices: Ints | Sequence[int]) -> Views:
     return {stream: [mixtures[i] for i in indices] for stream, mixtures in views.items()}
 
 
-def is_learned(stream: str) -> bool:
-    """MFCC mixtures keep the paper's ground cost; the other streams learn theirs."""
-    return stream != "mfcc"
+def any_learned(streams: Iterable[str]) -> bool:
+    return any(STREAMS[stream].cost for stream in streams)
 
 
-def learn_metrics(views: Views, labels: np.ndarray, shrinkage: float) -> Metrics:
-    with one_blas_thread:
-        return {s: Metric.learn(views[s], labels, shrinkage) for s in filter(is_learned, views)}
+def learn_metrics(views: Views, labels: np.ndarray, shrinkage: float, threads: Workers) -> Metrics:
+    costs = {stream: cost for stream in views if (cost := STREAMS[stream].cost)}
+    tasks = [(cost, views[stream], labels, shrinkage) for stream, cost in costs.items()]
+    return dict(zip(costs, threads.map(LearnedCost.learn, tasks), strict=True))
 
 
 def apply_metrics(views: Views, metrics: Metrics) -> Views:

@@ -13,8 +13,8 @@ from acoustic_rot._parallel import Workers, one_blas_thread
 from acoustic_rot._progress import progress
 from acoustic_rot._store import Arrays, Store, digest
 from acoustic_rot.kernels.blocks import partition, solve_block
+from acoustic_rot.mixtures.centroids import AnyMixture
 from acoustic_rot.mixtures.cost import Stack, check_comparable
-from acoustic_rot.mixtures.mixture import Mixture
 from acoustic_rot.transport.batch.solver import Distances, Solver
 
 _HELD_IN_MEMORY = 2**22
@@ -23,7 +23,7 @@ _HELD_IN_MEMORY = 2**22
 class Run:
     """Mixtures of one size, and where they stand in the whole list."""
 
-    def __init__(self, mixtures: Sequence[Mixture], indices: Ints) -> None:
+    def __init__(self, mixtures: Sequence[AnyMixture], indices: Ints) -> None:
         self.indices = indices
         self._members = [mixtures[index] for index in indices]
         self.key = digest(*self.stack())
@@ -53,7 +53,7 @@ class Block(NamedTuple):
 class Layout:
     """The blocks of mixtures × others; without `others`, of one half of mixtures × mixtures."""
 
-    def __init__(self, mixtures: Sequence[Mixture], others: Sequence[Mixture] | None) -> None:
+    def __init__(self, mixtures: Sequence[AnyMixture], others: Sequence[AnyMixture] | None) -> None:
         check_comparable(mixtures=mixtures, **({} if others is None else {"others": others}))
         self.symmetric = others is None
         rows = [Run(mixtures, indices) for indices in partition(mixtures)]
@@ -117,8 +117,8 @@ class BlockMatrix:
 
 
 def compute_matrices(
-    mixtures: Sequence[Mixture],
-    others: Sequence[Mixture] | None,
+    mixtures: Sequence[AnyMixture],
+    others: Sequence[AnyMixture] | None,
     solvers: Sequence[Solver],
     workers: Workers,
     store: Store,

@@ -3,7 +3,7 @@
     cost² = ¼ Σ ((σ² - ς²)² + (σ² + ς²)(μ - ν)²) / (σ² ς²)
 
 Expanded, this is an inner product of one vector for each Gaussian, so the costs of many pairs of
-mixtures are one matrix product.
+mixtures are one matrix product. So is the Euclidean cost between centroids, with shorter vectors.
 """
 
 import math
@@ -16,23 +16,29 @@ from acoustic_rot._arrays import Floats
 from acoustic_rot.compiled.jit import inline, kernel, summing_kernel
 from acoustic_rot.compiled.lanes import WIDTH, any_lane, as_lanes, lane_buffer, sqrt
 from acoustic_rot.errors import AcousticRotError
+from acoustic_rot.mixtures.centroids import AnyMixture, Centroids
 from acoustic_rot.mixtures.mixture import Mixture
 
 # A square this small, next to the terms that cancelled, is computed again from the definition.
 _CANCELLED = 1e-6
 
 
-def ground_cost(m: Mixture, other: Mixture) -> Floats:
+def ground_cost(m: AnyMixture, other: AnyMixture) -> Floats:
     """The cost between each component of `m` and each of `other`, of shape (k, k')."""
     check_comparable(m=[m], other=[other])
-    return _all_costs(m.means, m.variances, other.means, other.variances)
+    return _all_costs(m.means, _variances(m), other.means, _variances(other))
 
 
-def check_comparable(**arguments: Sequence[Mixture]) -> None:
+def _variances(mixture: AnyMixture) -> Floats:
+    """Centroids have none: an array without columns."""
+    return mixture.variances if isinstance(mixture, Mixture) else np.empty((len(mixture.means), 0))
+
+
+def check_comparable(**arguments: Sequence[AnyMixture]) -> None:
     dimensions = set()
     for name, mixtures in arguments.items():
         for mixture in mixtures:
-            if not isinstance(mixture, Mixture):
+            if not isinstance(mixture, Mixture | Centroids):
                 raise AcousticRotError(f"{name}: expected a Mixture, got {type(mixture).__name__}")
             dimensions.add(mixture.means.shape[1])
     if len(dimensions) > 1:
@@ -49,17 +55,17 @@ class Stack(NamedTuple):
     variances: Floats
 
     @classmethod
-    def of(cls, mixtures: Sequence[Mixture]) -> "Stack":
+    def of(cls, mixtures: Sequence[AnyMixture]) -> "Stack":
         """Components without weight are left out."""
         weights = np.concatenate([mixture.weights for mixture in mixtures])
         means = np.concatenate([mixture.means for mixture in mixtures])
-        variances = np.concatenate([mixture.variances for mixture in mixtures])
+        variances = np.concatenate([_variances(mixture) for mixture in mixtures])
         if not (used := weights > 0).all():
             weights, means, variances = weights[used], means[used], variances[used]
         weights = weights.reshape(len(mixtures), -1)
-        shape = (*weights.shape, -1)
         weights = weights / weights.sum(axis=1, keepdims=True)
-        return cls(weights, means.reshape(shape), variances.reshape(shape))
+        parts = (part.reshape(*weights.shape, part.shape[1]) for part in (means, variances))
+        return cls(weights, *parts)
 
 
 class CostTiles:
@@ -97,6 +103,9 @@ class CostTiles:
 
 def _embed(means: Floats, variances: Floats, *, as_target: bool) -> Floats:
     dimensions = means.shape[-1]
+    if not variances.size:
+        own, ones = (means**2).sum(axis=-1, keepdims=True) / 2, np.ones((*means.shape[:-1], 1))
+        return np.concatenate([-means, ones, own] if as_target else [means, own, ones], axis=-1)
     vectors = np.empty((*means.shape[:-1], 4 * dimensions + 2))
     means, variances = means.reshape(-1, dimensions), variances.reshape(-1, dimensions)
     _fill_vectors(means, variances, vectors.reshape(len(means), -1), as_target)
@@ -155,7 +164,7 @@ def _all_costs(means: Floats, variances: Floats, others: Floats, other_variances
 def _cost(mean: Floats, variance: Floats, other_mean: Floats, other_variance: Floats) -> float:
     total = 0.0
     for d in range(len(mean)):
-        own, other = variance[d], other_variance[d]
+        own, other = (variance[d], other_variance[d]) if len(variance) else (1.0, 1.0)
         total += ((own - other) ** 2 + (own + other) * (mean[d] - other_mean[d]) ** 2) / (
             own * other
         )

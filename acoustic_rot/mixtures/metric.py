@@ -4,19 +4,21 @@ Clips of one class differ in level, microphone and place. Whitening that within-
 makes moving mass cheap along it, and dear along what tells classes apart.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
+import scipy.linalg
 
 from acoustic_rot._arrays import Floats
+from acoustic_rot.mixtures.centroids import Centroids
 from acoustic_rot.mixtures.fitting import usable_scale
-from acoustic_rot.mixtures.mixture import Mixture
 
 _MOST_DIMENSIONS = 64
-# The typical cost between two clips. It is about that between MFCC mixtures, so that the paper's
-# λ and τ grids apply.
+# The map is scaled so that this is the typical cost between two training clips. One τ then suits
+# any data, and since MFCC mixtures are about as far apart, the paper's λ and τ grids apply.
 _TYPICAL_COST = 12.0
+_CLIPS_AT_ONCE = 512
 
 
 @dataclass(frozen=True)
@@ -26,26 +28,52 @@ class Metric:
     centre: Floats
     projection: Floats
 
-    @classmethod
-    def learn(cls, mixtures: Sequence[Mixture], labels: np.ndarray, shrinkage: float) -> "Metric":
+    def apply(self, mixture: Centroids) -> Centroids:
+        return Centroids(mixture.weights, (mixture.means - self.centre) @ self.projection)
+
+
+@dataclass(frozen=True)
+class LearnedCost:
+    """How a stream learns its metric.
+
+    Attributes:
+        damping: This many times the mean variance is added to each feature's before it is
+            standardized. Without it a band that was empty in training outweighs all others.
+        within_clip: The weight of the variation within each clip, beside that between clips.
+    """
+
+    damping: float = 0.0
+    within_clip: float = 0.0
+
+    def learn(self, mixtures: Sequence[Centroids], labels: np.ndarray, shrinkage: float) -> Metric:
         """`shrinkage` moves the within-class covariance toward the identity; 1 ignores labels."""
         clips = np.array([mixture.weights @ mixture.means for mixture in mixtures])
-        centre, scale = clips.mean(axis=0), usable_scale(clips.std(axis=0))
+        centre, variances = clips.mean(axis=0), clips.var(axis=0)
+        scale = usable_scale(np.sqrt(variances + self.damping * variances.mean()))
         clips = (clips - centre) / scale
-        residuals = clips.copy()
+        total = clips.T @ clips / len(clips)
         for label in np.unique(labels):
-            residuals[labels == label] -= clips[labels == label].mean(axis=0)
+            clips[labels == label] -= clips[labels == label].mean(axis=0)
+        within = clips.T @ clips / len(clips)
+        typical = max(within.diagonal().mean(), 1e-3)  # one clip a class leaves nothing to estimate
+        within += self._nuisance(mixtures) / np.outer(scale, scale)
+        within = (1 - shrinkage) * within + shrinkage * typical * np.eye(len(within))
 
-        variances, axes = np.linalg.eigh(residuals.T @ residuals / len(clips))
-        typical = max(variances.mean(), 1e-3)  # one clip a class leaves nothing to estimate
-        whitening = axes / np.sqrt((1 - shrinkage) * variances.clip(min=0) + shrinkage * typical)
-        whitened = clips @ whitening
-        spreads, directions = np.linalg.eigh(whitened.T @ whitened / len(clips))
-        kept = slice(-min(_MOST_DIMENSIONS, max(len(clips) - 1, 1)), None)
-        gain = _TYPICAL_COST / np.sqrt(max(spreads[kept].sum(), 1e-12))
-        return cls(centre, gain * whitening @ directions[:, kept] / scale[:, None])
+        size, kept = len(total), min(_MOST_DIMENSIONS, max(len(clips) - 1, 1), len(total))
+        spreads, axes = scipy.linalg.eigh(total, within, subset_by_index=[size - kept, size - 1])
+        gain = _TYPICAL_COST / np.sqrt(max(spreads.sum(), 1e-12))
+        return Metric(centre, np.ascontiguousarray(gain * axes / scale[:, None]))
 
-    def apply(self, mixture: Mixture) -> Mixture:
-        """With unit variances, Jeffrey's cost is the distance between the means over √2."""
-        means = (mixture.means - self.centre) @ self.projection
-        return Mixture(mixture.weights, means, np.ones(means.shape))
+    def _nuisance(self, mixtures: Sequence[Centroids]) -> Floats:
+        """The second moments of what changes within a clip, and from recorder to recorder."""
+        moments = np.zeros((mixtures[0].means.shape[1],) * 2)
+        for first in range(0, len(mixtures), _CLIPS_AT_ONCE):
+            rows = np.concatenate(list(self._changes(mixtures[first : first + _CLIPS_AT_ONCE])))
+            moments += rows.T @ rows
+        return moments / len(mixtures)
+
+    def _changes(self, mixtures: Iterable[Centroids]) -> Iterator[Floats]:
+        for weights, means, drift in mixtures:
+            yield np.sqrt(self.within_clip * weights)[:, None] * (means - weights @ means)
+            if drift is not None:
+                yield drift

@@ -13,6 +13,7 @@ from acoustic_rot.classify.tuning import Outcome, judge
 from acoustic_rot.datasets.dataset import Clip, Fold
 from acoustic_rot.features.cepstra import mfcc
 from acoustic_rot.features.reading import read_log_mel
+from acoustic_rot.features.settings import PAPER_BANDS
 from acoustic_rot.mixtures.em import Gaussians
 from acoustic_rot.mixtures.fitting import thinned
 from acoustic_rot.workflow.recipe import Recipe
@@ -29,16 +30,16 @@ def run_baseline(
         clips, keys = clips + list(test.dataset.clips), keys + test.keys
     labels = np.array([clip.label or "" for clip in clips])
     clips = [stages.portable(clip) for clip in clips]
-    summaries = np.array(
-        [entry["summary"] for entry in stages.per_clip("summaries", data, _summary)]
-    )
+    recipe = _recipe(stages)
+    entries = stages.per_clip("summaries", data, _summary, recipe)
+    summaries = np.array([entry["summary"] for entry in entries])
     scalings = [Standardization.pooled(summaries[fold.train]) for fold in folds]
 
     outcomes = []
     for fold, models in zip(
         folds, _fit_classes(stages, clips, keys, labels, folds, scalings), strict=True
     ):
-        tasks = [(clips[index], stages.recipe, list(models.values())) for index in fold.test]
+        tasks = [(clips[index], recipe, list(models.values())) for index in fold.test]
         scores = np.array(stages.workers.map(_score, tasks))
         outcomes.append(
             judge(np.array(list(models)), scores.argmax(axis=1), scores, labels[fold.test])
@@ -55,7 +56,7 @@ def _fit_classes(
     scalings: list[Standardization],
 ) -> list[dict[str, Gaussians]]:
     """For each fold, each class's model."""
-    seed, features = stages.settings.seed, stages.recipe.features
+    seed, recipe = stages.settings.seed, _recipe(stages)
     wanted: list[dict[str, str]] = []
     entries: dict[str, Arrays] = {}
     tasks = []
@@ -63,17 +64,22 @@ def _fit_classes(
         wanted.append({})
         for label in np.unique(labels[fold.train]):
             members = fold.train[labels[fold.train] == label]
-            key = wanted[-1][label] = digest([keys[i] for i in members], features, seed, *scaling)
+            key = wanted[-1][label] = digest([keys[i] for i in members], recipe, seed, *scaling)
             if stored := stages.store.load("baseline", key):
                 entries[key] = stored
             else:
-                tasks.append((key, ([clips[i] for i in members], stages.recipe, scaling, seed)))
+                tasks.append((key, ([clips[i] for i in members], recipe, scaling, seed)))
     with progress("baseline", len(tasks)) as advance:
         for key, model in stages.workers.run(_fit_class, tasks):
             entries[key] = model._asdict()
             stages.store.save("baseline", key, entries[key])
             advance(1)
     return [{label: Gaussians(**entries[key]) for label, key in fold.items()} for fold in wanted]
+
+
+def _recipe(stages: Stages) -> Recipe:
+    """The baseline is the same under every preset that has the same floor."""
+    return Recipe(stages.recipe.features, {}).with_bands(PAPER_BANDS)
 
 
 def _frames(clip: Clip, recipe: Recipe) -> Floats:

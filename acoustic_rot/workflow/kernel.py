@@ -6,15 +6,12 @@ from pathlib import Path
 from acoustic_rot._files import check_writable
 from acoustic_rot.errors import AcousticRotError, AcousticRotWarning
 from acoustic_rot.kernels.export import Export, Side, check_target, write_kernel
-from acoustic_rot.kernels.fused import apply_metrics, fused_matrices, is_learned, learn_metrics
+from acoustic_rot.kernels.fused import any_learned, apply_metrics, fused_matrices, learn_metrics
 from acoustic_rot.kernels.pairwise import warn_unconverged
 from acoustic_rot.settings import Settings
 from acoustic_rot.transport.batch.solver import Solver
-from acoustic_rot.transport.grids import default_lam
 from acoustic_rot.workflow.model import AnyPath
 from acoustic_rot.workflow.stages import Stages
-
-_PAPER_TAU = 10.0
 
 
 def export_kernel(
@@ -23,13 +20,13 @@ def export_kernel(
     """Write the kernel of `data` × `data`, and of `test` × `data`. Returns the files written.
 
     The suffix of `out` names the format: .npz, .csv, .mat or .libsvm. Unless `settings` fixes
-    them, λ and τ are the paper's choices.
+    them, λ and τ are the preset's values or, where it has grids, the paper's choices.
     """
     settings, out = settings or Settings(), Path(out)
     regularizer, lam, tau = _single_point(settings)
     check_target(out)
     check_writable(out)
-    learned = any(map(is_learned, settings.streams))
+    learned = any_learned(settings.streams)
     with Stages(settings) as stages:
         datasets = [stages.read(Path(data), "development" if learned else "any")]
         datasets += [] if test is None else [stages.read(Path(test), "evaluation", datasets[0])]
@@ -38,8 +35,10 @@ def export_kernel(
         stages.require_room(sizes[0], 1, trains=False)
         checked = stages.check_files(*datasets)
 
-        views = [stages.mixtures(part) for part in checked]
-        metrics = learn_metrics(views[0], checked[0].dataset.labels, settings.shrinkage)
+        views = [stages.mixtures(part, training=part is checked[0]) for part in checked]
+        metrics = learn_metrics(
+            views[0], checked[0].dataset.labels, settings.shrinkage, stages.threads
+        )
         views = [apply_metrics(part, metrics) for part in views]
         solver = Solver.of(regularizer, lam, settings.method)
         sides: list[Side] = []
@@ -64,12 +63,8 @@ def export_kernel(
 
 def _single_point(settings: Settings) -> tuple[str, float, float]:
     """A grid is an error, unless it is only the preset's."""
-    preset, regularizer = Settings(preset=settings.preset), settings.regularizer[0]
+    settings, regularizer = settings._with_papers_choices(), settings.regularizer[0]
     lams, taus = settings._lam_grid(regularizer), settings.tau
-    if len(lams) > 1 and lams == preset._lam_grid(regularizer):
-        lams = (default_lam(regularizer),)
-    if len(taus) > 1 and taus == preset.tau:
-        taus = (_PAPER_TAU,)
     for name, values in {"regularizer": settings.regularizer, "lam": lams, "tau": taus}.items():
         if len(values) > 1:
             raise AcousticRotError(f"{name}: a kernel takes one value; `search` compares several")

@@ -19,7 +19,7 @@ from acoustic_rot.errors import AcousticRotError
 from acoustic_rot.features.reading import read_windows
 from acoustic_rot.kernels.fused import ROWS_AT_ONCE, Views
 from acoustic_rot.kernels.pairwise import warn_unconverged
-from acoustic_rot.mixtures.mixture import Mixture
+from acoustic_rot.mixtures.centroids import AnyMixture
 from acoustic_rot.report.predictions import Prediction
 from acoustic_rot.workflow.recipe import Recipe
 from acoustic_rot.workflow.screening import screen, settle
@@ -32,7 +32,7 @@ class _Piece(NamedTuple):
     file: str
     start: float | None
     end: float | None
-    mixtures: dict[str, Mixture]
+    mixtures: dict[str, AnyMixture]
 
 
 @dataclass(frozen=True, repr=False)

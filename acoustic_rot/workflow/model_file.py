@@ -17,17 +17,17 @@ from acoustic_rot._tabular import json_text
 from acoustic_rot.classify.classifier import Classifier, Point
 from acoustic_rot.classify.machine import Machine
 from acoustic_rot.errors import AcousticRotError
-from acoustic_rot.features.settings import STREAMS, FeatureSettings
-from acoustic_rot.kernels.fused import is_learned
+from acoustic_rot.features.settings import FeatureSettings
+from acoustic_rot.mixtures.centroids import AnyMixture
 from acoustic_rot.mixtures.metric import Metric
 from acoustic_rot.mixtures.mixture import Mixture
 from acoustic_rot.mixtures.settings import MixtureSettings
+from acoustic_rot.mixtures.streams import STREAMS
 from acoustic_rot.workflow.model import Model
 from acoustic_rot.workflow.recipe import Recipe
 
 FORMAT = "acoustic-rot model"
-VERSION = 1
-_FIELDS = ("weights", "means", "variances")
+VERSION = 2
 
 
 def write_model(model: Model, path: Path) -> None:
@@ -53,7 +53,7 @@ def write_model(model: Model, path: Path) -> None:
     }
     for stream, mixtures in classifier.clips.items():
         arrays[f"{stream}.sizes"] = np.array([len(mixture.weights) for mixture in mixtures])
-        for name in _FIELDS:
+        for name in STREAMS[stream].fields:
             arrays[f"{stream}.{name}"] = np.concatenate([getattr(m, name) for m in mixtures])
     for stream, metric in classifier.metrics.items():
         arrays |= {f"{stream}.{name}": value for name, value in asdict(metric).items()}
@@ -113,7 +113,8 @@ def _assemble(header: Mapping[str, Any], arrays: Arrays) -> Model:
     )
     metrics = {
         stream: Metric(arrays[f"{stream}.centre"], arrays[f"{stream}.projection"])
-        for stream in filter(is_learned, streams)
+        for stream in streams
+        if STREAMS[stream].cost
     }
     clips = {stream: _mixtures(stream, arrays) for stream in streams}
     classifier = Classifier(point, header["method"], metrics, machine, clips)
@@ -124,10 +125,19 @@ def _assemble(header: Mapping[str, Any], arrays: Arrays) -> Model:
     )
 
 
-def _mixtures(stream: str, arrays: Arrays) -> list[Mixture]:
+def _mixtures(stream: str, arrays: Arrays) -> list[AnyMixture]:
     ends = np.cumsum(arrays[f"{stream}.sizes"])[:-1]
-    parts = (np.split(arrays[f"{stream}.{name}"], ends) for name in _FIELDS)
-    return [Mixture(*values) for values in zip(*parts, strict=True)]
+    fields = STREAMS[stream].fields
+    parts = (np.split(arrays[f"{stream}.{name}"], ends) for name in fields)
+    mixtures = [
+        STREAMS[stream].restore(dict(zip(fields, values, strict=True)))
+        for values in zip(*parts, strict=True)
+    ]
+    for mixture in mixtures:
+        Mixture(
+            mixture.weights, mixture.means, np.ones(mixture.means.shape)
+        )  # checks centroids too
+    return mixtures
 
 
 def _check_fit(classifier: Classifier, files: Sequence[str], labels: Sequence[str]) -> None:

@@ -1,38 +1,65 @@
 """From a clip to its mixtures."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from acoustic_rot._arrays import Floats
 from acoustic_rot.datasets.dataset import Clip
+from acoustic_rot.features.cepstra import floored
 from acoustic_rot.features.reading import read_log_mel
+from acoustic_rot.features.recorders import rerecorded
 from acoustic_rot.features.settings import FeatureSettings
-from acoustic_rot.features.streams import describe
-from acoustic_rot.mixtures.fitting import fit_mixture
-from acoustic_rot.mixtures.mixture import Mixture
+from acoustic_rot.mixtures.centroids import AnyMixture, Centroids
 from acoustic_rot.mixtures.settings import MixtureSettings
+from acoustic_rot.mixtures.streams import STREAMS
 from acoustic_rot.settings import Settings
 
 
 @dataclass(frozen=True)
 class Recipe:
-    """All that decides a clip's mixtures. A model keeps it, to treat new clips like the old."""
+    """All that decides a clip's mixtures. A model keeps it, to treat new clips like the old.
+
+    Attributes:
+        robust: Also measure how other recorders would move each clip. Only training needs that.
+    """
 
     features: FeatureSettings
     streams: dict[str, MixtureSettings]
+    robust: bool = False
 
     @classmethod
     def of(cls, settings: Settings) -> "Recipe":
-        streams = {stream: settings._mixture_settings(stream) for stream in settings.streams}
-        return cls(settings._feature_settings, streams)
+        streams = dict.fromkeys(settings.streams, settings._mixture_settings)
+        return cls(settings._feature_settings, streams, settings.robust)
 
-    def fit_clip(self, clip: Clip) -> dict[str, Mixture]:
+    def with_bands(self, bands: int) -> "Recipe":
+        return replace(self, features=replace(self.features, bands=bands))
+
+    def fit_clip(self, clip: Clip) -> dict[str, AnyMixture]:
         return self.fit_log_mel(read_log_mel(clip.path, self.features, clip.excluded))
 
-    def fit_log_mel(self, log_mel: Floats) -> dict[str, Mixture]:
-        return {
-            stream: fit_mixture(describe(log_mel, stream, self.features.kind), settings)
+    def fit_log_mel(self, log_mel: Floats) -> dict[str, AnyMixture]:
+        fitted = {
+            stream: STREAMS[stream].fit(log_mel, self.features.kind, settings)
             for stream, settings in self.streams.items()
         }
+        return self._with_drift(fitted, log_mel) if self.robust else fitted
 
-    def views(self, fitted: list[dict[str, Mixture]]) -> dict[str, list[Mixture]]:
+    def views(self, fitted: list[dict[str, AnyMixture]]) -> dict[str, list[AnyMixture]]:
         return {stream: [clip[stream] for clip in fitted] for stream in self.streams}
+
+    def _with_drift(self, fitted: dict[str, AnyMixture], log_mel: Floats) -> dict[str, AnyMixture]:
+        excerpt, copies = rerecorded(log_mel, next(iter(self.streams.values())).seed)
+        copies = [floored(copy, self.features.floor_db) for copy in copies]
+        for stream, mixture in fitted.items():
+            if isinstance(mixture, Centroids):
+                whole = len(excerpt) == len(log_mel)
+                clean = mixture.weights @ mixture.means if whole else self._mean(stream, excerpt)
+                drift = np.array([self._mean(stream, copy) - clean for copy in copies], np.float32)
+                fitted[stream] = mixture._replace(drift=drift)
+        return fitted
+
+    def _mean(self, stream: str, log_mel: Floats) -> Floats:
+        single = replace(self.streams[stream], components=1)
+        return np.asarray(STREAMS[stream].fit(log_mel, self.features.kind, single).means[0])

@@ -14,17 +14,23 @@ from acoustic_rot._store import Store, digest
 from acoustic_rot.datasets.dataset import Clip
 from acoustic_rot.errors import AcousticRotWarning, BadFile, BadFileError
 from acoustic_rot.features.reading import Shape, check_present, inspect_file, kept_frames
-from acoustic_rot.features.settings import CEPSTRA, FRAMES_PER_SECOND, FeatureSettings
+from acoustic_rot.features.settings import (
+    CEPSTRA,
+    FRAMES_PER_SECOND,
+    MOST_BANDS,
+    PAPER_BANDS,
+    FeatureSettings,
+)
 from acoustic_rot.features.spectrogram_file import is_spectrogram, require_scale
 
 MOST_HOURS = 6
-_MOST_BANDS = 256
 
 
 class Screened(NamedTuple):
     keys: dict[int, str]  # for each usable clip, a digest of its content
     bad: dict[int, BadFile]
     bands: int
+    audio_bands: int  # how many to analyse audio in
 
 
 def screen(
@@ -48,11 +54,19 @@ def screen(
             advance(1)
 
     shapes = [result[1] for _, result in sorted(found.items()) if not isinstance(result, str)]
-    expected = bands or _usual_bands(shapes)
+    expected = bands or _usual_bands([s._replace(bands=s.bands or settings.bands) for s in shapes])
+    if not bands and any(shape.bands == PAPER_BANDS for shape in shapes):
+        expected = _usual_bands([s._replace(bands=s.bands or PAPER_BANDS) for s in shapes])
+    # Under any preset, audio can stand beside spectrograms that were made as in the paper.
+    audio_bands = PAPER_BANDS if expected == PAPER_BANDS else settings.bands
     keys, bad = {}, {}
     for index, result in sorted(found.items()):
         clip = clips[index]
-        cause = result if isinstance(result, str) else _misfit(clip, result[1], expected, windowed)
+        if isinstance(result, str):
+            cause: str | None = result
+        else:
+            shape = result[1]._replace(bands=result[1].bands or audio_bands)
+            cause = _misfit(clip, shape, expected, windowed)
         if cause:
             bad[index] = BadFile(str(clip.path), cause)
         else:
@@ -64,7 +78,7 @@ def screen(
             AcousticRotWarning,
             stacklevel=2,
         )
-    return Screened(keys, bad, expected)
+    return Screened(keys, bad, expected, audio_bands)
 
 
 def settle(screened: Screened, *, skip_bad: bool) -> None:
@@ -101,12 +115,12 @@ def _usual_bands(shapes: list[Shape]) -> int:
     rows, columns = (
         Counter(sizes) for sizes in ([s.bands for s in shapes], [s.frames for s in shapes])
     )
-    plausible = [count for count, _ in rows.most_common() if CEPSTRA <= count <= _MOST_BANDS]
+    plausible = [count for count, _ in rows.most_common() if CEPSTRA <= count <= MOST_BANDS]
     # Clips differ in length, not in bands: if only the rows vary, and widely, all are transposed.
     all_transposed = len(columns) == 1 and len(rows) > max(2, len(shapes) / 2)
     if plausible and not all_transposed:
         return plausible[0]
-    return columns.most_common(1)[0][0] if shapes and max(columns) <= _MOST_BANDS else 0
+    return columns.most_common(1)[0][0] if shapes and max(columns) <= MOST_BANDS else 0
 
 
 def _misfit(clip: Clip, shape: Shape, bands: int, windowed: bool) -> str | None:
@@ -115,7 +129,7 @@ def _misfit(clip: Clip, shape: Shape, bands: int, windowed: bool) -> str | None:
             return f"is audio, which cannot be compared with spectrograms of {bands} bands"
         if shape.frames == bands >= CEPSTRA:
             return f"transposed: its shape is {tuple(shape)}, but it must be bands by frames"
-        wanted = bands if bands >= CEPSTRA else f"{CEPSTRA} to {_MOST_BANDS}"
+        wanted = bands if bands >= CEPSTRA else f"{CEPSTRA} to {MOST_BANDS}"
         return f"has {shape.bands} bands (rows), but {wanted} are expected"
     if not windowed and shape.frames > MOST_HOURS * 3600 * FRAMES_PER_SECOND:
         return f"is longer than the limit of {MOST_HOURS} hours; cut it, or predict with --window"

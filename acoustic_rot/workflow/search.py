@@ -88,9 +88,8 @@ class _Search:
         test = rest[0] if rest else None
         if test:
             check_test_set(data.dataset, test.dataset)
-        return cls(
-            stages, data, test, stages.mixtures(data), stages.mixtures(test) if test else None
-        )
+        views = stages.mixtures(data)
+        return cls(stages, data, test, views, test and stages.mixtures(test, training=False))
 
     def baseline(self) -> System:
         return System(BASELINE, *run_baseline(self.stages, self.data, self.test), tuning=None)
@@ -134,7 +133,7 @@ class _Search:
         stages, labels = self.stages, self.data.dataset.labels
         by_class = np.argsort(labels, kind="stable")
         shown = np.sort(by_class[:: -(-len(labels) // _MOST_PICTURED)])
-        metrics = learn_metrics(self.views, labels, stages.settings.shrinkage)
+        metrics = learn_metrics(self.views, labels, stages.settings.shrinkage, stages.threads)
         views = apply_metrics(select(self.views, shown), metrics)
         solver = Solver.of(point.regularizer, point.lam, stages.settings.method)
         (matrix,) = fused_matrices(views, None, [solver], stages.workers, stages.store)

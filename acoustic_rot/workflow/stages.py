@@ -2,7 +2,7 @@
 
 import shutil
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple, Self
 
@@ -15,12 +15,12 @@ from acoustic_rot.datasets.dataset import Clip, Dataset
 from acoustic_rot.datasets.layouts import Reader
 from acoustic_rot.errors import AcousticRotError, BadFile
 from acoustic_rot.kernels.fused import Views
-from acoustic_rot.mixtures.mixture import Mixture
+from acoustic_rot.mixtures.centroids import AnyMixture
+from acoustic_rot.mixtures.streams import STREAMS
 from acoustic_rot.settings import Settings
 from acoustic_rot.workflow.recipe import Recipe
 from acoustic_rot.workflow.screening import Screened, screen, settle
 
-_FIELDS = ("weights", "means", "variances")
 _LANDMARK_ADVICE = "Approximate the kernel with --landmarks N, for instance 512."
 
 
@@ -59,30 +59,34 @@ class Stages:
         clips = [clip for dataset in datasets for clip in dataset.clips]
         screened = screen(clips, self.recipe.features, self.threads, self.store, bands=bands)
         settle(screened, skip_bad=self.settings.skip_bad)
+        self.recipe = self.recipe.with_bands(screened.audio_bands)
         checked, first = [], 0
         for dataset in datasets:
             checked.append(_usable_part(dataset, screened, first))
             first += len(dataset.clips)
         return checked
 
-    def mixtures(self, data: Data) -> Views:
-        entries = self.per_clip("mixtures", data, _mixture_arrays)
+    def mixtures(self, data: Data, *, training: bool = True) -> Views:
+        recipe = self.recipe if training else replace(self.recipe, robust=False)
+        entries = self.per_clip("mixtures", data, _mixture_arrays, recipe)
         # One at a time, so that the arrays and their checked copies are never all in memory.
         fitted = [_mixtures_from(entries.pop(), self.recipe) for _ in range(len(entries))]
         return self.recipe.views(fitted[::-1])
 
     def per_clip(
-        self, kind: str, data: Data, compute: Callable[[Clip, Recipe], Arrays]
+        self, kind: str, data: Data, compute: Callable[[Clip, Recipe], Arrays], recipe: Recipe
     ) -> list[Arrays]:
         """`compute` of each clip, from the cache where it is there."""
-        keys = [digest(key, self._recipe_key) for key in data.keys]
+        # A spectrogram's scale is part of its own key, and means nothing for audio.
+        recipe_key = digest(replace(recipe, features=replace(recipe.features, logmel=None)))
+        keys = [digest(key, recipe_key) for key in data.keys]
         entries = {key: self.store.load(kind, key) for key in keys}
         missing = {
             key: clip
             for key, clip in zip(keys, data.dataset.clips, strict=True)
             if not entries[key]
         }
-        tasks = ((key, (self.portable(clip), self.recipe)) for key, clip in missing.items())
+        tasks = ((key, (self.portable(clip), recipe)) for key, clip in missing.items())
         with progress(kind, len(missing)) as advance:
             for key, entry in self.workers.run(compute, tasks):
                 self.store.save(kind, key, entry)
@@ -97,7 +101,8 @@ class Stages:
     def require_room(self, clips: int, lams: int, *, trains: bool = True) -> None:
         """Refuse a run whose kernel cannot fit in memory, or whose distances cannot on disk."""
         settings, streams = self.settings, len(self.settings.streams)
-        mixtures = clips * settings.components * 1000 * (1 if settings.streams == ("mfcc",) else 6)
+        component = sum(STREAMS[stream].component_bytes for stream in settings.streams)
+        mixtures = clips * settings.components * component
         if landmarks := settings.landmarks and min(settings.landmarks, clips):
             # The features, and LIBLINEAR's copy of twice their size.
             kernel, stored = 24 * clips * landmarks, 8 * clips * landmarks
@@ -114,12 +119,6 @@ class Stages:
                     f"{free / 1e9:,.1f} GB free. Choose another --cache. {advice}"
                 )
 
-    @cached_property
-    def _recipe_key(self) -> str:
-        # A spectrogram's scale is part of its own key, and means nothing for audio.
-        features = self.recipe.features
-        return digest(features.kind, features.floor_db, features.channel, self.recipe.streams)
-
 
 def _usable_part(dataset: Dataset, screened: Screened, first: int) -> Data:
     span: Sequence[int] = range(first, first + len(dataset.clips))
@@ -131,11 +130,17 @@ def _usable_part(dataset: Dataset, screened: Screened, first: int) -> Data:
 
 
 def _mixture_arrays(clip: Clip, recipe: Recipe) -> Arrays:
-    fitted = recipe.fit_clip(clip)
     return {
-        f"{stream}.{name}": getattr(fitted[stream], name) for stream in fitted for name in _FIELDS
+        f"{stream}.{name}": array
+        for stream, mixture in recipe.fit_clip(clip).items()
+        for name in (*STREAMS[stream].fields, "drift")
+        if (array := getattr(mixture, name, None)) is not None
     }
 
 
-def _mixtures_from(arrays: Arrays, recipe: Recipe) -> dict[str, Mixture]:
-    return {s: Mixture(*(arrays[f"{s}.{name}"] for name in _FIELDS)) for s in recipe.streams}
+def _mixtures_from(arrays: Arrays, recipe: Recipe) -> dict[str, AnyMixture]:
+    by_stream: dict[str, Arrays] = {stream: {} for stream in recipe.streams}
+    for key, array in arrays.items():
+        stream, name = key.split(".")
+        by_stream[stream][name] = array
+    return {stream: STREAMS[stream].restore(parts) for stream, parts in by_stream.items()}

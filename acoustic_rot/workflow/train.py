@@ -1,5 +1,6 @@
 """Training one model."""
 
+from dataclasses import replace
 from pathlib import Path
 
 from acoustic_rot import __version__
@@ -56,7 +57,7 @@ def _train_on(stages: Stages, data: Data) -> Model:
         "acoustic_rot": __version__,
     }
     files, labels = [dataset.clips[index].name for index in order], dataset.labels[order].tolist()
-    return Model(stages.recipe, data.bands, classifier, files, labels, info)
+    return Model(replace(stages.recipe, robust=False), data.bands, classifier, files, labels, info)
 
 
 def make_tuner(stages: Stages, views: Views, data: Data, regularizer: str) -> Tuner:

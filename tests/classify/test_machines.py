@@ -2,10 +2,17 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 from sklearn.kernel_approximation import Nystroem
+from sklearn.kernel_ridge import KernelRidge
+from sklearn.preprocessing import KernelCenterer
 from sklearn.svm import SVC, LinearSVC
 
 from acoustic_rot.classify.classifier import Point
-from acoustic_rot.classify.training import ExactTrainer, LandmarkTrainer, choose_landmarks
+from acoustic_rot.classify.training import (
+    ExactTrainer,
+    LandmarkTrainer,
+    LeastSquaresTrainer,
+    choose_landmarks,
+)
 from acoustic_rot.classify.tuning import Outcome, best_point, grid_edges
 
 
@@ -52,6 +59,28 @@ def test_landmarks_cope_with_an_indefinite_kernel():
     assert np.linalg.eigvalsh(kernel[:60, :60])[0] < -0.1
     machine = LandmarkTrainer(kernel[:200, :60].copy(), labels[:200], landmarks).fit(10).machine
     assert np.mean(machine.decide(kernel[200:, :60]).winners == labels[200:]) > 0.95
+
+
+@pytest.mark.parametrize("classes", [2, 5])
+def test_least_squares_is_kernel_ridge_with_an_intercept(classes):
+    kernel, labels = blobs(classes)
+    centring, signs = KernelCenterer().fit(kernel[:200]), 2 * np.eye(classes)[labels[:200]] - 1
+    exact = LeastSquaresTrainer(kernel[:200].copy(), labels[:200])
+    through_all = LandmarkTrainer(kernel[:200].copy(), labels[:200], np.arange(200), "squared")
+    for C in (0.1, 100):
+        ridge = KernelRidge(1 / C, kernel="precomputed")
+        ridge.fit(centring.transform(kernel[:200]), signs - signs.mean(axis=0))
+        expected = ridge.predict(centring.transform(kernel)) + signs.mean(axis=0)
+        for machine in (exact.fit(C).machine, through_all.fit(C).machine):
+            margins = kernel @ machine.coefficients.T + machine.intercepts
+            np.testing.assert_allclose(margins, expected, atol=1e-4)
+
+
+def test_a_negative_eigenvalue_cannot_cancel_the_ridge():
+    kernel, labels = blobs(3, spread=0.2)
+    kernel[:200] -= (np.linalg.eigvalsh(kernel[:200])[60] + 0.01) * np.eye(200)
+    machine = LeastSquaresTrainer(kernel[:200].copy(), labels[:200]).fit(100).machine
+    assert np.mean(machine.decide(kernel[200:]).winners == labels[200:]) > 0.95
 
 
 def test_ties_go_to_the_middle_of_the_grid_and_edges_are_named():

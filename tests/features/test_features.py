@@ -101,6 +101,7 @@ def test_channels(tmp_path):
         {"features": "librosa"},
         {"stream": "spectrum"},
         {"stream": "modulation"},
+        *({"stream": stream, "bands": 64} for stream in ("coupling", "texture", "contour")),
     ],
 )
 def test_degenerate_sounds_give_finite_distances(tmp_path, options):

@@ -12,7 +12,6 @@ from acoustic_rot.mixtures.em import (
     run_em,
 )
 from acoustic_rot.mixtures.fitting import prune
-from acoustic_rot.mixtures.metric import Metric
 
 
 @pytest.mark.parametrize("count", [100, 128, 700])
@@ -84,14 +83,3 @@ def test_ground_cost_is_the_root_of_the_mean_kullback_leibler_divergence():
 def test_bad_mixtures(arguments, message):
     with pytest.raises(AcousticRotError, match=message):
         Mixture(*arguments)
-
-
-def test_a_learned_cost_discounts_what_varies_within_a_class():
-    rng = np.random.default_rng(0)
-    labels = np.arange(200) % 2
-    means = rng.normal(0, 5, (200, 1)) + np.outer(labels, [1, -1]) + rng.normal(0, 0.1, (200, 2))
-    metric = Metric.learn([Mixture([1], [mean], [[1, 1]]) for mean in means], labels, 0.01)
-    origin, louder, other = (
-        metric.apply(Mixture([1], [m], [[1, 1]])) for m in ([0, 0], [1, 1], [1, -1])
-    )
-    assert ground_cost(origin, other) > 5 * ground_cost(origin, louder)

@@ -42,7 +42,8 @@ def test_a_new_process_labels_as_the_svc_in_memory_does(scenes, tmp_path):
 @pytest.mark.parametrize(
     "options",
     [
-        {"preset": "best"},
+        {"preset": "best", "tau": [10, 30]},
+        {"preset": "best", "tau": [10, 30], "landmarks": 9},
         {"preset": "paper", "lam": "inf"},
         {"landmarks": 9},
         {"regularizer": "emd,bskl"},
@@ -137,7 +138,7 @@ def rewritten(source, target, header=None, **arrays):
         (lambda good, bad: rewritten(good, bad, intercepts=np.zeros(7)), "damaged"),
         (lambda good, bad: rewritten(good, bad, intercepts=np.array([{}])), "damaged"),
         (lambda good, bad: rewritten(good, bad, {"method": "other"}), "damaged"),
-        (lambda good, bad: rewritten(good, bad, {"version": 2}), "newer acoustic-rot"),
+        (lambda good, bad: rewritten(good, bad, {"version": 99}), "newer acoustic-rot"),
     ],
 )
 def test_unusable_model_files(cli, model_file, tones, tmp_path, spoil, message):

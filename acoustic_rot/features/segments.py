@@ -1,0 +1,84 @@
+"""Describing a spectrogram by one vector for each of its half-overlapping segments."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from acoustic_rot._arrays import Floats, Ints
+from acoustic_rot.features.cepstra import cepstra
+
+SHORT_FRAMES = 50
+_LONG_FRAMES = 128
+_PERCENTILES = (10, 50, 90)
+# Octaves of modulation frequency, from 0.4 Hz to 25 Hz, as the first FFT bin of each.
+_OCTAVE_STARTS = (1, 2, 3, 5, 9, 17, 33)
+_MODULATION_BANDS = 20
+_LEAST_MODULATION = 1e-4
+_COUPLED_BANDS = 12
+_LEAST_COVARIANCE = 0.01
+
+
+def levels(log_mel: Floats) -> Floats:
+    """Each band's background, typical and foreground level in each second."""
+    ranks = np.rint(np.array(_PERCENTILES) / 100 * (min(len(log_mel), SHORT_FRAMES) - 1))
+    parts = _segments(log_mel, SHORT_FRAMES)
+    return np.array([np.sort(part, axis=0)[ranks.astype(int)].ravel() for part in parts])
+
+
+def modulation(log_mel: Floats) -> Floats:
+    """How much each group of bands, and each cepstral coefficient, fluctuates at each rate."""
+    return np.array([_modulation(part) for part in _segments(log_mel, _LONG_FRAMES)])
+
+
+def coupling(log_mel: Floats) -> Floats:
+    """Which groups of bands rise and fall together: the matrix logarithm of their covariance."""
+    bands = grouped(log_mel, _COUPLED_BANDS)
+    padded = np.pad(bands, [(1, 1), (0, 0)], mode="edge")
+    parts = _segments(np.hstack([bands, padded[2:] - padded[:-2]]), _LONG_FRAMES)
+    variances, axes = np.linalg.eigh([np.cov(part.T, bias=True) for part in parts])
+    logarithms = (
+        axes * np.log(variances.clip(min=0) + _LEAST_COVARIANCE)[:, None]
+    ) @ axes.swapaxes(1, 2)
+    rows, columns = np.triu_indices(2 * _COUPLED_BANDS)
+    return np.asarray(logarithms[:, rows, columns])
+
+
+def loudness(log_mel: Floats, count: int) -> Floats:
+    """The power in each of `count` segments, as a share of the loudest one's."""
+    power = np.exp(log_mel - log_mel.max()).sum(axis=1)
+    if count == 1:
+        return np.ones(1)
+    halves = grouped(power, count + 1)
+    segments = halves[:-1] + halves[1:]
+    return np.asarray(segments / segments.max())
+
+
+def segment_count(frames: int, length: int) -> int:
+    return max(1, round(2 * frames / length) - 1)
+
+
+def even_edges(count: int, parts: int) -> Ints:
+    """The bounds of `parts` runs of about one length, or of `count` runs if that is fewer."""
+    return np.rint(np.linspace(0, count, min(parts, count) + 1)).astype(int)
+
+
+def grouped(values: Floats, parts: int) -> Floats:
+    """The means of even runs along the last axis."""
+    edges = even_edges(values.shape[-1], parts)
+    return np.asarray(np.add.reduceat(values, edges[:-1], axis=-1) / np.diff(edges))
+
+
+def _segments(frames: Floats, length: int) -> Iterator[Floats]:
+    """Segments that overlap by about half and cover the clip; a shorter clip is its own."""
+    count = segment_count(len(frames), length)
+    for start in np.linspace(0, max(len(frames) - length, 0), count).astype(int):
+        yield frames[start : start + length]
+
+
+def _modulation(segment: Floats) -> Floats:
+    segment = segment - segment.mean(axis=0)
+    bands = segment.shape[1]
+    spectra = np.fft.rfft(np.hstack([segment, cepstra(segment)]), _LONG_FRAMES, axis=0)
+    power = np.add.reduceat(np.abs(spectra) ** 2, _OCTAVE_STARTS) / (len(segment) * _LONG_FRAMES)
+    by_band = grouped(power[:, :bands], _MODULATION_BANDS)
+    return np.log(np.hstack([by_band, power[:, bands:]]) + _LEAST_MODULATION).ravel()

@@ -1,0 +1,53 @@
+import hashlib
+
+import numpy as np
+import pytest
+from scipy.linalg import logm
+
+from acoustic_rot.features import segments, texture
+from acoustic_rot.features.recorders import rerecorded
+
+
+def spectrogram(frames, bands=64):
+    return np.random.default_rng(frames).normal(20, 2, (frames, bands))
+
+
+def test_the_atoms_that_stored_models_depend_on_are_unchanged():
+    assert hashlib.sha256(texture.atoms().tobytes()).hexdigest()[:16] == "7b92be7bdd7cf989"
+
+
+def test_texture_follows_its_definition():
+    log_mel = spectrogram(103, 40)
+    patches = np.lib.stride_tricks.sliding_window_view(log_mel, (8, 8))[::2].reshape(48, 33, 64)
+    patches = patches - patches.mean(axis=2, keepdims=True)
+    matches = patches / np.sqrt(patches.var(axis=2, keepdims=True) + 0.25) @ texture.atoms()
+    responses = (np.concatenate([matches, -matches], axis=2) - 0.5).clip(min=0)
+    zones = responses.reshape(48, 3, 11, -1).mean(axis=2).reshape(48, -1)
+    expected = [np.mean(zones[at : at + 24] ** 2, axis=0) ** 0.25 for at in (0, 12, 24)]
+    np.testing.assert_allclose(texture.texture(log_mel), expected, atol=1e-3)
+
+
+def test_coupling_is_a_matrix_logarithm():
+    bands = spectrogram(100, 12)
+    slopes = np.r_[bands[1:], bands[-1:]] - np.r_[bands[:1], bands[:-1]]
+    expected = logm(np.cov(np.c_[bands, slopes].T, bias=True) + 0.01 * np.eye(24))
+    found = segments.coupling(np.repeat(bands, 5, axis=1))
+    np.testing.assert_allclose(found[0], expected[np.triu_indices(24)], atol=1e-8)
+
+
+@pytest.mark.parametrize("bands", [20, 41, 256])
+@pytest.mark.parametrize("describe", [texture.texture, texture.contour, segments.coupling])
+def test_any_size_gives_vectors_that_ignore_the_gain(describe, bands):
+    for frames in [1, 2, 9, *range(60, 66), 87, 88, 200]:
+        log_mel = spectrogram(frames, bands)
+        vectors = describe(log_mel)
+        assert len(vectors) == len(segments.loudness(log_mel, len(vectors))) >= 1
+        np.testing.assert_allclose(describe(log_mel + 7), vectors, atol=1e-3, equal_nan=False)
+
+
+def test_copies_depend_on_the_sound_and_the_seed_alone():
+    log_mel = spectrogram(900, 41)
+    (excerpt, copies), (_, again), (_, other) = (rerecorded(log_mel, seed) for seed in (0, 0, 1))
+    assert excerpt.shape == copies[0].shape == copies[1].shape == (256, 41)
+    np.testing.assert_array_equal(copies, again)
+    assert not np.allclose(copies, other)

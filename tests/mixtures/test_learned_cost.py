@@ -1,0 +1,65 @@
+import numpy as np
+import pytest
+from scipy.spatial.distance import cdist, pdist
+from sklearn.cluster import KMeans
+
+from acoustic_rot import Mixture, ground_cost, pairwise_distances
+from acoustic_rot.mixtures.centroids import Centroids, cluster
+from acoustic_rot.mixtures.metric import LearnedCost
+
+
+def point(mean, drift=None):
+    return Centroids(np.ones(1), np.array([mean], dtype=float), drift)
+
+
+def cost(metric, a, b):
+    return ground_cost(metric.apply(point(a)), metric.apply(point(b)))[0, 0]
+
+
+def test_a_learned_cost_discounts_what_varies_within_a_class():
+    rng = np.random.default_rng(0)
+    labels = np.arange(200) % 2
+    means = rng.normal(0, 5, (200, 1)) + np.outer(labels, [1, -1]) + rng.normal(0, 0.1, (200, 2))
+    metric = LearnedCost().learn([point(mean) for mean in means], labels, 0.01)
+    assert cost(metric, [0, 0], [1, -1]) > 5 * cost(metric, [0, 0], [1, 1])
+
+
+def test_it_discounts_what_recorders_change():
+    rng = np.random.default_rng(0)
+    means, labels = rng.normal(size=(200, 2)), np.arange(200) % 2
+    clips = [point(mean, rng.normal(0, 10, (2, 1)) * [1, 0]) for mean in means]
+    metric = LearnedCost().learn(clips, labels, 0.25)
+    assert cost(metric, [0, 0], [0, 1]) > 8 * cost(metric, [0, 0], [1, 0])
+
+
+def test_a_feature_that_barely_moved_in_training_does_not_take_over():
+    means = np.random.default_rng(0).normal(size=(200, 2)) * [1, 1e-4]
+    metric = LearnedCost(damping=1).learn([point(m) for m in means], np.arange(200) % 2, 0.25)
+    assert cost(metric, [0, 0], [0, 1]) < 6 * cost(metric, [0, 0], [1, 0])
+
+
+@pytest.mark.parametrize("scale", [1e-2, 1, 1e4])
+def test_training_clips_are_equally_far_apart_at_any_scale(scale):
+    means = scale * np.random.default_rng(0).normal(size=(300, 90))
+    metric = LearnedCost(1, 0.5).learn([point(m) for m in means], np.arange(300) % 3, 0.25)
+    mapped = np.concatenate([metric.apply(point(mean)).means for mean in means])
+    assert np.sqrt(np.mean(pdist(mapped) ** 2 / 2)) == pytest.approx(12, rel=0.01)
+
+
+def test_centroids_are_gaussians_of_unit_variance():
+    rng = np.random.default_rng(0)
+    clips = [Centroids(rng.dirichlet([3] * k), rng.normal(9, 4, (k, 7))) for k in [1, 3, 4] * 7]
+    gaussians = [Mixture(c.weights, c.means, np.ones(c.means.shape)) for c in clips]
+    expected = cdist(clips[1].means, clips[2].means) / np.sqrt(2)
+    np.testing.assert_allclose(ground_cost(clips[1], clips[2]), expected)
+    np.testing.assert_allclose(pairwise_distances(clips), pairwise_distances(gaussians), atol=1e-6)
+
+
+def test_clusters_are_scikit_learns_weighted_k_means():
+    rng = np.random.default_rng(0)
+    kinds = np.arange(60) % 3
+    vectors, masses = rng.normal(5 * np.eye(3)[kinds]), kinds + rng.uniform(0.1, 2, 60)
+    found = cluster(vectors, masses, 3)
+    expected = KMeans(3, init=5 * np.eye(3)).fit(vectors, sample_weight=masses)
+    np.testing.assert_allclose(found.means, expected.cluster_centers_, atol=1e-5)
+    np.testing.assert_allclose(found.weights, np.bincount(expected.labels_, masses) / masses.sum())

@@ -1,0 +1,86 @@
+"""What the `best` preset promises."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+import soundfile
+import soxr
+from helpers import PITCHES, tone, write_audio
+
+from acoustic_rot import SceneClassifier, Settings, search, train
+from acoustic_rot.datasets.layouts import Reader
+from acoustic_rot.features.reading import read_log_mel
+from acoustic_rot.features.settings import FeatureSettings
+
+pytestmark = pytest.mark.filterwarnings("ignore::acoustic_rot.AcousticRotWarning")
+
+
+def test_its_defaults_need_no_search_and_grids_still_work(tones):
+    assert train(tones, Settings(preset="best")).info["cv_accuracy"] is None
+    grids = {"lam": {"hell": [30, 100]}, "tau": [10, 30], "C": [1, 100]}
+    (system,) = search(tones, Settings(preset="best", **grids))["systems"]
+    assert (len(system["grid"]), len(system["nested_choices"])) == (8, 4)
+
+
+def test_the_estimator_takes_the_presets_values(tones):
+    paths = sorted(tones.glob("*/*.wav"))
+    fitted = SceneClassifier(preset="best").fit(paths, [path.parent.name for path in paths])
+    expected = train(tones, Settings(preset="best")).predict(paths[0])[0].scores
+    found = dict(zip(fitted.classes_, fitted.decision_function(paths[:1])[0], strict=True))
+    assert found == pytest.approx(expected)
+
+
+def test_clips_from_a_fifth_of_a_second_to_minutes(tones, tmp_path):
+    model = train(tones, Settings(preset="best"))
+    for label, pitch in PITCHES.items():
+        paths = [write_audio(tmp_path / f"{s}.wav", tone(pitch, s)) for s in (0.2, 1.3, 70)]
+        assert [each.label for each in model.predict(paths)] == [label] * 3
+
+
+def test_a_model_of_the_papers_spectrograms_labels_audio(tones, tmp_path):
+    for path in tones.glob("*/*.wav"):
+        (tmp_path / path.parent.name).mkdir(exist_ok=True)
+        np.save(tmp_path / path.parent.name / path.stem, read_log_mel(path, FeatureSettings()).T)
+    predictions = train(tmp_path, Settings(preset="best", logmel="ln")).predict(tones)
+    assert all(each.label == Path(each.file).parent.name for each in predictions)
+
+
+def test_the_baseline_does_not_depend_on_the_preset(scenes):
+    standard, best = (
+        search(scenes, Settings(preset=preset, baseline=True, lam=100, tau=30, C=100))["systems"][0]
+        for preset in ("standard", "best")
+    )
+    assert standard == best
+
+
+def test_the_first_releases_preset_is_a_config(scenes):
+    settings = Settings(Path(__file__).parents[2] / "configs" / "best-0.1.toml")
+    (system,) = search(scenes, settings)["systems"]
+    # As version 0.1.0 computed them.
+    assert [point["cv_accuracy"] for point in system["grid"]] == pytest.approx(
+        [0.775, 0.775, 0.775, 0.775]
+    )
+    assert sum(system["cv_margins"]) == pytest.approx(3.1566, abs=1e-3)
+
+
+def test_esc_10_on_other_recorders(shared, tmp_path):
+    dataset = Reader().read(shared / "data" / "esc10")
+    paths, labels = np.array([clip.path for clip in dataset.clips]), dataset.labels
+    training, test = dataset.folds[0]
+    fitted = SceneClassifier(preset="best", n_jobs=2).fit(paths[training], labels[training])
+    assert fitted.score(paths[test], labels[test]) >= 0.92
+    for index in test:
+        samples, rate = soundfile.read(paths[index])
+        quiet = soxr.resample(samples, rate, 16_000) / 10
+        paths[index] = write_audio(tmp_path / f"{index}.wav", quiet, 16_000)
+    assert fitted.score(paths[test], labels[test]) >= 0.9
+
+
+def test_random_labels_give_chance_accuracy(shared, tmp_path):
+    clips = Reader().read(shared / "data" / "esc10").clips
+    labels = np.random.default_rng(0).permutation([clip.label for clip in clips])
+    rows = (f"{clip.path}\t{label}\n" for clip, label in zip(clips, labels, strict=True))
+    (tmp_path / "list.txt").write_text("".join(rows), encoding="utf-8")
+    (system,) = search(tmp_path / "list.txt", Settings(preset="best"))["systems"]
+    assert 0.05 < system["cv_accuracy"] < 0.15
