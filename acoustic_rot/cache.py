@@ -15,7 +15,7 @@ from acoustic_rot._store import Arrays, Store
 from acoustic_rot.errors import AcousticRotError, AcousticRotWarning
 
 # Raise a number when that stage's results change; its old entries are then never read.
-_VERSIONS = {"files": 2, "mixtures": 2, "summaries": 1, "distances": 1, "baseline": 1}
+_VERSIONS = {"files": 3, "mixtures": 4, "spans": 1, "summaries": 1, "distances": 1, "baseline": 1}
 _OUR_FILE = re.compile(rf"[0-9a-f]{{40}}\.npz|\.[0-9a-f]{{16}}{re.escape(PARTIAL_SUFFIX)}")
 
 

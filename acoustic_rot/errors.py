@@ -1,6 +1,7 @@
 """The errors and warnings that a user can act on."""
 
-from collections.abc import Sequence
+import warnings
+from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 
@@ -41,3 +42,13 @@ class AcousticRotWarning(UserWarning):
 
 class ConvergenceWarning(AcousticRotWarning):
     """A solver stopped before it reached its tolerance."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, AcousticRotWarning, stacklevel=3)
+
+
+def some(names: Iterable[str], most: int = 5) -> str:
+    """A few names for a message."""
+    names = sorted(set(names))
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")

@@ -23,6 +23,7 @@ from acoustic_rot.classify import baseline
 from acoustic_rot.classify.machine import Decisions
 from acoustic_rot.classify.tuning import Tuner
 from acoustic_rot.datasets.dataset import Clip, Dataset
+from acoustic_rot.datasets.source import Source
 from acoustic_rot.errors import AcousticRotError
 from acoustic_rot.features.reading import read_log_mel
 from acoustic_rot.features.settings import PAPER_BANDS, FeatureSettings
@@ -90,8 +91,8 @@ class FeatureExtractor(_Stateless):
         settle(screened, skip_bad=False)
         settings, describe = replace(settings, bands=screened.audio_bands), STREAMS[stream].describe
         return workers.map(
-            lambda path: describe(read_log_mel(path, settings), settings.kind).astype(float),
-            [(clip.path,) for clip in clips],
+            lambda source: describe(read_log_mel(source, settings), settings.kind).astype(float),
+            [(each.clip.source,) for each in screened.good.values()],
         )
 
 
@@ -260,12 +261,14 @@ def _clips(paths: Paths) -> list[Clip]:
         raise AcousticRotError("X: must be a list of paths")
     if not len(paths):
         raise AcousticRotError("X: is empty")
-    return [Clip(str(path), Path(path)) for path in paths]
+    return [Clip(str(path), Source(Path(path))) for path in paths]
 
 
 def _mixtures(stages: Stages, clips: list[Clip], bands: int | None) -> tuple[Views, int]:
     (data,) = stages.check_files(Dataset(Path(), "files", tuple(clips)), bands=bands)
-    return stages.mixtures(data, training=bands is None), data.bands
+    return stages.test_mixtures(data, None) if bands else stages.training_mixtures(data)[
+        0
+    ], data.bands
 
 
 def _targets(labels: ArrayLike, count: int) -> tuple[np.ndarray, np.ndarray]:

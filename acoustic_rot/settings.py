@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 from acoustic_rot._checks import check_choice, check_count, check_number, suggestion
 from acoustic_rot._text import UnknownEncodingError, read_text
 from acoustic_rot.errors import AcousticRotError
-from acoustic_rot.features.settings import PAPER_BANDS, FeatureSettings
+from acoustic_rot.features.settings import PAPER_BANDS, SHORTEST_WINDOW, FeatureSettings
 from acoustic_rot.mixtures.settings import MixtureSettings
 from acoustic_rot.mixtures.streams import STREAMS
 from acoustic_rot.transport.grids import ALL, default_grid, default_lam
@@ -63,6 +63,7 @@ class Settings:
     folds: int = 4
     nested: bool = False
     # Reading the data
+    segment: float | None = None
     skip_bad: bool = False
     exclude_damaged: bool = False
     encoding: str | None = None
@@ -208,6 +209,12 @@ def _share(name: str, value: Any) -> float:
     return share
 
 
+def _segment(name: str, value: Any) -> float:
+    if (seconds := check_number(name, value)) < SHORTEST_WINDOW:
+        raise AcousticRotError(f"{name}: must be at least {SHORTEST_WINDOW} seconds")
+    return seconds
+
+
 def _jobs(name: str, value: Any) -> int:
     if check_count(name, value, least=-1, most=1024) == 0:
         raise AcousticRotError(f"{name}: must be a number of threads, or -1 for all cores")
@@ -243,6 +250,7 @@ _READERS: dict[str, Callable[[str, Any], Any]] = {
     "baseline": _switch,
     "folds": lambda name, value: check_count(name, value, least=2),
     "nested": _switch,
+    "segment": _segment,
     "skip_bad": _switch,
     "exclude_damaged": _switch,
     "encoding": _word(),

@@ -24,7 +24,7 @@ def data_options(description: str | None) -> argparse.ArgumentParser:
 def real_mixtures(options: argparse.Namespace) -> tuple[list[Mixture], Data]:
     with Stages(Settings(logmel=options.logmel)) as stages:
         (data,) = stages.check_files(stages.read(options.data, "development"))
-        return list(stages.mixtures(data)["mfcc"]), data
+        return list(stages.training_mixtures(data)[0]["mfcc"]), data
 
 
 def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:

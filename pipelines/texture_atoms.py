@@ -12,7 +12,7 @@ import numpy as np
 
 from acoustic_rot.features.cepstra import floored
 from acoustic_rot.features.settings import SAMPLE_RATE
-from acoustic_rot.features.spectrum import log_mel
+from acoustic_rot.features.spectrum import Analyser
 from acoustic_rot.features.texture import MOST_BANDS, PATCH, cut_patches
 
 ATOMS = 128
@@ -64,7 +64,7 @@ def sound(rng: np.random.Generator) -> np.ndarray:
 
 
 def patches_of(samples: np.ndarray) -> np.ndarray:
-    frames = floored(np.concatenate(list(log_mel([samples], "rastamat", MOST_BANDS))), 60)
+    frames = floored(Analyser("rastamat", MOST_BANDS).frames(samples), 60)
     starts = range(0, len(frames) - PATCH + 1, 3)
     patches = np.empty((len(starts), MOST_BANDS - PATCH + 1, PATCH**2), np.float32)
     for start, row in zip(starts, patches, strict=True):

@@ -3,6 +3,7 @@
 import sys
 from typing import NamedTuple
 
+import av
 import numpy as np
 import soundfile
 
@@ -51,3 +52,15 @@ def random_mixtures(seed, count, sizes=(3, 4, 5), dimensions=4):
         )
         for k in rng.choice(sizes, count)
     ]
+
+
+def encode(path, samples, codec, rate=44_100, container=None, **options):
+    """Write mono samples through FFmpeg; `options` are the container's."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with av.open(str(path), "w", format=container, options=options) as file:
+        stream = file.add_stream(codec, rate=rate, layout="mono")
+        stream.bit_rate = 96_000
+        frame = av.AudioFrame.from_ndarray(samples[None].astype("f4"), "fltp", "mono")
+        frame.rate, frame.pts = rate, 0
+        file.mux([*stream.encode(frame), *stream.encode(None)])
+    return path

@@ -10,6 +10,7 @@ from typing import Any
 
 from acoustic_rot import __version__, _progress
 from acoustic_rot.cli import cache, demo, explain, fetch, kernel, predict, search, train
+from acoustic_rot.decoding.chatter import hushed
 from acoustic_rot.errors import AcousticRotError, AcousticRotWarning
 
 _COMMANDS = (demo, search, train, predict, explain, kernel, fetch, cache)
@@ -23,6 +24,7 @@ _INTERRUPTED = 130
 
 
 def main() -> None:
+    hushed.enable()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             is_unicode = stream.encoding.lower() == "utf-8"

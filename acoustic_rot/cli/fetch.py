@@ -5,7 +5,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from acoustic_rot.cli.options import note
-from acoustic_rot.datasets.sources import SOURCES
+from acoustic_rot.datasets.archives import SOURCES
 
 SUMMARY = "download and unpack a public dataset"
 EXAMPLES = """\

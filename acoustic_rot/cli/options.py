@@ -8,7 +8,10 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from acoustic_rot.settings import Settings
 
-DATA_HELP = "a DCASE folder, a folder with one folder for each class, or a list of files and labels"
+DATA_HELP = (
+    "a folder with one folder for each class, recordings beside their annotations, a list of "
+    "files or spans with labels, or a known dataset"
+)
 
 
 def _value(metavar: str, help: str, kind: type = str) -> dict[str, Any]:
@@ -32,6 +35,7 @@ _SETTINGS = {
     "logmel": _value("SCALE", "the scale of .npy mel spectrograms: log2, ln, log10, db or power"),
     "folds": _value("N", "how many folds to make if the data has none (default 4)", int),
     "seed": _value("N", "for all random draws (default 0)", int),
+    "segment": _value("SECONDS", "cut every clip into pieces of this length", float),
     "skip_bad": _switch("leave out unusable files, and record which"),
     "exclude_damaged": _switch("leave out the spans in the dataset's error.txt"),
     "encoding": _value("NAME", "the code page of lists that are not Unicode, such as cp1252"),

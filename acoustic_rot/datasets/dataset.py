@@ -1,32 +1,47 @@
 """Clips, folds and the dataset that holds them."""
 
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from acoustic_rot._arrays import Ints
+from acoustic_rot.datasets.source import Source
 
 
-@dataclass(frozen=True)
-class Clip:
-    """One file.
+class Clip(NamedTuple):
+    """One sound to learn from or to label.
 
     Attributes:
-        name: As the dataset lists it; results use this.
-        path: The file to read, which may be a spectrogram standing in for the listed audio.
+        file: As the dataset lists it.
+        source: What to read, which may be a spectrogram standing in for the listed audio.
         label: Its class, if known.
         group: The recording that it was cut from. Clips of one recording are not independent.
-        excluded: Damaged spans to leave out, in seconds.
+        device: What recorded it, if the dataset says.
+        place: The list and line that give its span.
+        key: A digest of its content, once it has been checked.
     """
 
-    name: str
-    path: Path
+    file: str
+    source: Source
     label: str | None = None
     group: str = ""
-    excluded: tuple[tuple[float, float], ...] = ()
+    device: str | None = None
+    place: str = ""
+    key: str = ""
+
+    @property
+    def name(self) -> str:
+        """For results. A span is written as in a media URL."""
+        span = self.source.span
+        return f"{self.file}#t={span[0]:.10g},{span[1]:.10g}" if span else self.file
+
+    @property
+    def path(self) -> Path | None:
+        return self.source.origin if isinstance(self.source.origin, Path) else None
 
 
 class Fold(NamedTuple):
@@ -47,21 +62,31 @@ class Dataset:
     fold_source: str = "none"
     synthetic: bool = False
 
-    @property
+    @cached_property
     def labels(self) -> np.ndarray:
         """An empty string stands for no label."""
         return np.array([clip.label or "" for clip in self.clips])
 
-    @property
+    @cached_property
     def groups(self) -> np.ndarray:
         return np.array([clip.group for clip in self.clips])
 
     def without(self, dropped: Collection[int]) -> "Dataset":
-        kept = np.array([index not in dropped for index in range(len(self.clips))])
-        new_index = np.cumsum(kept) - 1
-        folds = [Fold(*(new_index[side[kept[side]]] for side in fold)) for fold in self.folds]
+        return self.replacing([[] if i in dropped else [c] for i, c in enumerate(self.clips)])
+
+    def replacing(self, pieces: Sequence[Sequence[Clip]]) -> "Dataset":
+        """With any number of clips in the place, and in the folds, of each."""
+        parents = np.repeat(np.arange(len(pieces)), [len(each) for each in pieces])
+        folds = [Fold(*(np.flatnonzero(np.isin(parents, side)) for side in f)) for f in self.folds]
         return replace(
             self,
-            clips=tuple(clip for clip, keep in zip(self.clips, kept, strict=True) if keep),
+            clips=tuple(clip for each in pieces for clip in each),
             folds=tuple(fold for fold in folds if len(fold.test)),
         )
+
+    def within_folds(self) -> "Dataset":
+        """Without the clips that its folds, if it has any, neither train on nor test."""
+        if not self.folds:
+            return self
+        used = np.concatenate([side for fold in self.folds for side in fold])
+        return self.without(set(range(len(self.clips))).difference(used.tolist()))

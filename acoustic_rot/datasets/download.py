@@ -13,7 +13,7 @@ import pooch
 
 from acoustic_rot._files import atomic_path, write_text
 from acoustic_rot._progress import progress
-from acoustic_rot.datasets.sources import Archive
+from acoustic_rot.datasets.archives import Archive
 from acoustic_rot.errors import AcousticRotError
 
 _WORK_FOLDER = ".downloads"

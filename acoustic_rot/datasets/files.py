@@ -1,80 +1,103 @@
-"""Finding recordings on disk, and what their names tell."""
+"""Finding recordings on disk."""
 
 import os
-import re
 import unicodedata
-from pathlib import Path, PurePosixPath
+from collections.abc import Iterator
+from contextlib import suppress
+from pathlib import Path
 
-SUFFIXES = frozenset(
-    [".wav", ".wave", ".w64", ".rf64", ".flac", ".ogg", ".oga", ".opus", ".mp3", ".aif", ".aiff"]
-) | {".aifc", ".au", ".caf", ".npy"}
-# These are collected too, so that they are reported as undecodable and not passed over in silence.
-_UNSUPPORTED = frozenset([".m4a", ".aac", ".wma", ".amr"])
+from acoustic_rot.datasets.names import is_hidden, is_recording
+from acoustic_rot.decoding.ffmpeg import has_audio
+from acoustic_rot.errors import some, warn
 
-_ESC_NAME = re.compile(r"([1-5])-(\d+)-[A-Z]{1,2}(?:-\d+)?")
-_TAU_NAME = re.compile(r"[a-z_]+-([a-z]+-\d+)-\d+(?:-\d+)?-(?:[a-z]|s\d+)")
-_SPAN_NAME = re.compile(r"(.+)_(\d{1,5})_(\d{1,5})")
-_PART_NAME = re.compile(r"(.+?)[-_ .](?:part|seg|segment|chunk|slice)[-_ ]?\d+", re.IGNORECASE)
-
-
-def is_recording(name: str) -> bool:
-    return PurePosixPath(name).suffix.lower() in SUFFIXES | _UNSUPPORTED
-
-
-def is_hidden(name: str) -> bool:
-    return name.startswith(".") or name == "__MACOSX"
+# Files that people keep beside recordings, and that hold no sound.
+_COMPANIONS = """txt csv tsv json xml md pdf doc docx xls xlsx ods jpg jpeg png gif tif tiff svg
+webp heic db ini pk pkf sfk asd reapeaks npz pkl mat h5 pt model
+py pyc ipynb partial""".split()  # noqa: SIM905
 
 
 def subfolders(folder: Path) -> list[Path]:
-    return sorted(path for path in folder.iterdir() if not is_hidden(path.name) and path.is_dir())
+    with os.scandir(folder) as entries:
+        return sorted(Path(each) for each in entries if not is_hidden(each.name) and each.is_dir())
 
 
-def recordings_in(folder: Path) -> list[Path]:
-    """All below a folder, sorted. A spectrogram beside audio of the same stem is left out."""
+def files_in(folder: Path) -> list[Path]:
+    """All below a folder that are not hidden, sorted."""
     found: list[Path] = []
     visited = set()
-    for parent, folders, names in os.walk(folder, followlinks=True):
+
+    def refuse(error: OSError) -> None:
+        raise error
+
+    for parent, folders, names in os.walk(folder, followlinks=True, onerror=refuse):
         visited.add(Path(parent).resolve())
         folders[:] = [
             name
             for name in folders
             if not is_hidden(name) and Path(parent, name).resolve() not in visited
         ]
-        here = [Path(parent, name) for name in names if is_recording(name) and not is_hidden(name)]
-        audio = {path.stem for path in here if path.suffix.lower() != ".npy"}
-        found += [path for path in here if path.suffix.lower() != ".npy" or path.stem not in audio]
+        found += [Path(parent, name) for name in names if not is_hidden(name)]
     return sorted(found)
 
 
-def locate(root: Path, name: str) -> Path:
-    """The file that a list means, or where it should be.
-
-    Tries `audio/`, the other Unicode form (macOS's), an upper-case suffix and a spectrogram.
-    """
-    spellings = dict.fromkeys(unicodedata.normalize(form, name) for form in ("NFC", "NFD"))
-    places = [folder / spelling for folder in (root, root / "audio") for spelling in spellings]
-    suffix = places[0].suffix
-    for ending in (suffix, suffix.upper(), suffix.lower(), ".npy"):
-        for place in places:
-            # Unlike Path.is_file, this says no to a name that is too long.
-            if os.path.isfile(candidate := place.parent / (place.stem + ending)):  # noqa: PTH113
-                return candidate
-    return root / name
-
-
-def esc_fold(name: str) -> str | None:
-    match = _ESC_NAME.fullmatch(PurePosixPath(name).stem)
-    return match[1] if match else None
+def recordings_among(files: list[Path]) -> list[Path]:
+    """A spectrogram beside audio of the same stem is left out. Unusual names are looked into."""
+    unusual = [path for path in files if not is_recording(path.name) and _may_be_audio(path)]
+    readable = set(filter(has_audio, unusual))
+    if left_out := [str(path) for path in unusual if path not in readable]:
+        warn(
+            f"left out files in no known audio format: {some(left_out, 3)}. If they are "
+            "recordings, convert them to WAV"
+        )
+    found = [path for path in files if is_recording(path.name) or path in readable]
+    spectrograms = {path.with_suffix(""): path for path in found if path.suffix.lower() == ".npy"}
+    audio = [path for path in found if spectrograms and path.suffix.lower() != ".npy"]
+    shadowed = {spectrograms.get(path.with_suffix("")) for path in audio}
+    return [path for path in found if path not in shadowed]
 
 
-def recording_of(name: str) -> str:
-    """The recording that a clip's name points to; the name itself if it points to none."""
-    path = PurePosixPath(name)
-    if match := _ESC_NAME.fullmatch(path.stem):
-        return match[2]
-    if match := _TAU_NAME.fullmatch(path.stem):
-        return match[1]
-    span = _SPAN_NAME.fullmatch(path.stem)
-    if match := (span if span and int(span[2]) < int(span[3]) else _PART_NAME.fullmatch(path.stem)):
-        return str(path.parent / match[1])
-    return name
+def _may_be_audio(path: Path) -> bool:
+    if path.suffix.lower()[1:] in _COMPANIONS or not path.is_file():
+        return False
+    try:
+        with path.open("rb") as file:
+            start = file.read(4096)
+    except OSError:
+        return True
+    return any(byte < 9 for byte in start)  # no text has these
+
+
+class Finder:
+    """Finds the files that a list means. Each folder is read once, however long the list."""
+
+    def __init__(self, root: Path) -> None:
+        self._root = root
+        self._places: dict[tuple[str, str], list[tuple[Path, frozenset[str]]]] = {}
+
+    def locate(self, name: str, fold: str = "") -> Path:
+        """The file, or where it should be.
+
+        Tries `audio/`, `audio/foldN/`, the other Unicode form (macOS's), the suffix in another
+        case, and a spectrogram.
+        """
+        last = name.rpartition("/")[2]
+        if (key := (name.removesuffix(last), fold)) not in self._places:
+            self._places[key] = list(self._folders(*key))
+        suffix = last.rpartition(".")[2]
+        stems = _spellings(last.removesuffix(suffix))
+        for ending in (suffix, suffix.upper(), suffix.lower(), "npy"):
+            for folder, names in self._places[key]:
+                for stem in stems:
+                    if stem + ending in names:
+                        return folder / (stem + ending)
+        return self._root / name
+
+    def _folders(self, parent: str, fold: str) -> Iterator[tuple[Path, frozenset[str]]]:
+        for below in ("", "audio", *([f"audio/fold{fold}", f"fold{fold}"] if fold else [])):
+            for folder in (self._root / below / spelling for spelling in _spellings(parent)):
+                with suppress(OSError, ValueError):
+                    yield folder, frozenset(os.listdir(folder))  # noqa: PTH208 - far faster
+
+
+def _spellings(name: str) -> list[str]:
+    return [name] if name.isascii() else [unicodedata.normalize(f, name) for f in ("NFC", "NFD")]

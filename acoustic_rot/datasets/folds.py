@@ -1,14 +1,13 @@
 """Making folds, and checking those that came with the data."""
 
-import warnings
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from acoustic_rot.datasets.dataset import Clip, Dataset, Fold
-from acoustic_rot.errors import AcousticRotError, AcousticRotWarning
+from acoustic_rot.errors import AcousticRotError, some, warn
 
 
 def stratified_folds(labels: np.ndarray, groups: np.ndarray, count: int, seed: int) -> list[Fold]:
@@ -39,8 +38,21 @@ def with_folds(dataset: Dataset, count: int, seed: int) -> Dataset:
     if not dataset.folds:
         folds = stratified_folds(dataset.labels, _separable_groups(dataset.clips), count, seed)
         dataset = replace(dataset, folds=tuple(folds), fold_source="stratified")
+    split: set[str] = set()
     for number, fold in enumerate(dataset.folds, start=1):
         _check_fold(dataset, fold, f"{dataset.root}: fold {number}")
+        split.update(np.intersect1d(dataset.groups[fold.train], dataset.groups[fold.test]).tolist())
+    if split and dataset.fold_source == "stratified":
+        lone = _classes_of_one_recording(dataset.clips)
+        warn(
+            f"{dataset.root}: classes with only one recording are trained and tested on pieces of "
+            f"it, which flatters the score: {some(map(str, lone))}. Add other recordings of them"
+        )
+    elif split:
+        warn(
+            f"{dataset.root}: its folds have recordings on both sides, which may inflate the "
+            f"accuracy: {some(split)}"
+        )
     return dataset
 
 
@@ -65,56 +77,56 @@ def inner_folds(dataset: Dataset, fold: Fold, count: int, seed: int) -> list[Fol
 def require_classes(dataset: Dataset) -> None:
     if len(classes := set(dataset.labels.tolist())) < 2:
         raise AcousticRotError(
-            f"{dataset.root}: has a single class ({_some(classes)}); a classifier needs two or more"
+            f"{dataset.root}: has a single class ({some(classes)}); a classifier needs two or more"
         )
 
 
 def check_test_set(train: Dataset, test: Dataset) -> None:
     if unseen := set(test.labels.tolist()) - set(train.labels.tolist()) - {""}:
-        _warn(f"{test.root}: labels never trained on, which count as errors: {_some(unseen)}")
-    trained_on = {clip.path.resolve() for clip in train.clips}
-    if both := [clip.name for clip in test.clips if clip.path.resolve() in trained_on]:
-        _warn(f"{test.root}: files also trained on inflate the score: {_some(both)}")
+        warn(f"{test.root}: labels never trained on, which count as errors: {some(unseen)}")
+    trained_on = {clip.key for clip in train.clips} - {""}
+    if both := [clip.name for clip in test.clips if clip.key in trained_on]:
+        warn(
+            f"{test.root}: files identical to ones that are also trained on inflate the score: "
+            f"{some(both)}. Remove them from one set"
+        )
         return
     # A clip without a known recording is its own group, and its name may recur by chance.
-    recordings = [{c.group for c in data.clips if c.group != c.name} for data in (train, test)]
-    if shared := recordings[0] & recordings[1]:
-        _warn(f"{test.root}: recordings also trained on may inflate the score: {_some(shared)}")
+    recordings = [{c.group for c in data.clips if c.group != c.file} for data in (train, test)]
+    paths = {clip.path.resolve() for clip in train.clips if clip.path and clip.source.span}
+    cut = {c.file for c in test.clips if paths and c.path and c.path.resolve() in paths}
+    if shared := recordings[0] & recordings[1] | cut:
+        warn(f"{test.root}: recordings also trained on may inflate the score: {some(shared)}")
+
+
+def _classes_of_one_recording(clips: Sequence[Clip]) -> set[str | None]:
+    recordings = Counter(label for label, _ in {(clip.label, clip.group) for clip in clips})
+    return {label for label, count in recordings.items() if count == 1}
 
 
 def _separable_groups(clips: Sequence[Clip]) -> np.ndarray:
     """Groups, except that a class with only one recording is split by clip, to be testable."""
-    recordings = Counter(label for label, _ in {(clip.label, clip.group) for clip in clips})
+    lone = _classes_of_one_recording(clips)
+    first_copy: dict[str, str] = {}
     return np.array(
         [
-            f"clip {clip.name}" if recordings[clip.label] == 1 else f"group {clip.group}"
+            f"clip {first_copy.setdefault(clip.key or clip.name, clip.name)}"
+            if clip.label in lone
+            else f"group {clip.group}"
             for clip in clips
         ]
     )
 
 
 def _check_fold(dataset: Dataset, fold: Fold, name: str) -> None:
-    labels, groups = dataset.labels, dataset.groups
+    labels = dataset.labels
     if both := [dataset.clips[index].name for index in np.intersect1d(fold.train, fold.test)]:
-        raise AcousticRotError(f"{name} lists files for both training and testing: {_some(both)}")
+        raise AcousticRotError(f"{name} lists files for both training and testing: {some(both)}")
     trained = set(labels[fold.train].tolist())
     if len(trained) < 2:
         raise AcousticRotError(
-            f"{name} would train on a single class ({_some(trained)}); each class needs at least "
-            "two recordings, in different folds"
+            f"{name} would train on a single class ({some(trained)}); each class needs at least "
+            "two recordings, in different folds. Or cut long ones into clips with --segment SECONDS"
         )
     if absent := set(labels[fold.test].tolist()) - trained:
-        _warn(f"{name} tests classes absent from its training clips, as errors: {_some(absent)}")
-    if split := np.intersect1d(groups[fold.train], groups[fold.test]).tolist():
-        _warn(
-            f"{name} has recordings on both sides, which may inflate its accuracy: {_some(split)}"
-        )
-
-
-def _some(names: Iterable[str]) -> str:
-    names = sorted(names)
-    return ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")
-
-
-def _warn(message: str) -> None:
-    warnings.warn(message, AcousticRotWarning, stacklevel=3)
+        warn(f"{name} tests classes absent from its training clips, as errors: {some(absent)}")

@@ -1,33 +1,44 @@
-"""The layouts that datasets come in."""
+"""Telling which layout a dataset has, and reading it."""
 
-import re
+import gc
 import unicodedata
-import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import numpy as np
-
-from acoustic_rot.datasets.dataset import Clip, Dataset, Fold
-from acoustic_rot.datasets.files import (
-    esc_fold,
-    is_recording,
-    locate,
-    recording_of,
-    recordings_in,
-    subfolders,
+from acoustic_rot.datasets.annotations import is_annotation, read_annotations
+from acoustic_rot.datasets.dataset import Clip, Dataset
+from acoustic_rot.datasets.dcase import (
+    LIST_SUFFIXES,
+    SETUP_FOLDERS,
+    dcase_lists,
+    lists_in,
+    read_dcase,
 )
-from acoustic_rot.datasets.tables import Row, read_table
-from acoustic_rot.errors import AcousticRotError, AcousticRotWarning
+from acoustic_rot.datasets.files import Finder, files_in, recordings_among, subfolders
+from acoustic_rot.datasets.folders import annotated_dataset, read_folders
+from acoustic_rot.datasets.names import is_recording
+from acoustic_rot.datasets.rows import dataset_of
+from acoustic_rot.datasets.source import Source, Span
+from acoustic_rot.datasets.tables import LIST_COLUMNS, read_table
+from acoustic_rot.errors import AcousticRotError, warn
 
 SYNTHETIC_MARK = "SYNTHETIC.txt"
-_LIST_SUFFIXES = (".txt", ".csv", ".tsv")
-_DCASE_COLUMNS = ("file", "label", "group")
-_MOST_UNNAMED_FOLDS = 20
-_SPLITS = {"train", "training", "development", "dev", "val", "valid", "validation"}
-_SPLITS |= {"test", "testing", "eval", "evaluation"}
-_FOLD_LIST = re.compile(r"fold(\d+)_(train|test|evaluate)")
+# The paths in these folders' lists are relative to the folder above.
+_LIST_FOLDERS = ("meta", "metadata", *SETUP_FOLDERS)
+
+
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """Rows hold no cycles, and searching a long list's for some takes a third of the time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 @dataclass(frozen=True)
@@ -47,6 +58,7 @@ class Reader:
     exclude_damaged: bool = False
     classes: frozenset[str] = frozenset()
 
+    @_without_collection()
     def read(self, path: Path) -> Dataset:
         if not path.exists():
             raise AcousticRotError(f"{path}: no such file or folder")
@@ -56,11 +68,11 @@ class Reader:
             manifest = _manifest_in(root)
             dataset = self._from_manifest(manifest, root) if manifest else self._from_dcase(root)
         else:
-            dataset = self._from_folders(path)
+            dataset = read_folders(path, self.role, self.classes, self.encoding)
         if not dataset.clips:
             raise AcousticRotError(
                 f"{path}: no recordings found. Give a DCASE folder, a folder with one folder for "
-                "each class, or a list of files and labels."
+                "each class, recordings with their annotations, or a list of files and labels."
             )
         if self.role == "development":
             _require_labels(dataset, path)
@@ -72,9 +84,11 @@ class Reader:
 
     def listed_root(self, folder: Path) -> Path | None:
         """The folder, at most two levels down, whose lists describe a dataset."""
+        if folder.name in SETUP_FOLDERS and dcase_lists(folder.parent):
+            return folder.parent
         level, wanted = [folder], "evaluation" if self.role == "evaluation" else "development"
         for _ in range(3):
-            roots = [root for root in level if _manifest_in(root) or _dcase_lists(root)]
+            roots = [root for root in level if _manifest_in(root) or dcase_lists(root)]
             if len(roots) > 1:
                 roots = [root for root in roots if wanted in root.name.lower()] or roots
             if len(roots) > 1:
@@ -89,165 +103,58 @@ class Reader:
         if is_recording(path.name):
             if self.role == "development":
                 raise AcousticRotError(f"{path}: is one recording; give a folder or a list of many")
-            return Dataset(path.parent, "files", (Clip(path.name, path, None, path.name),))
+            return Dataset(path.parent, "files", (Clip(path.name, Source(path), None, path.name),))
         if path.stem.lower() == "meta" and (path.parent / "evaluation_setup").is_dir():
             return self._from_dcase(path.parent)
-        nested = path.absolute().parent.name in ("meta", "evaluation_setup")
-        return self._from_manifest(path, path.absolute().parent.parent if nested else path.parent)
+        if is_annotation(path):
+            beside = [file for file in sorted(path.parent.iterdir()) if is_recording(file.name)]
+            if tables := read_annotations([path], beside, path.parent, self.encoding):
+                return annotated_dataset(path.parent, tables, [])
+        folder = path.absolute().parent
+        return self._from_manifest(
+            path, folder.parent if folder.name in _LIST_FOLDERS else path.parent
+        )
 
     def _from_manifest(self, path: Path, root: Path) -> Dataset:
-        rows = read_table(path, root, ("file", "label", "fold", "group"), self.encoding)
-        cells = {row.cells["fold"] for row in rows if "fold" in row.cells}
-        numbers = [_fold_number(cell) for cell in cells]
-        small = sum(n is not None and n <= _MOST_UNNAMED_FOLDS for n in numbers)
-        looks_like_folds = small > 0 and small + numbers.count(None) == len(numbers)
-        if cells and not looks_like_folds and not any("group" in row.cells for row in rows):
-            # Without a header, the third column may be DCASE's recording.
-            rows = read_table(path, root, _DCASE_COLUMNS, self.encoding)
-        merged = _merge(rows)
-        dataset = Dataset(root, "manifest", _clips(merged, root))
-        if any("fold" in row.cells for row in merged):
-            return _with_folds(dataset, [_fold_of(row) for row in merged])
-        return _with_esc_folds(dataset)
+        rows = read_table(path, root, LIST_COLUMNS, self.encoding)
+        if rows and root != path.parent and Finder(path.parent).locate(rows[0].file).is_file():
+            root = path.parent
+        return dataset_of(rows, root, "manifest")
 
     def _from_dcase(self, root: Path) -> Dataset:
-        tables = {
-            path: read_table(path, root, _DCASE_COLUMNS, self.encoding)
-            for path in _dcase_lists(root)
-        }
-        if len(tables) == 1:
-            return replace(self._from_manifest(next(iter(tables)), root), layout="dcase")
-        clips = _clips(_merge(row for rows in tables.values() for row in rows), root)
-        index = {clip.name: place for place, clip in enumerate(clips)}
-        sides: dict[int, dict[str, set[int]]] = {}
-        for path, rows in tables.items():
-            if match := _FOLD_LIST.fullmatch(path.stem.lower()):
-                fold = sides.setdefault(int(match[1]), {"train": set(), "test": set()})
-                fold["train" if match[2] == "train" else "test"] |= {index[r.file] for r in rows}
-        if self.role != "development" or not sides:
-            return Dataset(root, "dcase", clips)
-        for number, fold in sides.items():
-            if not (fold["train"] and fold["test"]):
-                raise AcousticRotError(
-                    f"{root / 'evaluation_setup'}: fold {number} needs both fold{number}_train "
-                    f"and fold{number}_evaluate, with files listed in each"
-                )
-        folds = [
-            Fold(*(np.array(sorted(side)) for side in sides[n].values())) for n in sorted(sides)
-        ]
-        return Dataset(root, "dcase", clips, tuple(folds), "official")
-
-    def _from_folders(self, root: Path) -> Dataset:
-        paths = recordings_in(root)
-        parts = [path.relative_to(root).parts for path in paths]
-        tops = {found[0] for found in parts}
-        if all(len(found) > 2 for found in parts):
-            # One folder is the parent of the classes, but a test set may have a single class.
-            if len(tops) == 1 and not tops & self.classes:
-                return self._from_folders(root / tops.pop())
-            names = {top.lower() for top in tops}
-            if names <= _SPLITS and names & {"train", "training", "development"}:
-                raise AcousticRotError(
-                    f"{root}: its folders ({', '.join(sorted(tops))}) look like splits, not "
-                    "classes; give the training folder as the data, and another to --test"
-                )
-        clips = []
-        for path, found in zip(paths, parts, strict=True):
-            name = "/".join(found)
-            label = unicodedata.normalize("NFC", found[0]) if len(found) > 1 else None
-            group = "/".join(found[:2]) if len(found) > 2 else recording_of(name)
-            clips.append(Clip(name, path, label, group))
-        return _with_esc_folds(Dataset(root, "folders", tuple(clips)))
+        return read_dcase(root, self.encoding, with_folds=self.role == "development")
 
     def _without_damage(self, dataset: Dataset) -> Dataset:
-        path = _list_named(dataset.root, "error")
-        if path is None:
+        if (path := lists_in(dataset.root).get("error")) is None:
             if self.role == "development":
                 raise AcousticRotError(f"{dataset.root}: --exclude-damaged needs its error.txt")
             return dataset
-        spans: dict[str, list[tuple[float, float]]] = {}
-        for row in read_table(path, dataset.root, ("file", "onset", "offset"), self.encoding):
-            spans.setdefault(row.file, []).append(_span(row))
-        clips = (replace(clip, excluded=tuple(spans.get(clip.name, ()))) for clip in dataset.clips)
+        spans: dict[str, tuple[Span, ...]] = {}
+        for row in read_table(path, dataset.root, ("file", "start", "end"), self.encoding):
+            if row.span is None:
+                raise AcousticRotError(f"{row.place}: expected a file, an onset and an offset")
+            spans[row.file] = (*spans.get(row.file, ()), row.span)
+        clips = (
+            clip._replace(source=replace(clip.source, excluded=spans.get(clip.file, ())))
+            for clip in dataset.clips
+        )
         return replace(dataset, clips=tuple(clips))
 
 
-def _list_named(folder: Path, stem: str) -> Path | None:
-    return next((path for path in _lists_in(folder) if path.stem.lower() == stem), None)
-
-
-def _lists_in(folder: Path) -> list[Path]:
-    paths = sorted(folder.iterdir()) if folder.is_dir() else []
-    return [path for path in paths if path.suffix.lower() in _LIST_SUFFIXES]
-
-
 def _manifest_in(root: Path) -> Path | None:
-    return _list_named(root / "meta", "esc50") or _list_named(root, "manifest")
-
-
-def _dcase_lists(root: Path) -> list[Path]:
-    meta = _list_named(root, "meta")
-    return ([meta] if meta else []) + [
-        path
-        for path in _lists_in(root / "evaluation_setup")
-        if _FOLD_LIST.fullmatch(path.stem.lower()) or path.stem.lower() in ("test", "evaluate")
+    known = [
+        ("meta", "esc50"),
+        ("metadata", "urbansound8k"),
+        ("", "urbansound8k"),
+        ("", "manifest"),
     ]
-
-
-def _fold_number(cell: str) -> int | None:
-    """Reads 1, 01, 1.0 and fold1 alike."""
-    match = re.fullmatch(r"(?:fold[ _]?)?([+-]?\d{1,9})(?:[.,]0*)?", cell.lower())
-    return int(match[1]) if match else None
-
-
-def _fold_of(row: Row) -> int:
-    if "fold" not in row.cells:
-        raise AcousticRotError(f"{row.place}: has no fold, but other rows do")
-    if (number := _fold_number(row.cells["fold"])) is None:
-        raise AcousticRotError(f"{row.place}: the fold {row.cells['fold']!r} is not a whole number")
-    return number
-
-
-def _merge(rows: Iterable[Row]) -> list[Row]:
-    """One row for each file, in the order of first mention."""
-    merged: dict[str, Row] = {}
-    for row in rows:
-        first = merged.setdefault(row.file, Row(row.place, dict(row.cells)))
-        for column, value in row.cells.items():
-            if first.cells.setdefault(column, value) != value and column in ("label", "fold"):
-                raise AcousticRotError(
-                    f"{row.place}: gives {row.file} the {column} {value!r}, but {first.place} "
-                    f"gives it {first.cells[column]!r}"
-                )
-    return list(merged.values())
-
-
-def _clips(rows: list[Row], root: Path) -> tuple[Clip, ...]:
-    clips = []
-    for row in rows:
-        source = row.cells.get("group", row.file)
-        group = recording_of(source.replace("\\", "/")) if is_recording(source) else source
-        clips.append(Clip(row.file, locate(root, row.file), row.cells.get("label"), group))
-    return tuple(clips)
-
-
-def _with_folds(dataset: Dataset, numbers: list[int]) -> Dataset:
-    if len(set(numbers)) < 2:
-        return dataset
-    tested = (np.array(numbers) == number for number in sorted(set(numbers)))
-    folds = (Fold(np.flatnonzero(~test), np.flatnonzero(test)) for test in tested)
-    return replace(dataset, folds=tuple(folds), fold_source="official")
-
-
-def _with_esc_folds(dataset: Dataset) -> Dataset:
-    numbers = [int(number) for clip in dataset.clips if (number := esc_fold(clip.name))]
-    return _with_folds(dataset, numbers) if len(numbers) == len(dataset.clips) else dataset
+    return next(filter(None, (lists_in(root / folder).get(stem) for folder, stem in known)), None)
 
 
 def _require_labels(dataset: Dataset, path: Path) -> None:
     if unlabelled := [clip.name for clip in dataset.clips if clip.label is None]:
         fix = (
-            "put each in its class's folder"
+            "put each in its class's folder, or its annotations beside it"
             if dataset.layout == "folders"
             else "add them, and name their column 'label' if there is a header"
         )
@@ -259,8 +166,7 @@ def _require_labels(dataset: Dataset, path: Path) -> None:
     spellings: dict[str, str] = {}
     for label in sorted(set(dataset.labels.tolist())):
         if (other := spellings.setdefault(_look(label), label)) != label:
-            message = f"{path}: the labels {other!r} and {label!r} count as two classes"
-            warnings.warn(message, AcousticRotWarning, stacklevel=2)
+            warn(f"{path}: the labels {other!r} and {label!r} count as two classes")
 
 
 def _look(label: str) -> str:
@@ -268,19 +174,9 @@ def _look(label: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".")
 
 
-def _span(row: Row) -> tuple[float, float]:
-    try:
-        onset, offset = (float(row.cells[name].replace(",", ".")) for name in ("onset", "offset"))
-        if 0 <= onset <= offset:
-            return onset, offset
-    except (KeyError, ValueError):
-        pass
-    raise AcousticRotError(f"{row.place}: expected a file, an onset and a later offset in seconds")
-
-
 def named_clip(path: Path) -> Clip:
     """A file that the user named, or the spectrogram that stands in for it."""
-    return Clip(str(path), path if path.exists() else locate(path.parent, path.name))
+    return Clip(str(path), Source(path if path.exists() else Finder(path.parent).locate(path.name)))
 
 
 def collect_clips(paths: Iterable[Path], reader: Reader) -> list[Clip]:
@@ -288,10 +184,10 @@ def collect_clips(paths: Iterable[Path], reader: Reader) -> list[Clip]:
     clips: list[Clip] = []
     for path in paths:
         if path.is_dir() and not reader.listed_root(path):
-            if not (found := recordings_in(path)):
+            if not (found := recordings_among(files_in(path))):
                 raise AcousticRotError(f"{path}: no recordings found")
-            clips += [Clip(str(file), file) for file in found]
-        elif path.is_dir() or path.suffix.lower() in _LIST_SUFFIXES:
+            clips += [Clip(str(file), Source(file)) for file in found]
+        elif path.is_dir() or path.suffix.lower() in LIST_SUFFIXES:
             clips += reader.read(path).clips
         else:
             clips.append(named_clip(path))

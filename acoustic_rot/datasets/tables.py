@@ -1,42 +1,42 @@
-"""Lists of files: tab, comma or semicolon separated, with or without a header and a title."""
+"""Lists of files or spans, with or without a header and a title."""
 
-import csv
-import io
 import posixpath
 import re
-import unicodedata
+from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple
 
 from acoustic_rot._text import UnknownEncodingError, read_text
-from acoustic_rot.datasets.files import is_hidden, is_recording, locate
+from acoustic_rot.datasets.files import Finder
+from acoustic_rot.datasets.names import is_hidden, is_recording
+from acoustic_rot.datasets.records import Record, heading, split_records
+from acoustic_rot.datasets.rows import Row, fold_number, seconds
 from acoustic_rot.errors import AcousticRotError
+
+LIST_COLUMNS = ("file", "label", "fold", "group")
+DCASE_COLUMNS = ("file", "label", "group")
 
 # Each column's names in a header, the preferred first.
 _HEADINGS = {
-    "file": ("file", "filename", "filepath", "path", "audiofile", "audio", "clip", "fname", "name"),
-    "label": ("label", "scenelabel", "category", "class", "scene", "classname"),
+    "file": (
+        *("file", "filename", "filepath", "path", "audiofile", "filenameaudio", "slicefilename"),
+        *("audio", "clip", "fname", "name"),
+    ),
+    "label": ("label", "scenelabel", "category", "class", "scene", "classname", "eventlabel"),
     "fold": ("fold",),
-    "group": ("group", "recording", "identifier", "srcfile", "recordingid"),
-    "onset": ("onset", "eventonset", "start"),
-    "offset": ("offset", "eventoffset", "end"),
+    "group": ("group", "recording", "identifier", "srcfile", "recordingid", "fsid"),
+    "device": ("device",),
 }
+_TIME_HEADING = re.compile(
+    r"(?:event|segment|clip)?(?:(?P<start>onset|start|begin)|(?P<end>offset|end|stop))(?:time)?"
+    r"(?:in)?(?:s|secs?|seconds?|(?P<unit>ms|msecs?|milliseconds|min|minutes|samples?|frames?))?"
+)
 _CODE_PAGES = [f"cp{page}" for page in (*range(1250, 1258), 850, 866, 874, 932, 936, 949, 950)]
 _FILE_LIKE = re.compile(r".+\.[A-Za-z][A-Za-z0-9]{1,3}")
-_SPACED = re.compile(r"(.+?\.[A-Za-z][A-Za-z0-9]{1,3}) +(.+)")
-
-
-class Row(NamedTuple):
-    place: str  # the list and line, for messages
-    cells: dict[str, str]
-
-    @property
-    def file(self) -> str:
-        return self.cells["file"]
+_MOST_UNNAMED_FOLDS = 20
 
 
 def read_table(path: Path, root: Path, columns: tuple[str, ...], encoding: str | None) -> list[Row]:
-    """The rows by column; `columns` is their order if there is no header.
+    """The rows by column; `columns` is their usual order if there is no header.
 
     File names are relative to `root`, which may settle a legacy code page.
     """
@@ -50,25 +50,31 @@ def read_table(path: Path, root: Path, columns: tuple[str, ...], encoding: str |
 
 def _by_existing_files(path: Path, root: Path, columns: tuple[str, ...]) -> list[Row] | None:
     """The rows, if all code pages under which the listed files exist agree on them."""
-    readings = []
+    readings, finder = [], Finder(root)
     for code_page in _CODE_PAGES:
         try:
             rows = _parse(path, read_text(path, code_page), columns)
         except AcousticRotError:
             continue
-        if all(row.file.isascii() or locate(root, row.file).is_file() for row in rows):
+        if all(row.file.isascii() or finder.locate(row.file).is_file() for row in rows):
             readings.append(rows)
     return readings[0] if readings and all(rows == readings[0] for rows in readings) else None
 
 
 def _parse(path: Path, text: str, columns: tuple[str, ...]) -> list[Row]:
-    positions = {name: index for index, name in enumerate(columns)}
+    records = split_records(path, text, lambda cells: _names_a_file(cells) or _is_header(cells))
+    return parse_records(f"{path}, line", records, columns)
+
+
+def parse_records(where: str, records: Sequence[Record], columns: tuple[str, ...]) -> list[Row]:
+    """`where`, before a record's number, says where it is."""
     rows: list[Row] = []
+    positions: list[tuple[str, int]] = []
     width = nameless = None
-    for line, cells in _records(path, text):
-        place = f"{path}, line {line}"
-        if header := _header(cells):
-            positions, width = header, len(cells)
+    for line, cells in records:
+        place = f"{where} {line}"
+        if not (rows and is_recording(cells[0])) and _is_header(cells):
+            positions, width = list(_header(cells, place).items()), len(cells)
         elif not rows and width is None and _is_title(cells):
             if sum(map(bool, cells)) > 1 and set(_named_columns(cells)) & {"label", "fold"}:
                 nameless = place
@@ -80,15 +86,18 @@ def _parse(path: Path, text: str, columns: tuple[str, ...]) -> list[Row]:
                     f"{place}: has more columns than the header; put quotes round text that "
                     "holds the separator"
                 )
-            named = {
-                name: cells[at] for name, at in positions.items() if at < len(cells) and cells[at]
-            }
-            if not _FILE_LIKE.fullmatch(named.get("file", "")):
-                raise AcousticRotError(
-                    f"{place}: expected the name of an audio file, found {named.get('file', '')!r}"
+            if not positions:
+                columns = _unnamed_columns(
+                    [c for _, c in records if _names_a_file(c)], columns, place
                 )
-            named["file"] = posixpath.normpath(named["file"].replace("\\", "/"))
-            if not is_hidden(posixpath.basename(named["file"])):
+                positions = [(name, at) for at, name in enumerate(columns)]
+            named = {name: cells[at] for name, at in positions if at < len(cells) and cells[at]}
+            if not (is_recording(file := named.get("file", "")) or _FILE_LIKE.fullmatch(file)):
+                raise AcousticRotError(
+                    f"{place}: expected the name of an audio file, found {file!r}"
+                )
+            named["file"] = file = posixpath.normpath(file.replace("\\", "/"))
+            if not is_hidden(file.rpartition("/")[2]):
                 rows.append(Row(place, named))
     # Without a header, a third column on some rows only is more likely a remark than a recording.
     ungrouped = [row for row in rows if "group" not in row.cells]
@@ -100,64 +109,80 @@ def _parse(path: Path, text: str, columns: tuple[str, ...]) -> list[Row]:
     return rows
 
 
-def _records(path: Path, text: str) -> list[tuple[int, list[str]]]:
-    """The lines that are not blank, split by the separator that isolates most file names."""
-
-    def split(separator: str) -> list[tuple[int, list[str]]]:
-        reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
-        try:
-            records = [(reader.line_num, [_clean(cell) for cell in cells]) for cells in reader]
-        except csv.Error as error:
-            raise AcousticRotError(f"{path}, line {reader.line_num}: {error}") from error
-        return [(line, cells) for line, cells in records if any(cells) and not _is_comment(cells)]
-
-    def merit(records: list[tuple[int, list[str]]]) -> tuple[int, int]:
-        named = [cells for _, cells in records if any(map(is_recording, cells)) or _header(cells)]
-        return len(named), sum(len(cells) > 1 for cells in named)
-
-    by_tabs = split("\t")
-    by_spaces = [(line, _split_at_spaces(cells)) for line, cells in by_tabs]
-    records = max([by_tabs, split(";"), split(","), split("|"), by_spaces], key=merit)
-    for line, cells in records:
-        if any("\n" in cell for cell in cells):
+def _unnamed_columns(rows: list[list[str]], usual: tuple[str, ...], place: str) -> tuple[str, ...]:
+    """What the columns of a list without a header are, judged by what they hold."""
+    if "start" in usual:
+        return usual
+    width = max((at + 1 for cells in rows for at, cell in enumerate(cells) if cell), default=0)
+    if _hold_times(rows, 1, even_if_whole=width > 3):
+        if width > 4:
+            raise AcousticRotError(f"{place}: add a header, such as file,start,end,label,group")
+        return "file", "start", "end", "label"
+    if _hold_times(rows, 2, even_if_whole=False):
+        if width > 4:
             raise AcousticRotError(
-                f"{path}, line {line}: a cell spans lines; is a quote left open?"
+                f"{place}: add a header, such as file,scene_type,start,end,label"
             )
-    while records and not any(cells[0] for _, cells in records):
-        records = [(line, cells[1:]) for line, cells in records]
-    return records
+        return "file", "label", "start", "end"
+    numbers = [fold_number(cell) for cell in {cells[2] for cells in rows if any(cells[2:3])}]
+    small = sum(number is not None and number <= _MOST_UNNAMED_FOLDS for number in numbers)
+    looks_like_folds = small > 0 and small + numbers.count(None) == len(numbers)
+    return DCASE_COLUMNS if width == 3 and not looks_like_folds else usual
 
 
-def _split_at_spaces(cells: list[str]) -> list[str]:
-    match = _SPACED.fullmatch(cells[0]) if len(cells) == 1 else None
-    return [match[1], match[2]] if match else cells
+def _hold_times(rows: list[list[str]], at: int, *, even_if_whole: bool) -> bool:
+    """Whether two columns are a start and an end, and not numbered classes, folds or groups."""
+    timed = [
+        (cells, seconds(cells[at]), seconds(cells[at + 1])) for cells in rows if cells[at + 1 :]
+    ]
+    ordered = [cells for cells, start, end in timed if start is not None and end and start < end]
+    if not ordered or 2 * len(ordered) < len(rows):
+        return False
+    if len(ordered) == len(rows) and even_if_whole:
+        return True
+    if len({cells[0] for cells in ordered}) < len({tuple(cells) for cells in ordered}):
+        return True  # a file has several rows
+    # A fold may be written 1.0, but hardly its class or group as well.
+    written = [cell for cells in ordered for cell in cells[at : at + 2]]
+    return any(fold_number(cell) is None for cell in written) or not any(map(str.isdigit, written))
 
 
-def _clean(cell: str) -> str:
-    return unicodedata.normalize("NFC", cell.strip().strip("\ufeff\u200b"))
+def _names_a_file(cells: list[str]) -> bool:
+    return any(map(is_recording, cells))
 
 
-def _is_comment(cells: list[str]) -> bool:
-    return cells[0].startswith("#") and not any(map(is_recording, cells)) and not _header(cells)
+def _is_header(cells: list[str]) -> bool:
+    return not _names_a_file(cells) and "file" in _named_columns(cells)
 
 
-def _header(cells: list[str]) -> dict[str, int] | None:
-    found = _named_columns(cells)
-    return found if "file" in found and not any(map(is_recording, cells)) else None
+def _header(cells: list[str], place: str) -> dict[str, int]:
+    words, found = list(map(heading, cells)), _named_columns(cells)
+    if "fsid" in words:  # UrbanSound8K's times are places in recordings that it does not hold
+        return found
+    times = {at: match for at, word in enumerate(words) if (match := _TIME_HEADING.fullmatch(word))}
+    sides = {
+        side: min(columns, key=lambda at: bool(times[at]["unit"]))
+        for side in ("start", "end")
+        if (columns := [at for at in times if times[at][side]])
+    }
+    has_length = any(word.startswith(("duration", "length")) for word in words)
+    if any(times[at]["unit"] for at in sides.values()) or (len(sides) == 1 and has_length):
+        raise AcousticRotError(
+            f"{place}: a span needs the columns start and end, in seconds, not "
+            f"{' and '.join(cells[at] for at in sides.values())}. Rename what is not a span"
+        )
+    return found | (sides if len(sides) == 2 else {})
 
 
 def _named_columns(cells: list[str]) -> dict[str, int]:
-    words = [re.sub(r"[\W_]", "", cell.lower()) for cell in cells]
+    words = list(map(heading, cells))
     return {
-        name: words.index(heading)
+        name: words.index(word)
         for name, headings in _HEADINGS.items()
-        for heading in reversed(headings)
-        if heading in words
+        for word in reversed(headings)
+        if word in words
     }
 
 
 def _is_title(cells: list[str]) -> bool:
-    has_second_cell = any(cells[1:])
-    return not any(map(is_recording, cells)) and not (
-        has_second_cell and _FILE_LIKE.fullmatch(cells[0])
-    )
+    return not _names_a_file(cells) and not (any(cells[1:]) and _FILE_LIKE.fullmatch(cells[0]))

@@ -1,5 +1,6 @@
-"""From a file of either kind to its log-mel spectrogram, whole or in windows."""
+"""From any source to its log-mel spectrogram, whole or in windows."""
 
+import math
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -7,86 +8,154 @@ from typing import NamedTuple
 import numpy as np
 
 from acoustic_rot._arrays import Bools, Floats
+from acoustic_rot.datasets.source import Samples, Source
+from acoustic_rot.decoding.audio import BLOCK_SAMPLES, LOUDEST, check_audio, read_audio
 from acoustic_rot.errors import BadFileError
-from acoustic_rot.features.audio import check_audio, read_audio
 from acoustic_rot.features.cepstra import floored
+from acoustic_rot.features.ear import Ear
 from acoustic_rot.features.settings import FRAMES_PER_SECOND, FeatureSettings
-from acoustic_rot.features.spectrogram_file import is_spectrogram, read_spectrogram
-from acoustic_rot.features.spectrum import log_mel
-
-Span = tuple[float, float]
+from acoustic_rot.features.spectrogram_file import read_spectrogram
+from acoustic_rot.features.traits import Flaw, Traits
 
 
-class Shape(NamedTuple):
-    """The size of a file's spectrogram. Audio has no bands of its own, so 0."""
+class Extent(NamedTuple):
+    """The size of a source's origin. Audio has no bands of its own, so 0."""
 
     bands: int
-    frames: int
+    seconds: float
+    by_ffmpeg: bool = False
+    remark: str = ""
 
 
-class Window(NamedTuple):
-    """A stretch of a recording, with its bounds in seconds."""
+class Sound(NamedTuple):
+    """The floored spectrogram of a source, or of one window of it, with its bounds in seconds."""
 
     start: float
     end: float
     log_mel: Floats
+    traits: Traits
 
 
-def inspect_file(path: Path, settings: FeatureSettings) -> Shape:
-    """Raise if the file cannot be used, without computing its features."""
-    check_present(path)
-    if is_spectrogram(path):
-        return Shape(*read_spectrogram(path, settings.logmel).T.shape)
-    return Shape(0, int(check_audio(path) * FRAMES_PER_SECOND) - 1)
+def inspect(source: Source, settings: FeatureSettings) -> Extent:
+    """Raise if the source's origin cannot be used, without computing its features."""
+    if isinstance(origin := source.origin, Samples):
+        if not (np.abs(origin.values) < LOUDEST).all():
+            raise BadFileError.about("samples", "holds NaN or infinite samples")
+        return Extent(0, len(origin.values) / origin.rate)
+    if source.is_spectrogram:
+        frames, bands = read_spectrogram(origin, settings.logmel).shape
+        return Extent(bands, frames / FRAMES_PER_SECOND)
+    samples, rate, by_ffmpeg, remark = check_audio(origin)
+    return Extent(0, samples / rate, by_ffmpeg, remark)
 
 
-def check_present(path: Path) -> None:
-    if not path.is_file():
-        raise BadFileError.about(path, "missing")
-    if path.stat().st_size == 0:
-        raise BadFileError.about(path, "empty (0 bytes)")
+def read_log_mel(source: Source, settings: FeatureSettings) -> Floats:
+    ((_, sound),) = listen([source], settings)
+    return sound.log_mel
 
 
-def read_log_mel(path: Path, settings: FeatureSettings, excluded: Sequence[Span] = ()) -> Floats:
-    """The floored spectrogram, without the frames that touch an excluded span of seconds."""
-    blocks = list(_blocks(path, settings))
-    if not blocks:
-        raise BadFileError.about(path, "too short: one frame is 40 ms")
-    frames = np.concatenate(blocks)
-    if excluded:
-        frames = frames[kept_frames(len(frames), excluded)]
-    if not len(frames):
-        raise BadFileError.about(path, "too short: its damaged spans cover all of it")
-    return floored(frames, settings.floor_db)
+def listen(
+    sources: Sequence[Source], settings: FeatureSettings, window: float | None = None
+) -> Iterator[tuple[int, Sound]]:
+    """The sounds of sources that share an origin, each with its source's index.
+
+    The origin is decoded once, and memory holds only the spectrograms that are not yet complete.
+    """
+    gathering: dict[int, _Gatherer] = {}
+    for index, frames, last, ear, rate in _frames(sources, settings):
+        if index not in gathering:
+            gathering[index] = _Gatherer(sources[index], settings.floor_db, window, ear, rate)
+        for sound in (gathering.pop(index) if last else gathering[index]).add(frames, last):
+            yield index, sound
 
 
-def kept_frames(count: int, excluded: Sequence[Span]) -> Bools:
-    kept, hops = np.ones(count, dtype=bool), np.arange(count)
-    for onset, offset in excluded:
+def kept_frames(count: int, source: Source) -> Bools:
+    """Which of a source's frames touch no excluded span."""
+    kept, hops = np.ones(count, dtype=bool), np.arange(count) + source.start * FRAMES_PER_SECOND
+    for onset, offset in source.excluded:
         kept &= ((hops + 2) / FRAMES_PER_SECOND <= onset) | (hops / FRAMES_PER_SECOND >= offset)
     return kept
 
 
-def read_windows(path: Path, settings: FeatureSettings, seconds: float) -> Iterator[Window]:
-    """Consecutive windows, in bounded memory. A rest of under half a window joins the last."""
-    length = max(1, round(seconds * FRAMES_PER_SECOND))
-    start, pending = 0, None
+def cut_spans(sources: Sequence[Source]) -> Iterator[tuple[int, Floats, bool, float]]:
+    """In one pass: a source's index, a block of it, whether it ends, and its rate."""
+    waiting = sorted(range(len(sources)), key=lambda index: -sources[index].start)
+    active: list[int] = []
+    position, rate = 0, 1.0
+    for block, rate in _blocks(sources[0]):
+        while waiting and round(sources[waiting[-1]].start * rate) < position + len(block):
+            active.append(waiting.pop())
+        for index in list(active):
+            span = sources[index].span
+            start, end = (round(time * rate) - position for time in span) if span else (0, 2**62)
+            if end <= len(block):
+                active.remove(index)
+            yield index, block[max(start, 0) : end], end <= len(block), rate
+        position += len(block)
+        if not (waiting or active):
+            return
+    for index in active + waiting:
+        yield index, np.empty((0, 1)), True, rate
 
-    def window(frames: Floats) -> Window:
-        bounds = start / FRAMES_PER_SECOND, (start + len(frames)) / FRAMES_PER_SECOND
-        return Window(*bounds, floored(frames, settings.floor_db))
 
-    for block in _blocks(path, settings):
-        pending = block if pending is None else np.concatenate([pending, block])
-        while len(pending) >= 1.5 * length:
-            yield window(pending[:length])
-            start, pending = start + length, pending[length:]
-    if pending is not None:
-        yield window(pending)
+def _blocks(source: Source) -> Iterator[tuple[Floats, float]]:
+    if isinstance(origin := source.origin, Path):
+        return read_audio(origin, by_ffmpeg=source.by_ffmpeg)
+    starts = range(0, len(origin.values), BLOCK_SAMPLES)
+    return ((origin.values[at : at + BLOCK_SAMPLES].astype(float), origin.rate) for at in starts)
 
 
-def _blocks(path: Path, settings: FeatureSettings) -> Iterator[Floats]:
-    check_present(path)
-    if is_spectrogram(path):
-        return iter([read_spectrogram(path, settings.logmel)])
-    return log_mel(read_audio(path, settings.channel), settings.kind, settings.bands)
+def _frames(
+    sources: Sequence[Source], settings: FeatureSettings
+) -> Iterator[tuple[int, Floats, bool, Ear | None, float]]:
+    if isinstance(path := sources[0].origin, Path) and sources[0].is_spectrogram:
+        frames = read_spectrogram(path, settings.logmel)
+        for index, source in enumerate(sources):
+            span = source.span or (0, len(frames) / FRAMES_PER_SECOND)
+            start, end = (round(time * FRAMES_PER_SECOND) for time in span)
+            yield index, frames[start:end], True, None, 0.0
+        return
+    ears: dict[int, Ear] = {}
+    for index, block, last, rate in cut_spans(sources):
+        ear = ears.pop(index, None) or Ear(settings, rate)
+        ears |= {} if last else {index: ear}
+        yield index, ear.frames(block, last=last), last, ear, rate
+
+
+class _Gatherer:
+    """Makes sounds of one source's frames. A rest of under half a window joins the last one."""
+
+    def __init__(
+        self, source: Source, floor_db: float, window: float | None, ear: Ear | None, rate: float
+    ) -> None:
+        self._source, self._floor_db, self._ear, self._rate = source, floor_db, ear, rate
+        self._length = window and max(1, round(window * FRAMES_PER_SECOND))
+        self._held: list[Floats] = []
+        self._given = 0
+
+    def add(self, frames: Floats, last: bool) -> Iterator[Sound]:
+        self._held.append(frames)
+        if not last and sum(map(len, self._held)) < 1.5 * (self._length or math.inf):
+            return
+        frames, self._held = np.concatenate(self._held), []
+        while self._length and len(frames) >= 1.5 * self._length:
+            yield self._sound(frames[: int(self._length)])
+            frames = frames[int(self._length) :]
+        if not last:
+            self._held = [frames]
+        elif self._source.excluded and not self._length:
+            yield self._sound(frames[kept_frames(len(frames), self._source)])
+        else:
+            yield self._sound(frames)
+
+    def _sound(self, frames: Floats) -> Sound:
+        if not len(frames):
+            raise BadFileError.about(self._source.origin, "too short: one frame is 40 ms")
+        start, end = (
+            round(self._source.start + count / FRAMES_PER_SECOND, 9)
+            for count in (self._given, self._given + len(frames))
+        )
+        self._given += len(frames)
+        flaw = self._ear.flaw(frames) if self._ear else Flaw(np.ptp(frames) == 0)
+        traits = Traits.of(frames, flaw, end - start, self._rate)
+        return Sound(start, end, floored(frames, self._floor_db), traits)

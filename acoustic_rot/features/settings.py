@@ -13,6 +13,7 @@ PAPER_BANDS = 40
 MOST_BANDS = 256
 CEPSTRA = 20
 FRAMES_PER_SECOND = SAMPLE_RATE // HOP_LENGTH
+SHORTEST_WINDOW = 0.1  # seconds
 
 KINDS = ("rastamat", "librosa")
 SCALES = ("log2", "ln", "log10", "db", "power")

@@ -16,11 +16,7 @@ _LEAST_LOG_POWER = math.log(1e-30)
 _GREATEST_LOG_POWER = 700.0
 
 
-def is_spectrogram(path: Path) -> bool:
-    return path.suffix.lower() == ".npy"
-
-
-def require_scale(path: Path, scale: str | None) -> str:
+def require_scale(path: object, scale: str | None) -> str:
     if scale is None:
         raise AcousticRotError(
             f"{path}: is a mel spectrogram, whose scale cannot be guessed. "

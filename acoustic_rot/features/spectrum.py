@@ -1,8 +1,6 @@
 """Log-mel spectrograms of audio: frames by bands, in the natural log of power."""
 
 import functools
-from collections.abc import Iterable, Iterator
-from itertools import chain
 
 import numpy as np
 import scipy.fft
@@ -23,38 +21,42 @@ _FRAMES_AT_ONCE = 16
 _OFFSET = 2.2e-16
 _FULL_SCALE = 32768.0
 _LIBROSA_LEAST_POWER = 1e-10
+# The log power that no band reaches under noise of one step in 16 bits.
+SILENCE = {"rastamat": 2.5, "librosa": -15.0}
 
 
-def log_mel(blocks: Iterable[Floats], kind: str, bands: int) -> Iterator[Floats]:
-    """Turn consecutive blocks of samples into consecutive blocks of frames."""
-    if kind == "rastamat":
-        return (_rastamat_log_mel(part, bands) for part in _whole_frames(blocks, FRAME_LENGTH))
-    centring = [np.zeros(FFT_LENGTH // 2)]
-    parts = _whole_frames(chain(centring, blocks, centring), FFT_LENGTH)
-    return (_librosa_log_mel(part, bands) for part in parts)
+class Analyser:
+    """Turns consecutive blocks of samples at 44.1 kHz into consecutive blocks of frames."""
+
+    def __init__(self, kind: str, bands: int) -> None:
+        self._bands, is_centred = bands, kind == "librosa"
+        self._transform = _librosa_log_mel if is_centred else _rastamat_log_mel
+        self._frame_length = FFT_LENGTH if is_centred else FRAME_LENGTH
+        self._pending = self._padding = np.zeros(FFT_LENGTH // 2 * is_centred)
+
+    def frames(self, samples: Floats, *, last: bool = False) -> Floats:
+        pending = np.concatenate([self._pending, samples, self._padding[: None if last else 0]])
+        count = max(0, (len(pending) - self._frame_length) // HOP_LENGTH + 1)
+        self._pending = pending[count * HOP_LENGTH :].copy()
+        return self._transform(pending, self._bands) if count else np.empty((0, self._bands))
+
+
+def mel_edges(bands: int) -> Floats:
+    """In Hz. Band k rises from edge k, and falls to edge k + 2."""
+    linear_step, knee, log_step = 200 / 3, 15.0, np.log(6.4) / 27
+    top = knee + np.log(SAMPLE_RATE / 2 / 1000) / log_step
+    mels = np.linspace(0, top, bands + 2)
+    return np.where(mels < knee, mels * linear_step, 1000 * np.exp(log_step * (mels - knee)))
 
 
 @functools.cache
 def mel_filters(bands: int = PAPER_BANDS) -> Floats:
     """Slaney's filters, equal to librosa's, which takes longer to import than a prediction."""
-    linear_step, knee, log_step = 200 / 3, 15.0, np.log(6.4) / 27
-    top = knee + np.log(SAMPLE_RATE / 2 / 1000) / log_step
-    mels = np.linspace(0, top, bands + 2)
-    edges = np.where(mels < knee, mels * linear_step, 1000 * np.exp(log_step * (mels - knee)))
+    edges = mel_edges(bands)
     low, centre, high = edges[:-2, None], edges[1:-1, None], edges[2:, None]
     hertz = np.fft.rfftfreq(FFT_LENGTH, 1 / SAMPLE_RATE)
     triangles = np.minimum((hertz - low) / (centre - low), (high - hertz) / (high - centre))
     return np.maximum(triangles, 0) * 2 / (high - low)
-
-
-def _whole_frames(blocks: Iterable[Floats], frame_length: int) -> Iterator[Floats]:
-    """Regroup samples so that each piece starts on a frame and overlaps the next as frames do."""
-    pending = np.empty(0)
-    for block in blocks:
-        pending = np.concatenate([pending, block]) if len(pending) else np.ascontiguousarray(block)
-        if len(pending) >= frame_length:
-            yield pending
-            pending = pending[((len(pending) - frame_length) // HOP_LENGTH + 1) * HOP_LENGTH :]
 
 
 @functools.cache

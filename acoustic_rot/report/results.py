@@ -91,6 +91,7 @@ def _describe_dataset(dataset: Dataset) -> dict[str, Any]:
         "files": [clip.name for clip in dataset.clips],
         "labels": [clip.label for clip in dataset.clips],
         "groups": [clip.group for clip in dataset.clips],
+        "devices": [clip.device for clip in dataset.clips],
         "folds": [tested_in.get(index) for index in range(len(dataset.clips))],
     }
 

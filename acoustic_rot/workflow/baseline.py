@@ -1,5 +1,6 @@
 """The baseline on a dataset. It holds one class's frames at a time, so memory stays small."""
 
+from collections import deque
 from collections.abc import Sequence
 
 import numpy as np
@@ -11,35 +12,36 @@ from acoustic_rot.classify import baseline
 from acoustic_rot.classify.baseline import Standardization
 from acoustic_rot.classify.tuning import Outcome, judge
 from acoustic_rot.datasets.dataset import Clip, Fold
+from acoustic_rot.datasets.source import Source
 from acoustic_rot.features.cepstra import mfcc
-from acoustic_rot.features.reading import read_log_mel
+from acoustic_rot.features.reading import Sound, read_log_mel
 from acoustic_rot.features.settings import PAPER_BANDS
 from acoustic_rot.mixtures.em import Gaussians
 from acoustic_rot.mixtures.fitting import thinned
 from acoustic_rot.workflow.recipe import Recipe
-from acoustic_rot.workflow.stages import Data, Stages
+from acoustic_rot.workflow.stages import Data, Stages, entry_key
 
 
 def run_baseline(
     stages: Stages, data: Data, test: Data | None
 ) -> tuple[list[Outcome], Outcome | None]:
     """The outcome on each fold, and on the test set after training on all clips."""
-    clips, folds, keys = list(data.dataset.clips), list(data.dataset.folds), data.keys
+    clips, folds = list(data.dataset.clips), list(data.dataset.folds)
     if test:
-        folds.append(Fold(np.arange(len(clips)), len(clips) + np.arange(len(test.keys))))
-        clips, keys = clips + list(test.dataset.clips), keys + test.keys
-    labels = np.array([clip.label or "" for clip in clips])
-    clips = [stages.portable(clip) for clip in clips]
-    recipe = _recipe(stages)
-    entries = stages.per_clip("summaries", data, _summary, recipe)
-    summaries = np.array([entry["summary"] for entry in entries])
+        folds.append(Fold(np.arange(len(clips)), len(clips) + np.arange(len(test.dataset.clips))))
+        clips += test.dataset.clips
+    labels, recipe = np.array([clip.label or "" for clip in clips]), _recipe(stages)
+    # Spans are read many times below, and their file is to be decoded once.
+    deque(stages.per_clip("spans", [c for c in clips if c.source.span], _log_mel, recipe), 0)
+    entries = dict(stages.per_clip("summaries", data.dataset.clips, _summary, recipe))
+    summaries = np.array([entries[index]["summary"] for index in range(len(entries))])
     scalings = [Standardization.pooled(summaries[fold.train]) for fold in folds]
 
     outcomes = []
     for fold, models in zip(
-        folds, _fit_classes(stages, clips, keys, labels, folds, scalings), strict=True
+        folds, _fit_classes(stages, clips, labels, folds, scalings), strict=True
     ):
-        tasks = [(clips[index], recipe, list(models.values())) for index in fold.test]
+        tasks = ((_at_hand(stages, clips[i]), recipe, list(models.values())) for i in fold.test)
         scores = np.array(stages.workers.map(_score, tasks))
         outcomes.append(
             judge(np.array(list(models)), scores.argmax(axis=1), scores, labels[fold.test])
@@ -50,7 +52,6 @@ def run_baseline(
 def _fit_classes(
     stages: Stages,
     clips: list[Clip],
-    keys: list[str],
     labels: np.ndarray,
     folds: list[Fold],
     scalings: list[Standardization],
@@ -59,17 +60,23 @@ def _fit_classes(
     seed, recipe = stages.settings.seed, _recipe(stages)
     wanted: list[dict[str, str]] = []
     entries: dict[str, Arrays] = {}
-    tasks = []
+    missing = []
     for fold, scaling in zip(folds, scalings, strict=True):
         wanted.append({})
         for label in np.unique(labels[fold.train]):
             members = fold.train[labels[fold.train] == label]
-            key = wanted[-1][label] = digest([keys[i] for i in members], recipe, seed, *scaling)
+            key = wanted[-1][label] = digest(
+                [clips[i].key for i in members], recipe, seed, *scaling
+            )
             if stored := stages.store.load("baseline", key):
                 entries[key] = stored
             else:
-                tasks.append((key, ([clips[i] for i in members], recipe, scaling, seed)))
-    with progress("baseline", len(tasks)) as advance:
+                missing.append((key, members, scaling))
+    tasks = (
+        (key, ([_at_hand(stages, clips[i]) for i in members], recipe, scaling, seed))
+        for key, members, scaling in missing
+    )
+    with progress("baseline", len(missing)) as advance:
         for key, model in stages.workers.run(_fit_class, tasks):
             entries[key] = model._asdict()
             stages.store.save("baseline", key, entries[key])
@@ -82,21 +89,31 @@ def _recipe(stages: Stages) -> Recipe:
     return Recipe(stages.recipe.features, {}).with_bands(PAPER_BANDS)
 
 
-def _frames(clip: Clip, recipe: Recipe) -> Floats:
-    return mfcc(read_log_mel(clip.path, recipe.features, clip.excluded), recipe.features.kind)
+def _at_hand(stages: Stages, clip: Clip) -> Source | Floats:
+    stored = clip.source.span and stages.store.load("spans", entry_key(clip, _recipe(stages)))
+    return stored["log_mel"] if stored else clip.source.portable()
 
 
-def _summary(clip: Clip, recipe: Recipe) -> Arrays:
-    return {"summary": baseline.summarize(_frames(clip, recipe))}
+def _frames(clip: Source | Floats, recipe: Recipe) -> Floats:
+    log_mel = read_log_mel(clip, recipe.features) if isinstance(clip, Source) else clip
+    return mfcc(log_mel, recipe.features.kind)
+
+
+def _log_mel(recipe: Recipe, sound: Sound) -> Arrays:
+    return {"log_mel": sound.log_mel}
+
+
+def _summary(recipe: Recipe, sound: Sound) -> Arrays:
+    return {"summary": baseline.summarize(_frames(sound.log_mel, recipe))}
 
 
 def _fit_class(
-    clips: Sequence[Clip], recipe: Recipe, scaling: Standardization, seed: int
+    clips: Sequence[Source | Floats], recipe: Recipe, scaling: Standardization, seed: int
 ) -> Gaussians:
     share = max(1, baseline.MOST_FRAMES // len(clips))
     frames = [thinned(_frames(clip, recipe), share).copy() for clip in clips]
     return baseline.fit_class(frames, scaling, baseline.COMPONENTS, seed)
 
 
-def _score(clip: Clip, recipe: Recipe, models: list[Gaussians]) -> Floats:
+def _score(clip: Source | Floats, recipe: Recipe, models: list[Gaussians]) -> Floats:
     return baseline.score_clip(_frames(clip, recipe), models)

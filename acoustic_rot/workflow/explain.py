@@ -11,6 +11,7 @@ from acoustic_rot._parallel import Workers, one_blas_thread
 from acoustic_rot._store import Store
 from acoustic_rot.datasets.layouts import named_clip
 from acoustic_rot.errors import AcousticRotError
+from acoustic_rot.features.reading import listen
 from acoustic_rot.kernels.fused import apply_metrics, exponential_kernel
 from acoustic_rot.kernels.pairwise import warn_unconverged
 from acoustic_rot.mixtures.cost import ground_cost
@@ -36,7 +37,9 @@ def explain(model: Model, path: Path, count: int, logmel: str | None = None) -> 
     classifier, recipe, workers = model._classifier, model._recipe_for(logmel), Workers(1)
     (clip,) = model._usable([named_clip(path)], recipe, workers, skip_bad=False, windowed=False)
     with one_blas_thread:
-        views = recipe.views([recipe.fit_clip(clip)])
+        ((_, sound),) = listen([clip.source], recipe.features)
+        views = recipe.views([recipe.fit_log_mel(sound.log_mel)])
+    model._warn_of([clip.name], [sound.traits])
     matrix = classifier.distances(views, workers, Store(), anchors_only=False)
     warn_unconverged(matrix.unconverged, matrix.pairs, str(classifier.solver))
     distances = matrix.take()

@@ -4,6 +4,8 @@ import warnings
 from pathlib import Path
 
 from acoustic_rot._files import check_writable
+from acoustic_rot.datasets.dataset import Dataset
+from acoustic_rot.datasets.folds import check_test_set
 from acoustic_rot.errors import AcousticRotError, AcousticRotWarning
 from acoustic_rot.kernels.export import Export, Side, check_target, write_kernel
 from acoustic_rot.kernels.fused import any_learned, apply_metrics, fused_matrices, learn_metrics
@@ -30,12 +32,14 @@ def export_kernel(
     with Stages(settings) as stages:
         datasets = [stages.read(Path(data), "development" if learned else "any")]
         datasets += [] if test is None else [stages.read(Path(test), "evaluation", datasets[0])]
-        sizes = [len(dataset.clips) for dataset in datasets]
-        check_target(out, max(sizes), sizes[0])
-        stages.require_room(sizes[0], 1, trains=False)
+        _require_room(stages, out, datasets)
         checked = stages.check_files(*datasets)
+        _require_room(stages, out, [part.dataset for part in checked])  # now in pieces
+        for part in checked[1:]:
+            check_test_set(checked[0].dataset, part.dataset)
 
-        views = [stages.mixtures(part, training=part is checked[0]) for part in checked]
+        training, conditions = stages.training_mixtures(checked[0])
+        views = [training, *(stages.test_mixtures(part, conditions) for part in checked[1:])]
         metrics = learn_metrics(
             views[0], checked[0].dataset.labels, settings.shrinkage, stages.threads
         )
@@ -59,6 +63,12 @@ def export_kernel(
         recorded["unconverged"] = sum(side.distances.unconverged for side in sides)
         recorded["skipped"] = [bad._asdict() for part in checked for bad in part.skipped]
         return write_kernel(out, Export(sides[0], sides[1] if test else None, tau, recorded))
+
+
+def _require_room(stages: Stages, out: Path, datasets: list[Dataset]) -> None:
+    sizes = [len(dataset.clips) for dataset in datasets]
+    check_target(out, max(sizes), sizes[0])
+    stages.require_room(sizes[0], 1, trains=False)
 
 
 def _single_point(settings: Settings) -> tuple[str, float, float]:

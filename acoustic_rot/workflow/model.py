@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -16,22 +17,25 @@ from acoustic_rot.classify.classifier import Classifier
 from acoustic_rot.datasets.dataset import Clip
 from acoustic_rot.datasets.layouts import Reader, collect_clips
 from acoustic_rot.errors import AcousticRotError
-from acoustic_rot.features.reading import read_windows
+from acoustic_rot.features.reading import Sound
+from acoustic_rot.features.settings import SHORTEST_WINDOW
+from acoustic_rot.features.traits import Traits
 from acoustic_rot.kernels.fused import ROWS_AT_ONCE, Views
 from acoustic_rot.kernels.pairwise import warn_unconverged
 from acoustic_rot.mixtures.centroids import AnyMixture
 from acoustic_rot.report.predictions import Prediction
+from acoustic_rot.workflow.conditions import Conditions, warn_of_flaws
+from acoustic_rot.workflow.listening import map_sounds
 from acoustic_rot.workflow.recipe import Recipe
 from acoustic_rot.workflow.screening import screen, settle
 
 AnyPath = str | PathLike[str]
-_SHORTEST_WINDOW = 0.1
 
 
 class _Piece(NamedTuple):
-    file: str
-    start: float | None
-    end: float | None
+    start: float
+    end: float
+    traits: Traits
     mixtures: dict[str, AnyMixture]
 
 
@@ -50,6 +54,7 @@ class Model:
     _files: list[str]
     _labels: list[str]
     info: dict[str, Any] = field(default_factory=dict)
+    _conditions: Conditions | None = None  # models of format 1 have none
 
     def __repr__(self) -> str:
         return f"Model({len(self.classes)} classes, {self._classifier.point})"
@@ -90,25 +95,34 @@ class Model:
             encoding: The code page of lists that are not Unicode.
             n_jobs: Threads; -1 for all cores.
         """
-        if window is not None and check_number("window", window) < _SHORTEST_WINDOW:
-            raise AcousticRotError(f"window: must be at least {_SHORTEST_WINDOW} seconds")
+        if window is not None and check_number("window", window) < SHORTEST_WINDOW:
+            raise AcousticRotError(f"window: must be at least {SHORTEST_WINDOW} seconds")
         paths = [paths] if isinstance(paths, str | PathLike) else paths
         clips = collect_clips(map(Path, paths), Reader("evaluation", encoding))
         recipe, workers = self._recipe_for(logmel), Workers(n_jobs)
         clips = self._usable(clips, recipe, workers, skip_bad=skip_bad, windowed=bool(window))
 
+        is_timed = bool(window) or any(clip.source.span for clip in clips)
         predictions: list[Prediction] = []
-        with progress("labelling", len(clips)) as advance:
-            for first in range(0, len(clips), ROWS_AT_ONCE):
-                batch = [(clip, recipe, window) for clip in clips[first : first + ROWS_AT_ONCE]]
-                done = {}
-                for index, pieces in workers.run(_pieces, enumerate(batch)):
-                    done[index] = pieces
-                    advance(1)
-                predictions += self._label(
-                    [p for index in sorted(done) for p in done[index]], workers
-                )
+        traits: list[Traits] = []
+        for owners, pieces in _batches(clips, recipe, workers, window):
+            traits += [piece.traits for piece in pieces]
+            labelled = self._label(self._recipe.views([p.mixtures for p in pieces]), workers)
+            for clip, piece, (label, scores) in zip(owners, pieces, labelled, strict=True):
+                span = (not window and clip.source.span) or (piece.start, piece.end)
+                predictions.append(Prediction(clip.file, label, scores, *span[: 2 * is_timed]))
+        names = [
+            f"{each.file} at {each.start:g} s" if is_timed else each.file for each in predictions
+        ]
+        self._warn_of(names, traits)
+        if self._conditions and not window:
+            self._conditions.suggest_windows(names, traits)
         return predictions
+
+    def _warn_of(self, names: list[str], traits: list[Traits]) -> None:
+        warn_of_flaws(names, traits)
+        if self._conditions:
+            self._conditions.warn_of_strangers(names, traits)
 
     def _recipe_for(self, logmel: str | None) -> Recipe:
         features = self._recipe.features
@@ -118,26 +132,40 @@ class Model:
         self, clips: list[Clip], recipe: Recipe, workers: Workers, *, skip_bad: bool, windowed: bool
     ) -> list[Clip]:
         screened = screen(
-            clips, recipe.features, workers, Store(), bands=self._bands, windowed=windowed
+            clips, recipe.features, workers, Store(), bands=self._bands, any_length=windowed
         )
         settle(screened, skip_bad=skip_bad)
-        return [clips[index] for index in screened.keys]
+        return [each.clip for each in screened.good.values()]
 
-    def _label(self, pieces: list[_Piece], workers: Workers) -> Iterator[Prediction]:
-        views: Views = self._recipe.views([piece.mixtures for piece in pieces])
+    def _label(self, views: Views, workers: Workers) -> Iterator[tuple[str, dict[str, float]]]:
         distances = self._classifier.distances(views, workers, Store())
         warn_unconverged(distances.unconverged, distances.pairs, str(self._classifier.solver))
         classes = self.classes
-        for piece, winner, scores in zip(pieces, *self._classifier.decide(distances), strict=True):
+        for winner, scores in zip(*self._classifier.decide(distances), strict=True):
             order = np.lexsort([np.arange(len(classes)) != winner, -scores])
-            ranked = {classes[index]: float(scores[index]) for index in order}
-            yield Prediction(piece.file, classes[winner], ranked, piece.start, piece.end)
+            yield classes[winner], {classes[index]: float(scores[index]) for index in order}
 
 
-def _pieces(clip: Clip, recipe: Recipe, window: float | None) -> list[_Piece]:
-    if window is None:
-        return [_Piece(clip.name, None, None, recipe.fit_clip(clip))]
-    return [
-        _Piece(clip.name, start, end, recipe.fit_log_mel(log_mel))
-        for start, end, log_mel in read_windows(clip.path, recipe.features, window)
-    ]
+def _batches(
+    clips: list[Clip], recipe: Recipe, workers: Workers, window: float | None
+) -> Iterator[tuple[list[Clip], list[_Piece]]]:
+    """The pieces in order, each with its clip. A batch ends only where a file does."""
+    with progress("labelling", len(clips)) as advance:
+        first = 0
+        while first < len(clips):
+            last = min(first + ROWS_AT_ONCE, len(clips))
+            while last < len(clips) and clips[last].source.origin == clips[last - 1].source.origin:
+                last += 1
+            sources, done = [clip.source for clip in clips[first:last]], []
+            for at, piece in map_sounds(
+                partial(_piece, recipe), sources, recipe.features, workers, window
+            ):
+                done.append((at, piece))
+                advance(piece.start == round(sources[at].start, 9))
+            done.sort(key=lambda each: (each[0], each[1].start))
+            yield [clips[first + at] for at, _ in done], [piece for _, piece in done]
+            first = last
+
+
+def _piece(recipe: Recipe, sound: Sound) -> _Piece:
+    return _Piece(sound.start, sound.end, sound.traits, recipe.fit_log_mel(sound.log_mel))

@@ -23,6 +23,7 @@ from acoustic_rot.mixtures.metric import Metric
 from acoustic_rot.mixtures.mixture import Mixture
 from acoustic_rot.mixtures.settings import MixtureSettings
 from acoustic_rot.mixtures.streams import STREAMS
+from acoustic_rot.workflow.conditions import Conditions
 from acoustic_rot.workflow.model import Model
 from acoustic_rot.workflow.recipe import Recipe
 
@@ -44,6 +45,7 @@ def write_model(model: Model, path: Path) -> None:
         "files": model._files,
         "labels": model._labels,
         "info": model.info,
+        "conditions": model._conditions and model._conditions._asdict(),
     }
     arrays: dict[str, Any] = {
         "header": np.frombuffer(json_text(header).encode(), dtype=np.uint8),
@@ -120,9 +122,9 @@ def _assemble(header: Mapping[str, Any], arrays: Arrays) -> Model:
     classifier = Classifier(point, header["method"], metrics, machine, clips)
     _check_fit(classifier, header["files"], header["labels"])
     recipe = Recipe(FeatureSettings(**features), streams)
-    return Model(
-        recipe, header["bands"], classifier, header["files"], header["labels"], header["info"]
-    )
+    conditions = Conditions(**header["conditions"]) if header.get("conditions") else None
+    clip_lists = header["files"], header["labels"]
+    return Model(recipe, header["bands"], classifier, *clip_lists, header["info"], conditions)
 
 
 def _mixtures(stream: str, arrays: Arrays) -> list[AnyMixture]:

@@ -5,9 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from acoustic_rot._arrays import Floats
-from acoustic_rot.datasets.dataset import Clip
 from acoustic_rot.features.cepstra import floored
-from acoustic_rot.features.reading import read_log_mel
 from acoustic_rot.features.recorders import rerecorded
 from acoustic_rot.features.settings import FeatureSettings
 from acoustic_rot.mixtures.centroids import AnyMixture, Centroids
@@ -35,9 +33,6 @@ class Recipe:
 
     def with_bands(self, bands: int) -> "Recipe":
         return replace(self, features=replace(self.features, bands=bands))
-
-    def fit_clip(self, clip: Clip) -> dict[str, AnyMixture]:
-        return self.fit_log_mel(read_log_mel(clip.path, self.features, clip.excluded))
 
     def fit_log_mel(self, log_mel: Floats) -> dict[str, AnyMixture]:
         fitted = {

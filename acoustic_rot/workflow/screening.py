@@ -1,9 +1,11 @@
-"""Finding every unusable file before any long work begins."""
+"""Finding every unusable clip before any long work begins."""
 
 import hashlib
-import warnings
 from collections import Counter
 from collections.abc import Sequence
+from dataclasses import replace
+from itertools import pairwise
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -12,22 +14,45 @@ from acoustic_rot._parallel import Workers
 from acoustic_rot._progress import progress
 from acoustic_rot._store import Store, digest
 from acoustic_rot.datasets.dataset import Clip
-from acoustic_rot.errors import AcousticRotWarning, BadFile, BadFileError
-from acoustic_rot.features.reading import Shape, check_present, inspect_file, kept_frames
+from acoustic_rot.datasets.source import Samples, Source
+from acoustic_rot.errors import BadFile, BadFileError, some, warn
+from acoustic_rot.features.reading import Extent, inspect, kept_frames
 from acoustic_rot.features.settings import (
     CEPSTRA,
+    FRAME_LENGTH,
     FRAMES_PER_SECOND,
     MOST_BANDS,
     PAPER_BANDS,
+    SAMPLE_RATE,
     FeatureSettings,
 )
-from acoustic_rot.features.spectrogram_file import is_spectrogram, require_scale
+from acoustic_rot.features.spectrogram_file import require_scale
 
 MOST_HOURS = 6
+# Annotations are rounded, and decoders differ a little on where a file ends.
+_OVERHANG = 0.1
+_FRAME_SECONDS = FRAME_LENGTH / SAMPLE_RATE
+
+
+class Checked(NamedTuple):
+    """A usable clip."""
+
+    clip: Clip
+    content: str  # a digest of its whole file
+    seconds: float
+
+    def pieces(self, length: float | None) -> list[Clip]:
+        """A rest of under half the length joins the last piece."""
+        if length is None or (count := int(self.seconds / length + 0.5)) < 2:
+            return [self.clip]
+        source = self.clip.source
+        edges = [round(source.start + t, 6) for t in [*np.arange(count) * length, self.seconds]]
+        pieces = [(replace(source, span=(a, b)), b - a) for a, b in pairwise(map(float, edges))]
+        return [_keyed(self.clip, each, self.content) for each, s in pieces if _has_frames(each, s)]
 
 
 class Screened(NamedTuple):
-    keys: dict[int, str]  # for each usable clip, a digest of its content
+    good: dict[int, Checked]
     bad: dict[int, BadFile]
     bands: int
     audio_bands: int  # how many to analyse audio in
@@ -40,99 +65,139 @@ def screen(
     store: Store,
     *,
     bands: int | None = None,
-    windowed: bool = False,
+    any_length: bool = False,
 ) -> Screened:
     """Check all clips. They must have `bands` mel bands; by default, as many as most have."""
-    spectrograms = [clip.path for clip in clips if is_spectrogram(clip.path)]
-    if spectrograms:
-        require_scale(spectrograms[0], settings.logmel)
-    found: dict[int, tuple[str, Shape] | str] = {}
-    with progress("checking files", len(clips)) as advance:
-        tasks = ((index, (clip, settings, store)) for index, clip in enumerate(clips))
-        for index, result in workers.run(_inspect, tasks):
-            found[index] = result
+    sources = {clip.source.origin: clip.source for clip in clips}
+    if spectrogram := next((o for o, source in sources.items() if source.is_spectrogram), None):
+        require_scale(spectrogram, settings.logmel)
+    found: dict[Path | Samples, tuple[str, Extent] | str] = {}
+    with progress("checking files", len(sources)) as advance:
+        tasks = ((origin, (source, settings, store)) for origin, source in sources.items())
+        for origin, result in workers.run(_inspect, tasks):
+            found[origin] = result
             advance(1)
 
-    shapes = [result[1] for _, result in sorted(found.items()) if not isinstance(result, str)]
-    expected = bands or _usual_bands([s._replace(bands=s.bands or settings.bands) for s in shapes])
-    if not bands and any(shape.bands == PAPER_BANDS for shape in shapes):
-        expected = _usual_bands([s._replace(bands=s.bands or PAPER_BANDS) for s in shapes])
+    extents = {o: result[1] for o in sources if not isinstance(result := found[o], str)}
     # Under any preset, audio can stand beside spectrograms that were made as in the paper.
-    audio_bands = PAPER_BANDS if expected == PAPER_BANDS else settings.bands
-    keys, bad = {}, {}
-    for index, result in sorted(found.items()):
-        clip = clips[index]
-        if isinstance(result, str):
-            cause: str | None = result
+    as_in_paper = PAPER_BANDS in ([bands] if bands else [each.bands for each in extents.values()])
+    audio_bands = PAPER_BANDS if as_in_paper else settings.bands
+    expected = bands or _usual_bands(list(extents.values()), audio_bands)
+    good, bad = {}, {}
+    for index, clip in enumerate(clips):
+        name = str(clip.path or clip.name)
+        if isinstance(result := found[clip.source.origin], str):
+            bad[index] = BadFile(name, result)
+        elif cause := _misfit(result[1], expected, audio_bands):
+            bad[index] = BadFile(name, cause)
+        elif cause := _wrong_length(clip.source, result[1], any_length):
+            bad[index] = BadFile(f"{clip.place}: {name}" if clip.place else name, cause)
         else:
-            shape = result[1]._replace(bands=result[1].bands or audio_bands)
-            cause = _misfit(clip, shape, expected, windowed)
-        if cause:
-            bad[index] = BadFile(str(clip.path), cause)
-        else:
-            keys[index] = digest(result[0], clip.excluded)
-    if len({is_spectrogram(clips[index].path) for index in keys}) > 1:
-        warnings.warn(
-            f"{spectrograms[0]}: spectrograms are mixed with audio; their features compare only "
-            "if they were computed the same way",
-            AcousticRotWarning,
-            stacklevel=2,
+            source = replace(clip.source, by_ffmpeg=result[1].by_ffmpeg)
+            good[index] = Checked(
+                _keyed(clip, source, result[0]), result[0], _seconds(source, result[1])
+            )
+    _warn_of_remarks(extents)
+    if len({each.clip.source.is_spectrogram for each in good.values()}) > 1:
+        warn(
+            f"{spectrogram}: spectrograms are mixed with audio; their features compare only "
+            "if they were computed the same way"
         )
-    return Screened(keys, bad, expected, audio_bands)
+    return Screened(good, bad, expected, audio_bands)
 
 
 def settle(screened: Screened, *, skip_bad: bool) -> None:
     """Raise for the bad files, or warn if they may be skipped and some file is left."""
-    if not (bad := list(screened.bad.values())):
+    if not (bad := list(dict.fromkeys(screened.bad.values()))):
         return
-    if not screened.keys:
+    if not screened.good:
         raise BadFileError(bad)
     if not skip_bad:
         raise BadFileError(bad, "Repair or remove what is listed, or go on without it: --skip-bad")
     for file, cause in bad:
-        warnings.warn(f"left out {file}: {cause}", AcousticRotWarning, stacklevel=2)
+        warn(f"left out {file}: {cause}")
 
 
-def _inspect(clip: Clip, settings: FeatureSettings, store: Store) -> tuple[str, Shape] | str:
-    """The file's digest and shape, or the cause of its failure."""
+def _keyed(clip: Clip, source: Source, content: str) -> Clip:
+    return clip._replace(source=source, key=digest(content, source.span, source.excluded))
+
+
+def _inspect(source: Source, settings: FeatureSettings, store: Store) -> tuple[str, Extent] | str:
+    """The digest and extent of the source's origin, or the cause of its failure."""
     try:
-        check_present(clip.path)
-        with clip.path.open("rb") as file:
+        if isinstance(origin := source.origin, Samples):
+            return digest(origin.values, origin.rate), inspect(source, settings)
+        if not origin.is_file():
+            return "missing"
+        if origin.stat().st_size == 0:
+            return "empty (0 bytes)"
+        with origin.open("rb") as file:
             content = hashlib.file_digest(file, "sha256").hexdigest()
-        key = digest(content, settings.logmel if is_spectrogram(clip.path) else None)
+        key = digest(content, settings.logmel if source.is_spectrogram else None)
         if stored := store.load("files", key):
-            return key, Shape(*stored["shape"].tolist())
-        shape = inspect_file(clip.path, settings)
+            return key, Extent(*stored["extent"].item())
+        extent = inspect(source, settings)
     except BadFileError as error:
         return error.files[0].cause
     except OSError as error:
         return f"cannot be read: {error.strerror}"
-    store.save("files", key, {"shape": np.array(shape)})
-    return key, shape
-
-
-def _usual_bands(shapes: list[Shape]) -> int:
-    rows, columns = (
-        Counter(sizes) for sizes in ([s.bands for s in shapes], [s.frames for s in shapes])
+    store.save(
+        "files", key, {"extent": np.array(tuple(extent), f"i8,f8,?,U{len(extent.remark) + 1}")}
     )
+    return key, extent
+
+
+def _warn_of_remarks(extents: dict[Path | Samples, Extent]) -> None:
+    if remarked := [(str(origin), each.remark) for origin, each in extents.items() if each.remark]:
+        (first, remark), others = remarked[0], [name for name, _ in remarked[1:]]
+        also = f". Also unfinished or damaged: {some(others, 3)}" if others else ""
+        warn(f"{first}: {remark}{also}. Listen to be sure, and save again from an audio editor")
+
+
+def _usual_bands(extents: list[Extent], audio_bands: int) -> int:
+    rows = Counter(each.bands or audio_bands for each in extents)
+    columns = Counter(round(each.seconds * FRAMES_PER_SECOND) for each in extents)
     plausible = [count for count, _ in rows.most_common() if CEPSTRA <= count <= MOST_BANDS]
     # Clips differ in length, not in bands: if only the rows vary, and widely, all are transposed.
-    all_transposed = len(columns) == 1 and len(rows) > max(2, len(shapes) / 2)
+    all_transposed = len(columns) == 1 and len(rows) > max(2, len(extents) / 2)
     if plausible and not all_transposed:
         return plausible[0]
-    return columns.most_common(1)[0][0] if shapes and max(columns) <= MOST_BANDS else 0
+    return columns.most_common(1)[0][0] if extents and max(columns) <= MOST_BANDS else 0
 
 
-def _misfit(clip: Clip, shape: Shape, bands: int, windowed: bool) -> str | None:
-    if shape.bands != bands or bands < CEPSTRA:
-        if not is_spectrogram(clip.path):
-            return f"is audio, which cannot be compared with spectrograms of {bands} bands"
-        if shape.frames == bands >= CEPSTRA:
-            return f"transposed: its shape is {tuple(shape)}, but it must be bands by frames"
-        wanted = bands if bands >= CEPSTRA else f"{CEPSTRA} to {MOST_BANDS}"
-        return f"has {shape.bands} bands (rows), but {wanted} are expected"
-    if not windowed and shape.frames > MOST_HOURS * 3600 * FRAMES_PER_SECOND:
-        return f"is longer than the limit of {MOST_HOURS} hours; cut it, or predict with --window"
-    if clip.excluded and not kept_frames(shape.frames, clip.excluded).any():
+def _misfit(extent: Extent, bands: int, audio_bands: int) -> str | None:
+    if (extent.bands or audio_bands) == bands >= CEPSTRA:
+        return None
+    if not extent.bands:
+        return f"is audio, which cannot be compared with spectrograms of {bands} bands"
+    if round(extent.seconds * FRAMES_PER_SECOND) == bands >= CEPSTRA:
+        return f"transposed: its shape is {extent.bands, bands}, but it must be bands by frames"
+    wanted = bands if bands >= CEPSTRA else f"{CEPSTRA} to {MOST_BANDS}"
+    return f"has {extent.bands} bands (rows), but {wanted} are expected"
+
+
+def _seconds(source: Source, extent: Extent) -> float:
+    return min(source.span[1], extent.seconds) - source.start if source.span else extent.seconds
+
+
+def _wrong_length(source: Source, extent: Extent, any_length: bool) -> str | None:
+    seconds = _seconds(source, extent)
+    if source.span and (source.span[1] > extent.seconds + _OVERHANG or seconds < 0):
+        return (
+            f"the span from {source.span[0]:g} to {source.span[1]:g} s lies outside the file, "
+            f"which lasts {extent.seconds:.2f} s"
+        )
+    # A span's bounds are rounded to samples, which may cost it one.
+    if seconds < (_FRAME_SECONDS + 2e-4 if source.span else _FRAME_SECONDS * (not extent.bands)):
+        return f"too short: {seconds * 1000:.0f} ms, and a clip needs over 40 ms"
+    if not any_length and seconds > MOST_HOURS * 3600:
+        return f"is longer than the limit of {MOST_HOURS} hours; use --segment or --window"
+    if not _has_frames(source, seconds):
         return "too short: its damaged spans cover all of it"
     return None
+
+
+def _has_frames(source: Source, seconds: float) -> bool:
+    return not source.excluded or bool(
+        kept_frames(int(seconds * FRAMES_PER_SECOND) - 1, source).any()
+    )

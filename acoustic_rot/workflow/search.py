@@ -79,17 +79,20 @@ class _Search:
     @classmethod
     def prepare(cls, stages: Stages, data_path: Path, test_path: Path | None) -> "_Search":
         settings, datasets = stages.settings, [stages.read(data_path, "development")]
+        if test_path is None:  # which is labelled after training on every clip
+            datasets[0] = datasets[0].within_folds()
         require_classes(datasets[0])
         stages.require_room(len(datasets[0].clips), settings._lam_count)
         if test_path is not None:
             datasets.append(stages.read(test_path, "evaluation", datasets[0]))
         data, *rest = stages.check_files(*datasets)
+        stages.require_room(len(data.dataset.clips), settings._lam_count)
         data = data._replace(dataset=with_folds(data.dataset, settings.folds, settings.seed))
         test = rest[0] if rest else None
         if test:
             check_test_set(data.dataset, test.dataset)
-        views = stages.mixtures(data)
-        return cls(stages, data, test, views, test and stages.mixtures(test, training=False))
+        views, conditions = stages.training_mixtures(data)
+        return cls(stages, data, test, views, test and stages.test_mixtures(test, conditions))
 
     def baseline(self) -> System:
         return System(BASELINE, *run_baseline(self.stages, self.data, self.test), tuning=None)

@@ -1,23 +1,31 @@
 """The first stages of every command: dataset, files and mixtures, with the cache between them."""
 
 import shutil
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple, Self
+
+import numpy as np
 
 from acoustic_rot._limits import require_memory
 from acoustic_rot._parallel import Cluster, Workers
 from acoustic_rot._progress import progress
 from acoustic_rot._store import Arrays, digest
 from acoustic_rot.cache import Cache, open_store
+from acoustic_rot.datasets.copies import with_copies_together
 from acoustic_rot.datasets.dataset import Clip, Dataset
 from acoustic_rot.datasets.layouts import Reader
 from acoustic_rot.errors import AcousticRotError, BadFile
-from acoustic_rot.kernels.fused import Views
+from acoustic_rot.features.reading import Sound
+from acoustic_rot.features.traits import Traits
+from acoustic_rot.kernels.fused import Views, any_learned
 from acoustic_rot.mixtures.centroids import AnyMixture
 from acoustic_rot.mixtures.streams import STREAMS
 from acoustic_rot.settings import Settings
+from acoustic_rot.workflow.conditions import Conditions, warn_of_flaws, warn_of_telling_rates
+from acoustic_rot.workflow.listening import map_sounds
 from acoustic_rot.workflow.recipe import Recipe
 from acoustic_rot.workflow.screening import Screened, screen, settle
 
@@ -25,10 +33,9 @@ _LANDMARK_ADVICE = "Approximate the kernel with --landmarks N, for instance 512.
 
 
 class Data(NamedTuple):
-    """A dataset whose files are all usable."""
+    """A dataset whose clips are all usable."""
 
     dataset: Dataset
-    keys: list[str]
     bands: int
     skipped: list[BadFile]
 
@@ -50,53 +57,74 @@ class Stages:
 
     def read(self, path: Path, role: str, trained_on: Dataset | None = None) -> Dataset:
         classes = frozenset(trained_on.labels.tolist() if trained_on else ())
-        return Reader(role, self.settings.encoding, self.settings.exclude_damaged, classes).read(
-            path
-        )
+        reader = Reader(role, self.settings.encoding, self.settings.exclude_damaged, classes)
+        return reader.read(path)
 
     def check_files(self, *datasets: Dataset, bands: int | None = None) -> list[Data]:
-        """Screen all the datasets before failing, so that one message lists every bad file."""
-        clips = [clip for dataset in datasets for clip in dataset.clips]
-        screened = screen(clips, self.recipe.features, self.threads, self.store, bands=bands)
+        """Screen all the datasets before failing, so that one message lists every bad file.
+
+        The first is the training set, unless `bands` are those of a model that is already trained.
+        """
+        clips, segment = [clip for each in datasets for clip in each.clips], self.settings.segment
+        screened = screen(
+            clips,
+            self.recipe.features,
+            self.threads,
+            self.store,
+            bands=bands,
+            any_length=bool(segment),
+        )
         settle(screened, skip_bad=self.settings.skip_bad)
         self.recipe = self.recipe.with_bands(screened.audio_bands)
         checked, first = [], 0
         for dataset in datasets:
-            checked.append(_usable_part(dataset, screened, first))
+            checked.append(_usable_part(dataset, screened, first, segment, not (first or bands)))
             first += len(dataset.clips)
         return checked
 
-    def mixtures(self, data: Data, *, training: bool = True) -> Views:
-        recipe = self.recipe if training else replace(self.recipe, robust=False)
-        entries = self.per_clip("mixtures", data, _mixture_arrays, recipe)
-        # One at a time, so that the arrays and their checked copies are never all in memory.
-        fitted = [_mixtures_from(entries.pop(), self.recipe) for _ in range(len(entries))]
-        return self.recipe.views(fitted[::-1])
+    def training_mixtures(self, data: Data) -> tuple[Views, Conditions]:
+        views, names, traits = self._mixtures(data, self.recipe)
+        warn_of_telling_rates(names, traits, data.dataset.labels.tolist())
+        robust = self.recipe.robust and any_learned(self.recipe.streams)
+        return views, Conditions.of(traits, robust=robust)
+
+    def test_mixtures(self, data: Data, trained_on: Conditions | None) -> Views:
+        views, names, traits = self._mixtures(data, replace(self.recipe, robust=False))
+        if trained_on:
+            trained_on.warn_of_strangers(names, traits)
+        return views
+
+    def _mixtures(self, data: Data, recipe: Recipe) -> tuple[Views, list[str], list[Traits]]:
+        clips = data.dataset.clips
+        fitted, traits = {}, {}
+        for index, entry in self.per_clip("mixtures", clips, _mixture_arrays, recipe):
+            traits[index] = Traits(*entry["traits"].tolist())
+            fitted[index] = _mixtures_from(entry, recipe.streams)
+        names, in_order = [clip.name for clip in clips], [traits[i] for i in range(len(clips))]
+        warn_of_flaws(names, in_order)
+        return recipe.views([fitted[i] for i in range(len(clips))]), names, in_order
 
     def per_clip(
-        self, kind: str, data: Data, compute: Callable[[Clip, Recipe], Arrays], recipe: Recipe
-    ) -> list[Arrays]:
-        """`compute` of each clip, from the cache where it is there."""
-        # A spectrogram's scale is part of its own key, and means nothing for audio.
-        recipe_key = digest(replace(recipe, features=replace(recipe.features, logmel=None)))
-        keys = [digest(key, recipe_key) for key in data.keys]
-        entries = {key: self.store.load(kind, key) for key in keys}
-        missing = {
-            key: clip
-            for key, clip in zip(keys, data.dataset.clips, strict=True)
-            if not entries[key]
-        }
-        tasks = ((key, (self.portable(clip), recipe)) for key, clip in missing.items())
+        self,
+        kind: str,
+        clips: Sequence[Clip],
+        compute: Callable[[Recipe, Sound], Arrays],
+        recipe: Recipe,
+    ) -> Iterator[tuple[int, Arrays]]:
+        """Each clip's index and `compute` of its sound, from the cache where it is there."""
+        missing: dict[str, list[int]] = {}
+        for index, clip in enumerate(clips):
+            if entry := self.store.load(kind, key := entry_key(clip, recipe)):
+                yield index, entry
+            else:
+                missing.setdefault(key, []).append(index)
+        keys, sources = list(missing), [clips[indices[0]].source for indices in missing.values()]
+        results = map_sounds(partial(compute, recipe), sources, recipe.features, self.workers)
         with progress(kind, len(missing)) as advance:
-            for key, entry in self.workers.run(compute, tasks):
-                self.store.save(kind, key, entry)
-                entries[key] = entry
+            for at, entry in results:
+                self.store.save(kind, keys[at], entry)
+                yield from ((index, entry) for index in missing[keys[at]])
                 advance(1)
-        return [entries[key] or {} for key in keys]
-
-    def portable(self, clip: Clip) -> Clip:
-        """Remote workers have their own working directory."""
-        return Clip(clip.name, clip.path.absolute(), excluded=clip.excluded)
 
     def require_room(self, clips: int, lams: int, *, trains: bool = True) -> None:
         """Refuse a run whose kernel cannot fit in memory, or whose distances cannot on disk."""
@@ -120,27 +148,42 @@ class Stages:
                 )
 
 
-def _usable_part(dataset: Dataset, screened: Screened, first: int) -> Data:
-    span: Sequence[int] = range(first, first + len(dataset.clips))
-    bad = {index - first: screened.bad[index] for index in span if index in screened.bad}
-    if len(bad) == len(span):
+def entry_key(clip: Clip, recipe: Recipe) -> str:
+    # A spectrogram's scale is part of its own key, and means nothing for audio.
+    features = recipe.features
+    analysis = features.kind, features.floor_db, features.channel, features.bands
+    return digest(clip.key, analysis, recipe.streams, recipe.robust)
+
+
+def _usable_part(
+    dataset: Dataset, screened: Screened, first: int, segment: float | None, is_training: bool
+) -> Data:
+    span = range(first, first + len(dataset.clips))
+    checked = [screened.good.get(index) for index in span]
+    if not any(checked):
         raise AcousticRotError(f"{dataset.root}: none of its files can be used")
-    keys = [screened.keys[index] for index in span if index in screened.keys]
-    return Data(dataset.without(bad), keys, screened.bands, list(bad.values()))
+    pieces = [each.pieces(segment) if each else [] for each in checked]
+    dataset = dataset.replacing(pieces)
+    if is_training:
+        contents = [c.content for c, cut in zip(checked, pieces, strict=True) if c for _ in cut]
+        dataset = with_copies_together(dataset, contents)
+    skipped = dict.fromkeys(screened.bad[index] for index in span if index in screened.bad)
+    return Data(dataset, screened.bands, list(skipped))
 
 
-def _mixture_arrays(clip: Clip, recipe: Recipe) -> Arrays:
-    return {
+def _mixture_arrays(recipe: Recipe, sound: Sound) -> Arrays:
+    return {"traits": np.array(sound.traits)} | {
         f"{stream}.{name}": array
-        for stream, mixture in recipe.fit_clip(clip).items()
+        for stream, mixture in recipe.fit_log_mel(sound.log_mel).items()
         for name in (*STREAMS[stream].fields, "drift")
         if (array := getattr(mixture, name, None)) is not None
     }
 
 
-def _mixtures_from(arrays: Arrays, recipe: Recipe) -> dict[str, AnyMixture]:
-    by_stream: dict[str, Arrays] = {stream: {} for stream in recipe.streams}
-    for key, array in arrays.items():
-        stream, name = key.split(".")
-        by_stream[stream][name] = array
-    return {stream: STREAMS[stream].restore(parts) for stream, parts in by_stream.items()}
+def _mixtures_from(arrays: Arrays, streams: Iterable[str]) -> dict[str, AnyMixture]:
+    return {
+        stream: STREAMS[stream].restore(
+            {key.partition(".")[2]: arrays[key] for key in arrays if key.startswith(f"{stream}.")}
+        )
+        for stream in streams
+    }

@@ -30,7 +30,8 @@ def _train_on(stages: Stages, data: Data) -> Model:
     is_search = settings._is_search
     require_classes(dataset)
     folds = with_folds(dataset, settings.folds, settings.seed).folds if is_search else ()
-    views = stages.mixtures(data)
+    stages.require_room(len(dataset.clips), settings._lam_count)
+    views, conditions = stages.training_mixtures(data)
 
     best: tuple[float, Point, Tuner] | None = None
     for regularizer in settings.regularizer:
@@ -57,7 +58,15 @@ def _train_on(stages: Stages, data: Data) -> Model:
         "acoustic_rot": __version__,
     }
     files, labels = [dataset.clips[index].name for index in order], dataset.labels[order].tolist()
-    return Model(replace(stages.recipe, robust=False), data.bands, classifier, files, labels, info)
+    return Model(
+        replace(stages.recipe, robust=False),
+        data.bands,
+        classifier,
+        files,
+        labels,
+        info,
+        conditions,
+    )
 
 
 def make_tuner(stages: Stages, views: Views, data: Data, regularizer: str) -> Tuner:

@@ -7,9 +7,8 @@ from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 import pytest
 
 from acoustic_rot import AcousticRotError
-from acoustic_rot.datasets import sources
+from acoustic_rot.datasets.archives import SOURCES, Archive, Source
 from acoustic_rot.datasets.download import fetch_archives
-from acoustic_rot.datasets.sources import Archive, Source
 
 
 class Handler(BaseHTTPRequestHandler):
@@ -55,9 +54,7 @@ def server(monkeypatch):
 
 def test_a_second_run_takes_only_what_is_missing(server, cli, tmp_path, monkeypatch):
     archives = [server.offer(f"{name}.zip", {f"set/{name}.txt": name}) for name in "ab"]
-    monkeypatch.setitem(
-        sources.SOURCES, "tut2016", Source(sources.SOURCES["tut2016"].notice, archives)
-    )
+    monkeypatch.setitem(SOURCES, "tut2016", Source(SOURCES["tut2016"].notice, archives))
     assert "licence" in cli("fetch", "tut2016", tmp_path).err
     (tmp_path / "set" / "b.txt").write_text("cut short")
     assert "1 archives fetched" in cli("fetch", "tut2016", tmp_path).err
@@ -97,4 +94,4 @@ def test_what_is_not_a_zip_or_cannot_fit(server, tmp_path):
 
 def test_the_archives_are_the_official_ones(shared):
     lines = (shared / "data" / "tut2016" / "archives.tsv").read_text().splitlines()[1:]
-    assert ["\t".join(map(str, each)) for each in sources.SOURCES["tut2016"].archives] == lines
+    assert ["\t".join(map(str, each)) for each in SOURCES["tut2016"].archives] == lines

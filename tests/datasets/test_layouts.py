@@ -147,7 +147,7 @@ def test_file_names_settle_the_code_page_and_labels_alone_do_not(tmp_path, encod
         ('a.wav,"bus\nb.wav,car\nc.wav,car', "quote"),
         ("file,label,fold\na.wav,bus,1\nb.wav,car,n/a", "line 3: the fold 'n/a' is not a whole"),
         ("a.wav,bus,noisy\nb.wav,car", "line 2: names no recording"),
-        ("slice_file_name,fold,class\na.wav,1,bus", "line 1: the header has no file column"),
+        ("sound,fold,class\na.wav,1,bus", "line 1: the header has no file column"),
         ("file,target\na.wav,1", "list.csv: 1 of 1 files have no label.*'label'"),
         ("", "no recordings found"),
         (
@@ -184,9 +184,9 @@ def test_splits_and_recordings_are_not_taken_for_classes(tmp_path):
 def test_damaged_spans(tmp_path):
     errors = "a.wav;1,5;2,25;radio\na.wav;7;8;mic\n"
     write(tmp_path, {"meta.txt": "a.wav\tbus\nb.wav\tcar\n", "error.txt": errors})
-    spans = [clip.excluded for clip in Reader(exclude_damaged=True).read(tmp_path).clips]
+    spans = [clip.source.excluded for clip in Reader(exclude_damaged=True).read(tmp_path).clips]
     assert spans == [((1.5, 2.25), (7, 8)), ()]
-    assert Reader().read(tmp_path).clips[0].excluded == ()
+    assert Reader().read(tmp_path).clips[0].source.excluded == ()
 
 
 def listed(tmp_path, rows, name="list.csv"):

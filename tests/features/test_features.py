@@ -7,18 +7,15 @@ import soundfile
 from helpers import tone, write_audio
 
 from acoustic_rot import AcousticRotError, FeatureExtractor, MixtureFitter, pairwise_distances
-from acoustic_rot.features.audio import read_audio
-from acoustic_rot.features.reading import read_log_mel, read_windows
+from acoustic_rot.datasets.source import Source
+from acoustic_rot.features.ear import pick_channel
+from acoustic_rot.features.reading import listen, read_log_mel
 from acoustic_rot.features.settings import FeatureSettings
 from acoustic_rot.features.spectrum import mel_filters
 
 
 def features(path, **options):
     return FeatureExtractor(**options).transform([path])[0]
-
-
-def samples(path, channel="mid"):
-    return np.concatenate(list(read_audio(path, channel)))
 
 
 def test_rastamat_reference(shared):
@@ -47,50 +44,24 @@ def test_rastamat_spectrogram_across_blocks(tmp_path):
     frames = np.lib.stride_tricks.sliding_window_view(32768 * sound, 1764)[::882]
     window = 0.5 * (1 - np.cos(2 * np.pi * np.arange(1, 1765) / 1765))
     expected = np.log((np.abs(np.fft.rfft(frames * window, 2048)) @ mel_filters().T) ** 2)
-    np.testing.assert_allclose(read_log_mel(path, FeatureSettings()), expected, atol=1e-9)
-
-
-@pytest.mark.parametrize(
-    "name, subtype, tolerance",
-    [
-        ("a.wav", "PCM_U8", 1e-2),
-        ("a.wav", "PCM_16", 1e-4),
-        ("a.WAV", "PCM_24", 1e-6),
-        ("a.wav", "PCM_32", 1e-8),
-        ("a.wav", "FLOAT", 1e-7),
-        ("a.flac", "PCM_24", 1e-6),
-        ("a.aiff", "PCM_16", 1e-4),
-        ("a.ogg", "VORBIS", 0.03),
-        ("ä 音.mp3", "MPEG_LAYER_III", 0.03),
-    ],
-)
-def test_formats_decode_to_the_same_sound(tmp_path, name, subtype, tolerance):
-    sound = 0.3 * np.sin(2 * np.pi * 440 * np.arange(14 * 44_100) / 44_100)
-    found = samples(write_audio(tmp_path / name, sound, subtype=subtype))
-    np.testing.assert_allclose(found[2000:-2000], sound[2000:-2000], atol=tolerance)
-
-
-def test_an_mp3_is_as_long_as_it_decodes(tmp_path):
-    path = write_audio(tmp_path / "a.mp3", tone(440, seconds=4))
-    path.write_bytes(path.read_bytes()[: path.stat().st_size // 2])
-    assert len(features(path)) == pytest.approx(100, abs=10)
+    np.testing.assert_allclose(read_log_mel(Source(path), FeatureSettings()), expected, atol=1e-9)
 
 
 @pytest.mark.parametrize("rate", [8000, 22_050, 48_000, 96_000])
 def test_other_rates_are_resampled(tmp_path, rate):
-    def sine(rate):
-        return 0.3 * np.sin(2 * np.pi * 440 * np.arange(rate) / rate)
+    def heard(rate):
+        sine = 0.3 * np.sin(2 * np.pi * 440 * np.arange(rate) / rate)
+        path = write_audio(tmp_path / "a.wav", sine, rate, subtype="FLOAT")
+        return read_log_mel(Source(path), FeatureSettings(floor_db=50))[3:-3]
 
-    found = samples(write_audio(tmp_path / "a.wav", sine(rate), rate, subtype="FLOAT"))
-    np.testing.assert_allclose(found[2000:-2000], sine(44_100)[2000:-2000], atol=1e-4)
+    np.testing.assert_allclose(heard(rate), heard(44_100), atol=1e-3)
 
 
-def test_channels(tmp_path):
+def test_channels():
     sound = np.random.default_rng(0).uniform(-0.5, 0.5, (5000, 5))
-    path = write_audio(tmp_path / "a.wav", sound, subtype="DOUBLE")
     expected = {"mid": sound.mean(axis=1), "left": sound[:, 0], "right": sound[:, 1]}
     for channel, signal in (expected | {"side": (sound[:, 0] - sound[:, 1]) / 2}).items():
-        np.testing.assert_allclose(samples(path, channel), signal, atol=1e-15)
+        np.testing.assert_allclose(pick_channel(sound, channel), signal, atol=1e-15)
 
 
 @pytest.mark.parametrize(
@@ -134,14 +105,14 @@ def test_every_scale_gives_the_same_features(tmp_path):
 
 def test_the_floor_lies_80_db_below_the_peak(tmp_path):
     path = write_audio(tmp_path / "a.wav", np.r_[np.zeros(44_100), tone(100)])
-    assert np.ptp(read_log_mel(path, FeatureSettings())) == pytest.approx(8 * np.log(10))
+    assert np.ptp(read_log_mel(Source(path), FeatureSettings())) == pytest.approx(8 * np.log(10))
 
 
 def test_excluded_spans_drop_the_frames_that_touch_them(tmp_path):
     path, settings = write_audio(tmp_path / "a.wav", tone(100, seconds=2)), FeatureSettings()
-    whole = read_log_mel(path, settings)
+    whole = read_log_mel(Source(path), settings)
     np.testing.assert_array_equal(
-        read_log_mel(path, settings, [(0.5, 1.0)]), np.r_[whole[:24], whole[50:]]
+        read_log_mel(Source(path, excluded=((0.5, 1.0),)), settings), np.r_[whole[:24], whole[50:]]
     )
 
 
@@ -152,7 +123,9 @@ def test_an_hour_is_read_in_bounded_memory(tmp_path):
             file.write(second)
     features(write_audio(tmp_path / "compiles.wav", second))
     tracemalloc.start()
-    bounds = [window[:2] for window in read_windows(tmp_path / "hour.wav", FeatureSettings(), 30)]
+    bounds = [
+        sound[:2] for _, sound in listen([Source(tmp_path / "hour.wav")], FeatureSettings(), 30)
+    ]
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert (len(bounds), bounds[1], bounds[-1]) == (120, (30, 60), (3570, 3599.98))

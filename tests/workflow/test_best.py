@@ -10,6 +10,7 @@ from helpers import PITCHES, tone, write_audio
 
 from acoustic_rot import SceneClassifier, Settings, search, train
 from acoustic_rot.datasets.layouts import Reader
+from acoustic_rot.datasets.source import Source
 from acoustic_rot.features.reading import read_log_mel
 from acoustic_rot.features.settings import FeatureSettings
 
@@ -41,7 +42,9 @@ def test_clips_from_a_fifth_of_a_second_to_minutes(tones, tmp_path):
 def test_a_model_of_the_papers_spectrograms_labels_audio(tones, tmp_path):
     for path in tones.glob("*/*.wav"):
         (tmp_path / path.parent.name).mkdir(exist_ok=True)
-        np.save(tmp_path / path.parent.name / path.stem, read_log_mel(path, FeatureSettings()).T)
+        np.save(
+            tmp_path / path.parent.name / path.stem, read_log_mel(Source(path), FeatureSettings()).T
+        )
     predictions = train(tmp_path, Settings(preset="best", logmel="ln")).predict(tones)
     assert all(each.label == Path(each.file).parent.name for each in predictions)
 

@@ -1,0 +1,71 @@
+"""Splitting text into cells, whatever separates them."""
+
+import csv
+import io
+import re
+import unicodedata
+from collections.abc import Callable
+from pathlib import Path
+from typing import TypeAlias
+
+from acoustic_rot.errors import AcousticRotError
+
+Record: TypeAlias = tuple[int, list[str]]  # a line's number and cells
+
+# A separator is chosen on this many characters from the start.
+_TRIAL = 20_000
+_ERROR_CELL = re.compile(r"#(?:[A-Z/0]+[!?]|N/A)")
+_SPACED = re.compile(r"(.+?\.[A-Za-z][A-Za-z0-9]{1,3}) +(.+)")
+_SPACED_TIMES = re.compile(r"(?:(.+?\.\w{2,4}) +)?(\d+[.,]\d+) +(\d+[.,]\d+)(?: +(.+))?")
+
+
+def split_records(path: Path, text: str, is_wanted: Callable[[list[str]], bool]) -> list[Record]:
+    """The lines that are not blank, split by the separator that gives most wanted rows."""
+
+    def merit(separator: str) -> tuple[int, int]:
+        wanted = [cells for _, cells in _split(path, text[:_TRIAL], separator) if is_wanted(cells)]
+        return len(wanted), sum(len(cells) > 1 for cells in wanted)
+
+    records = _split(path, text, max("\t;,| ", key=merit))
+    records = [r for r in records if not _is_comment(r[1]) or is_wanted(r[1])]
+    if '"' in text:
+        for line, cells in records:
+            if any("\n" in cell for cell in cells):
+                raise AcousticRotError(
+                    f"{path}, line {line}: a cell spans lines; is a quote left open?"
+                )
+    while records and not any(cells[0] for _, cells in records):
+        records = [(line, cells[1:]) for line, cells in records]
+    return records
+
+
+def _split(path: Path, text: str, separator: str) -> list[Record]:
+    if separator == " ":
+        return [(line, _split_at_spaces(cells)) for line, cells in _split(path, text, "\t")]
+    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    clean = str.strip if text.isascii() else _clean
+    try:
+        records = [(reader.line_num, list(map(clean, cells))) for cells in reader]
+    except csv.Error as error:
+        raise AcousticRotError(f"{path}, line {reader.line_num}: {error}") from error
+    return [record for record in records if any(record[1])]
+
+
+def _is_comment(cells: list[str]) -> bool:
+    """A spreadsheet's error, such as #REF!, starts a row that is damaged."""
+    return cells[0].startswith("#") and not _ERROR_CELL.fullmatch(cells[0])
+
+
+def _split_at_spaces(cells: list[str]) -> list[str]:
+    """A space ends a file's name or a time, but not a label."""
+    match = len(cells) == 1 and (_SPACED_TIMES.fullmatch(cells[0]) or _SPACED.fullmatch(cells[0]))
+    return list(filter(None, match.groups())) if match else cells
+
+
+def _clean(cell: str) -> str:
+    return unicodedata.normalize("NFC", cell.strip().strip("\ufeff\u200b"))
+
+
+def heading(cell: str) -> str:
+    """A column's name without case, spaces and punctuation."""
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", cell).lower())

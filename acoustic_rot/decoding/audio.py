@@ -1,0 +1,160 @@
+"""Decoding a file block by block: with libsndfile where it is right, and else with FFmpeg."""
+
+import mmap
+import os
+from collections.abc import Generator, Iterator
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import soundfile
+import soxr
+
+from acoustic_rot._arrays import Floats
+from acoustic_rot.decoding.chatter import hushed
+from acoustic_rot.decoding.ffmpeg import decode_with_ffmpeg, falls_short
+from acoustic_rot.decoding.framing import survey_mp3, survey_ogg
+from acoustic_rot.decoding.headers import survey_header
+from acoustic_rot.decoding.parts import DamageError, Part, PartFile, Survey
+from acoustic_rot.errors import BadFileError
+
+BLOCK_SAMPLES = 1 << 18
+LOUDEST = 1e30
+_BARE_ENCODINGS = ("PCM", "FLOAT", "DOUBLE", "ULAW", "ALAW")
+_LITTLE_ENDIAN = ("WAV", "WAVEX", "RF64", "W64")
+_UNKNOWN_FRAMES = 2**62
+
+
+class Audio(NamedTuple):
+    """What checking a file found."""
+
+    samples: int
+    rate: int
+    by_ffmpeg: bool
+    remark: str
+
+
+class _UnreadError(DamageError):
+    """libsndfile failed, and FFmpeg may do better."""
+
+
+class _Sequential(soundfile.SoundFile):
+    def __init__(self, *arguments: Any, **options: Any) -> None:
+        with hushed:
+            super().__init__(*arguments, **options)
+
+    def next_block(self) -> Floats:
+        with hushed:
+            size = max(1, BLOCK_SAMPLES // self.channels)
+            return np.asarray(self.read(size, dtype="float64", always_2d=True))
+
+    def seekable(self) -> bool:
+        # soundfile otherwise seeks after each read, which makes the MP3 decoder drop its state.
+        return False
+
+
+def check_audio(path: Path) -> Audio:
+    """Raise unless all of the file can be read, and find out which decoder does so."""
+    try:
+        try:
+            return _count_plain(path) or _count(path, by_ffmpeg=False)
+        except _UnreadError:
+            return _count(path, by_ffmpeg=True)
+    except DamageError as error:
+        raise BadFileError.about(path, str(error)) from error
+
+
+def read_audio(path: Path, *, by_ffmpeg: bool = False) -> Iterator[tuple[Floats, int]]:
+    """Yield blocks of shape (time, channels) on a scale of ±1, with the rate that they share."""
+    try:
+        yield from _blocks(path, by_ffmpeg, [])
+    except DamageError as error:
+        raise BadFileError.about(path, str(error)) from error
+
+
+def _survey(path: Path) -> Survey:
+    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        found = survey_header(data) or survey_ogg(data) or survey_mp3(data, path.suffix.lower())
+        return found or Survey([Part(0, len(data))])
+
+
+def _count_plain(path: Path) -> Audio | None:
+    """Uncompressed integers can hide no fault that the header does not show."""
+    if (parts := _survey(path).parts) != [Part(0, path.stat().st_size)]:
+        return None
+    with ExitStack() as stack:
+        sound = _open(path, parts[0], stack)
+        is_plain = sound.subtype.startswith("PCM") and sound.format in (*_LITTLE_ENDIAN, "AIFF")
+        return Audio(sound.frames, sound.samplerate, False, "") if is_plain else None
+
+
+def _count(path: Path, *, by_ffmpeg: bool) -> Audio:
+    remarks: list[str] = []
+    sizes = [(len(block), rate) for block, rate in _blocks(path, by_ffmpeg, remarks)]
+    remark = next(filter(None, remarks), "")
+    return Audio(sum(size for size, _ in sizes), sizes[0][1] if sizes else 1, by_ffmpeg, remark)
+
+
+def _blocks(path: Path, by_ffmpeg: bool, remarks: list[str]) -> Iterator[tuple[Floats, int]]:
+    survey = _survey(path)
+    remarks.append(survey.remark)
+
+    def decoded() -> Iterator[tuple[Floats, int]]:
+        for part in survey.parts:
+            if part.raw or not (by_ffmpeg or part.needs_ffmpeg):
+                yield from _decode(path, part)
+            else:
+                remarks.append((yield from decode_with_ffmpeg(path, part)))
+
+    first_rate = 0
+    for block, rate in decoded():
+        if not (block.min() > -LOUDEST and block.max() < LOUDEST):
+            raise DamageError("holds NaN or infinite samples")
+        first_rate = first_rate or rate
+        # Files that were joined may differ in rate.
+        yield block if rate == first_rate else soxr.resample(block, rate, first_rate), first_rate
+
+
+def _open(path: Path, part: Part, stack: ExitStack) -> _Sequential:
+    name = str(path) if os.name == "nt" else os.fsencode(path)
+    is_whole = part == Part(0, path.stat().st_size)
+    try:
+        if part.raw:
+            return stack.enter_context(_open_raw(name, stack.enter_context(PartFile(path, part))))
+        # From a name, libsndfile would take anything that ends in .mp3 for one, and complain aloud.
+        if is_whole and path.suffix.lower() != ".mp3":
+            return stack.enter_context(_Sequential(name))
+        return stack.enter_context(_Sequential(stack.enter_context(PartFile(path, part))))
+    except (soundfile.LibsndfileError, TypeError) as error:
+        raise _UnreadError("not audio that can be decoded") from error
+
+
+def _open_raw(name: str | bytes, file: PartFile) -> _Sequential:
+    with soundfile.SoundFile(name) as header:
+        if not header.subtype.startswith(_BARE_ENCODINGS):
+            raise DamageError("its header was never finished; save it again from an audio editor")
+        usual = "LITTLE" if header.format in _LITTLE_ENDIAN else "BIG"
+        endian = usual if header.endian == "FILE" else header.endian
+        form = header.samplerate, header.channels, header.subtype, endian
+    return _Sequential(file, "r", *form, format="RAW")
+
+
+def _decode(path: Path, part: Part) -> Generator[tuple[Floats, int], None, None]:
+    with ExitStack() as stack:
+        sound, decoded = _open(path, part, stack), 0
+        rate = sound.samplerate
+        try:
+            while len(block := sound.next_block()):
+                decoded += len(block)
+                yield block, rate
+        except soundfile.LibsndfileError as error:
+            raise _UnreadError(
+                f"truncated or damaged ({error.error_string.rstrip('.')})"
+            ) from error
+        if sound.format == "FLAC" and decoded < sound.frames < _UNKNOWN_FRAMES:
+            raise DamageError(f"truncated: {decoded} of {sound.frames} samples are there")
+        if sound.frames < _UNKNOWN_FRAMES and falls_short(decoded / rate, sound.frames / rate):
+            raise _UnreadError(
+                f"truncated or damaged: {decoded} of {sound.frames} samples are there"
+            )

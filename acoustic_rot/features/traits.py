@@ -1,0 +1,41 @@
+"""What could make a clip's features misleading, measured while they are computed."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from acoustic_rot._arrays import Floats
+from acoustic_rot.features.settings import NEPERS_PER_DB
+from acoustic_rot.features.spectrum import mel_edges
+
+# Natural spectra seldom fall this far below their strongest band; a resampler's stop band does.
+_EMPTY_DB = 70
+
+
+class Flaw(IntEnum):
+    NONE = 0
+    SILENT = 1
+    CANCELLED = 2
+    ULTRASONIC = 3
+
+
+class Traits(NamedTuple):
+    """A spectrogram file has no rate and no bandwidth, so 0."""
+
+    flaw: int
+    seconds: float
+    level: float  # dB, on the spectrogram's own scale
+    bandwidth: float  # Hz
+    rate: float
+
+    @classmethod
+    def of(cls, log_mel: Floats, flaw: Flaw, seconds: float, rate: float) -> "Traits":
+        """From a spectrogram without a floor."""
+        peak = log_mel.max()
+        spectrum = np.exp(log_mel - peak).mean(axis=0)
+        edges = mel_edges(len(spectrum))
+        level = (peak + np.log(spectrum @ (edges[2:] - edges[:-2]))) / NEPERS_PER_DB
+        highest = np.flatnonzero(spectrum >= spectrum.max() * 10 ** (-_EMPTY_DB / 10))[-1]
+        bandwidth = min(edges[highest + 1], rate / 2)
+        return cls(int(flaw), seconds, float(level), float(bandwidth), rate)

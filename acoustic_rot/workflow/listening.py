@@ -1,0 +1,52 @@
+"""Computing something of many sources' sounds in parallel, with each file decoded once."""
+
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+from acoustic_rot._parallel import Workers
+from acoustic_rot.datasets.source import Source
+from acoustic_rot.features.reading import Sound, listen
+from acoustic_rot.features.settings import FeatureSettings
+
+Result = TypeVar("Result")
+
+_MOST_SPANS_A_TASK = 32
+
+
+def map_sounds(
+    compute: Callable[[Sound], Result],
+    sources: Sequence[Source],
+    settings: FeatureSettings,
+    workers: Workers,
+    window: float | None = None,
+) -> Iterator[tuple[int, Result]]:
+    """Yield a source's index with the result for each of its sounds, in no fixed order.
+
+    A file is one task. One that is much of the work is decoded here, and its sounds are tasks.
+    """
+    by_origin: dict[object, list[int]] = {}
+    for index, source in enumerate(sources):
+        by_origin.setdefault(source.origin, []).append(index)
+    fair_share = min(_MOST_SPANS_A_TASK, len(sources) / 4)
+
+    def tasks() -> Iterator[tuple[list[int], tuple[Any, ...]]]:
+        for indices in by_origin.values():
+            shared = [sources[index].portable() for index in indices]
+            if len(indices) > fair_share and (window or len(indices) > 1):
+                for at, sound in listen(shared, settings, window):
+                    yield [indices[at]], (compute, sound, settings, window)
+            else:
+                yield indices, (compute, shared, settings, window)
+
+    for indices, results in workers.run(_compute, tasks()):
+        yield from ((indices[at], result) for at, result in results)
+
+
+def _compute(
+    compute: Callable[[Sound], Result],
+    given: Sound | list[Source],
+    settings: FeatureSettings,
+    window: float | None,
+) -> list[tuple[int, Result]]:
+    sounds = [(0, given)] if isinstance(given, Sound) else listen(given, settings, window)
+    return [(at, compute(sound)) for at, sound in sounds]

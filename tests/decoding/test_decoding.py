@@ -1,0 +1,195 @@
+import http.server
+import struct
+import subprocess
+import sys
+import threading
+
+import numpy as np
+import pytest
+import soundfile
+from helpers import COMMAND, encode, tone, write_audio
+
+from acoustic_rot.decoding.audio import check_audio, read_audio
+from acoustic_rot.errors import BadFileError
+
+SINE = 0.3 * np.sin(2 * np.pi * 440 * np.arange(7 * 44_100) / 44_100)
+CODECS = {"m4a": "aac", "mp4": "aac", "mov": "alac", "mkv": "flac", "wv": "wavpack", "wma": "wmav2"}
+
+
+def decoded(path):
+    """The samples, seconds and remark."""
+    audio = check_audio(path)
+    samples = np.concatenate([block for block, _ in read_audio(path, by_ffmpeg=audio.by_ffmpeg)])
+    assert len(samples) == audio.samples
+    return samples, audio.samples / audio.rate, audio.remark
+
+
+def changed(path, change):
+    path.write_bytes(change(path.read_bytes()))
+    return path
+
+
+@pytest.mark.parametrize(
+    "name, subtype",
+    [
+        *(("a.wav", subtype) for subtype in ("PCM_U8", "PCM_16", "PCM_32", "FLOAT", "IMA_ADPCM")),
+        *(
+            (f"a.{suffix}", "PCM_24")
+            for suffix in ("WAV", "flac", "aiff", "au", "w64", "rf64", "caf")
+        ),
+        ("a.ogg", "VORBIS"),
+        ("ä 音.mp3", "MPEG_LAYER_III"),
+    ],
+)
+def test_what_soundfile_reads_it_still_reads(tmp_path, name, subtype):
+    path = write_audio(tmp_path / name, np.c_[SINE, -SINE / 2], subtype=subtype)
+    samples, _, remark = decoded(path)
+    np.testing.assert_allclose(samples, soundfile.read(path)[0], atol=1e-7)
+    assert not remark
+
+
+@pytest.mark.parametrize("suffix, codec", [*CODECS.items(), ("aac", "aac"), ("webm", "libopus")])
+def test_what_only_ffmpeg_reads(tmp_path, suffix, codec):
+    samples, seconds, remark = decoded(
+        encode(tmp_path / f"a.{suffix}", SINE[:288_000], codec, 48_000)
+    )
+    assert (seconds, remark) == (pytest.approx(6, abs=0.06), "")
+    assert samples.std() == pytest.approx(SINE.std(), rel=0.03)
+
+
+def test_ffmpeg_is_loaded_only_when_needed(tmp_path):
+    paths = [
+        str(write_audio(tmp_path / f"a.{each}", SINE)) for each in ("wav", "flac", "ogg", "mp3")
+    ]
+    script = f"import acoustic_rot, sys; acoustic_rot.FeatureExtractor().transform({paths}); "
+    subprocess.run([sys.executable, "-c", script + "sys.exit('av' in sys.modules)"], check=True)
+
+
+def test_an_mp3_without_a_length_header(tmp_path):
+    path = write_audio(
+        tmp_path / "a.mp3",
+        np.r_[tone(100), SINE[: 5 * 44_100]],
+        bitrate_mode="VARIABLE",
+        compression_level=0.4,
+    )
+    changed(path, lambda data: data[data.index(b"\xff\xfb", 150) :])
+    assert decoded(path)[1:] == (pytest.approx(6, abs=0.06), "")
+
+
+@pytest.mark.parametrize("suffix", ["mp3", "ogg", "flac"])
+@pytest.mark.parametrize("rate", [44_100, 32_000])
+def test_joined_files(tmp_path, suffix, rate):
+    first = write_audio(tmp_path / f"a.{suffix}", tone(300, 3)).read_bytes()
+    path = write_audio(tmp_path / f"b.{suffix}", tone(300, 3, rate=rate), rate)
+    assert decoded(changed(path, lambda data: first + data))[1:] == (pytest.approx(6, abs=0.01), "")
+
+
+@pytest.mark.parametrize("suffix", ["wav", "aiff", "flac", "ogg", "mp3"])
+@pytest.mark.parametrize("tag", [b"TAG".ljust(128), b"APETAGEX".ljust(3000, b"x")])
+def test_trailing_tags(tmp_path, suffix, tag):
+    path = write_audio(tmp_path / f"a.{suffix}", SINE)
+    assert decoded(changed(path, lambda data: data + tag))[1:] == (7, "")
+
+
+@pytest.mark.parametrize("after", [b"LIST" + struct.pack("<I", 5000) + bytes(5000), bytes(5000)])
+def test_chunks_and_padding_after_the_audio_are_not_audio(tmp_path, after):
+    path = write_audio(tmp_path / "a.wav", SINE)
+    assert decoded(changed(path, lambda data: data + after))[1:] == (7, "")
+
+
+@pytest.mark.parametrize("declared", [0, 44_100 * 6])
+@pytest.mark.parametrize("suffix, chunk, form", [("wav", b"data", "<I"), ("aiff", b"SSND", ">I")])
+def test_unfinished_headers(tmp_path, declared, suffix, chunk, form):
+    path = write_audio(tmp_path / f"a.{suffix}", np.c_[SINE, SINE / 2], subtype="PCM_24")
+    expected, at = soundfile.read(path)[0], path.read_bytes().index(chunk) + 4
+    size = struct.pack(form, declared + 8 * (suffix == "aiff"))
+    samples, _, remark = decoded(changed(path, lambda data: data[:at] + size + data[at + 4 :]))
+    np.testing.assert_array_equal(samples, expected)
+    assert "header" in remark
+
+
+@pytest.mark.parametrize(
+    "suffix", ["wav", "rf64", "w64", "au", "aiff", "caf", "flac", "ogg", *CODECS]
+)
+def test_half_a_file_is_refused(tmp_path, suffix):
+    path, sound = tmp_path / f"a.{suffix}", tone(300, 6)
+    if suffix in CODECS:
+        encode(
+            path, sound, CODECS[suffix], **({"movflags": "faststart"} if suffix == "m4a" else {})
+        )
+    else:
+        write_audio(path, sound)
+    with pytest.raises(BadFileError, match="truncated"):
+        check_audio(changed(path, lambda data: data[: len(data) // 2]))
+
+
+def test_joined_wav_files_are_refused(tmp_path):
+    with pytest.raises(BadFileError, match="joined"):
+        check_audio(changed(write_audio(tmp_path / "a.wav", SINE), lambda data: data * 2))
+
+
+@pytest.mark.parametrize("suffix", ["mp3", "ogg"])
+def test_a_hole_is_mentioned(tmp_path, suffix):
+    path = write_audio(tmp_path / f"a.{suffix}", tone(300, 9))
+    _, seconds, remark = decoded(changed(path, lambda data: data[:20_000] + data[30_000:]))
+    assert (5 < seconds < 8.5, "damaged" in remark) == (True, True)
+
+
+def test_a_cut_mp3_is_read_and_mentioned(tmp_path):
+    path = write_audio(tmp_path / "a.mp3", tone(440, seconds=4))
+    _, seconds, remark = decoded(changed(path, lambda data: data[: len(data) // 2]))
+    assert (seconds, "cut" in remark) == (pytest.approx(2, abs=0.2), True)
+
+
+def test_an_opus_file_whose_positions_libsndfile_rejects(tmp_path):
+    path = encode(tmp_path / "a.opus", tone(300, 5, rate=48_000), "libopus", 48_000)
+    data = bytearray(path.read_bytes())
+    pages = [at for at in range(len(data)) if data[at : at + 5] == b"OggS\0"]
+    start, end = pages[3:5]
+    struct.pack_into("<q", data, start + 6, struct.unpack_from("<q", data, start + 6)[0] - 900)
+    data[start + 22 : start + 26], checksum = bytes(4), 0
+    for byte in data[start:end]:
+        checksum ^= byte << 24
+        for _ in range(8):
+            checksum = checksum << 1 ^ (0x104C11DB7 if checksum >> 31 else 0)
+    struct.pack_into("<I", data, start + 22, checksum)
+    path.write_bytes(data)
+    assert check_audio(path).by_ffmpeg
+    assert decoded(path)[1:] == (pytest.approx(5, abs=0.03), "")
+
+
+def test_a_playlist_reaches_no_other_file_and_no_server(tmp_path, monkeypatch):
+    monkeypatch.chdir(encode(tmp_path / "other.aac", SINE, "aac").parent)
+    requests = []
+
+    class Handler(http.server.SimpleHTTPRequestHandler):
+        def log_message(self, *details):
+            requests.append(self.path)
+
+    with http.server.HTTPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        playlists = {"concat.mp4": "ffconcat version 1.0\nfile other.aac\n"} | {
+            f"{k}.m3u8": f"#EXTM3U\n#EXT-X-TARGETDURATION:7\n#EXTINF:7,\n"
+            f"{at}other.aac\n#EXT-X-ENDLIST\n"
+            for k, at in enumerate(["", f"http://127.0.0.1:{server.server_port}/"])
+        }
+        for name, text in playlists.items():
+            (tmp_path / name).write_text(text)
+            with pytest.raises(BadFileError, match="not audio"):
+                check_audio(tmp_path / name)
+        server.shutdown()
+    assert not requests
+
+
+def test_no_decoder_speaks_to_the_terminal(tmp_path, model_file):
+    rng = np.random.default_rng(0)
+    for name in ("a.mp3", "b.m4a"):
+        path = tmp_path / name
+        write_audio(path, tone(200, 4)) if name == "a.mp3" else encode(path, tone(200, 4), "aac")
+        data = np.fromfile(path, np.uint8)
+        data[rng.integers(2000, len(data) - 3000, 300)] = 254
+        data.tofile(path)
+    (tmp_path / "c.mp3").write_text("not sound" * 500)
+    command = [*COMMAND, "predict", model_file, tmp_path, "--skip-bad"]
+    lines = subprocess.run(command, capture_output=True, text=True).stderr.splitlines()
+    assert {line.partition(":")[0] for line in lines} == {"warning"}
