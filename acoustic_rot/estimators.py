@@ -1,10 +1,10 @@
 """The stages as scikit-learn estimators.
 
-Clips differ in length, so X is a list with one item for each: a path, an array of frames or a
-`Mixture`, as each estimator says.
+Clips differ in length, so X is a list with one item for each: a recording, an array of frames or
+a `Mixture`, as each estimator says. A recording is a path, or the pair (samples, rate).
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -21,25 +21,33 @@ from acoustic_rot._parallel import Workers, one_blas_thread
 from acoustic_rot._store import Store
 from acoustic_rot.classify import baseline
 from acoustic_rot.classify.machine import Decisions
-from acoustic_rot.classify.tuning import Tuner
+from acoustic_rot.classify.prediction import UNCALIBRATED
 from acoustic_rot.datasets.dataset import Clip, Dataset
-from acoustic_rot.datasets.source import Source
+from acoustic_rot.datasets.objects import (
+    AnyPath,
+    Recording,
+    checked_labels,
+    clip_of,
+    items_of,
+    origins_of,
+)
 from acoustic_rot.errors import AcousticRotError
 from acoustic_rot.features.reading import read_log_mel
 from acoustic_rot.features.settings import PAPER_BANDS, FeatureSettings
-from acoustic_rot.kernels.fused import Views, exponential_kernel
-from acoustic_rot.kernels.pairwise import pairwise_distances, warn_unconverged
+from acoustic_rot.kernels.fused import exponential_kernel
+from acoustic_rot.kernels.pairwise import pairwise_distances
 from acoustic_rot.mixtures.fitting import checked_frames, fit_mixture
 from acoustic_rot.mixtures.mixture import Mixture
 from acoustic_rot.mixtures.settings import MixtureSettings
 from acoustic_rot.mixtures.streams import STREAMS
 from acoustic_rot.settings import Settings
 from acoustic_rot.transport.separable import Separable
-from acoustic_rot.workflow.diagnostics import warn_about
+from acoustic_rot.workflow.model import Model
 from acoustic_rot.workflow.screening import screen, settle
 from acoustic_rot.workflow.stages import Stages
+from acoustic_rot.workflow.train import train_on
 
-Paths = Sequence[str | PathLike[str]]
+Recordings = Iterable[Recording]
 
 
 class _Stateless(TransformerMixin, BaseEstimator):
@@ -54,7 +62,7 @@ class _Stateless(TransformerMixin, BaseEstimator):
 
 
 class FeatureExtractor(_Stateless):
-    """From paths of audio files or `.npy` mel spectrograms to arrays of shape (time, features).
+    """From recordings or `.npy` mel spectrograms to arrays of shape (time, features).
 
     The arguments are the settings of the same names; `stream` is one of `streams`.
     """
@@ -78,7 +86,7 @@ class FeatureExtractor(_Stateless):
         self.bands = bands
         self.n_jobs = n_jobs
 
-    def transform(self, X: Paths) -> list[Floats]:
+    def transform(self, X: Recordings) -> list[Floats]:
         settings = FeatureSettings(
             self.features, self.floor_db, self.logmel, self.channel, self.bands
         )
@@ -109,7 +117,9 @@ class MixtureFitter(_Stateless):
 
     def transform(self, X: Sequence[Floats]) -> list[Mixture]:
         settings = MixtureSettings(self.components, self.prune, self.seed)
-        return Workers(self.n_jobs).map(fit_mixture, [(frames, settings) for frames in X])
+        return Workers(self.n_jobs).map(
+            fit_mixture, [(frames, settings) for frames in items_of(X, "X")]
+        )
 
 
 class RotKernel(TransformerMixin, BaseEstimator):
@@ -134,7 +144,7 @@ class RotKernel(TransformerMixin, BaseEstimator):
         self.n_jobs = n_jobs
 
     def fit(self, X: Sequence[Mixture], y: Any = None) -> Self:
-        self.mixtures_ = list(X)
+        self.mixtures_ = items_of(X, "X")
         return self
 
     def fit_transform(self, X: Sequence[Mixture], y: Any = None) -> Floats:
@@ -143,7 +153,7 @@ class RotKernel(TransformerMixin, BaseEstimator):
 
     def transform(self, X: Sequence[Mixture]) -> Floats:
         check_is_fitted(self)
-        return self._kernel(X, self.mixtures_)
+        return self._kernel(items_of(X, "X"), self.mixtures_)
 
     def _kernel(self, rows: Sequence[Mixture], columns: Sequence[Mixture] | None) -> Floats:
         tau = check_number("tau", self.tau)
@@ -163,7 +173,7 @@ class GMMBaseline(ClassifierMixin, BaseEstimator):
 
     def fit(self, X: Sequence[Floats], y: ArrayLike) -> Self:
         clips, count = (
-            [checked_frames(frames) for frames in X],
+            [checked_frames(frames) for frames in items_of(X, "X")],
             check_count("components", self.components),
         )
         self.classes_, targets = _targets(y, len(clips))
@@ -186,11 +196,16 @@ class GMMBaseline(ClassifierMixin, BaseEstimator):
     def _scores(self, X: Sequence[Floats]) -> Floats:
         check_is_fitted(self)
         with one_blas_thread:
-            return np.array([baseline.score_clip(checked_frames(clip), self.models_) for clip in X])
+            return np.array(
+                [
+                    baseline.score_clip(checked_frames(clip), self.models_)
+                    for clip in items_of(X, "X")
+                ]
+            )
 
 
 class SceneClassifier(ClassifierMixin, BaseEstimator):
-    """A whole system of any preset at one λ, τ and C, from paths to labels.
+    """A whole system of any preset at one λ, τ and C, from recordings to labels.
 
     It uses the cache, so `GridSearchCV` fits each clip's mixtures once. `lam` and `tau` default to
     the preset's value or, where that is a grid, to the paper's choice. The other arguments are
@@ -205,6 +220,7 @@ class SceneClassifier(ClassifierMixin, BaseEstimator):
         lam: float | None = None,
         tau: float | None = None,
         C: float = 100.0,
+        class_weight: str | None = None,
         landmarks: int | None = None,
         logmel: str | None = None,
         seed: int = 0,
@@ -216,63 +232,86 @@ class SceneClassifier(ClassifierMixin, BaseEstimator):
         self.lam = lam
         self.tau = tau
         self.C = C
+        self.class_weight = class_weight
         self.landmarks = landmarks
         self.logmel = logmel
         self.seed = seed
         self.cache = cache
         self.n_jobs = n_jobs
 
-    def fit(self, X: Paths, y: ArrayLike) -> Self:
+    def fit(self, X: Recordings, y: ArrayLike, groups: ArrayLike | None = None) -> Self:
+        """`groups` names each clip's recording, whose clips calibration keeps together."""
         given = self.get_params() | {"jobs": self.n_jobs or 1, "n_jobs": None}
         settings = Settings(**given)._with_papers_choices()
-        regularizer = settings.regularizer[0]
         if settings._is_search:
             raise AcousticRotError("regularizer, lam, tau and C: give one value each")
         clips = _clips(X)
-        self.classes_, targets = _targets(y, len(clips))
+        classes, targets = _targets(y, len(clips))
+        recordings = (
+            [clip.group for clip in clips] if groups is None else checked_labels(groups, "groups")
+        )
+        if len(recordings) != len(clips):
+            raise AcousticRotError(f"groups: must have {len(clips)} items, one for each clip")
+        # Training orders the classes as text, in which 10 would come before 2.
+        names = list(map(str, classes))
+        labels = (
+            names
+            if names == sorted(names)
+            else [f"#{k:06}: {name}" for k, name in enumerate(names)]
+        )
+        labelled = (
+            clip._replace(label=labels[target], group=str(group))
+            for clip, target, group in zip(clips, targets, recordings, strict=True)
+        )
         with Stages(settings) as stages:
-            stages.require_room(len(clips), 1)
-            views, self._bands = _mixtures(stages, clips, None)
-            tuner = Tuner(views, targets, regularizer, settings, stages.workers, stages.store)
-            self._classifier, _ = tuner.fit(tuner.grid[0])
-        warn_about(regularizer, tuner.tally, tuner.grid[0], [])
-        self._settings = settings
+            model = train_on(stages, Dataset(Path("X"), "files", tuple(labelled)))
+        self.classes_, self._settings = classes, settings
+        self._model = _renamed(model, dict(zip(labels, names, strict=True)))
         return self
 
-    def decision_function(self, X: Paths) -> Floats:
+    def save(self, path: AnyPath) -> None:
+        """Write the model file that `Model.load` and the command line read."""
+        check_is_fitted(self)
+        self._model.save(path)
+
+    def predict_proba(self, X: Recordings) -> Floats:
+        """Calibrated probabilities, in the order of `classes_`."""
+        check_is_fitted(self)
+        if (calibration := self._model._classifier.calibration) is None:
+            raise AcousticRotError(f"predict_proba: {UNCALIBRATED}")
+        return calibration.probabilities(self._decide(X))
+
+    def decision_function(self, X: Recordings) -> Floats:
         """Each class's score; for two classes, the second's minus the first's."""
         return _as_decision(self._decide(X).scores)
 
-    def predict(self, X: Paths) -> np.ndarray:
+    def predict(self, X: Recordings) -> np.ndarray:
         winners = self._decide(X).winners
         return np.asarray(self.classes_[winners])
 
-    def _decide(self, X: Paths) -> Decisions:
+    def _decide(self, X: Recordings) -> Decisions:
         check_is_fitted(self)
         with Stages(self._settings) as stages:
-            views, _ = _mixtures(stages, _clips(X), self._bands)
-            distances = self._classifier.distances(views, stages.workers, Store())
-        warn_unconverged(distances.unconverged, distances.pairs, str(self._classifier.solver))
-        return self._classifier.decide(distances)
+            dataset = Dataset(Path("X"), "files", tuple(_clips(X)))
+            (data,) = stages.check_files(dataset, bands=self._model._bands)
+            views = stages.test_mixtures(data, self._model._conditions)
+            return self._model._decide(views, stages.workers)
 
 
-def _clips(paths: Paths) -> list[Clip]:
-    if isinstance(paths, str | PathLike) or not all(isinstance(p, str | PathLike) for p in paths):
-        raise AcousticRotError("X: must be a list of paths")
-    if not len(paths):
-        raise AcousticRotError("X: is empty")
-    return [Clip(str(path), Source(Path(path))) for path in paths]
+def _clips(recordings: Recordings) -> list[Clip]:
+    return [clip_of(origin, index) for index, origin in enumerate(origins_of(recordings, "X"))]
 
 
-def _mixtures(stages: Stages, clips: list[Clip], bands: int | None) -> tuple[Views, int]:
-    (data,) = stages.check_files(Dataset(Path(), "files", tuple(clips)), bands=bands)
-    return stages.test_mixtures(data, None) if bands else stages.training_mixtures(data)[
-        0
-    ], data.bands
+def _renamed(model: Model, names: dict[str, str]) -> Model:
+    machine = replace(
+        model._classifier.machine, classes=np.array([names[c] for c in model.classes])
+    )
+    classifier = replace(model._classifier, machine=machine)
+    return replace(model, _classifier=classifier, _labels=[names[label] for label in model._labels])
 
 
 def _targets(labels: ArrayLike, count: int) -> tuple[np.ndarray, np.ndarray]:
-    classes, targets = np.unique(labels, return_inverse=True)
+    classes, targets = np.unique(checked_labels(labels, "y"), return_inverse=True)
     if targets.shape != (count,) or len(classes) < 2:
         raise AcousticRotError(
             f"y: must be {count} labels, one for each clip, of two or more classes"

@@ -58,10 +58,12 @@ class Settings:
     tau: tuple[float, ...] = DEFAULT_GRID
     C: tuple[float, ...] = DEFAULT_GRID
     loss: str = "hinge"
+    class_weight: str = "none"
     landmarks: int | None = None
     baseline: bool = False
     folds: int = 4
     nested: bool = False
+    report_audio: bool = True
     # Reading the data
     segment: float | None = None
     skip_bad: bool = False
@@ -73,6 +75,11 @@ class Settings:
     scheduler: str | None = None
 
     def __init__(self, config: str | PathLike[str] | None = None, /, **overrides: Any) -> None:
+        if not isinstance(config, str | PathLike | None):
+            raise AcousticRotError(
+                f"Settings: takes the path of a config file, not a {type(config).__name__}; give "
+                "keys as keyword arguments, as in Settings(**mapping)"
+            )
         given = _read_config(Path(config)) if config is not None else {}
         given |= _known_keys({key: value for key, value in overrides.items() if value is not None})
         preset = _word(PRESETS)("preset", given.get("preset", "standard"))
@@ -114,6 +121,16 @@ class Settings:
     def _as_json(self) -> dict[str, Any]:
         """The settings that can change a result."""
         return {k: v for k, v in asdict(self).items() if k not in ("jobs", "cache", "scheduler")}
+
+
+def checked_settings(given: object) -> Settings:
+    """The default is the standard preset."""
+    if given is None or isinstance(given, Settings):
+        return given or Settings()
+    example = "Settings(**that)" if isinstance(given, Mapping) else 'Settings(preset="best")'
+    raise AcousticRotError(
+        f"settings: must be a Settings, as in {example}, not a {type(given).__name__}"
+    )
 
 
 def _read_config(path: Path) -> dict[str, Any]:
@@ -246,10 +263,12 @@ _READERS: dict[str, Callable[[str, Any], Any]] = {
     "tau": _numbers,
     "C": _numbers,
     "loss": _word(("hinge", "squared")),
+    "class_weight": _word(("none", "balanced")),
     "landmarks": lambda name, value: check_count(name, value, least=2, most=_MOST_LANDMARKS),
     "baseline": _switch,
     "folds": lambda name, value: check_count(name, value, least=2),
     "nested": _switch,
+    "report_audio": _switch,
     "segment": _segment,
     "skip_bad": _switch,
     "exclude_damaged": _switch,

@@ -1,7 +1,12 @@
 import pickle
 
+import librosa
 import numpy as np
+import pandas as pd
 import pytest
+import soundfile
+from helpers import tone, write_audio
+from scipy.io import wavfile
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV, PredefinedSplit, cross_val_predict
@@ -9,13 +14,16 @@ from sklearn.pipeline import make_pipeline
 from sklearn.svm import SVC
 
 from acoustic_rot import (
+    AcousticRotError,
     FeatureExtractor,
     GMMBaseline,
     MixtureFitter,
+    Model,
     RotKernel,
     SceneClassifier,
     Settings,
     search,
+    train,
 )
 
 pytestmark = pytest.mark.filterwarnings("ignore::acoustic_rot.AcousticRotWarning")
@@ -61,3 +69,103 @@ def test_a_fitted_classifier_pickles_and_keeps_its_labels_type(tones):
     restored = pickle.loads(pickle.dumps(SceneClassifier(tau=100).fit(paths, labels)))
     assert restored.predict(paths).tolist() == labels
     assert (restored.decision_function(paths) > 0).tolist() == [True] * 6 + [False] * 6
+
+
+def labelled(tones):
+    paths = sorted(tones.glob("*/*.wav"))
+    return paths, [path.parent.name for path in paths]
+
+
+@pytest.mark.parametrize("preset", ["standard", "best"])
+def test_the_estimator_saves_the_model_that_train_makes(tones, tmp_path, cli, preset):
+    paths, labels = labelled(tones)
+    fitted = SceneClassifier(preset=preset, tau=30).fit(map(soundfile.read, paths), iter(labels))
+    fitted.save(tmp_path / "m")
+    settings = Settings(preset=preset, tau=30, C=100, lam=100 if preset == "standard" else None)
+    fitted = SceneClassifier(preset=preset, tau=30).fit(pd.Series(paths), pd.Series(labels))
+    expected = [
+        [p.probabilities[c] for c in fitted.classes_] for p in train(tones, settings).predict(paths)
+    ]
+    np.testing.assert_allclose(fitted.predict_proba(pd.DataFrame({"x": paths})), expected)
+    assert cli("predict", tmp_path / "m", paths[0]).out.endswith("\thigh\n")
+
+
+def test_samples_in_memory_are_their_file(model_file, tmp_path):
+    path = write_audio(tmp_path / "a.wav", np.c_[tone(900, 7), tone(300, 7, seed=1)], 48_000)
+    forms = [
+        soundfile.read(path),
+        soundfile.read(path, dtype="int16"),
+        librosa.load(path, sr=None, mono=False),
+        wavfile.read(path),
+    ]
+    model = Model.load(model_file)
+    (expected,) = model.predict(path)
+    for found in [*model.predict(forms), *model.predict(forms[0])]:
+        assert found.probabilities == pytest.approx(expected.probabilities, abs=1e-12)
+
+
+def test_numbered_classes_keep_their_order(tmp_path):
+    sounds = [(tone(100 * 1.4 ** (k // 2), 0.3, seed=k), 44_100) for k in range(24)]
+    fitted = SceneClassifier(tau=100).fit(sounds, np.arange(24) // 2)
+    assert fitted.predict_proba(sounds).argmax(axis=1).tolist() == [k // 2 for k in range(24)]
+    fitted.save(tmp_path / "m")
+    assert Model.load(tmp_path / "m").predict(sounds[4])[0].label == "2"
+
+
+def test_groups_keep_calibration_honest():
+    groups = np.arange(48) // 4
+    pitches = np.geomspace(300, 6000, 12)  # neighbours differ in class, so no class generalizes
+    sounds = [(tone(pitches[group], 0.3, seed=k), 44_100) for k, group in enumerate(groups)]
+    leaky, honest = (
+        SceneClassifier(tau=100)
+        .fit(sounds, groups % 2, given)
+        .predict_proba(sounds)
+        .max(axis=1)
+        .mean()
+        for given in (None, groups)
+    )
+    assert leaky > 0.9 > 0.8 > honest
+
+
+def test_search_and_train_take_a_data_frame(tones):
+    paths, labels = labelled(tones)
+    table = pd.DataFrame({"path": paths, "category": labels, "fold": np.arange(18.0) % 3})
+    settings = Settings(lam=100, tau=100, C=100)
+    results = search(table, settings, test=table[["path"]][:2])
+    assert (results["dataset"]["folds"][:4], results["systems"][0]["cv_accuracy"]) == (
+        [1, 2, 3, 1],
+        1,
+    )
+    table["path"] = [soundfile.read(path) for path in paths]
+    assert [each.label for each in train(table, settings).predict(table)] == labels
+
+
+SOUND = np.ones(9000), 44_100
+
+
+@pytest.mark.parametrize(
+    "call, message",
+    [
+        (lambda: SceneClassifier().fit([SOUND] * 3, ["a", np.nan, "b"]), r"y\[1\].* missing"),
+        (lambda: SceneClassifier().fit([SOUND] * 2, pd.Series(["a", None])), "missing"),
+        (lambda: SceneClassifier().fit([SOUND] * 2, [0.5, 1.5]), "continuous"),
+        (lambda: GMMBaseline().fit([np.eye(3)] * 2, [0, np.nan]), "missing"),
+        (lambda: SceneClassifier().fit([SOUND[0]] * 2, [0, 1]), "need their rate"),
+        (lambda: SceneClassifier().fit(np.ones((2, 9000)), [0, 1]), "need their rate"),
+        (lambda: SceneClassifier().fit([(SOUND[0], 44.1)] * 2, [0, 1]), "in Hz"),
+        (lambda: SceneClassifier().fit([SOUND] * 2, [0, 1], [1]), "groups: must have 2"),
+        (lambda: FeatureExtractor().transform([(SOUND[0] * np.nan, 8000)]), "samples 0: .*NaN"),
+        (lambda: FeatureExtractor().transform(SOUND), "in brackets"),
+        (
+            lambda: train(pd.DataFrame({"file": ["a.wav", "b.wav"], "label": ["a", np.nan]})),
+            "missing",
+        ),
+        (lambda: train(pd.DataFrame({"x": ["a.wav"]})), "no column 'file'"),
+        (lambda: train(["a.wav"]), "a path or a DataFrame"),
+        (lambda: search("data", {"preset": "best"}), "must be a Settings"),
+        (lambda: Settings({"preset": "best"}), "keyword arguments"),
+    ],
+)
+def test_bad_arguments_name_their_true_cause(call, message):
+    with pytest.raises(AcousticRotError, match=message):
+        call()

@@ -70,3 +70,7 @@ def test_learning_atoms(tmp_path):
     run("texture_atoms.py", "--sounds", "3", "--out", tmp_path / "atoms.npy")
     atoms = np.load(tmp_path / "atoms.npy")
     assert (atoms.shape, np.linalg.matrix_rank(atoms) >= 60) == ((64, 128), True)
+
+
+def test_the_table_of_unfamiliar_clips(tones):
+    assert run("unfamiliar.py", tones, "--known", "2", "--draws", "1")[2].endswith("| 100.0 |")

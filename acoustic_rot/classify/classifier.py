@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from acoustic_rot._parallel import Workers, one_blas_thread
 from acoustic_rot._store import Store
+from acoustic_rot.classify.calibration import Calibration
 from acoustic_rot.classify.machine import Decisions, Machine
 from acoustic_rot.kernels.fused import (
     FusedMatrix,
@@ -14,6 +15,7 @@ from acoustic_rot.kernels.fused import (
     exponential_kernel,
     fused_matrices,
     strips,
+    typicality,
 )
 from acoustic_rot.transport.batch.solver import Solver
 
@@ -36,6 +38,7 @@ class Classifier:
     metrics: Metrics
     machine: Machine
     clips: Views
+    calibration: Calibration | None = None
 
     @property
     def solver(self) -> Solver:
@@ -53,11 +56,11 @@ class Classifier:
         rows = apply_metrics(views, self.metrics)
         return fused_matrices(rows, columns, [self.solver], workers, store)[0]
 
-    def decide(self, distances: FusedMatrix) -> Decisions:
-        """From the distances to the anchors."""
+    def decide(self, views: Views, distances: FusedMatrix) -> Decisions:
+        """From some clips and their distances to the anchors."""
         with one_blas_thread:
             parts = [
                 self.machine.decide(exponential_kernel(distances.take(rows), self.point.tau))
                 for rows in strips(distances.shape[0])
             ]
-        return Decisions.joined(parts)
+        return Decisions.joined(parts).with_typicality(typicality(views, self.metrics))

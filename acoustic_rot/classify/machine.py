@@ -10,10 +10,25 @@ from acoustic_rot._arrays import Floats, Ints
 
 
 class Decisions(NamedTuple):
-    """Each clip's winning class, and each class's score from 0 to 1; the winner's is highest."""
+    """What a machine makes of some clips.
+
+    Attributes:
+        winners: Each clip's class.
+        scores: Each class's, from 0 to 1; the winner's is highest.
+        evidence: Each class's margin: against the rest, or in its worst duel. No class's exceeds
+            the winner's.
+        closeness: The logarithm of the kernel with the nearest anchor.
+        typicality: The same, unless the ground cost is learned; see `kernels.fused.typicality`.
+    """
 
     winners: Ints
     scores: Floats
+    evidence: Floats
+    closeness: Floats
+    typicality: Floats
+
+    def with_typicality(self, typicality: Floats | None) -> "Decisions":
+        return self if typicality is None else self._replace(typicality=typicality)
 
     @classmethod
     def joined(cls, parts: Sequence["Decisions"]) -> "Decisions":
@@ -36,26 +51,41 @@ class Machine:
 
     def decide(self, kernel: Floats) -> Decisions:
         """`kernel` has shape (clips, anchors)."""
+        closeness = np.log(np.maximum(kernel.max(axis=1), 1e-300))
         if len(self.counts):
-            return self._vote(kernel)
+            return Decisions(*self._vote(kernel), closeness, closeness)
         margins = kernel @ self.coefficients.T + self.intercepts
-        return Decisions(margins.argmax(axis=1), (1 + _squashed(margins)) / 2)
+        scores = (1 + _squashed(margins)) / 2
+        return Decisions(margins.argmax(axis=1), scores, margins, closeness, closeness)
 
-    def _vote(self, kernel: Floats) -> Decisions:
-        classes, ends = len(self.classes), np.cumsum(self.counts)
-        spans = [slice(end - count, end) for end, count in zip(ends, self.counts, strict=True)]
-        pulls = np.stack([kernel[:, span] @ self.coefficients[:, span].T for span in spans], axis=1)
-        first, second = np.triu_indices(classes, 1)
-        duels = pulls[:, first, second - 1] + pulls[:, second, first] + self.intercepts
-
-        wins, margins = np.zeros((2, len(kernel), classes, classes))
-        wins[:, first, second], wins[:, second, first] = duels > 0, duels <= 0
-        margins[:, first, second], margins[:, second, first] = duels, -duels
-        votes = wins.sum(axis=2)
+    def _vote(self, kernel: Floats) -> tuple[Ints, Floats, Floats]:
+        """One class's duels at a time, so that memory does not grow with the pairs of classes."""
+        classes, starts = len(self.classes), np.r_[0, np.cumsum(self.counts)]
+        if len(self.intercepts) != classes * (classes - 1) // 2:
+            raise ValueError("its classes and intercepts disagree")
+        votes, margins = np.zeros((2, len(kernel), classes))
+        worst, fought = np.full((len(kernel), classes), np.inf), 0
+        for first in range(classes - 1):
+            own, later, rivals = (
+                slice(*starts[first : first + 2]),
+                starts[first + 1],
+                slice(first + 1, None),
+            )
+            pulls = kernel[:, later:] * self.coefficients[first, later:]
+            duels = np.add.reduceat(pulls, starts[first + 1 : -1] - later, axis=1)
+            duels += kernel[:, own] @ self.coefficients[first:, own].T
+            duels += self.intercepts[fought : (fought := fought + duels.shape[1])]
+            votes[:, first] += (duels > 0).sum(axis=1)
+            votes[:, rivals] += duels <= 0
+            margins[:, first] += duels.sum(axis=1)
+            margins[:, rivals] -= duels
+            worst[:, first] = np.minimum(worst[:, first], duels.min(axis=1))
+            worst[:, rivals] = np.minimum(worst[:, rivals], -duels)
         winners = votes.argmax(axis=1)  # as in LIBSVM, a tie goes to the earlier class
-        scores = (votes + (1 + _squashed(margins.sum(axis=2) / (classes - 1))) / 2) / classes
-        scores[np.arange(len(kernel)), winners] = scores.max(axis=1)
-        return Decisions(winners, scores)
+        scores = (votes + (1 + _squashed(margins / (classes - 1))) / 2) / classes
+        for ranking in (scores, worst):
+            ranking[np.arange(len(kernel)), winners] = ranking.max(axis=1)
+        return winners, scores, worst
 
 
 def _squashed(margins: Floats) -> Floats:

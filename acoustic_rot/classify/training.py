@@ -46,12 +46,18 @@ def caps_counted() -> Iterator[None]:
 class ExactTrainer:
     """scikit-learn's SVC on a kernel of training clips × training clips."""
 
-    def __init__(self, kernel: Floats, labels: np.ndarray) -> None:
-        self._kernel = kernel
+    def __init__(self, kernel: Floats, labels: np.ndarray, *, balanced: bool = False) -> None:
+        self._kernel, self._weights = kernel, "balanced" if balanced else None
         self._classes, self._targets = np.unique(labels, return_inverse=True)
 
     def fit(self, C: float) -> Trained:
-        svc = SVC(kernel="precomputed", C=C, max_iter=SVM_MAX_ITER, random_state=0)
+        svc = SVC(
+            kernel="precomputed",
+            C=C,
+            class_weight=self._weights,
+            max_iter=SVM_MAX_ITER,
+            random_state=0,
+        )
         svc.fit(self._kernel, self._targets)
         sign = -1 if len(self._classes) == 2 else 1  # scikit-learn flips LIBSVM's signs for two
         machine = Machine(
@@ -67,15 +73,16 @@ class LeastSquaresTrainer:
     therefore raised until it is twice as large as any negative eigenvalue.
     """
 
-    def __init__(self, kernel: Floats, labels: np.ndarray) -> None:
+    def __init__(self, kernel: Floats, labels: np.ndarray, *, balanced: bool = False) -> None:
         """Overwrites half of `kernel`, which saves a copy of it."""
         self._kernel, self._diagonal = kernel, kernel.diagonal().copy()
         self._classes, self._targets = np.unique(labels, return_inverse=True)
+        self._signs = _signs(self._targets, balanced)
         self._in_use = threading.Lock()
 
     def fit(self, C: float) -> Trained:
         ridge, count = max(1 / C, _LEAST_RIDGE), len(self._targets)
-        sides = np.column_stack([_signs(self._targets), np.ones(count)])
+        sides = np.column_stack([self._signs, np.ones(count)])
         with self._in_use:
             while not self._factorize(ridge / 2):
                 ridge *= 3
@@ -96,8 +103,14 @@ class LeastSquaresTrainer:
         return not failure
 
 
-def _signs(targets: Ints) -> Floats:
-    return np.where(targets[:, None] == np.arange(targets.max() + 1), 1.0, -1.0)
+def _signs(targets: Ints, balanced: bool) -> Floats:
+    """Regression on ±1 estimates each class's posterior; balancing divides that by its prior.
+
+    Weighting the errors instead would do nothing, since training clips are fitted almost exactly.
+    """
+    sizes = np.bincount(targets)
+    weights = sizes.mean() / sizes if balanced else 1
+    return np.asarray(2.0 * weights * (targets[:, None] == np.arange(len(sizes))) - 1)
 
 
 class LandmarkTrainer:
@@ -108,7 +121,13 @@ class LandmarkTrainer:
     """
 
     def __init__(
-        self, kernel: Floats, labels: np.ndarray, landmarks: Ints, loss: str = "hinge"
+        self,
+        kernel: Floats,
+        labels: np.ndarray,
+        landmarks: Ints,
+        loss: str = "hinge",
+        *,
+        balanced: bool = False,
     ) -> None:
         """Overwrites `kernel`; `landmarks` are their rows in it."""
         own = kernel[landmarks]
@@ -119,7 +138,7 @@ class LandmarkTrainer:
             kernel[rows] = (kernel[rows] - self._centre) @ self._map
         # Values this small change nothing, and stall LIBLINEAR with denormal products.
         kernel[np.abs(kernel) < 1e-30] = 0.0
-        self._features, self._loss = kernel, loss
+        self._features, self._loss, self._balanced = kernel, loss, balanced
         self._classes, self._targets = np.unique(labels, return_inverse=True)
 
     def fit(self, C: float) -> Trained:
@@ -132,14 +151,21 @@ class LandmarkTrainer:
     def _hinge(self, C: float) -> tuple[Floats, Floats, bool]:
         # The primal solver draws no random numbers, so threads cannot change its result.
         svm = LinearSVC(
-            C=C, dual=False, tol=_LINEAR_TOLERANCE, max_iter=_LINEAR_MAX_ITER, random_state=0
+            C=C,
+            class_weight="balanced" if self._balanced else None,
+            dual=False,
+            tol=_LINEAR_TOLERANCE,
+            max_iter=_LINEAR_MAX_ITER,
+            random_state=0,
         )
         svm.fit(self._features, self._targets)
         signs = np.array([-1, 1] if len(self._classes) == 2 else [1])
         return signs[:, None] * svm.coef_, signs * svm.intercept_, svm.n_iter_ >= _LINEAR_MAX_ITER
 
     def _squares(self, C: float) -> tuple[Floats, Floats, bool]:
-        ridge = Ridge(max(1 / C, _LEAST_RIDGE)).fit(self._features, _signs(self._targets))
+        ridge = Ridge(max(1 / C, _LEAST_RIDGE)).fit(
+            self._features, _signs(self._targets, self._balanced)
+        )
         return ridge.coef_, ridge.intercept_, False
 
 

@@ -12,8 +12,10 @@ from acoustic_rot._arrays import Floats, Ints
 from acoustic_rot._parallel import Workers, one_blas_thread
 from acoustic_rot._progress import progress
 from acoustic_rot._store import Store
+from acoustic_rot.classify.calibration import Calibration
 from acoustic_rot.classify.classifier import Classifier, Point
-from acoustic_rot.classify.machine import Decisions
+from acoustic_rot.classify.machine import Decisions, Machine
+from acoustic_rot.classify.outcomes import Detail, Outcome
 from acoustic_rot.classify.training import (
     ExactTrainer,
     LandmarkTrainer,
@@ -35,28 +37,13 @@ from acoustic_rot.kernels.fused import (
     learn_metrics,
     select,
     strips,
+    typicality,
 )
 from acoustic_rot.settings import Settings
 from acoustic_rot.transport.batch.solver import Solver
 
 # With larger kernels, threads share one kernel instead of holding one each.
 _LARGE_KERNEL = 2**23
-
-
-class Outcome(NamedTuple):
-    """What one machine made of some clips."""
-
-    predicted: np.ndarray
-    margins: Floats  # the score of the predicted class minus that of the true one
-    accuracy: float
-
-
-def judge(classes: np.ndarray, winners: Ints, scores: Floats, truth: np.ndarray) -> Outcome:
-    """An empty true label counts for nothing; one that was never trained on is an error."""
-    predicted, known = classes[winners], truth != ""
-    true_scores = np.where(classes == truth[:, None], scores, scores.min(axis=1, keepdims=True))
-    accuracy = float(np.mean(predicted[known] == truth[known])) if known.any() else np.nan
-    return Outcome(predicted, scores.max(axis=1) - true_scores.max(axis=1), accuracy)
 
 
 @dataclass
@@ -102,7 +89,7 @@ class Tuner:
         return [Point(self.regularizer, *point) for point in product(*values)]
 
     def validate(self, folds: Sequence[Fold], grid: Sequence[Point]) -> dict[Point, list[Outcome]]:
-        """Each point's outcome on each fold."""
+        """Each point's outcome on each fold; in detail if there is only one point."""
         outcomes: dict[Point, list[Outcome]] = {point: [] for point in grid}
         for number, fold in enumerate(folds, start=1):
             split = self._split(fold, sorted({point.lam for point in grid}))
@@ -111,6 +98,27 @@ class Tuner:
                     outcomes[point].append(outcome)
                     advance(1)
         return outcomes
+
+    def calibrate(self, folds: Sequence[Fold], point: Point, enough: int) -> Calibration | None:
+        """From as many of the folds as it takes to hold out `enough` clips."""
+        count = int(np.searchsorted(np.cumsum([len(fold.test) for fold in folds]), enough)) + 1
+        parts = [outcome.held_out() for outcome in self.validate(folds[:count], [point])[point]]
+        return Calibration.fit([part for part in parts if len(part.targets)])
+
+    def test(self, point: Point, views: Views, truth: np.ndarray) -> Outcome:
+        """Train on all the clips, and label others."""
+        classifier, order = self.fit(point)
+        distances = classifier.distances(views, self.workers, self.store)
+        self.tally.add(point.lam, distances)
+        kernels = (
+            exponential_kernel(distances.take(rows), point.tau) for rows in strips(len(truth))
+        )
+        anchors = order[: classifier.anchor_count]
+        with one_blas_thread:
+            parts = [self._decide(classifier.machine, kernel, anchors) for kernel in kernels]
+        return _outcome(
+            classifier.machine, parts, truth, typicality(views, classifier.metrics), True
+        )
 
     def fit(self, point: Point) -> tuple[Classifier, Ints]:
         """Train on all the clips. Also returns the order in which the classifier keeps them."""
@@ -155,12 +163,12 @@ class Tuner:
 
     def _trainer(self, split: _Split, lam: float, tau: float) -> Trainer:
         kernel = exponential_kernel(split.matrices[lam].take(split.rows.train, split.columns), tau)
-        labels = self.labels[split.fold.train]
+        labels, loss = self.labels[split.fold.train], self.settings.loss
+        balanced = self.settings.class_weight == "balanced"
         if split.landmarks is not None:
-            return LandmarkTrainer(kernel, labels, split.landmarks, self.settings.loss)
-        return (ExactTrainer if self.settings.loss == "hinge" else LeastSquaresTrainer)(
-            kernel, labels
-        )
+            return LandmarkTrainer(kernel, labels, split.landmarks, loss, balanced=balanced)
+        trainer = ExactTrainer if loss == "hinge" else LeastSquaresTrainer
+        return trainer(kernel, labels, balanced=balanced)
 
     def _outcomes(self, split: _Split, grid: Sequence[Point]) -> Iterator[tuple[Point, Outcome]]:
         by_kernel: dict[tuple[float, float], list[Point]] = {}
@@ -172,51 +180,52 @@ class Tuner:
         if is_large and split.landmarks is not None:
             inner = alone  # LIBLINEAR copies the features for each fit
 
-        def run(points: list[Point]) -> list[tuple[Trained, Outcome]]:
+        def run(points: list[Point]) -> list[tuple[bool, Outcome]]:
             trainer = self._trainer(split, points[0].lam, points[0].tau)
             machines = inner.map(trainer.fit, [(point.C,) for point in points])
             del trainer  # and its kernel, before the test rows are read
-            return list(zip(machines, self._test(split, points[0], machines), strict=True))
+            outcomes = self._test(split, points[0], machines, in_detail=len(grid) == 1)
+            return [
+                (each.capped, outcome) for each, outcome in zip(machines, outcomes, strict=True)
+            ]
 
         with caps_counted():
             for points, results in outer.run(run, ((each, (each,)) for each in by_kernel.values())):
-                for point, (trained, outcome) in zip(points, results, strict=True):
-                    self.tally.capped_machines += trained.capped
+                for point, (capped, outcome) in zip(points, results, strict=True):
+                    self.tally.capped_machines += capped
                     yield point, outcome
 
-    def _test(self, split: _Split, point: Point, machines: list[Trained]) -> list[Outcome]:
-        decisions: list[list[Decisions]] = [[] for _ in machines]
+    def _test(
+        self, split: _Split, point: Point, machines: list[Trained], *, in_detail: bool
+    ) -> list[Outcome]:
+        columns = split.fold.train if split.landmarks is None else split.fold.train[split.landmarks]
+        decided: list[list[tuple[Decisions, Ints]]] = [[] for _ in machines]
         for strip in strips(len(split.rows.test)):
             distances = split.matrices[point.lam].take(split.rows.test[strip], split.columns)
             kernel = exponential_kernel(distances, point.tau)
-            for parts, trained in zip(decisions, machines, strict=True):
-                parts.append(trained.machine.decide(kernel[:, trained.anchors]))
-        truth, classes = self.labels[split.fold.test], machines[0].machine.classes
-        return [judge(classes, *Decisions.joined(parts), truth) for parts in decisions]
+            for parts, (machine, anchors, _) in zip(decided, machines, strict=True):
+                parts.append(self._decide(machine, kernel[:, anchors], columns[anchors]))
+        truth = self.labels[split.fold.test]
+        typical = (
+            typicality(select(self.views, split.fold.test), split.metrics) if in_detail else None
+        )
+        return [_outcome(machines[0].machine, each, truth, typical, in_detail) for each in decided]
+
+    def _decide(self, machine: Machine, kernel: Floats, anchors: Ints) -> tuple[Decisions, Ints]:
+        """The decisions, and each clip's nearest anchor of the class that it was given."""
+        decisions = machine.decide(kernel)
+        alike = np.searchsorted(machine.classes, self.labels[anchors]) == decisions.winners[:, None]
+        return decisions, anchors[(kernel + alike).argmax(axis=1)]
 
 
-def mean_accuracy(outcomes: Sequence[Outcome]) -> float:
-    """The mean over folds, as the challenge scores it."""
-    return float(np.mean([outcome.accuracy for outcome in outcomes]))
-
-
-def best_point(outcomes: dict[Point, list[Outcome]]) -> Point:
-    """The most accurate point. Among equals, the one nearest the middle of the grid."""
-    axes = [sorted(set(values)) for values in zip(*outcomes, strict=True)]
-
-    def merit(point: Point) -> tuple[float, float]:
-        offsets = (axis.index(x) - (len(axis) - 1) / 2 for axis, x in zip(axes, point, strict=True))
-        return round(mean_accuracy(outcomes[point]), 12), -sum(offset**2 for offset in offsets)
-
-    return max(outcomes, key=merit)
-
-
-def grid_edges(point: Point, grid: Sequence[Point]) -> list[str]:
-    """The parameters, of those that vary, whose value is the grid's least or greatest."""
-    edges = []
-    for name in ("lam", "tau", "C"):
-        values = {getattr(other, name) for other in grid}
-        ends = {min(values), max(values)} - {0, np.inf}  # nothing lies beyond those
-        if len(values) > 1 and getattr(point, name) in ends:
-            edges.append(name)
-    return edges
+def _outcome(
+    machine: Machine,
+    parts: list[tuple[Decisions, Ints]],
+    truth: np.ndarray,
+    typical: Floats | None,
+    in_detail: bool,
+) -> Outcome:
+    decisions = Decisions.joined([part[0] for part in parts]).with_typicality(typical)
+    outcome = Outcome.of(machine.classes, decisions.winners, decisions.scores, truth)
+    detail = Detail(machine.classes, decisions, np.concatenate([part[1] for part in parts]))
+    return outcome._replace(detail=detail) if in_detail else outcome

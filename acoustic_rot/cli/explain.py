@@ -6,7 +6,7 @@ from pathlib import Path
 
 from acoustic_rot.cli.options import add_some, note
 
-SUMMARY = "show a clip's nearest training clips, and draw the plan to the nearest"
+SUMMARY = "show a clip's nearest training clips, and draw how it maps onto the nearest"
 EXAMPLES = """\
   acoustic-rot explain scenes.model new.wav
   acoustic-rot explain scenes.model new.wav --top 10 --out why.svg
@@ -27,17 +27,20 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(options: Namespace) -> None:
     from acoustic_rot._tabular import tab_line
-    from acoustic_rot.report.plots import check_picture_name, draw_plans
+    from acoustic_rot.report.figures import check_picture_name
+    from acoustic_rot.report.plan_picture import Side, draw_plans, titled
     from acoustic_rot.workflow.explain import explain
     from acoustic_rot.workflow.model import Model
 
     out = options.out or Path(f"{options.file.stem}-plan.png")
     check_picture_name(out)
-    label, neighbours, plans = explain(
+    label, neighbours, flows, sound, nearest_sound = explain(
         Model.load(options.model), options.file, options.top, options.logmel
     )
     nearest = neighbours[0]
-    draw_plans(out, plans, f"{options.file.name} ({label})", f"{nearest.file} ({nearest.label})")
+    clip = Side(titled("The clip", options.file.name, label), sound)
+    other = Side(titled("The nearest training clip", nearest.file, nearest.label), nearest_sound)
+    draw_plans(out, flows, clip, other)
     rows = [(options.file, label), (), ("training clip", "label", "distance")]
     rows += [(each.file, each.label, f"{each.distance:.3f}") for each in neighbours]
     sys.stdout.writelines(map(tab_line, rows))

@@ -30,6 +30,7 @@ _SETTINGS = {
     "lam": _value("X,Y", "penalties λ; by default each regularizer's own"),
     "tau": _value("X,Y", "kernel widths τ"),
     "C": _value("X,Y", "the SVM's soft-margin costs"),
+    "class_weight": _value("KIND", "none (the default), or balanced: rare classes count as much"),
     "landmarks": _value("N", "approximate the kernel with N clips, for large collections", int),
     "features": _value("KIND", "whose MFCCs: rastamat (the default) or librosa"),
     "logmel": _value("SCALE", "the scale of .npy mel spectrograms: log2, ln, log10, db or power"),
@@ -44,8 +45,9 @@ _SETTINGS = {
     "scheduler": _value("ADDRESS", "compute mixtures and distances on this Dask cluster"),
     "baseline": _switch("also run the GMM baseline, and test against it"),
     "nested": _switch("choose λ, τ and C within each fold's training clips, for an unbiased score"),
+    "report_audio": _switch("put excerpts of the worst mistakes in the report (the default)"),
 }
-_SEARCH_ONLY = ("baseline", "nested")
+_SEARCH_ONLY = ("baseline", "nested", "report_audio")
 
 
 def add_settings(parser: ArgumentParser, *, searching: bool = False) -> None:

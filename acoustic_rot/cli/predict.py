@@ -4,13 +4,16 @@ import sys
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from acoustic_rot.cli.options import add_some
+from acoustic_rot.cli.options import add_some, note
+from acoustic_rot.errors import AcousticRotError, warn
 
 SUMMARY = "label files, folders or datasets with a model"
 EXAMPLES = """\
   acoustic-rot predict scenes.model new.wav more/
   acoustic-rot predict scenes.model evaluation/ > submission.txt
   acoustic-rot predict scenes.model walk.flac --window 30 --top 3 --format csv
+  acoustic-rot predict scenes.model walk.flac --window 5 --format audacity --timeline walk.png
+  acoustic-rot predict scenes.model new/ --reject 0.05 --format json
 """
 
 
@@ -24,7 +27,16 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--top", type=int, metavar="K", help="give the K best classes with scores")
     parser.add_argument(
-        "--format", choices=["tsv", "csv", "json"], default="tsv", help="default: tsv"
+        "--format",
+        choices=["tsv", "csv", "json", "audacity"],
+        default="tsv",
+        help="default: tsv; json has probabilities",
+    )
+    parser.add_argument(
+        "--reject", type=float, metavar="SHARE", help="print 'unknown' below this familiarity"
+    )
+    parser.add_argument(
+        "--timeline", type=Path, metavar="PICTURE", help="with --window, draw the probabilities"
     )
     add_some(parser, "logmel", "skip_bad", "encoding", "jobs")
     # Scripts pass one set of flags to every command. The model fixes its seed, and needs no cache.
@@ -33,16 +45,50 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(options: Namespace) -> None:
     from acoustic_rot._checks import check_count
+    from acoustic_rot.classify.prediction import UNCALIBRATED
     from acoustic_rot.report.predictions import format_predictions
     from acoustic_rot.workflow.model import Model
 
     top = None if options.top is None else check_count("--top", options.top)
-    predictions = Model.load(options.model).predict(
+    if options.format == "audacity":
+        _require_windows_of_one_file("--format audacity", options)
+    model = Model.load(options.model)
+    if options.timeline:
+        from acoustic_rot.report.figures import check_picture_name
+
+        _require_windows_of_one_file("--timeline", options)
+        check_picture_name(options.timeline)
+    if not model.calibrated and (options.timeline or options.reject):
+        raise AcousticRotError(f"{options.model}: {UNCALIBRATED}")
+    if not model.calibrated and options.format == "json":
+        warn(f"{options.model}: {UNCALIBRATED}")
+    predictions = model.predict(
         options.paths,
         window=options.window,
+        reject=options.reject,
         logmel=options.logmel,
         skip_bad=bool(options.skip_bad),
         encoding=options.encoding,
         n_jobs=-1 if options.jobs is None else options.jobs,
     )
-    sys.stdout.write(format_predictions(predictions, options.format, top))
+    sys.stdout.write(
+        format_predictions(predictions, options.format, top, calibrated=model.calibrated)
+    )
+    if options.timeline:
+        from acoustic_rot.report.timeline import draw_timeline
+        from acoustic_rot.workflow.explain import overview
+
+        seconds = predictions[-1].end or 1.0
+        log_mel = overview(model, options.paths[0], options.window, seconds, options.logmel)
+        draw_timeline(options.timeline, log_mel, predictions)
+        note(options, f"timeline: {options.timeline}")
+
+
+def _require_windows_of_one_file(option: str, options: Namespace) -> None:
+    from acoustic_rot.datasets.dcase import LIST_SUFFIXES
+
+    if options.window is None:
+        raise AcousticRotError(f"{option}: needs --window SECONDS")
+    path, *others = options.paths
+    if others or path.is_dir() or path.suffix.lower() in LIST_SUFFIXES:
+        raise AcousticRotError(f"{option}: describes one recording; run it once for each")

@@ -28,6 +28,9 @@ def run(options: Namespace) -> None:
     model = train(options.data, settings)
     model.save(options.out)
     summary = "{regularizer}, lam {lam:g}, tau {tau:g}, C {C:g}, {clips} clips".format(**model.info)
-    accuracy = model.info["cv_accuracy"]
-    print(summary if accuracy is None else f"{summary}; best of the grid in CV: {accuracy:.1%}")
+    accuracy, balanced = model.info["cv_accuracy"], model.info["cv_balanced_accuracy"]
+    if accuracy is not None:
+        summary += f"; best of the grid in CV: {accuracy:.1%}"
+        summary += f" (balanced: {balanced:.1%})" if abs(accuracy - balanced) > 0.02 else ""
+    print(summary)
     note(options, f"model: {options.out}")

@@ -43,7 +43,7 @@ def with_folds(dataset: Dataset, count: int, seed: int) -> Dataset:
         _check_fold(dataset, fold, f"{dataset.root}: fold {number}")
         split.update(np.intersect1d(dataset.groups[fold.train], dataset.groups[fold.test]).tolist())
     if split and dataset.fold_source == "stratified":
-        lone = _classes_of_one_recording(dataset.clips)
+        lone = classes_of_one_recording(dataset.clips)
         warn(
             f"{dataset.root}: classes with only one recording are trained and tested on pieces of "
             f"it, which flatters the score: {some(map(str, lone))}. Add other recordings of them"
@@ -57,21 +57,26 @@ def with_folds(dataset: Dataset, count: int, seed: int) -> Dataset:
 
 
 def inner_folds(dataset: Dataset, fold: Fold, count: int, seed: int) -> list[Fold]:
-    """Folds within a fold's training clips, for choices that must not see its test clips."""
-    labels, groups = (
-        dataset.labels[fold.train],
-        _separable_groups([dataset.clips[i] for i in fold.train]),
-    )
-    folds = [
+    """Folds within a fold's training clips, for what must not see its test clips. Maybe none."""
+    labels = dataset.labels[fold.train]
+    groups = _separable_groups([dataset.clips[i] for i in fold.train])
+    return [
         Fold(fold.train[train], fold.train[test])
         for train, test in stratified_folds(labels, groups, count, seed)
         if len(set(labels[train])) > 1
     ]
-    if not folds:
-        raise AcousticRotError(
-            f"{dataset.root}: has too few recordings for nested folds; use --no-nested"
-        )
-    return folds
+
+
+def calibration_folds(dataset: Dataset, count: int, seed: int) -> list[Fold]:
+    """The dataset's own folds, without training on their test recordings; or else new ones."""
+    groups, classes = dataset.groups, set(dataset.labels)
+    own = [
+        Fold(train[~np.isin(groups[train], groups[test])], test) for train, test in dataset.folds
+    ]
+    if own and all(set(dataset.labels[fold.train]) == classes for fold in own):
+        return own
+    everything = np.arange(len(groups))
+    return inner_folds(dataset, Fold(everything, everything[:0]), count, seed)
 
 
 def require_classes(dataset: Dataset) -> None:
@@ -99,14 +104,14 @@ def check_test_set(train: Dataset, test: Dataset) -> None:
         warn(f"{test.root}: recordings also trained on may inflate the score: {some(shared)}")
 
 
-def _classes_of_one_recording(clips: Sequence[Clip]) -> set[str | None]:
+def classes_of_one_recording(clips: Sequence[Clip]) -> set[str | None]:
     recordings = Counter(label for label, _ in {(clip.label, clip.group) for clip in clips})
     return {label for label, count in recordings.items() if count == 1}
 
 
 def _separable_groups(clips: Sequence[Clip]) -> np.ndarray:
     """Groups, except that a class with only one recording is split by clip, to be testable."""
-    lone = _classes_of_one_recording(clips)
+    lone = classes_of_one_recording(clips)
     first_copy: dict[str, str] = {}
     return np.array(
         [

@@ -2,10 +2,12 @@
 
 import gc
 import unicodedata
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from os import PathLike
 from pathlib import Path
+from typing import Any
 
 from acoustic_rot.datasets.annotations import is_annotation, read_annotations
 from acoustic_rot.datasets.dataset import Clip, Dataset
@@ -19,8 +21,16 @@ from acoustic_rot.datasets.dcase import (
 from acoustic_rot.datasets.files import Finder, files_in, recordings_among, subfolders
 from acoustic_rot.datasets.folders import annotated_dataset, read_folders
 from acoustic_rot.datasets.names import is_recording
+from acoustic_rot.datasets.objects import (
+    clip_of,
+    dataset_from_table,
+    is_single,
+    is_table,
+    items_of,
+    origins_of,
+)
 from acoustic_rot.datasets.rows import dataset_of
-from acoustic_rot.datasets.source import Source, Span
+from acoustic_rot.datasets.source import Samples, Source, Span
 from acoustic_rot.datasets.tables import LIST_COLUMNS, read_table
 from acoustic_rot.errors import AcousticRotError, warn
 
@@ -59,10 +69,19 @@ class Reader:
     classes: frozenset[str] = frozenset()
 
     @_without_collection()
-    def read(self, path: Path) -> Dataset:
-        if not path.exists():
+    def read(self, given: Any) -> Dataset:
+        """From a path or a DataFrame."""
+        if not (is_table(given) or isinstance(given, str | PathLike)):
+            raise AcousticRotError(
+                f"data: must be a path or a DataFrame with the columns file and label, not a "
+                f"{type(given).__name__}. SceneClassifier takes lists of recordings and labels"
+            )
+        path = Path("DataFrame" if is_table(given) else given)
+        if is_table(given):
+            dataset = dataset_from_table(given)
+        elif not path.exists():
             raise AcousticRotError(f"{path}: no such file or folder")
-        if path.is_file():
+        elif path.is_file():
             dataset = self._from_file(path)
         elif root := self.listed_root(path):
             manifest = _manifest_in(root)
@@ -179,11 +198,16 @@ def named_clip(path: Path) -> Clip:
     return Clip(str(path), Source(path if path.exists() else Finder(path.parent).locate(path.name)))
 
 
-def collect_clips(paths: Iterable[Path], reader: Reader) -> list[Clip]:
+def collect_clips(given: Any, reader: Reader) -> list[Clip]:
     """Clips to label. Those of a list keep their listed names; others are named by their path."""
+    if is_table(given) and len(given.columns) > 1:
+        return list(reader.read(given).clips)
+    items = [given] if is_single(given) else items_of(given, "paths")
     clips: list[Clip] = []
-    for path in paths:
-        if path.is_dir() and not reader.listed_root(path):
+    for index, path in enumerate(origins_of(items, "paths") if items else []):
+        if isinstance(path, Samples):
+            clips.append(clip_of(path, index))
+        elif path.is_dir() and not reader.listed_root(path):
             if not (found := recordings_among(files_in(path))):
                 raise AcousticRotError(f"{path}: no recordings found")
             clips += [Clip(str(file), Source(file)) for file in found]

@@ -76,7 +76,7 @@ def parse_records(where: str, records: Sequence[Record], columns: tuple[str, ...
         if not (rows and is_recording(cells[0])) and _is_header(cells):
             positions, width = list(_header(cells, place).items()), len(cells)
         elif not rows and width is None and _is_title(cells):
-            if sum(map(bool, cells)) > 1 and set(_named_columns(cells)) & {"label", "fold"}:
+            if sum(map(bool, cells)) > 1 and set(column_positions(cells)) & {"label", "fold"}:
                 nameless = place
         else:
             if nameless and width is None:
@@ -152,11 +152,11 @@ def _names_a_file(cells: list[str]) -> bool:
 
 
 def _is_header(cells: list[str]) -> bool:
-    return not _names_a_file(cells) and "file" in _named_columns(cells)
+    return not _names_a_file(cells) and "file" in column_positions(cells)
 
 
 def _header(cells: list[str], place: str) -> dict[str, int]:
-    words, found = list(map(heading, cells)), _named_columns(cells)
+    words, found = list(map(heading, cells)), column_positions(cells)
     if "fsid" in words:  # UrbanSound8K's times are places in recordings that it does not hold
         return found
     times = {at: match for at, word in enumerate(words) if (match := _TIME_HEADING.fullmatch(word))}
@@ -174,7 +174,7 @@ def _header(cells: list[str], place: str) -> dict[str, int]:
     return found | (sides if len(sides) == 2 else {})
 
 
-def _named_columns(cells: list[str]) -> dict[str, int]:
+def column_positions(cells: list[str]) -> dict[str, int]:
     words = list(map(heading, cells))
     return {
         name: words.index(word)

@@ -14,9 +14,9 @@ class _Hush:
 
     def enable(self) -> None:
         """For the command line. Python's own messages move to a copy of the descriptor."""
-        if sys.stderr is not None and sys.stderr is sys.__stderr__ and os.name != "nt":
+        if (stream := sys.__stderr__) and stream is sys.stderr and os.name != "nt":
             self._terminal = os.dup(2)
-            sys.stderr = open(self._terminal, "w", 1, sys.stderr.encoding)  # noqa: SIM115
+            sys.stderr = os.fdopen(self._terminal, "w", 1, stream.encoding)
 
     def __enter__(self) -> None:
         with self._lock:

@@ -102,7 +102,10 @@ def _blocks(source: Source) -> Iterator[tuple[Floats, float]]:
     if isinstance(origin := source.origin, Path):
         return read_audio(origin, by_ffmpeg=source.by_ffmpeg)
     starts = range(0, len(origin.values), BLOCK_SAMPLES)
-    return ((origin.values[at : at + BLOCK_SAMPLES].astype(float), origin.rate) for at in starts)
+    return (
+        (origin.values[at : at + BLOCK_SAMPLES].astype(float, order="C"), origin.rate)
+        for at in starts
+    )
 
 
 def _frames(

@@ -44,6 +44,12 @@ def apply_metrics(views: Views, metrics: Metrics) -> Views:
         return dict(views) | {s: list(map(metric.apply, views[s])) for s, metric in metrics.items()}
 
 
+def typicality(views: Views, metrics: Metrics) -> Floats | None:
+    """How like the training clips each clip is, by what learned ground costs do not see."""
+    oddness = [list(map(metric.oddness, views[stream])) for stream, metric in metrics.items()]
+    return -np.log(np.mean(oddness, axis=0) + 1e-12) if metrics else None
+
+
 def exponential_kernel(distances: Floats, tau: float) -> Floats:
     """exp(-d / τ), written over the distances."""
     return np.exp(np.divide(distances, -tau, out=distances), out=distances)

@@ -27,9 +27,15 @@ class Metric:
 
     centre: Floats
     projection: Floats
+    scale: Floats | None = None  # each feature's deviation, which models of format 1 lack
 
     def apply(self, mixture: Centroids) -> Centroids:
         return Centroids(mixture.weights, (mixture.means - self.centre) @ self.projection)
+
+    def oddness(self, mixture: Centroids) -> float:
+        """The clip's mean square deviation in all features, even those that the map drops."""
+        deviations = mixture.weights @ mixture.means - self.centre
+        return float(np.mean((deviations / (1 if self.scale is None else self.scale)) ** 2))
 
 
 @dataclass(frozen=True)
@@ -62,7 +68,7 @@ class LearnedCost:
         size, kept = len(total), min(_MOST_DIMENSIONS, max(len(clips) - 1, 1), len(total))
         spreads, axes = scipy.linalg.eigh(total, within, subset_by_index=[size - kept, size - 1])
         gain = _TYPICAL_COST / np.sqrt(max(spreads.sum(), 1e-12))
-        return Metric(centre, np.ascontiguousarray(gain * axes / scale[:, None]))
+        return Metric(centre, np.ascontiguousarray(gain * axes / scale[:, None]), scale)
 
     def _nuisance(self, mixtures: Sequence[Centroids]) -> Floats:
         """The second moments of what changes within a clip, and from recorder to recorder."""

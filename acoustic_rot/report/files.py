@@ -6,10 +6,16 @@ from typing import Any
 
 from acoustic_rot._files import write_text
 from acoustic_rot._tabular import csv_line, json_text, tab_line
+from acoustic_rot.report.exhibits import Mistake
 from acoustic_rot.report.page import KernelPicture, render_page
 
 
-def write_outputs(folder: Path, results: dict[str, Any], picture: KernelPicture) -> None:
+def write_outputs(
+    folder: Path,
+    results: dict[str, Any],
+    picture: KernelPicture,
+    mistakes: dict[str, list[Mistake]],
+) -> None:
     """results.json comes last, so if it is new, all the rest is too."""
     systems, classes = results["systems"], results["classes"]
     results["kernel"] = {"system": picture.system, "clips": picture.clips} | picture.spectrum
@@ -39,7 +45,7 @@ def write_outputs(folder: Path, results: dict[str, Any], picture: KernelPicture)
         for point in system["grid"]
     )
     _write_csv(folder / "grid.csv", ["system", *columns, *folds], rows)
-    write_text(folder / "report.html", render_page(results, picture))
+    write_text(folder / "report.html", render_page(results, picture, mistakes))
     write_text(folder / "results.json", json_text(results))
 
 

@@ -1,6 +1,5 @@
 """report.html: one file, with no script and nothing to fetch."""
 
-import base64
 from typing import Any, NamedTuple
 
 import jinja2
@@ -8,10 +7,22 @@ import numpy as np
 
 from acoustic_rot._arrays import Floats
 from acoustic_rot._parallel import one_blas_thread
-from acoustic_rot.report.plots import kernel_png
-from acoustic_rot.report.table import number, percent
+from acoustic_rot.report.exhibits import EXCERPT_SECONDS, Mistake
+from acoustic_rot.report.plots import grid_pngs, kernel_png, reliability_png
+from acoustic_rot.report.table import is_unequal, number, percent
 
-_MOST_MISTAKES = 15
+_MOST_CONFUSIONS = 10
+_REGULARIZERS = {
+    "emd": "no smoothing at all: the earth mover's distance",
+    "bskl": "smoothing by the Boltzmann-Shannon entropy, as in Sinkhorn's method",
+    "bis": "smoothing by Burg's entropy",
+    "fdlog": "smoothing by the Fermi-Dirac entropy",
+    "beta": "smoothing by a β-potential",
+    "lpqn": "smoothing by an ℓp quasi-norm",
+    "lpn": "smoothing by an ℓp norm",
+    "euc": "smoothing by the Euclidean norm",
+    "hell": "smoothing by the Hellinger distance",
+}
 
 
 class KernelPicture(NamedTuple):
@@ -39,11 +50,12 @@ class KernelPicture(NamedTuple):
         }
         classes, counts = np.unique(labels, return_counts=True)
         class_sizes = dict(zip(classes.tolist(), counts.tolist(), strict=True))
-        encoded = base64.b64encode(png).decode()
-        return cls(system, len(labels), encoded, (low, high), class_sizes, spectrum, learned)
+        return cls(system, len(labels), png, (low, high), class_sizes, spectrum, learned)
 
 
-def render_page(results: dict[str, Any], picture: KernelPicture) -> str:
+def render_page(
+    results: dict[str, Any], picture: KernelPicture, mistakes: dict[str, list[Mistake]]
+) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("acoustic_rot.report"),
         autoescape=True,
@@ -52,41 +64,50 @@ def render_page(results: dict[str, Any], picture: KernelPicture) -> str:
         lstrip_blocks=True,
     )
     environment.filters.update(
-        percent=percent, number=number, setting=_setting, heat_maps=_heat_maps
+        percent=percent,
+        number=number,
+        setting=_setting,
+        title=_title,
+        confusions=_confusions,
+        grid_pngs=grid_pngs,
+        reliability_png=reliability_png,
     )
     leader = next(system for system in results["systems"] if system["name"] == picture.system)
     parts = {"cv": results["dataset"], "test": results["test"]}
-    mistakes = {part: _mistakes(leader, part, data) for part, data in parts.items()}
     parts = {part: data for part, data in parts.items() if leader[f"{part}_accuracy"] is not None}
     template = environment.get_template("report.html.j2")
-    page = template.render(results, picture=picture, leader=leader, parts=parts, mistakes=mistakes)
+    page = template.render(
+        results,
+        picture=picture,
+        leader=leader,
+        parts=parts,
+        mistakes=mistakes,
+        unequal=is_unequal(results),
+        regularizers=_REGULARIZERS,
+        excerpt_seconds=EXCERPT_SECONDS,
+    )
     return page.encode("utf-8", "replace").decode()
 
 
-def _mistakes(system: dict[str, Any], part: str, data: dict[str, Any]) -> list[tuple[Any, ...]]:
-    """The surest errors: margin, file, true label and predicted label."""
-    if system[f"{part}_accuracy"] is None:
-        return []
-    columns = (
-        system[f"{part}_margins"],
-        data["files"],
-        data["labels"],
-        system[f"{part}_predictions"],
-    )
-    wrong = [row for row in zip(*columns, strict=True) if row[2] and row[3] and row[2] != row[3]]
-    return sorted(wrong, key=lambda row: -row[0])[:_MOST_MISTAKES]
+def _title(system: dict[str, Any]) -> str:
+    if not system["regularizer"]:
+        return "GMM baseline"
+    if system["name"] == "best":
+        return "Transport, preset “best”"
+    return f"Transport, regularizer “{system['regularizer']}”"
 
 
-def _heat_maps(
-    grid: list[dict[str, Any]],
-) -> dict[float, dict[float, dict[float, tuple[float, float]]]]:
-    """λ → τ → C → accuracy and shade. Shades span the top ten points of accuracy."""
-    best = max(point["cv_accuracy"] for point in grid)
-    maps: dict[float, dict[float, dict[float, tuple[float, float]]]] = {}
-    for point in grid:
-        row = maps.setdefault(point["lam"], {}).setdefault(point["tau"], {})
-        row[point["C"]] = point["cv_accuracy"], max(0.0, 1 - 10 * (best - point["cv_accuracy"]))
-    return maps
+def _confusions(confusion: list[list[int]]) -> list[tuple[int, int, int]]:
+    """The commonest errors: the true class, the predicted one, and how many clips."""
+    errors = np.array(confusion)
+    np.fill_diagonal(errors, 0)
+    commonest = np.argsort(-errors, axis=None, kind="stable")[:_MOST_CONFUSIONS]
+    cells = zip(*np.unravel_index(commonest, errors.shape), strict=True)
+    return [
+        (int(row), int(column), int(errors[row, column]))
+        for row, column in cells
+        if errors[row, column]
+    ]
 
 
 def _setting(value: Any) -> str:

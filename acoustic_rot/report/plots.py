@@ -1,62 +1,74 @@
-"""Pictures. They use Matplotlib without pyplot, so no window or global state is involved."""
+"""The report's pictures. None holds a user's text, so none depends on fonts."""
 
 import io
-import warnings
-from collections.abc import Sequence
-from pathlib import Path
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.image import imsave
-from matplotlib.ticker import MaxNLocator
+from matplotlib.patches import Rectangle
 
 from acoustic_rot._arrays import Floats
-from acoustic_rot._files import atomic_path
-from acoustic_rot._tabular import printable
-from acoustic_rot.errors import AcousticRotError
+from acoustic_rot.report.figures import as_png, data_url
 
-_FORMATS = (".png", ".svg", ".pdf")
 _MOST_PIXELS = 800
+_MOST_PANELS, _MOST_TICKS = 8, 7
+_SHADED_POINTS = 10
+_BLUE = "#2166ac"
 
 
-class PlanPicture(NamedTuple):
-    stream: str
-    cost: Floats
-    plan: Floats
-    distance: float
-
-
-def kernel_png(kernel: Floats) -> tuple[bytes, float, float]:
+def kernel_png(kernel: Floats) -> tuple[str, float, float]:
     """The matrix as an image, and the values at the two ends of its colours."""
     step = -(-len(kernel) // _MOST_PIXELS)
     low, high = np.percentile(kernel[np.triu_indices(len(kernel), 1)], [1, 99.5])
     image = io.BytesIO()
     imsave(image, kernel[::step, ::step], cmap="Blues", vmin=low, vmax=high, format="png")
-    return image.getvalue(), float(low), float(high)
+    return data_url("image/png", image.getvalue()), float(low), float(high)
 
 
-def check_picture_name(path: Path) -> None:
-    if path.suffix.lower() not in _FORMATS:
-        raise AcousticRotError(f"{path}: the name must end in one of {', '.join(_FORMATS)}")
+def reliability_png(bins: list[dict[str, float]]) -> str:
+    stated, right, clips = (
+        np.array([b[k] for b in bins]) for k in ("probability", "accuracy", "clips")
+    )
+    figure = Figure(figsize=(4.2, 4), layout="constrained")
+    axes = figure.subplots()
+    axes.plot([0, 100], [0, 100], color="0.6", linestyle="--", linewidth=1)
+    axes.plot(100 * stated, 100 * right, color=_BLUE, linewidth=1)
+    axes.scatter(100 * stated, 100 * right, 12 + 400 * clips / clips.sum(), _BLUE, clip_on=False)
+    axes.text(97, 4, "too sure", ha="right", color="0.4")
+    axes.text(4, 94, "too modest", color="0.4")
+    axes.set(xlim=(0, 100), ylim=(0, 100), xlabel="probability stated, %", ylabel="right, %")
+    axes.spines[["top", "right"]].set_visible(False)
+    return as_png(figure)
 
 
-def draw_plans(path: Path, plans: Sequence[PlanPicture], source: str, target: str) -> None:
-    """Each stream's ground cost beside its transport plan."""
-    figure = Figure(figsize=(10, 0.6 + 4 * len(plans)), layout="constrained")
-    names = [printable(name).encode("utf-8", "replace").decode() for name in (source, target)]
-    figure.suptitle("from {}\nto {}".format(*names), parse_math=False)
-    for row, picture in zip(figure.subplots(len(plans), 2, squeeze=False), plans, strict=True):
-        panels = [
-            (picture.cost, "ground cost", "Greys"),
-            (picture.plan, f"mass moved, distance {picture.distance:.3f}", "Blues"),
-        ]
-        for axes, (values, title, colours) in zip(row, panels, strict=True):
-            figure.colorbar(axes.imshow(values, cmap=colours, aspect="auto"), ax=axes)
-            axes.set(title=f"{picture.stream}: {title}")
-            axes.set(ylabel="component of the clip", xlabel="component of the training clip")
-            for axis in (axes.xaxis, axes.yaxis):
-                axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
-    with atomic_path(path) as temporary, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
-        figure.savefig(temporary, format=path.suffix.lower()[1:], dpi=110)
+def grid_pngs(system: dict[str, Any], score: str) -> list[str]:
+    """For each λ, τ against C. All share their colours, which span the top ten points."""
+    values = {(p["lam"], p["tau"], p["C"]): 100 * p[score] for p in system["grid"]}
+    lams, taus, costs = (sorted(set(axis)) for axis in zip(*values, strict=True))
+    cube = np.array([[[values[lam, tau, C] for C in costs] for tau in taus] for lam in lams])
+    top, pictures = cube.max(), []
+    for at in sorted(np.argsort(-cube.max(axis=(1, 2)), kind="stable")[:_MOST_PANELS]):
+        figure = Figure(figsize=(2.5, 2.4))
+        axes = figure.add_axes((0.25, 0.19, 0.72, 0.69))
+        axes.imshow(
+            cube[at], "Blues", vmin=top - _SHADED_POINTS, vmax=top, origin="lower", aspect="auto"
+        )
+        for axis, ticks in ((axes.xaxis, costs), (axes.yaxis, taus)):
+            step = -(-len(ticks) // _MOST_TICKS)
+            axis.set_ticks(range(0, len(ticks), step), [f"{x:g}" for x in ticks[::step]], size=8)
+        axes.set(xlabel="C", ylabel="τ")
+        axes.set_title(f"λ = {lams[at]:g}", size=10)
+        if max(cube[at].shape) < _MOST_TICKS:
+            for (row, column), value in np.ndenumerate(cube[at]):
+                ink = "white" if value > top - _SHADED_POINTS / 2.5 else "0.25"
+                axes.text(column, row, f"{value:.0f}", ha="center", va="center", color=ink, size=8)
+        if lams[at] == system["lam"]:
+            corner = costs.index(system["C"]) - 0.5, taus.index(system["tau"]) - 0.5
+            axes.add_patch(
+                Rectangle(
+                    corner, 1, 1, fill=False, color="#f28e2b", lw=2.5, clip_on=False, zorder=5
+                )
+            )
+        pictures.append(as_png(figure))
+    return pictures

@@ -2,34 +2,20 @@
 
 from collections.abc import Sequence
 from itertools import islice
-from typing import Any, NamedTuple
+from typing import Any
 
 from acoustic_rot._tabular import csv_line, json_text, tab_line
+from acoustic_rot.classify.prediction import Prediction
 
 
-class Prediction(NamedTuple):
-    """The label of a file, or of the window from `start` to `end` seconds.
-
-    `scores` holds every class, best first. Scores rank the classes; they are not probabilities.
-    """
-
-    file: str
-    label: str
-    scores: dict[str, float]
-    start: float | None = None
-    end: float | None = None
-
-
-def format_predictions(predictions: Sequence[Prediction], style: str, top: int | None) -> str:
-    """`style` is "tsv", "csv" or "json". Tables give scores only if `top` asks for them."""
+def format_predictions(
+    predictions: Sequence[Prediction], style: str, top: int | None, *, calibrated: bool
+) -> str:
+    """`style` is "tsv", "csv", "json" or "audacity". Tables give scores only if `top` asks."""
     if style == "json":
-        return json_text(
-            [
-                _place(each)
-                | {"label": each.label, "scores": dict(islice(each.scores.items(), top))}
-                for each in predictions
-            ]
-        )
+        return json_text([_place(each) | _entry(each, top, calibrated) for each in predictions])
+    if style == "audacity":
+        return "".join(tab_line([f"{p.start:.6f}", f"{p.end:.6f}", p.label]) for p in predictions)
     rows = [_place(each) | _ranking(each, top) for each in predictions]
     if style == "csv":
         return "".join(map(csv_line, [rows[0], *(row.values() for row in rows)]))
@@ -41,9 +27,20 @@ def _place(prediction: Prediction) -> dict[str, Any]:
     return {"file": prediction.file} | window
 
 
+def _entry(prediction: Prediction, top: int | None, calibrated: bool) -> dict[str, Any]:
+    probabilities = prediction.probabilities if calibrated else None
+    return {
+        "label": prediction.label,
+        "scores": dict(islice(prediction.scores.items(), top)),
+        "probabilities": probabilities and dict(islice(probabilities.items(), top)),
+        "familiarity": prediction.familiarity if calibrated else None,
+    }
+
+
 def _ranking(prediction: Prediction, top: int | None) -> dict[str, Any]:
     cells: dict[str, Any] = {"label": prediction.label}
     for rank, (label, score) in enumerate(islice(prediction.scores.items(), top or 0), start=1):
         suffix = "" if rank == 1 else rank
+        label = prediction.label if rank == 1 else label  # which may be a rejection
         cells |= {f"label{suffix}": label, f"score{suffix}": round(score, 4)}
     return cells

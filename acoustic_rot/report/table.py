@@ -2,6 +2,8 @@
 
 from typing import Any
 
+_UNEQUAL = 1.25
+
 
 def percent(share: float | None) -> str:
     return "-" if share is None else f"{100 * share:.1f}"
@@ -11,13 +13,25 @@ def number(value: float | None) -> str:
     return "-" if value is None else f"{value:g}"
 
 
+def is_unequal(results: dict[str, Any]) -> bool:
+    """Whether some class is so much larger than another that accuracy alone could mislead."""
+    for part in ("cv", "test"):
+        sizes = [
+            each["clips"] for each in (results["systems"][0][f"{part}_class_scores"] or {}).values()
+        ]
+        if sizes and max(sizes) > _UNEQUAL * min(sizes):
+            return True
+    return bool(results["settings"]["class_weight"] == "balanced")
+
+
 def systems_table(results: dict[str, Any]) -> str:
-    systems = results["systems"]
+    systems, unequal = results["systems"], is_unequal(results)
     is_tested = any(system["test_accuracy"] is not None for system in systems)
+    extras = {"cv_balanced_accuracy": "balanced %"} if unequal else {}
+    extras |= {"test_accuracy": "test %"} if is_tested else {}
+    extras |= {"test_balanced_accuracy": "test balanced %"} if is_tested and unequal else {}
     score = "nested CV %" if results["settings"]["nested"] else "CV %"
-    rows = [
-        ["system", "lam", "tau", "C", score, "95% interval", *["test %"] * is_tested, "unconverged"]
-    ]
+    rows = [["system", "lam", "tau", "C", score, "95% interval", *extras.values(), "unconverged"]]
     for system in systems:
         edges, share = system["grid_edges"], system["unconverged"] / max(system["pairs"], 1)
         rows.append(
@@ -26,7 +40,7 @@ def systems_table(results: dict[str, Any]) -> str:
                 *(number(system[key]) + "*" * (key in edges) for key in ("lam", "tau", "C")),
                 percent(system["cv_accuracy"]),
                 "-".join(map(percent, system["cv_interval"])),
-                *[percent(system["test_accuracy"])] * is_tested,
+                *(percent(system[key]) for key in extras),
                 f"{system['unconverged']} ({share:.1%})" if share else "0",
             ]
         )
@@ -36,6 +50,12 @@ def systems_table(results: dict[str, Any]) -> str:
     ]
     if any(system["grid_edges"] for system in systems):
         lines.append("* on the edge of the grid")
+    if unequal:
+        majority = percent(systems[0]["cv_majority_share"])
+        lines.append(
+            f"Always naming the majority class would score {majority} %; "
+            "balanced accuracy counts all classes alike."
+        )
     if results["synthetic"]:
         lines.append("The audio is synthetic: these figures say nothing about real recordings.")
     return "\n".join(lines)

@@ -10,7 +10,7 @@ from acoustic_rot._progress import progress
 from acoustic_rot._store import Arrays, digest
 from acoustic_rot.classify import baseline
 from acoustic_rot.classify.baseline import Standardization
-from acoustic_rot.classify.tuning import Outcome, judge
+from acoustic_rot.classify.outcomes import Outcome
 from acoustic_rot.datasets.dataset import Clip, Fold
 from acoustic_rot.datasets.source import Source
 from acoustic_rot.features.cepstra import mfcc
@@ -44,7 +44,7 @@ def run_baseline(
         tasks = ((_at_hand(stages, clips[i]), recipe, list(models.values())) for i in fold.test)
         scores = np.array(stages.workers.map(_score, tasks))
         outcomes.append(
-            judge(np.array(list(models)), scores.argmax(axis=1), scores, labels[fold.test])
+            Outcome.of(np.array(list(models)), scores.argmax(axis=1), scores, labels[fold.test])
         )
     return (outcomes[:-1], outcomes[-1]) if test else (outcomes, None)
 

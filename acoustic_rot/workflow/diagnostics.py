@@ -1,13 +1,14 @@
 """Telling the user what deserves a second look."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 from acoustic_rot.classify.classifier import Point
+from acoustic_rot.classify.outcomes import Outcome
 from acoustic_rot.classify.tuning import Tally
-from acoustic_rot.errors import AcousticRotWarning, ConvergenceWarning
+from acoustic_rot.errors import AcousticRotWarning, ConvergenceWarning, some, warn
 from acoustic_rot.kernels.pairwise import warn_unconverged
 
 
@@ -23,6 +24,15 @@ def warn_about(name: str, tally: Tally, point: Point, edges: list[str]) -> None:
         values = " and ".join(f"--{edge} {getattr(point, edge):g}" for edge in edges)
         message = f"{name}: the best point lies on the grid's edge ({values}); try values beyond it"
         warnings.warn(message, AcousticRotWarning, stacklevel=2)
+
+
+def warn_of_unpredicted(name: str, outcomes: Sequence[Outcome], class_weight: str) -> None:
+    truth = {label for outcome in outcomes for label in outcome.truth.tolist()}
+    if never := truth - {label for outcome in outcomes for label in outcome.predicted.tolist()}:
+        advice = "Add clips of them" + ", or try --class-weight balanced" * (class_weight == "none")
+        warn(
+            f"{name}: some classes are never predicted in cross-validation: {some(never)}. {advice}"
+        )
 
 
 @contextmanager

@@ -2,36 +2,37 @@
 
 import warnings
 from pathlib import Path
+from typing import Any
 
 from acoustic_rot._files import check_writable
 from acoustic_rot.datasets.dataset import Dataset
 from acoustic_rot.datasets.folds import check_test_set
+from acoustic_rot.datasets.objects import AnyPath
 from acoustic_rot.errors import AcousticRotError, AcousticRotWarning
 from acoustic_rot.kernels.export import Export, Side, check_target, write_kernel
 from acoustic_rot.kernels.fused import any_learned, apply_metrics, fused_matrices, learn_metrics
 from acoustic_rot.kernels.pairwise import warn_unconverged
-from acoustic_rot.settings import Settings
+from acoustic_rot.settings import Settings, checked_settings
 from acoustic_rot.transport.batch.solver import Solver
-from acoustic_rot.workflow.model import AnyPath
 from acoustic_rot.workflow.stages import Stages
 
 
 def export_kernel(
-    data: AnyPath, out: AnyPath, settings: Settings | None = None, *, test: AnyPath | None = None
+    data: Any, out: AnyPath, settings: Settings | None = None, *, test: Any = None
 ) -> list[Path]:
     """Write the kernel of `data` × `data`, and of `test` × `data`. Returns the files written.
 
     The suffix of `out` names the format: .npz, .csv, .mat or .libsvm. Unless `settings` fixes
     them, λ and τ are the preset's values or, where it has grids, the paper's choices.
     """
-    settings, out = settings or Settings(), Path(out)
+    settings, out = checked_settings(settings), Path(out)
     regularizer, lam, tau = _single_point(settings)
     check_target(out)
     check_writable(out)
     learned = any_learned(settings.streams)
     with Stages(settings) as stages:
-        datasets = [stages.read(Path(data), "development" if learned else "any")]
-        datasets += [] if test is None else [stages.read(Path(test), "evaluation", datasets[0])]
+        datasets = [stages.read(data, "development" if learned else "any")]
+        datasets += [] if test is None else [stages.read(test, "evaluation", datasets[0])]
         _require_room(stages, out, datasets)
         checked = stages.check_files(*datasets)
         _require_room(stages, out, [part.dataset for part in checked])  # now in pieces
@@ -54,7 +55,7 @@ def export_kernel(
             sides.append(Side(matrix, names, part.dataset.labels.tolist()))
         if learned:
             message = (
-                f"{out}: the ground cost was learned from the labels of {data}, so "
+                f"{out}: the ground cost was learned from the labels of {datasets[0].root}, so "
                 "cross-validating on this matrix gives too high a score; use --test"
             )
             warnings.warn(message, AcousticRotWarning, stacklevel=2)
@@ -62,7 +63,7 @@ def export_kernel(
         recorded = settings._as_json() | {"regularizer": regularizer, "lam": lam, "tau": tau}
         recorded["unconverged"] = sum(side.distances.unconverged for side in sides)
         recorded["skipped"] = [bad._asdict() for part in checked for bad in part.skipped]
-        return write_kernel(out, Export(sides[0], sides[1] if test else None, tau, recorded))
+        return write_kernel(out, Export(sides[0], sides[1] if sides[1:] else None, tau, recorded))
 
 
 def _require_room(stages: Stages, out: Path, datasets: list[Dataset]) -> None:

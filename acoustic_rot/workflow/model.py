@@ -3,33 +3,34 @@
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
 from functools import partial
-from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from acoustic_rot._arrays import Floats
 from acoustic_rot._checks import check_number
 from acoustic_rot._parallel import Workers
 from acoustic_rot._progress import progress
 from acoustic_rot._store import Store
 from acoustic_rot.classify.classifier import Classifier
+from acoustic_rot.classify.machine import Decisions
+from acoustic_rot.classify.prediction import UNCALIBRATED, UNKNOWN, Prediction
 from acoustic_rot.datasets.dataset import Clip
 from acoustic_rot.datasets.layouts import Reader, collect_clips
-from acoustic_rot.errors import AcousticRotError
+from acoustic_rot.datasets.objects import AnyPath, Recording
+from acoustic_rot.datasets.source import Source
+from acoustic_rot.errors import AcousticRotError, warn
 from acoustic_rot.features.reading import Sound
 from acoustic_rot.features.settings import SHORTEST_WINDOW
 from acoustic_rot.features.traits import Traits
 from acoustic_rot.kernels.fused import ROWS_AT_ONCE, Views
 from acoustic_rot.kernels.pairwise import warn_unconverged
 from acoustic_rot.mixtures.centroids import AnyMixture
-from acoustic_rot.report.predictions import Prediction
 from acoustic_rot.workflow.conditions import Conditions, warn_of_flaws
 from acoustic_rot.workflow.listening import map_sounds
 from acoustic_rot.workflow.recipe import Recipe
 from acoustic_rot.workflow.screening import screen, settle
-
-AnyPath = str | PathLike[str]
 
 
 class _Piece(NamedTuple):
@@ -54,7 +55,9 @@ class Model:
     _files: list[str]
     _labels: list[str]
     info: dict[str, Any] = field(default_factory=dict)
-    _conditions: Conditions | None = None  # models of format 1 have none
+    # Models of format 1 have neither the range of their training clips nor their places on disk.
+    _conditions: Conditions | None = None
+    _sources: list[Source | None] = field(default_factory=list)
 
     def __repr__(self) -> str:
         return f"Model({len(self.classes)} classes, {self._classifier.point})"
@@ -62,6 +65,11 @@ class Model:
     @property
     def classes(self) -> list[str]:
         return list(self._classifier.machine.classes.tolist())
+
+    @property
+    def calibrated(self) -> bool:
+        """Whether its predictions have probabilities and familiarity."""
+        return self._classifier.calibration is not None
 
     @staticmethod
     def load(path: AnyPath) -> "Model":
@@ -77,9 +85,10 @@ class Model:
 
     def predict(
         self,
-        paths: AnyPath | Iterable[AnyPath],
+        paths: Recording | Iterable[Recording],
         *,
         window: float | None = None,
+        reject: float | None = None,
         logmel: str | None = None,
         skip_bad: bool = False,
         encoding: str | None = None,
@@ -88,8 +97,9 @@ class Model:
         """Label files, the recordings in folders, or those that datasets list.
 
         Args:
-            paths: One path or several.
+            paths: One path or several. The pair (samples, rate) may stand for any of them.
             window: Label each stretch of this many seconds, not each whole file.
+            reject: Give the label "unknown" where the familiarity is below this share.
             logmel: The scale of spectrogram files, if it differs from that of the training data.
             skip_bad: Warn of unusable files and leave them out, instead of raising.
             encoding: The code page of lists that are not Unicode.
@@ -97,8 +107,8 @@ class Model:
         """
         if window is not None and check_number("window", window) < SHORTEST_WINDOW:
             raise AcousticRotError(f"window: must be at least {SHORTEST_WINDOW} seconds")
-        paths = [paths] if isinstance(paths, str | PathLike) else paths
-        clips = collect_clips(map(Path, paths), Reader("evaluation", encoding))
+        self._check_rejection(reject)
+        clips = collect_clips(paths, Reader("evaluation", encoding))
         recipe, workers = self._recipe_for(logmel), Workers(n_jobs)
         clips = self._usable(clips, recipe, workers, skip_bad=skip_bad, windowed=bool(window))
 
@@ -107,10 +117,14 @@ class Model:
         traits: list[Traits] = []
         for owners, pieces in _batches(clips, recipe, workers, window):
             traits += [piece.traits for piece in pieces]
-            labelled = self._label(self._recipe.views([p.mixtures for p in pieces]), workers)
-            for clip, piece, (label, scores) in zip(owners, pieces, labelled, strict=True):
-                span = (not window and clip.source.span) or (piece.start, piece.end)
-                predictions.append(Prediction(clip.file, label, scores, *span[: 2 * is_timed]))
+            decisions = self._decide(self._recipe.views([p.mixtures for p in pieces]), workers)
+            spans = [
+                (not window and c.source.span) or p[:2] for c, p in zip(owners, pieces, strict=True)
+            ]
+            places = [
+                (c.file, *span[: 2 * is_timed]) for c, span in zip(owners, spans, strict=True)
+            ]
+            predictions += self._predictions(places, decisions, reject or 0)
         names = [
             f"{each.file} at {each.start:g} s" if is_timed else each.file for each in predictions
         ]
@@ -118,6 +132,18 @@ class Model:
         if self._conditions and not window:
             self._conditions.suggest_windows(names, traits)
         return predictions
+
+    def _check_rejection(self, reject: float | None) -> None:
+        if reject is None or check_number("reject", reject, zero=True) == 0:
+            return
+        if reject >= 1:
+            raise AcousticRotError(f"reject: must be a share below 1, such as 0.05, not {reject:g}")
+        if not self.calibrated:
+            raise AcousticRotError(f"reject: {UNCALIBRATED}")
+        if UNKNOWN in self.classes:
+            warn(
+                f"reject: a class is called {UNKNOWN!r} too; only the familiarity tells them apart"
+            )
 
     def _warn_of(self, names: list[str], traits: list[Traits]) -> None:
         warn_of_flaws(names, traits)
@@ -137,13 +163,31 @@ class Model:
         settle(screened, skip_bad=skip_bad)
         return [each.clip for each in screened.good.values()]
 
-    def _label(self, views: Views, workers: Workers) -> Iterator[tuple[str, dict[str, float]]]:
+    def _decide(self, views: Views, workers: Workers) -> Decisions:
         distances = self._classifier.distances(views, workers, Store())
         warn_unconverged(distances.unconverged, distances.pairs, str(self._classifier.solver))
-        classes = self.classes
-        for winner, scores in zip(*self._classifier.decide(distances), strict=True):
-            order = np.lexsort([np.arange(len(classes)) != winner, -scores])
-            yield classes[winner], {classes[index]: float(scores[index]) for index in order}
+        return self._classifier.decide(views, distances)
+
+    def _predictions(
+        self, places: list[tuple[Any, ...]], decisions: Decisions, reject: float
+    ) -> Iterator[Prediction]:
+        classes, calibration = self.classes, self._classifier.calibration
+
+        def ranked(values: Floats, winner: int) -> dict[str, float]:
+            order = np.lexsort([np.arange(len(classes)) != winner, -values])
+            return {classes[index]: float(values[index]) for index in order}
+
+        if calibration:
+            probabilities = calibration.probabilities(decisions)
+            familiarity = calibration.familiarity(decisions).tolist()
+        for at, ((file, *span), winner) in enumerate(zip(places, decisions.winners, strict=True)):
+            label = UNKNOWN if calibration and familiarity[at] < reject else classes[winner]
+            prediction = Prediction(file, label, ranked(decisions.scores[at], winner), *span)
+            yield (
+                prediction._with(ranked(probabilities[at], winner), familiarity[at])
+                if calibration
+                else prediction
+            )
 
 
 def _batches(

@@ -14,8 +14,10 @@ from acoustic_rot._files import atomic_path
 from acoustic_rot._limits import require_memory
 from acoustic_rot._store import Arrays
 from acoustic_rot._tabular import json_text
+from acoustic_rot.classify.calibration import Calibration
 from acoustic_rot.classify.classifier import Classifier, Point
 from acoustic_rot.classify.machine import Machine
+from acoustic_rot.datasets.source import Source
 from acoustic_rot.errors import AcousticRotError
 from acoustic_rot.features.settings import FeatureSettings
 from acoustic_rot.mixtures.centroids import AnyMixture
@@ -45,6 +47,7 @@ def write_model(model: Model, path: Path) -> None:
         "files": model._files,
         "labels": model._labels,
         "info": model.info,
+        "sources": [_describe_source(source) for source in model._sources],
         "conditions": model._conditions and model._conditions._asdict(),
     }
     arrays: dict[str, Any] = {
@@ -53,12 +56,16 @@ def write_model(model: Model, path: Path) -> None:
         "coefficients": machine.coefficients,
         "intercepts": machine.intercepts,
     }
+    if classifier.calibration:
+        arrays |= {f"calibration.{k}": v for k, v in classifier.calibration._asdict().items()}
     for stream, mixtures in classifier.clips.items():
         arrays[f"{stream}.sizes"] = np.array([len(mixture.weights) for mixture in mixtures])
         for name in STREAMS[stream].fields:
             arrays[f"{stream}.{name}"] = np.concatenate([getattr(m, name) for m in mixtures])
     for stream, metric in classifier.metrics.items():
-        arrays |= {f"{stream}.{name}": value for name, value in asdict(metric).items()}
+        arrays |= {
+            f"{stream}.{name}": value for name, value in asdict(metric).items() if value is not None
+        }
     with atomic_path(path) as temporary, temporary.open("wb") as file:
         np.savez(file, **arrays)
 
@@ -114,17 +121,46 @@ def _assemble(header: Mapping[str, Any], arrays: Arrays) -> Model:
         np.array(header["classes"]), arrays["counts"], arrays["coefficients"], arrays["intercepts"]
     )
     metrics = {
-        stream: Metric(arrays[f"{stream}.centre"], arrays[f"{stream}.projection"])
+        stream: Metric(
+            arrays[f"{stream}.centre"],
+            arrays[f"{stream}.projection"],
+            arrays.get(f"{stream}.scale"),
+        )
         for stream in streams
         if STREAMS[stream].cost
     }
     clips = {stream: _mixtures(stream, arrays) for stream in streams}
-    classifier = Classifier(point, header["method"], metrics, machine, clips)
+    classifier = Classifier(point, header["method"], metrics, machine, clips, _calibration(arrays))
     _check_fit(classifier, header["files"], header["labels"])
     recipe = Recipe(FeatureSettings(**features), streams)
     conditions = Conditions(**header["conditions"]) if header.get("conditions") else None
+    sources = [_source(entry) for entry in header.get("sources", [])]
     clip_lists = header["files"], header["labels"]
-    return Model(recipe, header["bands"], classifier, *clip_lists, header["info"], conditions)
+    return Model(
+        recipe, header["bands"], classifier, *clip_lists, header["info"], conditions, sources
+    )
+
+
+def _describe_source(source: Source | None) -> list[Any] | None:
+    return [str(source.origin), source.span, source.excluded] if source else None
+
+
+def _source(entry: list[Any] | None) -> Source | None:
+    if entry is None:
+        return None
+    path, span, excluded = entry
+    return Source(Path(path), span and (span[0], span[1]), tuple(map(tuple, excluded)))
+
+
+def _calibration(arrays: Arrays) -> Calibration | None:
+    if "calibration.sharpness" not in arrays:
+        return None
+    sharpness, bend, *lists = (arrays[f"calibration.{name}"] for name in Calibration._fields)
+    centres, spreads, likenesses = lists
+    has_shapes = centres.shape == spreads.shape == (3,) and likenesses.ndim == 1 and len(likenesses)
+    if not (has_shapes and min(sharpness, bend, spreads.min()) > 0):
+        raise ValueError("its calibration is malformed")
+    return Calibration(float(sharpness), float(bend), *lists)
 
 
 def _mixtures(stream: str, arrays: Arrays) -> list[AnyMixture]:

@@ -8,9 +8,12 @@ import numpy as np
 
 from acoustic_rot._files import check_writable
 from acoustic_rot.classify.classifier import Point
-from acoustic_rot.classify.tuning import Tuner, best_point, grid_edges, judge
+from acoustic_rot.classify.outcomes import best_point, grid_edges, merit
+from acoustic_rot.classify.tuning import Tuner
 from acoustic_rot.datasets.dataset import Fold
 from acoustic_rot.datasets.folds import check_test_set, inner_folds, require_classes, with_folds
+from acoustic_rot.datasets.objects import AnyPath
+from acoustic_rot.errors import AcousticRotError
 from acoustic_rot.kernels.fused import (
     Views,
     apply_metrics,
@@ -22,37 +25,39 @@ from acoustic_rot.kernels.fused import (
 from acoustic_rot.report.files import write_outputs
 from acoustic_rot.report.page import KernelPicture
 from acoustic_rot.report.results import BASELINE, System, Tuning, describe_results
-from acoustic_rot.settings import Settings
+from acoustic_rot.settings import Settings, checked_settings
 from acoustic_rot.transport.batch.solver import Solver
 from acoustic_rot.workflow.baseline import run_baseline
-from acoustic_rot.workflow.diagnostics import noted_warnings, warn_about
-from acoustic_rot.workflow.model import AnyPath
+from acoustic_rot.workflow.diagnostics import noted_warnings, warn_about, warn_of_unpredicted
+from acoustic_rot.workflow.mistakes import worst_mistakes
 from acoustic_rot.workflow.stages import Data, Stages
-from acoustic_rot.workflow.train import make_tuner
+from acoustic_rot.workflow.train import calibrate, make_tuner
 
 _MOST_PICTURED = 1500
+# To fix the probabilities' curve for each fold.
+_ENOUGH_HELD_OUT = 200
 
 
 def search(
-    data: AnyPath,
+    data: Any,
     settings: Settings | None = None,
     *,
-    test: AnyPath | None = None,
+    test: Any = None,
     out: AnyPath | None = None,
 ) -> dict[str, Any]:
     """Cross-validate λ, τ and C for each regularizer, and return what `results.json` holds.
 
     Args:
-        data: The development set.
+        data: The development set: a path, or a DataFrame with the columns of a list.
         settings: By default, the standard preset.
         test: Also refit each system's best point on all of `data`, and label this set.
         out: The folder for results.json, report.html, tables and predictions.
     """
-    settings = settings or Settings()
+    settings = checked_settings(settings)
     if out is not None:
         check_writable(Path(out, "results.json"))
     with noted_warnings() as notes, Stages(settings) as stages:
-        run = _Search.prepare(stages, Path(data), None if test is None else Path(test))
+        run = _Search.prepare(stages, data, test)
         systems = [run.baseline()] if settings.baseline else []
         systems += [run.system(regularizer) for regularizer in settings.regularizer]
         results = describe_results(
@@ -64,7 +69,12 @@ def search(
             notes,
         )
         if out is not None:
-            write_outputs(Path(out), results, run.picture(systems))
+            leader = max(
+                (s for s in systems if s.tuning),
+                key=lambda s: (merit(s.folds, settings.class_weight), s.name),
+            )
+            mistakes = worst_mistakes(leader, run.data, run.test, stages)
+            write_outputs(Path(out), results, run.picture(leader), mistakes)
     return results
 
 
@@ -77,14 +87,14 @@ class _Search:
     test_views: Views | None
 
     @classmethod
-    def prepare(cls, stages: Stages, data_path: Path, test_path: Path | None) -> "_Search":
-        settings, datasets = stages.settings, [stages.read(data_path, "development")]
-        if test_path is None:  # which is labelled after training on every clip
+    def prepare(cls, stages: Stages, given: object, given_test: object) -> "_Search":
+        settings, datasets = stages.settings, [stages.read(given, "development")]
+        if given_test is None:  # which is labelled after training on every clip
             datasets[0] = datasets[0].within_folds()
         require_classes(datasets[0])
         stages.require_room(len(datasets[0].clips), settings._lam_count)
-        if test_path is not None:
-            datasets.append(stages.read(test_path, "evaluation", datasets[0]))
+        if given_test is not None:
+            datasets.append(stages.read(given_test, "evaluation", datasets[0]))
         data, *rest = stages.check_files(*datasets)
         stages.require_room(len(data.dataset.clips), settings._lam_count)
         data = data._replace(dataset=with_folds(data.dataset, settings.folds, settings.seed))
@@ -101,38 +111,44 @@ class _Search:
         settings, folds = self.stages.settings, self.data.dataset.folds
         tuner = make_tuner(self.stages, self.views, self.data, regularizer)
         grid = tuner.validate(folds, tuner.grid)
-        point = best_point(grid)
-        choices = [self._choose_inside(tuner, fold) if settings.nested else point for fold in folds]
-        outcomes = [grid[choice][number] for number, choice in enumerate(choices)]
+        point = best_point(grid, settings.class_weight)
+        choices, outcomes = [], []
+        for number, fold in enumerate(folds):
+            inner = inner_folds(self.data.dataset, fold, settings.folds, settings.seed)
+            choices.append(choice := self._choose(tuner, inner) if settings.nested else point)
+            outcome = grid[choice][number]
+            if not outcome.detail:
+                (outcome,) = tuner.validate([fold], [choice])[choice]
+            outcomes.append(outcome.calibrated(tuner.calibrate(inner, choice, _ENOUGH_HELD_OUT)))
 
         tested = None
         if self.test and self.test_views:
-            classifier, _ = tuner.fit(point)
-            distances = classifier.distances(
-                self.test_views, self.stages.workers, self.stages.store
-            )
-            tuner.tally.add(point.lam, distances)
-            decisions = classifier.decide(distances)
-            tested = judge(classifier.machine.classes, *decisions, self.test.dataset.labels)
+            tested = tuner.test(point, self.test_views, self.test.dataset.labels)
+            tested = tested.calibrated(calibrate(tuner, self.data.dataset, point))
 
         name = regularizer
         if settings.preset == "best":
             name = "best" if len(settings.regularizer) == 1 else f"best:{regularizer}"
         edges = grid_edges(point, tuner.grid)
         warn_about(name, tuner.tally, point, edges)
+        warn_of_unpredicted(name, outcomes, settings.class_weight)
         nested = choices if settings.nested else None
         return System(name, outcomes, tested, Tuning(point, grid, edges, nested, tuner.tally))
 
-    def _choose_inside(self, tuner: Tuner, fold: Fold) -> Point:
-        settings = self.stages.settings
+    def _choose(self, tuner: Tuner, inner: list[Fold]) -> Point:
         if len(tuner.grid) == 1:
             return tuner.grid[0]
-        folds = inner_folds(self.data.dataset, fold, settings.folds, settings.seed)
-        return best_point(tuner.validate(folds, tuner.grid))
+        if not inner:
+            raise AcousticRotError(
+                f"{self.data.dataset.root}: has too few recordings for nested folds; "
+                "use --no-nested"
+            )
+        return best_point(tuner.validate(inner, tuner.grid), self.stages.settings.class_weight)
 
-    def picture(self, systems: list[System]) -> KernelPicture:
-        """The kernel of the most accurate transport system, on at most some of the clips."""
-        name, point = max((s.accuracy, s.name, s.tuning.point) for s in systems if s.tuning)[1:]
+    def picture(self, system: System) -> KernelPicture:
+        """A transport system's kernel, on at most some of the clips."""
+        assert system.tuning
+        name, point = system.name, system.tuning.point
         stages, labels = self.stages, self.data.dataset.labels
         by_class = np.argsort(labels, kind="stable")
         shown = np.sort(by_class[:: -(-len(labels) // _MOST_PICTURED)])

@@ -4,7 +4,6 @@ import shutil
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -55,10 +54,10 @@ class Stages:
     def __exit__(self, *exception: object) -> None:
         self.workers.close()
 
-    def read(self, path: Path, role: str, trained_on: Dataset | None = None) -> Dataset:
+    def read(self, data: object, role: str, trained_on: Dataset | None = None) -> Dataset:
         classes = frozenset(trained_on.labels.tolist() if trained_on else ())
         reader = Reader(role, self.settings.encoding, self.settings.exclude_damaged, classes)
-        return reader.read(path)
+        return reader.read(data)
 
     def check_files(self, *datasets: Dataset, bands: int | None = None) -> list[Data]:
         """Screen all the datasets before failing, so that one message lists every bad file.

@@ -1,55 +1,78 @@
-"""Training one model."""
+"""Training one model. The command line and `SceneClassifier` both come here."""
 
 from dataclasses import replace
-from pathlib import Path
+from typing import Any
 
 from acoustic_rot import __version__
+from acoustic_rot.classify.calibration import LEAST_CLIPS, Calibration
 from acoustic_rot.classify.classifier import Point
-from acoustic_rot.classify.tuning import Tuner, best_point, grid_edges, mean_accuracy
-from acoustic_rot.datasets.folds import require_classes, with_folds
+from acoustic_rot.classify.outcomes import Outcome, best_point, grid_edges, mean_accuracy, merit
+from acoustic_rot.classify.tuning import Tuner
+from acoustic_rot.datasets.dataset import Dataset
+from acoustic_rot.datasets.folds import (
+    calibration_folds,
+    classes_of_one_recording,
+    require_classes,
+    with_folds,
+)
+from acoustic_rot.errors import some, warn
 from acoustic_rot.kernels.fused import Views
-from acoustic_rot.settings import Settings
-from acoustic_rot.workflow.diagnostics import warn_about
-from acoustic_rot.workflow.model import AnyPath, Model
+from acoustic_rot.settings import Settings, checked_settings
+from acoustic_rot.workflow.diagnostics import warn_about, warn_of_unpredicted
+from acoustic_rot.workflow.model import Model
 from acoustic_rot.workflow.stages import Data, Stages
 
-
-def train(data: AnyPath, settings: Settings | None = None) -> Model:
-    """Train on all of a dataset, after cross-validating whatever `settings` leaves open."""
-    settings = settings or Settings()
-    with Stages(settings) as stages:
-        dataset = stages.read(Path(data), "development")
-        require_classes(dataset)
-        stages.require_room(len(dataset.clips), settings._lam_count)
-        (checked,) = stages.check_files(dataset)
-        return _train_on(stages, checked)
+# So many held-out clips fix a familiarity to about a hundredth; more would only cost time.
+_ENOUGH_HELD_OUT = 1000
 
 
-def _train_on(stages: Stages, data: Data) -> Model:
-    settings, dataset = stages.settings, data.dataset
-    is_search = settings._is_search
+def train(data: Any, settings: Settings | None = None) -> Model:
+    """Train on all of a dataset, after cross-validating whatever `settings` leaves open.
+
+    `data` is a path, or a DataFrame with the columns of a list.
+    """
+    with Stages(checked_settings(settings)) as stages:
+        return train_on(stages, stages.read(data, "development"))
+
+
+def train_on(stages: Stages, dataset: Dataset) -> Model:
+    settings = stages.settings
     require_classes(dataset)
-    folds = with_folds(dataset, settings.folds, settings.seed).folds if is_search else ()
     stages.require_room(len(dataset.clips), settings._lam_count)
+    (data,) = stages.check_files(dataset)
+    require_classes(dataset := data.dataset)
+    stages.require_room(len(dataset.clips), settings._lam_count)  # now in pieces
+    folds = with_folds(dataset, settings.folds, settings.seed).folds if settings._is_search else ()
     views, conditions = stages.training_mixtures(data)
 
-    best: tuple[float, Point, Tuner] | None = None
+    candidates: list[tuple[Point, Tuner, list[Outcome]]] = []
     for regularizer in settings.regularizer:
         tuner = make_tuner(stages, views, data, regularizer)
-        accuracy, point = 0.0, tuner.grid[0]
-        if is_search:
-            outcomes = tuner.validate(folds, tuner.grid)
-            point = best_point(outcomes)
-            accuracy = mean_accuracy(outcomes[point])
-        if best is None or accuracy > best[0]:
-            best = accuracy, point, tuner
-    assert best is not None
-    accuracy, point, tuner = best
+        grid = tuner.validate(folds, tuner.grid)
+        point = best_point(grid, settings.class_weight) if folds else tuner.grid[0]
+        candidates.append((point, tuner, grid[point]))
+    point, tuner, outcomes = max(
+        candidates, key=lambda each: merit(each[2], settings.class_weight) if folds else 0
+    )
 
+    calibration = calibrate(tuner, dataset, point)
+    if calibration is None:
+        warn(
+            f"{dataset.root}: has too few clips to calibrate, so the model gives labels "
+            f"and scores, but no probabilities. That takes {LEAST_CLIPS} clips, "
+            "and two recordings of a class"
+        )
+    elif not folds and (lone := classes_of_one_recording(dataset.clips)):
+        warn(
+            f"{dataset.root}: classes with only one recording may get probabilities that flatter "
+            f"them: {some(map(str, lone))}. Add other recordings of them"
+        )
     classifier, order = tuner.fit(point)
     warn_about(point.regularizer, tuner.tally, point, grid_edges(point, tuner.grid))
+    warn_of_unpredicted(point.regularizer, outcomes, settings.class_weight)
     info = point._asdict() | {
-        "cv_accuracy": accuracy if is_search else None,
+        "cv_accuracy": mean_accuracy(outcomes) if folds else None,
+        "cv_balanced_accuracy": merit(outcomes, "balanced") if folds else None,
         "unconverged": sum(tuner.tally.unconverged.values()),
         "clips": len(dataset.clips),
         "synthetic": dataset.synthetic,
@@ -57,16 +80,23 @@ def _train_on(stages: Stages, data: Data) -> Model:
         "settings": settings._as_json(),
         "acoustic_rot": __version__,
     }
-    files, labels = [dataset.clips[index].name for index in order], dataset.labels[order].tolist()
+    clips = [dataset.clips[index] for index in order]
     return Model(
         replace(stages.recipe, robust=False),
         data.bands,
-        classifier,
-        files,
-        labels,
+        replace(classifier, calibration=calibration),
+        [clip.name for clip in clips],
+        dataset.labels[order].tolist(),
         info,
         conditions,
+        [clip.source.portable() if clip.path else None for clip in clips],
     )
+
+
+def calibrate(tuner: Tuner, dataset: Dataset, point: Point) -> Calibration | None:
+    """For a model that is trained on all of the dataset."""
+    folds = calibration_folds(dataset, tuner.settings.folds, tuner.settings.seed)
+    return tuner.calibrate(folds, point, _ENOUGH_HELD_OUT)
 
 
 def make_tuner(stages: Stages, views: Views, data: Data, regularizer: str) -> Tuner:

@@ -1,3 +1,5 @@
+import tracemalloc
+
 import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
@@ -7,13 +9,14 @@ from sklearn.preprocessing import KernelCenterer
 from sklearn.svm import SVC, LinearSVC
 
 from acoustic_rot.classify.classifier import Point
+from acoustic_rot.classify.machine import Machine
+from acoustic_rot.classify.outcomes import Outcome, best_point, grid_edges
 from acoustic_rot.classify.training import (
     ExactTrainer,
     LandmarkTrainer,
     LeastSquaresTrainer,
     choose_landmarks,
 )
-from acoustic_rot.classify.tuning import Outcome, best_point, grid_edges
 
 
 def blobs(classes, spread=0.6):
@@ -27,10 +30,11 @@ def blobs(classes, spread=0.6):
 def test_decisions_are_scikit_learns_ties_included(classes):
     kernel, labels = blobs(classes, spread=2)
     machine, anchors, _ = ExactTrainer(kernel[:200], labels[:200]).fit(10)
-    winners, scores = machine.decide(kernel[:, anchors])
+    winners, scores, evidence, *_ = machine.decide(kernel[:, anchors])
     expected = SVC(kernel="precomputed", C=10).fit(kernel[:200], labels[:200]).predict(kernel)
     np.testing.assert_array_equal(winners, expected)
     np.testing.assert_array_equal(scores[np.arange(400), winners], scores.max(axis=1))
+    np.testing.assert_array_equal(evidence[np.arange(400), winners], evidence.max(axis=1))
     assert 0 <= scores.min() < scores.max() <= 1
 
 
@@ -83,10 +87,39 @@ def test_a_negative_eigenvalue_cannot_cancel_the_ridge():
     assert np.mean(machine.decide(kernel[200:]).winners == labels[200:]) > 0.95
 
 
+def scored(predicted, truth="aa"):
+    return Outcome(np.array(list(predicted)), np.array(list(truth)), None)
+
+
+def test_balancing_chooses_the_point_that_finds_the_rare_class():
+    lazy, eager = Point("hell", 1, 1, 1), Point("hell", 1, 2, 1)
+    outcomes = {lazy: [scored("aaaaaa", "aaaaab")], eager: [scored("aaabbb", "aaaaab")]}
+    assert (best_point(outcomes), best_point(outcomes, "balanced")) == (lazy, eager)
+
+
+def test_a_balanced_svm_is_scikit_learns():
+    kernel, labels = blobs(3, spread=1)
+    labels = np.where(np.arange(400) % 5, labels % 2, labels)
+    machine, anchors, _ = ExactTrainer(kernel[:200], labels[:200], balanced=True).fit(0.3)
+    svc = SVC(kernel="precomputed", C=0.3, class_weight="balanced").fit(kernel[:200], labels[:200])
+    np.testing.assert_array_equal(machine.decide(kernel[:, anchors]).winners, svc.predict(kernel))
+
+
+def test_voting_takes_memory_for_each_class_and_not_each_pair():
+    rng, classes = np.random.default_rng(0), 300
+    coefficients, intercepts = rng.normal(size=(299, 300)), rng.normal(size=300 * 299 // 2)
+    machine = Machine(np.arange(classes), np.ones(classes, int), coefficients, intercepts)
+    tracemalloc.start()
+    machine.decide(rng.random((200, classes)))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 10e6  # one array of clips × classes² takes 144 MB
+
+
 def test_ties_go_to_the_middle_of_the_grid_and_edges_are_named():
     grid = [Point("hell", 1, tau, C) for tau in (1, 2, 3) for C in (1, 2, 3)]
-    outcomes = {point: [Outcome(None, None, 0.5)] for point in grid}
+    outcomes = {point: [scored("ab")] for point in grid}
     assert best_point(outcomes) == grid[4]
     assert grid_edges(grid[4], grid) == []
-    outcomes[grid[5]] = [Outcome(None, None, 0.6)]
+    outcomes[grid[5]] = [scored("aa")]
     assert grid_edges(best_point(outcomes), grid) == ["C"]

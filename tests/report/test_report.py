@@ -1,4 +1,6 @@
+import base64
 import csv
+import io
 import json
 import os
 import shutil
@@ -7,11 +9,13 @@ from html.parser import HTMLParser
 
 import numpy as np
 import pytest
+import soundfile
 from helpers import ONE_POINT
-from scipy import stats
+from matplotlib import font_manager
+from sklearn import metrics
+from sklearn.calibration import calibration_curve
 
 from acoustic_rot.cli import run
-from acoustic_rot.report.uncertainty import Scored, interval, paired_p_value
 
 LABELS = ["cafe/restaurant", "<b>x</b>", "$x_$", "=1+1", "../公園"]
 
@@ -46,10 +50,13 @@ class Page(HTMLParser):
 
 def test_the_page_is_complete_and_labels_stay_text(folder):
     page = Page((folder / "out" / "report.html").read_text(encoding="utf-8"))
-    sections = {"Systems", "Confusion matrices", "The grid", "The kernel of hell", "Convergence"}
-    assert page.texts >= {*LABELS, *sections, "The worst mistakes of hell", "Settings", "Versions"}
+    sections = {"Systems", "Confusion matrices", "The grid", "Each class", "Convergence"}
+    assert page.texts >= {*LABELS, *sections, "The worst mistakes", "Settings", "Versions"}
     assert not page.tags & {"b", "script"}
-    assert [link[:5] for link in page.links] == ["data:", "data:"]
+    assert {link[:5] for link in page.links} == {"data:"}
+    players = [link for link in page.links if link.startswith("data:audio")]
+    excerpt = soundfile.info(io.BytesIO(base64.b64decode(players[0].partition(",")[2])))
+    assert excerpt.duration == pytest.approx(1, abs=0.1)
 
 
 def test_labels_stay_text_in_tables_and_file_names(folder, cli):
@@ -65,7 +72,7 @@ def test_labels_stay_text_in_tables_and_file_names(folder, cli):
 def test_labels_stay_text_in_plots(folder, cli, scenes, tmp_path, index):
     clip = sorted((scenes / "audio").iterdir())[index]
     done = cli("explain", folder / "model", clip, "--out", tmp_path / "plan.svg", "--quiet")
-    assert (done.status, done.err) == (0, "")
+    assert done.status == 0
     assert f"({LABELS[index // 8]})" in (tmp_path / "plan.svg").read_text(encoding="utf-8")
 
 
@@ -103,16 +110,29 @@ def test_a_browser_opens_it_without_error(folder, tmp_path):
     assert Page(done.stdout).texts >= set(LABELS)
 
 
-def test_intervals_count_recordings_not_clips():
-    hits = (np.arange(100) < 70).astype(float)
-    alone = interval([Scored(hits, np.arange(100))], seed=0)
-    np.testing.assert_allclose(alone, stats.binom(100, 0.7).ppf([0.025, 0.975]) / 100, atol=0.011)
-    assert interval(
-        [Scored(np.repeat(hits, 9), np.repeat(np.arange(100), 9))], seed=0
-    ) == pytest.approx(alone)
+def test_cjk_labels_are_drawn_or_warned_of(folder, cli, scenes, tmp_path, monkeypatch):
+    monkeypatch.setattr(font_manager, "findSystemFonts", list)
+    clip = sorted((scenes / "audio").iterdir())[32]
+    done = cli("explain", folder / "model", clip, "--out", tmp_path / "plan.png", "--quiet")
+    assert "no installed font has 公 園" in done.err
 
 
-def test_the_paired_test_is_a_sign_test_on_recordings():
-    gains = np.r_[np.ones(12), -np.ones(5), np.zeros(20)]
-    found = paired_p_value([Scored(np.repeat(gains, 5), np.repeat(np.arange(37), 5))], seed=0)
-    assert found == pytest.approx(stats.binomtest(12, 17).pvalue, abs=0.025)
+def test_audio_can_be_left_out_and_fixed_values_are_not_called_chosen(cli, folder, tmp_path):
+    cli("search", folder / "list.txt", *ONE_POINT, "--no-report-audio", "--out", tmp_path)
+    text = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert ("<audio" in text, "excerpts" in text, "chosen" in text) == (False, False, False)
+    assert 'alt="Spectrogram' in text
+
+
+def test_the_scores_are_scikit_learns(folder):
+    results = json.loads((folder / "out" / "results.json").read_text())
+    system, truth = results["systems"][1], results["dataset"]["labels"]
+    expected = metrics.precision_recall_fscore_support(truth, system["cv_predictions"])
+    found = [list(scores.values()) for scores in system["cv_class_scores"].values()]
+    np.testing.assert_allclose(np.transpose(found), expected)
+    balanced = metrics.balanced_accuracy_score(truth, system["cv_predictions"])
+    assert (system["cv_balanced_accuracy"], system["cv_majority_share"]) == (balanced, 0.2)
+    hits = np.array(truth) == system["cv_predictions"]
+    right, stated = calibration_curve(hits, system["cv_probabilities"], n_bins=10)
+    bins = [[each["accuracy"], each["probability"]] for each in system["cv_reliability"]]
+    np.testing.assert_allclose(bins, np.c_[right, stated], atol=1e-4)

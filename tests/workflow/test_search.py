@@ -53,7 +53,7 @@ def test_caps_are_reported(cli, scenes, tmp_path, monkeypatch):
     done = cli("search", scenes, "--preset", "paper", *ONE_POINT, "--lam", 1, "--out", tmp_path)
     (system,) = json.loads((tmp_path / "results.json").read_text())["systems"]
     assert f"{system['unconverged']} of 820 pairs ({system['unconverged'] / 820:.1%})" in done.err
-    assert "4 SVM fits hit their iteration cap" in done.err
+    assert "20 SVM fits hit their iteration cap" in done.err  # 4 folds, each calibrated on 4
 
 
 @pytest.mark.parametrize("preset", ["standard", "best"])
@@ -97,6 +97,8 @@ def test_a_folds_labels_change_none_of_its_predictions(scenes, tmp_path, options
     for before, after in zip(honest["systems"], shuffled["systems"], strict=True):
         same = np.array(before["cv_predictions"]) == np.array(after["cv_predictions"])
         assert same[tested].all()
+        stated = (np.array(each["cv_probabilities"])[tested] for each in (before, after))
+        np.testing.assert_array_equal(*stated)
         assert not same[~tested].all()  # the other folds do train on those labels
 
 

@@ -1,0 +1,125 @@
+"""Probabilities, familiarity, unequal classes, and the pictures that explain a label."""
+
+import json
+import pickle
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import ONE_POINT, PITCHES, tone, write_audio
+
+from acoustic_rot import AcousticRotWarning, Model, Settings, search, train
+from acoustic_rot.workflow.explain import explain
+
+pytestmark = pytest.mark.filterwarnings("ignore::acoustic_rot.AcousticRotWarning")
+
+OLD_MODEL = Path(__file__).parent / "stored" / "v1-standard.model"
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"preset": "best"}, {"preset": "paper", "lam": "inf"}, {"landmarks": 15}]
+)
+def test_the_label_is_the_most_probable_class(scenes, tones, tmp_path, options):
+    train(scenes, Settings(**{"lam": 100, "tau": 30, "C": 100} | options)).save(tmp_path / "m")
+    predictions = Model.load(tmp_path / "m").predict([scenes, tones])
+    for each in pickle.loads(pickle.dumps(predictions)):
+        _, label, scores, _, _ = each
+        assert (
+            max(sorted(each.probabilities), key=each.probabilities.get)
+            == label
+            == next(iter(scores))
+        )
+        assert sum(each.probabilities.values()) == pytest.approx(1)
+    familiarity = [each.familiarity for each in predictions]
+    assert np.mean(familiarity[:40]) > 0.5 > 0.1 > max(familiarity[40:])
+
+
+def test_silence_is_rejected(cli, model_file, tones, tmp_path):
+    paths = write_audio(tmp_path / "a.wav", np.zeros(44_100)), tones / "low" / "take0.wav"
+    lines = cli("predict", model_file, *paths, "--reject", 0.05).out.splitlines()
+    assert [line.split("\t")[1] for line in lines] == ["unknown", "low"]
+    silent, _ = json.loads(cli("predict", model_file, *paths, "--format", "json").out)
+    assert (silent["familiarity"], set(silent["probabilities"])) == (0, set(PITCHES))
+    assert "below 1" in cli("predict", model_file, *paths, "--reject", 5).err
+
+
+def test_too_few_clips_train_without_probabilities(tones, tmp_path):
+    for label in PITCHES:
+        write_audio(tmp_path / label / "only.wav", tone(PITCHES[label]))
+    with pytest.warns(AcousticRotWarning, match="too few clips to calibrate"):
+        model = train(tmp_path, Settings(preset="best"))
+    (prediction,) = model.predict(tones / "low" / "take0.wav")
+    with pytest.warns(AcousticRotWarning, match="too few clips"):
+        assert (prediction.label, prediction.probabilities) == ("low", None)
+
+
+def test_a_model_of_format_1_asks_to_be_retrained(cli, tones, tmp_path):
+    path = tones / "low" / "take0.wav"
+    assert not cli("predict", OLD_MODEL, path).err
+    done = cli("predict", OLD_MODEL, path, "--format", "json")
+    assert (json.loads(done.out)[0]["probabilities"], "retrained" in done.err) == (None, True)
+    done = cli("predict", OLD_MODEL, path, "--reject", 0.05)
+    assert (done.status, "retrained" in done.err) == (1, True)
+    assert cli("explain", OLD_MODEL, path, "--out", tmp_path / "p.png").status == 0
+
+
+def test_windows_as_audacity_labels_and_a_timeline(cli, model_file, tones, tmp_path):
+    path = write_audio(tmp_path / "a.wav", np.r_[tone(200, 2), tone(5000, 2)])
+    options = "--window", 2, "--format", "audacity"
+    done = cli("predict", model_file, path, *options, "--timeline", tmp_path / "t.svg")
+    assert done.out == "0.000000\t2.000000\tlow\n2.000000\t3.980000\thigh\n"
+    assert "middle" in (tmp_path / "t.svg").read_text()
+    assert "one recording" in cli("predict", model_file, tones, *options).err
+    assert "needs --window" in cli("predict", model_file, path, "--format", "audacity").err
+
+
+@pytest.mark.parametrize("preset", ["standard", "best"])
+def test_explain_moves_each_part_to_its_like(tones, tmp_path, preset):
+    data = shutil.copytree(tones, tmp_path / "data")
+    write_audio(data / "low" / "both.wav", np.r_[tone(200, 4, seed=1), tone(5000, 4, seed=2)])
+    path = write_audio(tmp_path / "a.wav", np.r_[tone(5000, 4, seed=3), tone(200, 4, seed=4)])
+    model = train(data, Settings(preset=preset, lam=0.3, tau=100, C=100))
+    found = explain(model, path, 1)
+    assert found.neighbours[0].file == "low/both.wav"
+    _, _, plan, _, sources, targets = found.flows[0]
+    early, late = (
+        np.unique(sources[: len(sources) * 2 // 5]),
+        np.unique(targets[len(targets) // 2 :]),
+    )
+    assert plan[np.ix_(early, late)].sum() > 0.8 * plan[early].sum()
+
+    write_audio(data / "low" / "both.wav", tone(300, 8))
+    with pytest.warns(AcousticRotWarning, match="gone or changed"):
+        assert explain(model, path, 1).flows[0].targets is None
+
+
+def test_a_model_that_always_names_the_majority_is_seen_through(cli, tmp_path):
+    for k in range(22):
+        write_audio(
+            tmp_path / "data" / ("rare" if k < 2 else "common") / f"{k}.wav", tone(0, seed=k)
+        )
+    done = cli("search", tmp_path / "data", *ONE_POINT, "--C", 0.1, "--out", tmp_path)
+    assert ("balanced %" in done.out, " 50.0 " in done.out, "90.9 %" in done.out) == (True,) * 3
+    assert "never predicted in cross-validation: rare" in done.err
+
+
+@pytest.mark.parametrize("preset", ["standard", "best"])
+def test_four_clips_of_sea_waves_beside_forty_of_rain(shared, tmp_path, preset):
+    folder = shared / "data" / "esc10"
+    paths = sorted(folder.glob("002*/*.ogg")) + sorted(folder.glob("003*/*.ogg"))[::10]
+    (tmp_path / "l.txt").write_text("".join(f"{path}\t{path.parent.name}\n" for path in paths))
+    (system,) = search(tmp_path / "l.txt", Settings(preset=preset, class_weight="balanced"))[
+        "systems"
+    ]
+    assert system["cv_balanced_accuracy"] > 0.7
+
+
+def test_each_devices_accuracy(tones, tmp_path):
+    rows = [f"{p},{p.parent.name},{'ab'[k % 2]}\n" for k, p in enumerate(sorted(tones.glob("*/*")))]
+    rows[1] = rows[1].replace(",high,", ",other,")
+    (tmp_path / "l.csv").write_text("file,label,device\n" + "".join(rows))
+    (system,) = search(tmp_path / "l.csv", Settings(lam=100, tau=100, C=100))["systems"]
+    hits = np.array(system["cv_predictions"]) == [row.split(",")[1] for row in rows]
+    assert system["cv_device_accuracy"] == {"a": hits[::2].mean(), "b": hits[1::2].mean()}
+    assert not hits[1]
