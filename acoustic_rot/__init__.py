@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from acoustic_rot.workflow.search import search
     from acoustic_rot.workflow.train import train
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "AcousticRotError",

@@ -3,7 +3,7 @@
 import os
 import secrets
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
@@ -42,6 +42,27 @@ def check_writable(path: Path) -> None:
         tempfile.TemporaryFile(dir=path.parent).close()
     except OSError as error:
         raise AcousticRotError(f"{path}: cannot be written: {error.strerror}") from error
+
+
+def refuse_inputs(outputs: Iterable[Path], inputs: Iterable[Path | None]) -> None:
+    """Fail if an output is one of the inputs, under any name or link."""
+    existing = {identity: path for path in outputs if (identity := _identity(path))}
+    for path in inputs if existing else ():
+        if path and (identity := _identity(path)) in existing:
+            alias = f" (as {path})" * (path.absolute() != existing[identity].absolute())
+            raise AcousticRotError(
+                f"{existing[identity]}: is an input of this run{alias}, and writing would destroy "
+                "it. Choose another name for the output"
+            )
+
+
+def _identity(path: Path) -> tuple[int, int | Path] | None:
+    try:
+        # Resolved first, since `new/../list.csv` exists as soon as its folder is made.
+        status = (resolved := path.resolve()).stat()
+    except (OSError, ValueError, RuntimeError):
+        return None
+    return status.st_dev, status.st_ino or resolved  # some file systems number no files
 
 
 def write_text(path: Path, text: str) -> None:

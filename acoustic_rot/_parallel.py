@@ -1,9 +1,8 @@
-"""Running independent tasks on local threads or on a Dask cluster."""
+"""Running independent tasks on local threads."""
 
 import functools
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from itertools import islice
 from typing import Any, TypeVar
 
 from acoustic_rot._checks import check_count
@@ -11,9 +10,6 @@ from acoustic_rot.errors import AcousticRotError
 
 Result = TypeVar("Result")
 Label = TypeVar("Label")
-
-_CONNECT_SECONDS = 5
-_WORKER_SECONDS = 20
 
 
 class _BlasLimit:
@@ -83,73 +79,3 @@ class Workers:
 
     def close(self) -> None:
         """Threads need no closing."""
-
-
-class Cluster(Workers):
-    """The workers of a Dask scheduler. A lost worker's tasks are run again by the others."""
-
-    def __init__(self, address: str) -> None:
-        try:
-            from distributed import Client
-        except ImportError as error:
-            raise AcousticRotError(
-                "--scheduler needs Dask: install this package with its extra, acoustic-rot[dask]"
-            ) from error
-
-        self.address = address
-        try:
-            self._client = Client(address, timeout=_CONNECT_SECONDS, set_as_default=False)
-        except (OSError, ValueError) as error:
-            raise AcousticRotError(
-                f"--scheduler {address}: no Dask scheduler answers there ({error}). "
-                "Start one with `dask scheduler`, or leave the option out to run locally."
-            ) from error
-        try:
-            self._client.wait_for_workers(1, timeout=_WORKER_SECONDS)
-        except TimeoutError as error:
-            self.close()
-            raise AcousticRotError(
-                f"--scheduler {address}: has no workers. Start some with `dask worker {address}`."
-            ) from error
-
-    def run(
-        self, function: Callable[..., Result], tasks: Iterable[tuple[Label, tuple[Any, ...]]]
-    ) -> Iterator[tuple[Label, Result]]:
-        from concurrent.futures import CancelledError
-
-        from distributed import KilledWorker, as_completed
-
-        waiting, labels, running = iter(tasks), {}, as_completed(loop=self._client.loop)
-
-        def submit(count: int) -> None:
-            for label, arguments in islice(waiting, count):
-                future = self._client.submit(_Call(function, arguments), pure=False)
-                labels[future.key] = label
-                running.add(future)
-
-        try:
-            submit(2 * max(1, sum(self._client.nthreads().values())))
-            for future in running:
-                result = future.result()
-                submit(1)
-                yield labels.pop(future.key), result
-        except (CancelledError, KilledWorker, OSError, ImportError) as error:
-            raise AcousticRotError(
-                f"--scheduler {self.address}: the cluster failed ({error}). Workers need this "
-                "version of acoustic-rot. Finished work is cached, so a rerun resumes."
-            ) from error
-
-    def close(self) -> None:
-        self._client.close()
-
-
-class _Call:
-    """Hides the arguments from Dask, which would search tuples and lists for tasks."""
-
-    def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
-        self.function, self.arguments = function, arguments
-        self.__name__ = function.__name__
-
-    def __call__(self) -> Any:
-        with one_blas_thread:
-            return self.function(*self.arguments)

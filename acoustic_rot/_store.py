@@ -31,3 +31,9 @@ class Store:
 
     def save(self, kind: str, key: str, arrays: Arrays) -> None:
         self._entries[kind, key] = arrays
+
+    def begin_run(self) -> None:
+        """What is used from now on is kept until `end_run`. In memory, everything is."""
+
+    def end_run(self) -> None:
+        """See `begin_run`."""

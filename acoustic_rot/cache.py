@@ -1,14 +1,23 @@
-"""The disk cache. Entries are written atomically and checksummed, so runs can share it."""
+"""The disk cache. Entries are written atomically and checksummed, so runs can share it.
+
+An entry's modification time is its last use. Each live run has a marker file from its start, and
+nothing that was used since the oldest marker is evicted.
+"""
 
 import os
 import re
+import secrets
+import socket
+import time
 import warnings
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import platformdirs
+import psutil
 
 from acoustic_rot._files import PARTIAL_SUFFIX, atomic_path
 from acoustic_rot._store import Arrays, Store
@@ -17,6 +26,10 @@ from acoustic_rot.errors import AcousticRotError, AcousticRotWarning
 # Raise a number when that stage's results change; its old entries are then never read.
 _VERSIONS = {"files": 3, "mixtures": 4, "spans": 1, "summaries": 1, "distances": 1, "baseline": 1}
 _OUR_FILE = re.compile(rf"[0-9a-f]{{40}}\.npz|\.[0-9a-f]{{16}}{re.escape(PARTIAL_SUFFIX)}")
+DEFAULT_LIMIT = 5.0  # GB
+_LEAST_BETWEEN_EVICTIONS = 250e6  # bytes written; each eviction lists every entry
+# A run on another machine cannot be asked whether it is alive, so it counts as such for a week.
+_FOREIGN_SECONDS = 7 * 24 * 3600
 
 
 class Usage(NamedTuple):
@@ -30,9 +43,9 @@ def default_folder() -> Path:
     )
 
 
-def open_store(folder: Path | None) -> Store:
+def open_store(folder: Path | None, limit: float) -> Store:
     """The cache in `folder`, or the default one. If that is read-only, memory stands in."""
-    cache = Cache(folder or default_folder())
+    cache = Cache(folder or default_folder(), limit)
     try:
         cache.folder.mkdir(parents=True, exist_ok=True)
         cause = None if os.access(cache.folder, os.W_OK) else "it is read-only"
@@ -48,13 +61,29 @@ def open_store(folder: Path | None) -> Store:
 
 
 class Cache(Store):
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    def __init__(self, folder: Path, limit: float = DEFAULT_LIMIT) -> None:
+        self.folder, self._limit = folder, limit * 1e9
+        self._marker = folder / "runs" / f"{secrets.token_hex(8)}.run"
+        self._written = self._written_at_eviction = 0
+
+    def begin_run(self) -> None:
+        process = psutil.Process()
+        with suppress(OSError):  # a full disk is reported by the first entry
+            self._marker.parent.mkdir(exist_ok=True)
+            self._marker.write_text(f"{process.pid} {process.create_time()} {socket.gethostname()}")
+
+    def end_run(self) -> None:
+        with suppress(OSError):
+            self._marker.unlink()
+        if self._written:
+            self._evict()
 
     def load(self, kind: str, key: str) -> Arrays | None:
         try:
-            with self._path(kind, key).open("rb") as file, np.load(file) as stored:
+            with (path := self._path(kind, key)).open("rb") as file, np.load(file) as stored:
                 arrays = dict(stored)
+            with suppress(OSError):  # it may be another user's
+                os.utime(path)
             # Damage to the zip's directory can hide arrays without failing a checksum.
             return arrays if list(arrays.pop("names")) == list(arrays) else None
         except Exception:  # absent, or damaged in any of the ways that zip and NumPy can notice
@@ -66,24 +95,71 @@ class Cache(Store):
         try:
             with atomic_path(path, durable=False) as temporary, temporary.open("wb") as file:
                 np.savez(file, **members)
+                self._written += file.tell()
         except AcousticRotError as error:
             raise AcousticRotError(
                 f"{error}. Make room or choose another --cache; a rerun resumes from here."
             ) from error
+        if self._written - self._written_at_eviction > max(
+            self._limit / 4, _LEAST_BETWEEN_EVICTIONS
+        ):
+            self._evict()
 
     def usage(self) -> dict[str, Usage]:
         """How much each kind of entry takes."""
-        sizes = {kind: [path.stat().st_size for path in self._files(kind)] for kind in _VERSIONS}
+        sizes = {kind: [size for _, size, _ in self._files(kind)] for kind in _VERSIONS}
         return {kind: Usage(len(found), sum(found)) for kind, found in sizes.items()}
 
     def clear(self) -> None:
         """Delete the entries, and nothing else that the folder may hold."""
         for kind in _VERSIONS:
-            for path in list(self._files(kind)):
+            for _, _, path in list(self._files(kind)):
                 path.unlink(missing_ok=True)
 
     def _path(self, kind: str, key: str) -> Path:
         return self.folder / f"{kind}-v{_VERSIONS[kind]}" / key[:2] / f"{key}.npz"
 
-    def _files(self, kind: str) -> Iterator[Path]:
-        return (p for p in self.folder.glob(f"{kind}-v*/??/*") if _OUR_FILE.fullmatch(p.name))
+    def _files(self, kind: str) -> Iterator[tuple[float, int, Path]]:
+        """Each entry's last use, size and path."""
+        for path in self.folder.glob(f"{kind}-v*/??/*"):
+            with suppress(OSError):  # another run may just have removed it
+                if _OUR_FILE.fullmatch(path.name):
+                    yield (status := path.stat()).st_mtime, status.st_size, path
+
+    def _evict(self) -> None:
+        """Down to the limit, the least recently used first."""
+        self._written_at_eviction = self._written
+        entries = sorted(entry for kind in _VERSIONS for entry in self._files(kind))
+        excess, needed_since = sum(size for _, size, _ in entries) - self._limit, self._oldest_run()
+        for used, size, path in entries:
+            if used < needed_since and (excess > 0 or path.suffix == PARTIAL_SUFFIX):
+                with suppress(OSError):
+                    if path.stat().st_mtime == used:
+                        path.unlink()
+                        excess -= size
+
+    def _oldest_run(self) -> float:
+        starts = [float("inf")]
+        for marker in (self.folder / "runs").glob("*.run"):
+            with suppress(OSError):
+                if _is_alive(marker):
+                    starts.append(marker.stat().st_mtime)
+                else:
+                    marker.unlink()
+        return min(starts)
+
+
+def _is_alive(marker: Path) -> bool:
+    fields = marker.read_text(errors="replace").split(" ", 2)
+    if fields[2:] != [socket.gethostname()]:
+        return time.time() - marker.stat().st_mtime < _FOREIGN_SECONDS
+    try:
+        process = psutil.Process(int(fields[0]))
+        return bool(
+            abs(process.create_time() - float(fields[1])) < 2
+            and process.status() != psutil.STATUS_ZOMBIE
+        )
+    except (psutil.NoSuchProcess, ValueError):
+        return False
+    except psutil.AccessDenied:
+        return True

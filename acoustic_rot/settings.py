@@ -7,10 +7,11 @@ from dataclasses import asdict, dataclass
 from importlib import resources
 from os import PathLike
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 from acoustic_rot._checks import check_choice, check_count, check_number, suggestion
 from acoustic_rot._text import UnknownEncodingError, read_text
+from acoustic_rot.cache import DEFAULT_LIMIT
 from acoustic_rot.errors import AcousticRotError
 from acoustic_rot.features.settings import PAPER_BANDS, SHORTEST_WINDOW, FeatureSettings
 from acoustic_rot.mixtures.settings import MixtureSettings
@@ -23,6 +24,8 @@ Item = TypeVar("Item")
 CONFIG_VERSION = 1
 PRESETS = ("standard", "paper", "best")
 DEFAULT_GRID = (0.1, 1.0, 10.0, 100.0)
+_PLACES = ("jobs", "cache", "cache_limit", "scheduler")
+_MOST_GRID_POINTS = 20_000
 _PAPER_TAU = 10.0
 _MOST_LANDMARKS = 8192
 
@@ -72,7 +75,12 @@ class Settings:
     # Where the work is done; none of these changes a result
     jobs: int = -1
     cache: Path | None = None
+    cache_limit: float = DEFAULT_LIMIT
     scheduler: str | None = None
+
+    # Which keys the user gave, and from which file
+    _given: ClassVar[frozenset[str]] = frozenset()
+    _config: ClassVar[Path | None] = None
 
     def __init__(self, config: str | PathLike[str] | None = None, /, **overrides: Any) -> None:
         if not isinstance(config, str | PathLike | None):
@@ -87,6 +95,13 @@ class Settings:
         for name, value in (_known_keys(tomllib.loads(text)) | given).items():
             object.__setattr__(self, name, _READERS[name](name, value))
         _ = self._feature_settings, self._mixture_settings  # these check their parts
+        object.__setattr__(self, "_given", frozenset(given))
+        object.__setattr__(self, "_config", None if config is None else Path(config).absolute())
+        if (points := self._lam_count * len(self.tau) * len(self.C)) > _MOST_GRID_POINTS:
+            raise AcousticRotError(
+                f"lam, tau and C: the grid has {points:,} points, and the limit is "
+                f"{_MOST_GRID_POINTS:,}. Search a coarse grid, then a finer one near its best"
+            )
 
     def _lam_grid(self, regularizer: str) -> tuple[float, ...]:
         given = self.lam.get(regularizer) if isinstance(self.lam, Mapping) else self.lam
@@ -120,7 +135,7 @@ class Settings:
 
     def _as_json(self) -> dict[str, Any]:
         """The settings that can change a result."""
-        return {k: v for k, v in asdict(self).items() if k not in ("jobs", "cache", "scheduler")}
+        return {k: v for k, v in asdict(self).items() if k not in _PLACES}
 
 
 def checked_settings(given: object) -> Settings:
@@ -275,5 +290,6 @@ _READERS: dict[str, Callable[[str, Any], Any]] = {
     "encoding": _word(),
     "jobs": _jobs,
     "cache": _path,
+    "cache_limit": lambda name, value: check_number(name, value, zero=True, infinite=True),
     "scheduler": _word(),
 }

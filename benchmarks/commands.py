@@ -12,14 +12,20 @@ from acoustic_rot.datasets.layouts import Reader
 from benchmarks.common import data_options, peak_megabytes, print_header, print_row
 
 
-def row(label: str, *arguments: object) -> None:
+def measure(*arguments: object) -> tuple[float, float]:
+    """A command's seconds and peak megabytes."""
     command = [sys.executable, "-m", "acoustic_rot", *map(str, arguments)]
     start = time.perf_counter()
     process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
     _, status, usage = os.wait4(process.pid, 0)
     if status:
         raise SystemExit(f"failed: {' '.join(command)}")
-    print_row(label, f"{time.perf_counter() - start:.2f}", f"{peak_megabytes(usage):.0f}")
+    return time.perf_counter() - start, peak_megabytes(usage)
+
+
+def row(label: str, *arguments: object) -> None:
+    seconds, peak = measure(*arguments)
+    print_row(label, f"{seconds:.2f}", f"{peak:.0f}")
 
 
 def main() -> None:

@@ -44,6 +44,8 @@ from acoustic_rot.transport.batch.solver import Solver
 
 # With larger kernels, threads share one kernel instead of holding one each.
 _LARGE_KERNEL = 2**23
+# Of one fold, for calibration.
+_MOST_HELD_OUT = 2000
 
 
 @dataclass
@@ -102,7 +104,10 @@ class Tuner:
     def calibrate(self, folds: Sequence[Fold], point: Point, enough: int) -> Calibration | None:
         """From as many of the folds as it takes to hold out `enough` clips."""
         count = int(np.searchsorted(np.cumsum([len(fold.test) for fold in folds]), enough)) + 1
-        parts = [outcome.held_out() for outcome in self.validate(folds[:count], [point])[point]]
+        used = [
+            Fold(train, test[:: -(-len(test) // _MOST_HELD_OUT)]) for train, test in folds[:count]
+        ]
+        parts = [outcome.held_out() for outcome in self.validate(used, [point])[point]]
         return Calibration.fit([part for part in parts if len(part.targets)])
 
     def test(self, point: Point, views: Views, truth: np.ndarray) -> Outcome:

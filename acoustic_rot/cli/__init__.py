@@ -27,6 +27,8 @@ def main() -> None:
     hushed.enable()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
+            if not stream.isatty():  # a redirect on Windows would get a legacy code page
+                stream.reconfigure(encoding="utf-8")
             is_unicode = stream.encoding.lower() == "utf-8"
             stream.reconfigure(errors="surrogateescape" if is_unicode else "backslashreplace")
     try:

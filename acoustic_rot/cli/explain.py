@@ -4,6 +4,7 @@ import sys
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
+from acoustic_rot._files import check_writable, refuse_inputs
 from acoustic_rot.cli.options import add_some, note
 
 SUMMARY = "show a clip's nearest training clips, and draw how it maps onto the nearest"
@@ -34,6 +35,8 @@ def run(options: Namespace) -> None:
 
     out = options.out or Path(f"{options.file.stem}-plan.png")
     check_picture_name(out)
+    refuse_inputs([out], [options.model, options.file])
+    check_writable(out)
     label, neighbours, flows, sound, nearest_sound = explain(
         Model.load(options.model), options.file, options.top, options.logmel
     )

@@ -42,6 +42,7 @@ _SETTINGS = {
     "encoding": _value("NAME", "the code page of lists that are not Unicode, such as cp1252"),
     "jobs": _value("N", "threads (default -1, all cores)", int),
     "cache": _value("DIR", "where mixtures and distances are kept", Path),
+    "cache_limit": _value("GB", "the size that the cache is cut back to (default 5)", float),
     "scheduler": _value("ADDRESS", "compute mixtures and distances on this Dask cluster"),
     "baseline": _switch("also run the GMM baseline, and test against it"),
     "nested": _switch("choose λ, τ and C within each fold's training clips, for an unbiased score"),

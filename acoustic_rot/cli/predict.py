@@ -4,6 +4,7 @@ import sys
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
+from acoustic_rot._files import check_writable, refuse_inputs
 from acoustic_rot.cli.options import add_some, note
 from acoustic_rot.errors import AcousticRotError, warn
 
@@ -40,7 +41,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     add_some(parser, "logmel", "skip_bad", "encoding", "jobs")
     # Scripts pass one set of flags to every command. The model fixes its seed, and needs no cache.
-    add_some(parser, "cache", "seed", hidden=True)
+    add_some(parser, "cache", "cache_limit", "seed", hidden=True)
 
 
 def run(options: Namespace) -> None:
@@ -58,6 +59,8 @@ def run(options: Namespace) -> None:
 
         _require_windows_of_one_file("--timeline", options)
         check_picture_name(options.timeline)
+        refuse_inputs([options.timeline], [options.model, *options.paths])
+        check_writable(options.timeline)
     if not model.calibrated and (options.timeline or options.reject):
         raise AcousticRotError(f"{options.model}: {UNCALIBRATED}")
     if not model.calibrated and options.format == "json":

@@ -3,7 +3,6 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from acoustic_rot._files import check_writable
 from acoustic_rot.cli.options import DATA_HELP, add_settings, note, read_settings
 
 SUMMARY = "train a model, searching whatever is not fixed"
@@ -21,12 +20,10 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(options: Namespace) -> None:
     settings = read_settings(options)
-    check_writable(options.out)
 
     from acoustic_rot.workflow.train import train
 
-    model = train(options.data, settings)
-    model.save(options.out)
+    model = train(options.data, settings, out=options.out)
     summary = "{regularizer}, lam {lam:g}, tau {tau:g}, C {C:g}, {clips} clips".format(**model.info)
     accuracy, balanced = model.info["cv_accuracy"], model.info["cv_balanced_accuracy"]
     if accuracy is not None:

@@ -51,10 +51,28 @@ def intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:
     return cast(Callable[..., Any], numba.extending.intrinsic(definition))
 
 
+def keep_on_disk(compiled: Any) -> None:
+    """Turn on the cache of a dispatcher or C function. A damaged entry is compiled again."""
+    with suppress(RuntimeError):  # no folder is writable; each process then compiles anew
+        compiled.enable_caching()
+        cache, load = compiled._cache, compiled._cache.load_overload
+
+        def load_or_forget(*arguments: Any) -> Any:
+            try:
+                return load(*arguments)
+            except Exception:  # unpickling can raise anything
+                try:
+                    cache.flush()
+                except OSError:
+                    cache.disable()
+                return None
+
+        cache.load_overload = load_or_forget
+
+
 def _cached(dispatcher: Any) -> Any:
-    # Numba raises RuntimeError when no folder is writable; each process then compiles anew.
-    with cache_folder(dispatcher.__module__), suppress(RuntimeError):
-        dispatcher.enable_caching()
+    with cache_folder(dispatcher.__module__):
+        keep_on_disk(dispatcher)
     return dispatcher
 
 

@@ -1,8 +1,9 @@
 """Clips, folds and the dataset that holds them."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
@@ -61,6 +62,7 @@ class Dataset:
     folds: tuple[Fold, ...] = ()
     fold_source: str = "none"
     synthetic: bool = False
+    lists: tuple[Path, ...] = ()  # the lists and annotations that describe it
 
     @cached_property
     def labels(self) -> np.ndarray:
@@ -70,6 +72,10 @@ class Dataset:
     @cached_property
     def groups(self) -> np.ndarray:
         return np.array([clip.group for clip in self.clips])
+
+    def files(self) -> Iterator[Path | None]:
+        """All that reading it opens."""
+        return chain(self.lists, dict.fromkeys(clip.path for clip in self.clips))
 
     def without(self, dropped: Collection[int]) -> "Dataset":
         return self.replacing([[] if i in dropped else [c] for i, c in enumerate(self.clips)])

@@ -2,6 +2,7 @@
 
 import os
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -44,7 +45,8 @@ def dcase_lists(root: Path) -> dict[Path, tuple[int, str] | None]:
 def read_dcase(root: Path, encoding: str | None, *, with_folds: bool) -> Dataset:
     lists = dcase_lists(root)
     if len(lists) == 1:
-        return dataset_of(read_table(min(lists), root, LIST_COLUMNS, encoding), root, "dcase")
+        rows = read_table(min(lists), root, LIST_COLUMNS, encoding)
+        return replace(dataset_of(rows, root, "dcase"), lists=tuple(lists))
     tables = {path: read_table(path, root, DCASE_COLUMNS, encoding) for path in lists}
     merged = merge(row for rows in tables.values() for row in rows)
     clips, index = clips_of(merged.values(), root), {key: at for at, key in enumerate(merged)}
@@ -60,4 +62,6 @@ def read_dcase(root: Path, encoding: str | None, *, with_folds: bool) -> Dataset
                 f"fold{number}_evaluate, with files listed in each"
             )
     folds = (Fold(*(np.array(sorted(side)) for side in sides[n].values())) for n in sorted(sides))
-    return Dataset(root, "dcase", clips, tuple(folds), "official" if sides else "none")
+    return Dataset(
+        root, "dcase", clips, tuple(folds), "official" if sides else "none", lists=tuple(lists)
+    )

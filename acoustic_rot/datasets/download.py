@@ -1,31 +1,32 @@
 """Downloading and unpacking archives, so that a second run takes only what is missing."""
 
 import json
-import logging
 import shutil
 import stat
 import zipfile
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path, PurePosixPath, PureWindowsPath
 
-import pooch
-
-from acoustic_rot._files import atomic_path, write_text
+from acoustic_rot._files import PARTIAL_SUFFIX, write_text
 from acoustic_rot._progress import progress
 from acoustic_rot.datasets.archives import Archive
+from acoustic_rot.datasets.transfer import download
 from acoustic_rot.errors import AcousticRotError
 
 _WORK_FOLDER = ".downloads"
-_TIMEOUT_SECONDS = 60
 
 
 def fetch_archives(archives: Sequence[Archive], folder: Path, retries: int = 3) -> int:
     """Unpack the archives into `folder` and delete them. Returns how many were missing."""
     missing = [archive for archive in archives if not _is_unpacked(archive, folder)]
+    work = folder / _WORK_FOLDER
+    # What a kill left: files half written, and archives that were already unpacked.
+    unpacked = [work / _name(archive) for archive in archives if archive not in missing]
+    for stray in [*work.glob(f".*{PARTIAL_SUFFIX}"), *work.glob("tmp*"), *unpacked]:
+        stray.unlink(missing_ok=True)
     if not missing:
         return 0
-    work = folder / _WORK_FOLDER
     work.mkdir(parents=True, exist_ok=True)
     # Recordings shrink by about a fifth in a zip, and one archive is on disk beside its files.
     needed = 1.3 * sum(archive.size for archive in missing) + max(a.size for a in missing)
@@ -36,7 +37,7 @@ def fetch_archives(archives: Sequence[Archive], folder: Path, retries: int = 3) 
 
     for number, archive in enumerate(missing, start=1):
         with progress(f"{_name(archive)} ({number} of {len(missing)})", archive.size) as advance:
-            path = _download(archive, work, retries, advance)
+            download(archive, path := work / _name(archive), retries, advance)
         write_text(_receipt(archive, folder), json.dumps(_unpack(path, folder)))
         path.unlink()
     return len(missing)
@@ -58,43 +59,6 @@ def _is_unpacked(archive: Archive, folder: Path) -> bool:
         return False
 
 
-class _Bar:
-    """What pooch expects of a progress bar."""
-
-    def __init__(self, advance: Callable[[float], None]) -> None:
-        self.total, self._done, self._advance = 0, 0, advance
-
-    def update(self, amount: int) -> None:
-        self._done += amount
-        self._advance(amount)
-
-    def reset(self) -> None:
-        self.update(-self._done)
-
-    close = reset
-
-
-def _download(archive: Archive, work: Path, retries: int, advance: Callable[[float], None]) -> Path:
-    name, bar = _name(archive), _Bar(advance)
-    transfer = pooch.HTTPDownloader(progressbar=bar, chunk_size=1 << 18, timeout=_TIMEOUT_SECONDS)
-
-    def attempt(*arguments: object) -> None:
-        bar.reset()
-        transfer(*arguments)
-
-    pooch.get_logger().setLevel(logging.WARNING)
-    registry, urls = {name: f"md5:{archive.md5}"}, {name: archive.url}
-    try:
-        store = pooch.Pooch(work, "", registry, urls, retry_if_failed=retries)
-        return Path(store.fetch(name, downloader=attempt))
-    except (OSError, ValueError) as error:
-        cause = "its checksum is wrong" if "hash" in str(error) else error
-        raise AcousticRotError(
-            f"{archive.url}: could not be downloaded in {retries + 1} tries: {cause}. "
-            "Run the command again; finished archives are kept."
-        ) from error
-
-
 def _unpack(path: Path, folder: Path) -> dict[str, int]:
     """Returns each file's size. Nothing is written if any member could land outside `folder`."""
     try:
@@ -104,12 +68,15 @@ def _unpack(path: Path, folder: Path) -> dict[str, int]:
                 if not _is_safe(member):
                     raise AcousticRotError(f"{path}: holds an unsafe entry, {member.filename!r}")
             for member in members:
-                with (
-                    atomic_path(folder / member.filename) as temporary,
-                    archive.open(member) as source,
-                    temporary.open("wb") as target,
-                ):
+                # In the work folder, so that a kill leaves nothing among the recordings.
+                temporary, final = (
+                    path.with_name(f".member{PARTIAL_SUFFIX}"),
+                    folder / member.filename,
+                )
+                with archive.open(member) as source, temporary.open("wb") as target:
                     shutil.copyfileobj(source, target)
+                final.parent.mkdir(parents=True, exist_ok=True)
+                shutil.move(temporary, final)
     except (zipfile.BadZipFile, zlib.error, EOFError) as error:
         raise AcousticRotError(f"{path}: is not a sound zip archive: {error}") from error
     return {member.filename: member.file_size for member in members}

@@ -71,7 +71,7 @@ def annotated_dataset(root: Path, tables: dict[Path, list[Row]], names: list[str
     ]:
         warn(f"left out annotations that are a single point or have no text: {some(unusable, 3)}")
     kept = [row for row, is_usable in zip(rows, usable, strict=True) if is_usable]
-    return dataset_of(kept, root, "annotations")
+    return replace(dataset_of(kept, root, "annotations"), lists=tuple(tables))
 
 
 def _meant(parts: list[str] | tuple[str, ...]) -> list[str]:

@@ -138,7 +138,7 @@ class Reader:
         rows = read_table(path, root, LIST_COLUMNS, self.encoding)
         if rows and root != path.parent and Finder(path.parent).locate(rows[0].file).is_file():
             root = path.parent
-        return dataset_of(rows, root, "manifest")
+        return replace(dataset_of(rows, root, "manifest"), lists=(path,))
 
     def _from_dcase(self, root: Path) -> Dataset:
         return read_dcase(root, self.encoding, with_folds=self.role == "development")
@@ -157,7 +157,7 @@ class Reader:
             clip._replace(source=replace(clip.source, excluded=spans.get(clip.file, ())))
             for clip in dataset.clips
         )
-        return replace(dataset, clips=tuple(clips))
+        return replace(dataset, clips=tuple(clips), lists=(*dataset.lists, path))
 
 
 def _manifest_in(root: Path) -> Path | None:

@@ -1,7 +1,5 @@
 """MFCCs with their deltas and accelerations, from a log-mel spectrogram."""
 
-from typing import Any
-
 import numpy as np
 
 from acoustic_rot._arrays import Floats
@@ -46,10 +44,13 @@ def deltas(frames: Floats) -> Floats:
 
 
 def _librosa_mfcc(log_mel: Floats) -> Floats:
-    import librosa
+    from scipy.fft import dct
+    from scipy.signal import savgol_filter
 
-    static = librosa.feature.mfcc(S=log_mel.T / NEPERS_PER_DB, n_mfcc=CEPSTRA)
-    # The default fits a polynomial at the edges, which takes a whole window of frames.
-    mode: Any = "interp" if len(log_mel) > 2 * _DELTA_REACH else "nearest"
-    dynamic = [librosa.feature.delta(static, order=order, mode=mode) for order in (1, 2)]
-    return np.ascontiguousarray(np.vstack([static, *dynamic]).T)
+    static = dct(log_mel / NEPERS_PER_DB, norm="ortho")[:, :CEPSTRA]
+    # librosa's default fits a polynomial at the edges, which takes a whole window of frames.
+    mode = "interp" if len(log_mel) > 2 * _DELTA_REACH else "nearest"
+    width = 2 * _DELTA_REACH + 1
+    return np.hstack(
+        [static, *(savgol_filter(static, width, k, k, axis=0, mode=mode) for k in (1, 2))]
+    )

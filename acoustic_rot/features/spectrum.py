@@ -51,7 +51,7 @@ def mel_edges(bands: int) -> Floats:
 
 @functools.cache
 def mel_filters(bands: int = PAPER_BANDS) -> Floats:
-    """Slaney's filters, equal to librosa's, which takes longer to import than a prediction."""
+    """Slaney's filters, equal to librosa's."""
     edges = mel_edges(bands)
     low, centre, high = edges[:-2, None], edges[1:-1, None], edges[2:, None]
     hertz = np.fft.rfftfreq(FFT_LENGTH, 1 / SAMPLE_RATE)
@@ -100,15 +100,16 @@ def _filter_magnitudes(spectra: np.ndarray, filters: Floats, supports: Ints, mel
 
 
 def _librosa_log_mel(samples: Floats, bands: int) -> Floats:
-    import librosa
+    window = np.pad(np.hanning(FRAME_LENGTH + 1)[:-1], (FFT_LENGTH - FRAME_LENGTH) // 2)
+    frames = np.lib.stride_tricks.sliding_window_view(samples, FFT_LENGTH)[::HOP_LENGTH]
+    power = np.abs(scipy.fft.rfft(frames * window)) ** 2
+    return np.log(np.maximum(power @ _single_precision_filters(bands), _LIBROSA_LEAST_POWER))
 
-    power = librosa.feature.melspectrogram(
-        y=samples,
-        sr=SAMPLE_RATE,
-        n_fft=FFT_LENGTH,
-        hop_length=HOP_LENGTH,
-        win_length=FRAME_LENGTH,
-        n_mels=bands,
-        center=False,
-    )
-    return np.log(np.maximum(power.T, _LIBROSA_LEAST_POWER))
+
+@functools.cache
+def _single_precision_filters(bands: int) -> Floats:
+    """librosa rounds its triangles to float32, and again after it has scaled them."""
+    edges = mel_edges(bands)
+    scales = 2 / (edges[2:] - edges[:-2])
+    triangles = (mel_filters(bands).T / scales).astype(np.float32)
+    return np.asarray((triangles * scales).astype(np.float32), dtype=float)

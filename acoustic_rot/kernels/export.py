@@ -1,5 +1,6 @@
 """Writing kernel matrices for other programs, a strip of rows at a time."""
 
+import json
 import zipfile
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -13,6 +14,7 @@ from acoustic_rot._limits import require_memory
 from acoustic_rot._tabular import csv_line, json_text
 from acoustic_rot.errors import AcousticRotError
 from acoustic_rot.kernels.fused import FusedMatrix, exponential_kernel, strips
+from acoustic_rot.kernels.matlab import text_variable
 
 KERNEL_VERSION = 1
 _MOST_MAT_BYTES = 2**31
@@ -61,6 +63,13 @@ def check_target(path: Path, rows: int = 0, columns: int = 0) -> None:
         require_memory(4 * 8 * rows * columns, f"{path}: writing it", "Write .npz instead.")
 
 
+def files_of(path: Path) -> list[Path]:
+    """All that an export may write or remove: the kernel, then the test kernel and the lists."""
+    if path.suffix.lower() in (".npz", ".mat"):
+        return [path]
+    return [path, path.with_suffix(f".test{path.suffix}"), path.with_name(f"{path.name}.json")]
+
+
 def write_kernel(path: Path, export: Export) -> list[Path]:
     """Returns the files written."""
     return _WRITERS[path.suffix.lower()](path, export)
@@ -84,17 +93,14 @@ def _write_npz(path: Path, export: Export) -> list[Path]:
 def _write_mat(path: Path, export: Export) -> list[Path]:
     from scipy.io import savemat
 
-    # Object arrays become cell arrays, whose strings are not padded.
-    variables = {
-        name: np.array(value, dtype=object) if isinstance(value, list) else value
-        for name, value in export.lists().items()
-    }
-    variables["settings"] = json_text(export.settings)
+    texts = export.lists() | {"settings": json_text(export.settings)}
+    variables = {"version": texts.pop("version")}
     for prefix, side in export.sides():
         variables[f"{prefix}distances"] = side.distances.take()
         variables[f"{prefix}kernel"] = exponential_kernel(side.distances.take(), export.tau)
     with atomic_path(path) as temporary, temporary.open("wb") as file:
         savemat(file, variables, oned_as="column")
+        file.writelines(text_variable(name, value) for name, value in texts.items())
     return [path]
 
 
@@ -119,18 +125,26 @@ def _text_writer(lines: Callable[[Export, Side], Iterator[str]]) -> Callable[...
     """A file for each side, and a JSON file with what those cannot hold."""
 
     def write(path: Path, export: Export) -> list[Path]:
-        written = []
-        for prefix, side in export.sides():
-            written.append(path.with_suffix(f".test{path.suffix}") if prefix else path)
-            with atomic_path(written[-1]) as temporary, temporary.open("wb") as file:
+        *matrices, lists = files_of(path)
+        if export.test is None and _lists_a_test_set(lists):
+            matrices.pop().unlink(missing_ok=True)  # its columns are those of the earlier kernel
+        written = matrices[: len(export.sides())]
+        for target, (_, side) in zip(written, export.sides(), strict=True):
+            with atomic_path(target) as temporary, temporary.open("wb") as file:
                 file.writelines(
                     line.encode("utf-8", "surrogateescape") for line in lines(export, side)
                 )
-        written.append(path.with_name(f"{path.name}.json"))
-        write_text(written[-1], json_text(export.lists() | {"settings": export.settings}))
-        return written
+        write_text(lists, json_text(export.lists() | {"settings": export.settings}))
+        return [*written, lists]
 
     return write
+
+
+def _lists_a_test_set(path: Path) -> bool:
+    try:
+        return "test_files" in json.loads(path.read_bytes())
+    except (OSError, ValueError, TypeError):
+        return False
 
 
 _WRITERS: dict[str, Callable[[Path, Export], list[Path]]] = {

@@ -13,7 +13,7 @@ from acoustic_rot._parallel import Workers, one_blas_thread
 from acoustic_rot._progress import progress
 from acoustic_rot._store import Arrays, Store, digest
 from acoustic_rot.kernels.blocks import partition, solve_block
-from acoustic_rot.mixtures.centroids import AnyMixture
+from acoustic_rot.mixtures.centroids import AnyMixture, Centroids
 from acoustic_rot.mixtures.cost import Stack, check_comparable
 from acoustic_rot.transport.batch.solver import Distances, Solver
 
@@ -26,6 +26,9 @@ class Run:
     def __init__(self, mixtures: Sequence[AnyMixture], indices: Ints) -> None:
         self.indices = indices
         self._members = [mixtures[index] for index in indices]
+        # A learned ground cost serves one fold, so its many matrices are kept at half the size.
+        # That is still finer than the solvers' tolerance.
+        self.precision = np.float32 if isinstance(self._members[0], Centroids) else np.float64
         self.key = digest(*self.stack())
 
     def stack(self) -> Stack:
@@ -111,7 +114,7 @@ class BlockMatrix:
         stored = self.store.load("distances", block.key(self.solver))
         if stored is None:  # cleared or damaged since it was computed
             with one_blas_thread:
-                stored = _entry(solve_block(*block.stacks(), [self.solver])[0])
+                stored = _entry(block, solve_block(*block.stacks(), [self.solver])[0])
             self.store.save("distances", block.key(self.solver), stored)
         return stored["values"]
 
@@ -145,14 +148,15 @@ def compute_matrices(
     with progress(f"{name} distances", sum(block.pairs for block, _ in missing)) as advance:
         for (block, lacking), results in workers.run(solve_block, tasks()):
             for matrix, result in zip(lacking, results, strict=True):
-                store.save("distances", block.key(matrix.solver), _entry(result))
+                store.save("distances", block.key(matrix.solver), _entry(block, result))
                 matrix.unconverged += int(result.unconverged.sum())
             advance(block.pairs)
     return matrices
 
 
-def _entry(result: Distances) -> Arrays:
-    return {"values": result.values, "unconverged": np.array(result.unconverged.sum())}
+def _entry(block: Block, result: Distances) -> Arrays:
+    values = result.values.astype(block.rows.precision)
+    return {"values": values, "unconverged": np.array(result.unconverged.sum())}
 
 
 def _places(chosen: Ints | None, count: int) -> tuple[Ints, int]:

@@ -57,16 +57,20 @@ class LearnedCost:
         centre, variances = clips.mean(axis=0), clips.var(axis=0)
         scale = usable_scale(np.sqrt(variances + self.damping * variances.mean()))
         clips = (clips - centre) / scale
-        total = clips.T @ clips / len(clips)
+        residuals = clips.copy()
         for label in np.unique(labels):
-            clips[labels == label] -= clips[labels == label].mean(axis=0)
-        within = clips.T @ clips / len(clips)
+            residuals[labels == label] -= clips[labels == label].mean(axis=0)
+        within = residuals.T @ residuals / len(clips)
+        del residuals
         typical = max(within.diagonal().mean(), 1e-3)  # one clip a class leaves nothing to estimate
         within += self._nuisance(mixtures) / np.outer(scale, scale)
         within = (1 - shrinkage) * within + shrinkage * typical * np.eye(len(within))
 
-        size, kept = len(total), min(_MOST_DIMENSIONS, max(len(clips) - 1, 1), len(total))
-        spreads, axes = scipy.linalg.eigh(total, within, subset_by_index=[size - kept, size - 1])
+        factor = scipy.linalg.cholesky(within, lower=True, check_finite=False)
+        whitened = scipy.linalg.solve_triangular(factor, clips.T, lower=True, check_finite=False)
+        kept = min(_MOST_DIMENSIONS, max(len(clips) - 1, 1), len(within))
+        spreads, directions = _leading_directions(whitened, kept)
+        axes = scipy.linalg.solve_triangular(factor.T, directions, check_finite=False)
         gain = _TYPICAL_COST / np.sqrt(max(spreads.sum(), 1e-12))
         return Metric(centre, np.ascontiguousarray(gain * axes / scale[:, None]), scale)
 
@@ -83,3 +87,14 @@ class LearnedCost:
             yield np.sqrt(self.within_clip * weights)[:, None] * (means - weights @ means)
             if drift is not None:
                 yield drift
+
+
+def _leading_directions(columns: Floats, count: int) -> tuple[Floats, Floats]:
+    """The largest second moments of some vectors, and their directions."""
+    size, vectors = columns.shape
+    if 3 * vectors < size:
+        directions, lengths, _ = np.linalg.svd(columns, full_matrices=False)
+        return lengths[:count] ** 2 / vectors, directions[:, :count]
+    moments = columns @ columns.T / vectors
+    spreads, directions = scipy.linalg.eigh(moments, subset_by_index=[size - count, size - 1])
+    return spreads, directions

@@ -1,13 +1,26 @@
 """The files that a search leaves in its folder."""
 
-from collections.abc import Iterable
+import json
+import re
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 from acoustic_rot._files import write_text
 from acoustic_rot._tabular import csv_line, json_text, tab_line
+from acoustic_rot.errors import some, warn
 from acoustic_rot.report.exhibits import Mistake
 from acoustic_rot.report.page import KernelPicture, render_page
+
+_SHARED_FILES = ("class-accuracy.csv", "grid.csv", "report.html", "results.json")
+_SYSTEM_FILES = {"predictions": "txt", "confusion": "csv"}
+
+
+def files_touched(folder: Path, systems: Iterable[str], *, tested: bool) -> list[Path]:
+    """All that a search of these systems would write or remove."""
+    parts = ("cv", "test") if tested else ("cv",)
+    own = [_file(kind, name, part) for name in systems for part in parts for kind in _SYSTEM_FILES]
+    return [folder / name for name in (*_SHARED_FILES, *own, *_earlier_files(folder))]
 
 
 def write_outputs(
@@ -17,37 +30,81 @@ def write_outputs(
     mistakes: dict[str, list[Mistake]],
 ) -> None:
     """results.json comes last, so if it is new, all the rest is too."""
-    systems, classes = results["systems"], results["classes"]
+    files = dict(_system_files(results))
+    _remove_earlier(folder, files, results["warnings"])
     results["kernel"] = {"system": picture.system, "clips": picture.clips} | picture.spectrum
-    per_class: dict[str, dict[str, float]] = {}
-    for system in systems:
-        # Names of systems are ours, never the user's; Windows allows no colon.
-        stem = system["name"].replace(":", "-")
+    shared = _class_table(results), _grid_table(results), render_page(results, picture, mistakes)
+    for name, text in (
+        files | dict(zip(_SHARED_FILES, [*shared, json_text(results)], strict=True))
+    ).items():
+        write_text(folder / name, text)
+
+
+def _file(kind: str, system: str, part: str) -> str:
+    # Windows allows no colon, and a name from an earlier results.json must stay in its folder.
+    return f"{kind}/{re.sub(r'[^a-z0-9.+]', '-', system)}-{part}.{_SYSTEM_FILES[kind]}"
+
+
+def _system_files(results: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    classes = results["classes"]
+    for system in results["systems"]:
         for part, data in (("cv", results["dataset"]), ("test", results["test"])):
             if predictions := system[f"{part}_predictions"]:
                 pairs = zip(data["files"], predictions, strict=True)
                 lines = (tab_line(pair) for pair in pairs if pair[1] is not None)
-                write_text(folder / "predictions" / f"{stem}-{part}.txt", "".join(lines))
+                yield _file("predictions", system["name"], part), "".join(lines)
             if confusion := system[f"{part}_confusion"]:
                 rows = ([label, *row] for label, row in zip(classes, confusion, strict=True))
-                _write_csv(
-                    folder / "confusion" / f"{stem}-{part}.csv", ["true class", *classes], rows
-                )
-                per_class[f"{system['name']} {part}"] = system[f"{part}_class_accuracy"]
+                yield _file("confusion", system["name"], part), _csv(["true class", *classes], rows)
 
-    rows = ([label, *(column.get(label) for column in per_class.values())] for label in classes)
-    _write_csv(folder / "class-accuracy.csv", ["class", *per_class], rows)
-    columns = ["lam", "tau", "C", "cv_accuracy"]
+
+def _earlier_files(folder: Path) -> dict[str, str]:
+    """What the search that wrote this folder's results.json put beside it."""
+    try:
+        return dict(_system_files(json.loads((folder / "results.json").read_bytes())))
+    except (OSError, ValueError, LookupError, TypeError):
+        return {}
+
+
+def _remove_earlier(folder: Path, files: dict[str, str], notes: list[str]) -> None:
+    """An earlier search's predictions could be taken for this one's, and submitted."""
+    edited = []
+    for name, text in _earlier_files(folder).items():
+        if name not in files and (path := folder / name).is_file():
+            if path.read_bytes() == text.encode("utf-8", "surrogateescape"):
+                path.unlink()
+            else:
+                edited.append(name)
+    if edited:
+        notes.append(
+            f"{folder}: kept files of an earlier search, since they were edited: {some(edited)}"
+        )
+        warn(notes[-1])
+
+
+def _class_table(results: dict[str, Any]) -> str:
+    columns = {
+        f"{system['name']} {part}": accuracies
+        for system in results["systems"]
+        for part in ("cv", "test")
+        if (accuracies := system[f"{part}_class_accuracy"])
+    }
+    rows = (
+        [label, *(each.get(label) for each in columns.values())] for label in results["classes"]
+    )
+    return _csv(["class", *columns], rows)
+
+
+def _grid_table(results: dict[str, Any]) -> str:
+    columns, systems = ["lam", "tau", "C", "cv_accuracy"], results["systems"]
     folds = [f"fold{k + 1}" for k in range(len(systems[0]["fold_accuracies"]))]
     rows = (
         [system["name"], *(point[column] for column in columns), *point["fold_accuracies"]]
         for system in systems
         for point in system["grid"]
     )
-    _write_csv(folder / "grid.csv", ["system", *columns, *folds], rows)
-    write_text(folder / "report.html", render_page(results, picture, mistakes))
-    write_text(folder / "results.json", json_text(results))
+    return _csv(["system", *columns, *folds], rows)
 
 
-def _write_csv(path: Path, header: list[str], rows: Iterable[list[Any]]) -> None:
-    write_text(path, "".join(map(csv_line, [header, *rows])))
+def _csv(header: list[str], rows: Iterable[list[Any]]) -> str:
+    return "".join(map(csv_line, [header, *rows]))

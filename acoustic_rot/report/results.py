@@ -17,7 +17,7 @@ from acoustic_rot.report.scores import Scorer
 
 RESULTS_VERSION = 1
 BASELINE = "gmm"
-_LIBRARIES = ("numpy", "scipy", "numba", "scikit-learn", "librosa", "soundfile")
+_LIBRARIES = ("numpy", "scipy", "numba", "scikit-learn", "soundfile", "av")
 
 
 class Tuning(NamedTuple):

@@ -10,13 +10,13 @@ from collections.abc import Callable
 from types import FunctionType
 from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core.ccallback import CFunc
 from numba.core.errors import NumbaError
 
-from acoustic_rot.compiled.jit import OPTIONS, cache_folder, inline, intrinsic
+from acoustic_rot.compiled.jit import OPTIONS, cache_folder, inline, intrinsic, keep_on_disk
 from acoustic_rot.errors import AcousticRotError
 
 _POINTER = types.CPointer(types.float64)
@@ -101,10 +101,10 @@ def _compile_loop(template: Any, bound: dict[str, Any], cache_name: str | None) 
     loop = FunctionType(template.__code__, globals() | bound)
     loop.__qualname__ += re.sub(r"\W", "_", f"_{cache_name}")
     signature = types.void(_POINTER, _POINTER, _POINTER, types.intp)
-    try:
-        compiled = numba.cfunc(signature, cache=cache_name is not None, **OPTIONS)(loop)
-    except RuntimeError:  # no folder is writable
-        compiled = numba.cfunc(signature, **OPTIONS)(loop)
+    compiled = CFunc(loop, (signature.args, signature.return_type), {}, dict(OPTIONS))
+    if cache_name is not None:
+        keep_on_disk(compiled)
+    compiled.compile()
     _loops.append(compiled)
     return int(compiled.address)
 

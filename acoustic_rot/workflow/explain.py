@@ -58,7 +58,9 @@ def explain(model: Model, path: Path, count: int, logmel: str | None = None) -> 
     for name, (own,) in apply_metrics(views, classifier.metrics).items():
         stream, other = STREAMS[name], classifier.clips[name][nearest[0]]
         cost = ground_cost(own, other)
-        solution = transport.solve(own.weights, other.weights, cost, point.regularizer, point.lam)
+        solution = transport.solve(
+            own.weights, other.weights, cost, point.regularizer, classifier.solver.lam
+        )
         sources = stream.members(sound.log_mel, kind, views[name][0])
         targets = found and stream.members(found[0].log_mel, kind, found[1][name][0])
         flows.append(Flow(name, stream.meaning, solution.plan, solution.distance, sources, targets))

@@ -9,7 +9,7 @@ from acoustic_rot.datasets.dataset import Dataset
 from acoustic_rot.datasets.folds import check_test_set
 from acoustic_rot.datasets.objects import AnyPath
 from acoustic_rot.errors import AcousticRotError, AcousticRotWarning
-from acoustic_rot.kernels.export import Export, Side, check_target, write_kernel
+from acoustic_rot.kernels.export import Export, Side, check_target, files_of, write_kernel
 from acoustic_rot.kernels.fused import any_learned, apply_metrics, fused_matrices, learn_metrics
 from acoustic_rot.kernels.pairwise import warn_unconverged
 from acoustic_rot.settings import Settings, checked_settings
@@ -30,7 +30,7 @@ def export_kernel(
     check_target(out)
     check_writable(out)
     learned = any_learned(settings.streams)
-    with Stages(settings) as stages:
+    with Stages(settings, files_of(out)) as stages:
         datasets = [stages.read(data, "development" if learned else "any")]
         datasets += [] if test is None else [stages.read(test, "evaluation", datasets[0])]
         _require_room(stages, out, datasets)

@@ -18,6 +18,7 @@ from acoustic_rot.classify.machine import Decisions
 from acoustic_rot.classify.prediction import UNCALIBRATED, UNKNOWN, Prediction
 from acoustic_rot.datasets.dataset import Clip
 from acoustic_rot.datasets.layouts import Reader, collect_clips
+from acoustic_rot.datasets.names import is_recording
 from acoustic_rot.datasets.objects import AnyPath, Recording
 from acoustic_rot.datasets.source import Source
 from acoustic_rot.errors import AcousticRotError, warn
@@ -81,6 +82,7 @@ class Model:
     def save(self, path: AnyPath) -> None:
         from acoustic_rot.workflow.model_file import write_model
 
+        refuse_recording(Path(path))
         write_model(self, Path(path))
 
     def predict(
@@ -188,6 +190,14 @@ class Model:
                 if calibration
                 else prediction
             )
+
+
+def refuse_recording(path: Path) -> None:
+    """A slip such as `--out *.wav` must not cost a recording, even one that is no input."""
+    if is_recording(path.name) and path.is_file():
+        raise AcousticRotError(
+            f"{path}: is a recording, and writing would destroy it. Choose another name"
+        )
 
 
 def _batches(

@@ -31,6 +31,8 @@ from acoustic_rot.workflow.recipe import Recipe
 
 FORMAT = "acoustic-rot model"
 VERSION = 2
+# Models are written uncompressed, and packing one again shrinks it to a third at most.
+_MOST_INFLATION = 10
 
 
 def write_model(model: Model, path: Path) -> None:
@@ -86,6 +88,8 @@ def read_model(path: Path) -> Model:
             if "header.npy" not in archive.namelist():
                 raise foreign
             size = sum(member.file_size for member in archive.infolist())
+        if size > _MOST_INFLATION * path.stat().st_size:
+            raise ValueError(f"it would inflate to {size / 1e6:,.0f} MB")
         require_memory(2 * size, f"{path}: opening it", "It may be damaged.")
         with np.load(path, allow_pickle=False) as stored:
             header = json.loads(stored["header"].tobytes())
@@ -129,7 +133,7 @@ def _assemble(header: Mapping[str, Any], arrays: Arrays) -> Model:
         for stream in streams
         if STREAMS[stream].cost
     }
-    clips = {stream: _mixtures(stream, arrays) for stream in streams}
+    clips = {stream: _mixtures(stream, arrays, len(header["files"])) for stream in streams}
     classifier = Classifier(point, header["method"], metrics, machine, clips, _calibration(arrays))
     _check_fit(classifier, header["files"], header["labels"])
     recipe = Recipe(FeatureSettings(**features), streams)
@@ -163,8 +167,11 @@ def _calibration(arrays: Arrays) -> Calibration | None:
     return Calibration(float(sharpness), float(bend), *lists)
 
 
-def _mixtures(stream: str, arrays: Arrays) -> list[AnyMixture]:
-    ends = np.cumsum(arrays[f"{stream}.sizes"])[:-1]
+def _mixtures(stream: str, arrays: Arrays, count: int) -> list[AnyMixture]:
+    sizes = arrays[f"{stream}.sizes"]
+    if len(sizes) != count or sizes.min() < 1:
+        raise ValueError("its lists of clips disagree")
+    ends = np.cumsum(sizes)[:-1]
     fields = STREAMS[stream].fields
     parts = (np.split(arrays[f"{stream}.{name}"], ends) for name in fields)
     mixtures = [
@@ -180,9 +187,8 @@ def _mixtures(stream: str, arrays: Arrays) -> list[AnyMixture]:
 
 def _check_fit(classifier: Classifier, files: Sequence[str], labels: Sequence[str]) -> None:
     """Raise now whatever a prediction would."""
-    counts = {len(files), len(labels), *map(len, classifier.clips.values())}
-    decisions = classifier.machine.decide(np.zeros((1, classifier.anchor_count)))
-    if len(counts) > 1 or len(files) < classifier.anchor_count or not classifier.solver:
+    if len(files) != len(labels) or len(files) < classifier.anchor_count or not classifier.solver:
         raise ValueError("its lists of clips disagree")
+    decisions = classifier.machine.decide(np.zeros((1, classifier.anchor_count)))
     if decisions.scores.shape != (1, len(classifier.machine.classes)):
         raise ValueError("its classes and coefficients disagree")

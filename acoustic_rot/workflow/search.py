@@ -22,7 +22,7 @@ from acoustic_rot.kernels.fused import (
     learn_metrics,
     select,
 )
-from acoustic_rot.report.files import write_outputs
+from acoustic_rot.report.files import files_touched, write_outputs
 from acoustic_rot.report.page import KernelPicture
 from acoustic_rot.report.results import BASELINE, System, Tuning, describe_results
 from acoustic_rot.settings import Settings, checked_settings
@@ -54,9 +54,14 @@ def search(
         out: The folder for results.json, report.html, tables and predictions.
     """
     settings = checked_settings(settings)
+    outputs = []
     if out is not None:
         check_writable(Path(out, "results.json"))
-    with noted_warnings() as notes, Stages(settings) as stages:
+        names = [BASELINE] * settings.baseline + [
+            _name(each, settings) for each in settings.regularizer
+        ]
+        outputs = files_touched(Path(out), names, tested=test is not None)
+    with noted_warnings() as notes, Stages(settings, outputs) as stages:
         run = _Search.prepare(stages, data, test)
         systems = [run.baseline()] if settings.baseline else []
         systems += [run.system(regularizer) for regularizer in settings.regularizer]
@@ -76,6 +81,12 @@ def search(
             mistakes = worst_mistakes(leader, run.data, run.test, stages)
             write_outputs(Path(out), results, run.picture(leader), mistakes)
     return results
+
+
+def _name(regularizer: str, settings: Settings) -> str:
+    if settings.preset != "best":
+        return regularizer
+    return "best" if len(settings.regularizer) == 1 else f"best:{regularizer}"
 
 
 @dataclass
@@ -126,9 +137,7 @@ class _Search:
             tested = tuner.test(point, self.test_views, self.test.dataset.labels)
             tested = tested.calibrated(calibrate(tuner, self.data.dataset, point))
 
-        name = regularizer
-        if settings.preset == "best":
-            name = "best" if len(settings.regularizer) == 1 else f"best:{regularizer}"
+        name = _name(regularizer, settings)
         edges = grid_edges(point, tuner.grid)
         warn_about(name, tuner.tally, point, edges)
         warn_of_unpredicted(name, outcomes, settings.class_weight)

@@ -4,19 +4,22 @@ import shutil
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import NamedTuple, Self
 
 import numpy as np
 
+from acoustic_rot._cluster import Cluster
+from acoustic_rot._files import refuse_inputs
 from acoustic_rot._limits import require_memory
-from acoustic_rot._parallel import Cluster, Workers
+from acoustic_rot._parallel import Workers
 from acoustic_rot._progress import progress
 from acoustic_rot._store import Arrays, digest
 from acoustic_rot.cache import Cache, open_store
 from acoustic_rot.datasets.copies import with_copies_together
 from acoustic_rot.datasets.dataset import Clip, Dataset
 from acoustic_rot.datasets.layouts import Reader
-from acoustic_rot.errors import AcousticRotError, BadFile
+from acoustic_rot.errors import AcousticRotError, BadFile, warn
 from acoustic_rot.features.reading import Sound
 from acoustic_rot.features.traits import Traits
 from acoustic_rot.kernels.fused import Views, any_learned
@@ -42,22 +45,35 @@ class Data(NamedTuple):
 class Stages:
     """The settings, workers and cache of one run."""
 
-    def __init__(self, settings: Settings) -> None:
+    def __init__(self, settings: Settings, outputs: Sequence[Path] = ()) -> None:
+        """`outputs` are the files that the run will write or remove; no input may be one."""
+        refuse_inputs(outputs, [settings._config])
+        self._outputs = outputs
         self.settings, self.recipe = settings, Recipe.of(settings)
-        self.store = open_store(settings.cache)
+        self.store = open_store(settings.cache, settings.cache_limit)
         self.threads = Workers(settings.jobs)
         self.workers = Cluster(settings.scheduler) if settings.scheduler else self.threads
 
     def __enter__(self) -> Self:
+        self.store.begin_run()
         return self
 
     def __exit__(self, *exception: object) -> None:
+        self.store.end_run()
         self.workers.close()
 
     def read(self, data: object, role: str, trained_on: Dataset | None = None) -> Dataset:
         classes = frozenset(trained_on.labels.tolist() if trained_on else ())
         reader = Reader(role, self.settings.encoding, self.settings.exclude_damaged, classes)
-        return reader.read(data)
+        dataset = reader.read(data)
+        refuse_inputs(self._outputs, dataset.files())
+        if role == "development" and dataset.folds and "folds" in self.settings._given:
+            warn(
+                f"{dataset.root}: has {len(dataset.folds)} folds of its own, which are used; "
+                f"--folds {self.settings.folds} is ignored except within them. "
+                "List the files without folds to get new ones"
+            )
+        return dataset
 
     def check_files(self, *datasets: Dataset, bands: int | None = None) -> list[Data]:
         """Screen all the datasets before failing, so that one message lists every bad file.
@@ -139,7 +155,10 @@ class Stages:
             what, advice = f"The exact kernel of {clips:,} clips", _LANDMARK_ADVICE * trains
         require_memory(kernel + mixtures, what, advice)
         if isinstance(self.store, Cache):
-            needed, free = stored * lams * streams, shutil.disk_usage(self.store.folder).free
+            needed, free = (
+                stored * lams * streams // (2 if any_learned(settings.streams) else 1),
+                shutil.disk_usage(self.store.folder).free,
+            )
             if needed > free and needed > free + self.store.usage()["distances"].size:
                 raise AcousticRotError(
                     f"{what} needs {needed / 1e9:,.1f} GB in {self.store.folder}, which has "

@@ -1,9 +1,11 @@
 """Training one model. The command line and `SceneClassifier` both come here."""
 
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from acoustic_rot import __version__
+from acoustic_rot._files import check_writable
 from acoustic_rot.classify.calibration import LEAST_CLIPS, Calibration
 from acoustic_rot.classify.classifier import Point
 from acoustic_rot.classify.outcomes import Outcome, best_point, grid_edges, mean_accuracy, merit
@@ -15,24 +17,33 @@ from acoustic_rot.datasets.folds import (
     require_classes,
     with_folds,
 )
+from acoustic_rot.datasets.objects import AnyPath
 from acoustic_rot.errors import some, warn
 from acoustic_rot.kernels.fused import Views
 from acoustic_rot.settings import Settings, checked_settings
 from acoustic_rot.workflow.diagnostics import warn_about, warn_of_unpredicted
-from acoustic_rot.workflow.model import Model
+from acoustic_rot.workflow.model import Model, refuse_recording
 from acoustic_rot.workflow.stages import Data, Stages
 
 # So many held-out clips fix a familiarity to about a hundredth; more would only cost time.
 _ENOUGH_HELD_OUT = 1000
 
 
-def train(data: Any, settings: Settings | None = None) -> Model:
+def train(data: Any, settings: Settings | None = None, *, out: AnyPath | None = None) -> Model:
     """Train on all of a dataset, after cross-validating whatever `settings` leaves open.
 
-    `data` is a path, or a DataFrame with the columns of a list.
+    `data` is a path, or a DataFrame with the columns of a list. `out` is a file to save the model
+    to; it is checked before the work starts.
     """
-    with Stages(checked_settings(settings)) as stages:
-        return train_on(stages, stages.read(data, "development"))
+    outputs = [] if out is None else [Path(out)]
+    for path in outputs:
+        check_writable(path)
+        refuse_recording(path)
+    with Stages(checked_settings(settings), outputs) as stages:
+        model = train_on(stages, stages.read(data, "development"))
+        for path in outputs:
+            model.save(path)
+    return model
 
 
 def train_on(stages: Stages, dataset: Dataset) -> Model:

@@ -76,3 +76,9 @@ def test_mistakes_get_one_line(cli, tones, tmp_path, monkeypatch, options, messa
     done = cli("search", tones, *options)
     assert (done.status, done.err.count("\n")) == (1, 1)
     assert message in done.err
+
+
+def test_librosas_features_need_no_librosa(tones, tmp_path):
+    """Its own compiled code cannot be imported where nothing is writable."""
+    options = "--features", "librosa", "--out", tmp_path / "k.npz", "--cache", tmp_path
+    assert "librosa" not in imported("kernel", tones, *options)[1]

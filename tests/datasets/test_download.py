@@ -1,12 +1,16 @@
 import hashlib
 import io
 import threading
+import time
 import zipfile
+from email.utils import formatdate
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from types import SimpleNamespace
 
 import pytest
 
 from acoustic_rot import AcousticRotError
+from acoustic_rot.datasets import transfer
 from acoustic_rot.datasets.archives import SOURCES, Archive, Source
 from acoustic_rot.datasets.download import fetch_archives
 
@@ -14,12 +18,22 @@ from acoustic_rot.datasets.download import fetch_archives
 class Handler(BaseHTTPRequestHandler):
     def do_GET(self):
         self.server.requests.append(self.path)
+        self.server.headers.append(self.headers)
         body = self.server.files[self.path]
         fault = self.server.faults.pop(0) if self.server.faults else None
-        self.send_response(200)
-        self.send_header("Content-Length", str(len(body)))
+        if isinstance(fault, tuple):
+            self.send_response(fault[0])
+            self.send_header("Retry-After", fault[1])
+            self.end_headers()
+            return
+        start = int(self.headers.get("Range", "bytes=0-")[6:-1]) if fault != "no ranges" else 0
+        self.send_response(206 if start else 200)
+        self.send_header("Content-Length", str(len(body) - start))
+        if start:
+            self.send_header("Content-Range", f"bytes {start}-{len(body) - 1}/{len(body)}")
         self.end_headers()
-        self.wfile.write({"cut": body[:20], "corrupt": body[::-1], None: body}[fault])
+        rest = body[start:]
+        self.wfile.write({"cut": rest[: len(rest) // 2], "corrupt": rest[::-1]}.get(fault, rest))
 
     def log_message(self, *arguments):
         pass
@@ -28,7 +42,7 @@ class Handler(BaseHTTPRequestHandler):
 class Server(ThreadingHTTPServer):
     def __init__(self):
         super().__init__(("127.0.0.1", 0), Handler)
-        self.files, self.faults, self.requests = {}, [], []
+        self.files, self.faults, self.requests, self.headers = {}, [], [], []
 
     def offer(self, name, members):
         packed = io.BytesIO()
@@ -41,6 +55,14 @@ class Server(ThreadingHTTPServer):
         self.files[f"/{name}"] = body
         url = f"http://127.0.0.1:{self.server_port}/{name}"
         return Archive(url, len(body), hashlib.md5(body).hexdigest())
+
+
+@pytest.fixture(autouse=True)
+def pauses(monkeypatch):
+    """The seconds that were to be waited."""
+    asked = []
+    monkeypatch.setattr(transfer, "time", SimpleNamespace(sleep=asked.append, time=time.time))
+    return asked
 
 
 @pytest.fixture
@@ -68,7 +90,7 @@ def test_a_failed_transfer_is_tried_again(server, tmp_path, fault):
     server.faults = [fault]
     with pytest.raises(AcousticRotError, match=r"a\.zip: could not be downloaded"):
         fetch_archives([archive], tmp_path, retries=0)
-    assert not [path for path in tmp_path.rglob("*") if path.is_file()]
+    assert [path.name for path in tmp_path.iterdir()] == [".downloads"]
     server.faults = [fault]
     fetch_archives([archive], tmp_path, retries=1)
     assert (tmp_path / "a.txt").read_text() == "whole"
@@ -82,6 +104,39 @@ def test_an_entry_outside_the_folder_is_refused(server, tmp_path, member):
     with pytest.raises(AcousticRotError, match="unsafe entry"):
         fetch_archives([archive], tmp_path / "data")
     assert not list(tmp_path.rglob("*.txt"))
+
+
+@pytest.mark.parametrize("then", [[], ["no ranges"]])
+def test_a_broken_transfer_goes_on_where_it_stopped(server, tmp_path, then):
+    archive = server.offer("a.zip", {"a.txt": "x" * 3_000_000})
+    server.faults = ["cut"] * 3 + then
+    fetch_archives([archive], tmp_path, retries=1)
+    starts = [int(each.get("Range", "bytes=0-")[6:-1]) for each in server.headers]
+    assert starts[0] == 0 < 1_400_000 < starts[1] < starts[2] < starts[3]
+    assert {each["User-Agent"].partition("/")[0] for each in server.headers} == {"acoustic-rot"}
+    assert (tmp_path / "a.txt").stat().st_size == 3_000_000
+
+
+def test_what_a_kill_left_is_used_or_removed(server, tmp_path):
+    archive = server.offer("a.zip", {"a.txt": "whole"})
+    (work := tmp_path / ".downloads").mkdir()
+    (work / "a.zip").write_bytes(server.files["/a.zip"][:50])
+    (work / ".member.partial").touch()
+    fetch_archives([archive], tmp_path)
+    assert server.headers[0]["Range"] == "bytes=50-"
+    assert [path.suffix for path in work.iterdir()] == [".json"]
+
+
+@pytest.mark.filterwarnings("ignore:.*busy")
+def test_retry_after_is_honoured(server, tmp_path, pauses):
+    archive = server.offer("a.zip", {"a.txt": "whole"})
+    server.faults = [(429, "86400"), (404, "")]
+    for message in ("wait 1440 minutes", "404"):
+        with pytest.raises(AcousticRotError, match=message):
+            fetch_archives([archive], tmp_path)
+    server.faults = [(429, "40"), (503, formatdate(time.time() + 300, usegmt=True)), (500, "soon")]
+    fetch_archives([archive], tmp_path)
+    assert pauses == [40, pytest.approx(280, abs=21), 8]
 
 
 def test_what_is_not_a_zip_or_cannot_fit(server, tmp_path):

@@ -1,5 +1,7 @@
 import csv
 import json
+import shutil
+import subprocess
 
 import numpy as np
 import pytest
@@ -86,3 +88,22 @@ def test_the_best_preset_warns_that_labels_shaped_the_kernel(cli, scenes, tmp_pa
 def test_bad_requests(cli, scenes, tmp_path, name, options, message):
     done = cli("kernel", scenes, "--out", tmp_path / name, *options)
     assert (done.status, message in done.err) == (1, True)
+
+
+def test_an_earlier_test_kernel_does_not_stay_beside_a_new_kernel(export, cli, tones):
+    path = export(".csv")
+    cli("kernel", tones, "--out", path)
+    assert not path.with_suffix(".test.csv").exists()
+
+
+def test_names_in_any_script_survive_a_mat_file(cli, tones, tmp_path):
+    labels = ["café", "公園", "🐦 song"]
+    rows = (f"{path},{labels[k // 6]}\n" for k, path in enumerate(sorted(tones.glob("*/*"))))
+    (tmp_path / "l.csv").write_text("".join(rows), encoding="utf-8")
+    cli("kernel", tmp_path / "l.csv", "--out", tmp_path / "k.mat")
+    assert loadmat(tmp_path / "k.mat", squeeze_me=True)["classes"].tolist() == labels
+    if not shutil.which("octave-cli"):
+        pytest.skip("Octave is not installed")
+    script = "load k.mat; printf('%s|', classes{:}); printf('%d', size(kernel, 1))"
+    done = subprocess.run(["octave-cli", "--eval", script], cwd=tmp_path, capture_output=True)
+    assert done.stdout.decode().split("|") == [*labels, "18"]

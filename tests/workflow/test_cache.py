@@ -3,6 +3,7 @@ import json
 import os
 import shutil
 import signal
+import socket
 import subprocess
 import time
 
@@ -163,3 +164,46 @@ def test_it_runs_where_no_cache_can_be_written(tones, model_file, tmp_path):
     np.testing.assert_array_equal(
         np.load(tmp_path / "m")["coefficients"], np.load(model_file)["coefficients"]
     )
+
+
+def fill(cache, *names):
+    """Entries of a megabyte, used long ago in this order."""
+    for age, name in enumerate(reversed(names)):
+        cache.save("distances", name * 40, {"values": np.zeros(124_000)})
+        os.utime(cache._path("distances", name * 40), (1e9 - age,) * 2)
+
+
+def held(folder):
+    return "".join(sorted(path.name[0] for path in folder.rglob("*.npz")))
+
+
+def test_the_least_recently_used_entries_go_first(tmp_path):
+    fill(cache := Cache(tmp_path, limit=0.002), *"abcd")
+    cache.load("distances", "a" * 40)
+    cache.end_run()
+    assert held(tmp_path) == "ad"
+
+
+def test_what_a_live_run_has_used_stays_and_what_a_dead_one_used_does_not(tmp_path):
+    live, other = Cache(tmp_path), Cache(tmp_path, limit=0)
+    fill(other, *"abc")
+    live.begin_run()
+    live.load("distances", "a" * 40)
+    other.end_run()
+    assert held(tmp_path) == "a"
+    (marker,) = tmp_path.glob("runs/*")
+    marker.write_text(
+        f"{os.getpid()} 0 {socket.gethostname()}"
+    )  # an earlier process of that number
+    fill(other, "b")
+    other.end_run()
+    assert (held(tmp_path), marker.exists()) == ("", False)
+
+
+def test_a_limit_below_one_runs_needs_changes_nothing(kernel, tones, tmp_path, counts, monkeypatch):
+    expected = kernel(tones, cache="other")
+    once = dict(counts)
+    monkeypatch.setattr("acoustic_rot.cache._LEAST_BETWEEN_EVICTIONS", 0)
+    np.testing.assert_array_equal(kernel(tones, "--cache-limit", 0), expected)
+    assert counts == {name: 2 * count for name, count in once.items()}
+    assert not held(tmp_path / "cache")

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 from helpers import ONE_POINT
 
+from acoustic_rot import __version__, _cluster
 from acoustic_rot.cache import Cache
 
 distributed = pytest.importorskip("distributed")
@@ -76,6 +77,11 @@ def test_a_cluster_gives_the_local_result_even_if_a_worker_dies(
     np.testing.assert_array_equal(distances("wounded", "--scheduler", address), expected)
     assert workers[0].wait(10) < 0
 
+    np.testing.assert_array_equal(
+        distances("remote", "--preset", "best", "--scheduler", address),
+        distances("local", "--preset", "best"),
+    )
+
     local, remote = (
         cli(
             "search",
@@ -98,3 +104,31 @@ def test_an_unreachable_scheduler(cli, scenes, tmp_path):
     done = cli("search", scenes, "--out", tmp_path, "--scheduler", address)
     assert done.status == 1
     assert done.err.startswith(f"error: --scheduler {address}: no Dask scheduler answers")
+
+
+def test_other_versions_and_the_last_workers_death(cli, cluster, scenes, tmp_path, monkeypatch):
+    address, workers = cluster
+    options = "--out", tmp_path / "k.npz", "--cache", tmp_path / "cache", "--scheduler", address
+    with monkeypatch.context() as patch:
+        patch.setattr(_cluster, "__version__", "9.9")
+        assert (
+            f"has acoustic-rot {__version__}, but this is 9.9"
+            in cli("kernel", scenes, *options).err
+        )
+
+    save = Cache.save
+
+    def save_and_kill(self, kind, *entry):
+        for worker in workers * (kind == "mixtures"):
+            worker.kill()
+        save(self, kind, *entry)
+
+    monkeypatch.setattr(Cache, "save", save_and_kill)
+    monkeypatch.setattr(_cluster, "ABANDONED_SECONDS", 1)
+    done = cli("kernel", scenes, *options)
+    assert (done.status, "no workers left" in done.err, "no workers for 1" in done.err) == (
+        1,
+        True,
+        True,
+    )
+    assert Cache(tmp_path / "cache").usage()["mixtures"].entries > 0

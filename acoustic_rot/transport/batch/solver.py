@@ -14,6 +14,10 @@ from acoustic_rot.transport.names import METHODS, parse_name
 from acoustic_rot.transport.regularizers import LEAST_LPQN_COST, needs_positive_cost, regularizer
 from acoustic_rot.transport.separable import Separable
 
+# Below this a built-in regularizer's distance is the EMD within the solvers' tolerance: the gap is
+# at most about λ for each entry of the plan. Newton's method would stall in rounding.
+_NEGLIGIBLE_LAM = 1e-10
+
 
 class Problems(NamedTuple):
     """Every source against every target. Targets come in groups of WIDTH, along the last axis.
@@ -42,6 +46,7 @@ class Solver:
     @classmethod
     def of(cls, given: str | Separable, lam: float | None, method: str = "auto") -> "Solver":
         check_choice("method", method, METHODS)
+        is_built_in = isinstance(given, str)
         if isinstance(given, str):
             if parse_name(given).family == "emd":
                 return cls(None, 0.0, "auto")
@@ -52,7 +57,8 @@ class Solver:
                 "the plan's shape varies from pair to pair"
             )
         lam = check_number("lam", lam, zero=True, infinite=True)
-        return cls(given, lam, method) if lam else cls(None, 0.0, "auto")
+        is_emd = lam == 0 or (lam < _NEGLIGIBLE_LAM and is_built_in and method == "auto")
+        return cls(None, 0.0, "auto") if is_emd else cls(given, lam, method)
 
     def __str__(self) -> str:
         return (
@@ -97,5 +103,7 @@ class Solver:
         from acoustic_rot.transport.task import Options, Task
 
         task = Task(p, q, cost, self.regularizer or "emd", None, Options(), thorough=True)
-        iterate = task.solve_at(self.lam)
+        iterate = task.solve_at(
+            self.lam if self.lam >= _NEGLIGIBLE_LAM or self.method == "auto" else 0.0
+        )
         return task.solution(iterate, self.lam).distance, iterate.converged
