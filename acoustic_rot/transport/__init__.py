@@ -6,6 +6,7 @@ from acoustic_rot._lazy import lazy_attributes
 
 if TYPE_CHECKING:
     from acoustic_rot.transport.dual import project, solve
+    from acoustic_rot.transport.pairwise import pairwise_distances
     from acoustic_rot.transport.primal import solve_primal
     from acoustic_rot.transport.quadratic import Quadratic
     from acoustic_rot.transport.regularizers import regularizer
@@ -20,6 +21,7 @@ __all__ = [
     "Solution",
     "Stopping",
     "Weighted",
+    "pairwise_distances",
     "project",
     "regularizer",
     "solve",
@@ -34,6 +36,7 @@ __getattr__ = lazy_attributes(
         "Solution": "solution",
         "Stopping": "stopping",
         "Weighted": "weighted",
+        "pairwise_distances": "pairwise",
         "project": "dual",
         "regularizer": "regularizers",
         "solve": "dual",

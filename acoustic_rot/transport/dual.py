@@ -49,13 +49,26 @@ def solve(
         0.2689
     """
     options = Options(method, tol, max_iter, stopping)
+    return reported(solve_quietly(p, q, cost, regularizer, lam, prior, options))
+
+
+def solve_quietly(
+    p: ArrayLike,
+    q: ArrayLike,
+    cost: Any,
+    regularizer: str | Regularizer,
+    lam: float,
+    prior: Any,
+    options: Options,
+) -> Solution:
+    """`solve`, for a caller that reports a failure to converge itself."""
 
     def attempt(thorough: bool) -> Solution:
         task = Task(p, q, cost, regularizer, prior, options, thorough)
         checked = check_number("lam", lam, zero=True, infinite=True) if task.penalty else 0.0
         return task.solution(task.solve_at(checked), checked)
 
-    return reported(vetting_if_needed(attempt))
+    return vetting_if_needed(attempt)
 
 
 def project(

@@ -42,6 +42,28 @@ def marginals(p: ArrayLike, q: ArrayLike) -> tuple[Floats, Floats]:
     return first, second * (totals[0] / totals[1])
 
 
+def histograms(P: ArrayLike, Q: ArrayLike | None) -> tuple[Floats, Floats]:
+    """Both tables, with every row scaled to the total of the first, or to 1 if that is near."""
+    tables, total = [], 0.0
+    for name, values in (("P", P), ("Q", P if Q is None else Q)):
+        table = dense(name, values)
+        if table.ndim != 2 or table.size == 0:
+            raise AcousticRotError(
+                f"{name}: must hold a histogram in each row; its shape is {table.shape}"
+            )
+        totals = table.sum(axis=1)
+        for row in np.flatnonzero(~np.isfinite(totals) | (totals <= 0) | (table.min(axis=1) < 0)):
+            _marginal(f"{name}, row {row}", table[row])
+        total = total or (1.0 if abs(totals[0] - 1) < _TOTAL_TOLERANCE / 2 else totals[0])
+        for row in np.flatnonzero(np.abs(totals - total) > _TOTAL_TOLERANCE * total):
+            raise AcousticRotError(
+                f"P and Q: all rows must have the same total, but the first of P sums to "
+                f"{total:.9g} and row {row} of {name} to {totals[row]:.9g}; divide each by its sum"
+            )
+        tables.append(table * (total / totals)[:, None])
+    return tables[0], tables[1]
+
+
 def _marginal(name: str, values: ArrayLike) -> Floats:
     mass = as_floats(name, values)
     if mass.ndim != 1 or mass.size == 0:

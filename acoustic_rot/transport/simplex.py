@@ -15,6 +15,7 @@ from acoustic_rot.compiled.jit import inline, kernel
 
 _NONE = -1
 _ROUNDING = 2e-15
+_PLACE_BITS = np.uint64(2**28 - 1)
 # Hot loops count with unsigned integers, which spare Numba the check for negative indices.
 _signed: Any = np.intp
 
@@ -55,7 +56,7 @@ def optimize(
     Returns the distance, the number of pivots and how far rounding may leave the distance above
     the optimum. After `max_pivots` pivots the flow need not be optimal.
     """
-    m, nodes, potential = len(p), tree.nodes, tree.potential
+    m, n, nodes, potential = len(p), len(q), tree.nodes, tree.potential
     tolerance = _ROUNDING * _start_greedily(p, q, starts, columns, cost, tree)
     block = max(48, int(math.sqrt(len(cost))))
     pivots = row = fruitless_rows = 0
@@ -63,12 +64,14 @@ def optimize(
         # Take the best entry of the next block of rows that has a good one.
         best, best_entry, best_row, seen = -tolerance, _NONE, _NONE, 0
         while fruitless_rows < m and (seen < block or best_entry == _NONE):
-            before = best
-            for entry in range(np.uintp(starts[row]), np.uintp(starts[row + 1])):
-                reduced = cost[entry] + potential[np.uintp(m + columns[entry])] - potential[row]
-                best_entry = _signed(entry) if reduced < best else best_entry
-                best = reduced if reduced < best else best
-            best_row = row if best < before else best_row
+            first, end = starts[row], starts[row + 1]
+            if end - first == n:
+                entry = first + _cheapest(cost[first:end], potential[m:], potential[row])
+            else:
+                entry = _cheapest_of(cost, columns, first, end, potential[m:])
+            reduced = cost[entry] + potential[m + columns[entry]] - potential[row]
+            if reduced < best and end > first:
+                best, best_entry, best_row = reduced, entry, row
             seen += starts[row + 1] - starts[row]
             fruitless_rows += 1
             row = row + 1 if row + 1 < m else 0
@@ -82,6 +85,31 @@ def optimize(
         if nodes[node].entry != _NONE:
             distance += nodes[node].flow * cost[nodes[node].entry]
     return distance, pivots, tolerance
+
+
+@inline
+def _cheapest(costs: Floats, prices: Floats, threshold: float) -> int:
+    """About where costs + prices falls furthest below the threshold, if it does anywhere.
+
+    As unsigned integers, negative numbers are the greatest, and grow with their size. With the
+    place written over the last bits, one maximum finds it, and that the compiler can vectorize.
+    """
+    greatest = np.uint64(0)
+    for j in range(np.uint64(len(costs))):
+        bits = np.float64(costs[j] + prices[j] - threshold).view(np.uint64)
+        greatest = max(greatest, bits & ~_PLACE_BITS | j)
+    return _signed(greatest & _PLACE_BITS)
+
+
+@inline
+def _cheapest_of(cost: Floats, columns: Ints, first: int, end: int, prices: Floats) -> int:
+    """The entry, from `first` to `end`, whose cost and column's price are least."""
+    least, cheapest = math.inf, 0
+    for entry in range(np.uintp(first), np.uintp(end)):
+        price = cost[entry] + prices[np.uintp(columns[entry])]
+        cheapest = _signed(entry) if price < least else cheapest
+        least = price if price < least else least
+    return cheapest
 
 
 @inline

@@ -53,7 +53,7 @@ class Solver:
             given = regularizer(given)
         if not isinstance(given, Separable):
             raise AcousticRotError(
-                "regularizer: between mixtures it must be a name or a transport.Separable, since "
+                "regularizer: for many pairs it must be a name or a transport.Separable, since "
                 "the plan's shape varies from pair to pair"
             )
         lam = check_number("lam", lam, zero=True, infinite=True)
@@ -67,6 +67,16 @@ class Solver:
 
     def solve(self, problems: Problems) -> Distances:
         """Distances of shape (sources, groups, WIDTH)."""
+        (p, q, cost), (values, unconverged) = problems, self.attempt(problems)
+        for source, group, lane in np.argwhere(~np.isfinite(values)):
+            values[source, group, lane], converged = self._solve_alone(
+                p[source], q[group, :, lane], cost[source, :, group, :, lane]
+            )
+            unconverged[source, group, lane] = not converged
+        return Distances(values, unconverged)
+
+    def attempt(self, problems: Problems) -> Distances:
+        """Like `solve`, but the stragglers are left as NaN."""
         p, q, cost = problems
         (sources, m), (groups, n, width) = p.shape, q.shape
         values, errors = (
@@ -88,14 +98,7 @@ class Solver:
             memory = alternating.side_memory(m, n), alternating.side_memory(n, m)
             formulas = self.regularizer._formulas
             alternating.solve_all(p, q, cost, self.lam, formulas, memory, values, errors)
-
-        unconverged = ~(errors <= alternating.TOLERANCE)
-        for source, group, lane in np.argwhere(~np.isfinite(values)):
-            values[source, group, lane], converged = self._solve_alone(
-                p[source], q[group, :, lane], cost[source, :, group, :, lane]
-            )
-            unconverged[source, group, lane] = not converged
-        return Distances(values, unconverged)
+        return Distances(values, ~(errors <= alternating.TOLERANCE))
 
     def _solve_alone(self, p: Floats, q: Floats, cost: Floats) -> tuple[float, bool]:
         """Give a straggler to the slower, more careful solver."""
