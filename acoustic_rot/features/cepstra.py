@@ -1,5 +1,7 @@
 """MFCCs with their deltas and accelerations, from a log-mel spectrogram."""
 
+import functools
+
 import numpy as np
 
 from acoustic_rot._arrays import Floats
@@ -25,9 +27,13 @@ def mfcc(log_mel: Floats, kind: str) -> Floats:
 
 def cepstra(log_mel: Floats, count: int = CEPSTRA) -> Floats:
     """RASTAMAT's DCT-II, which scales c0 like every other row."""
-    bands = log_mel.shape[1]
+    return log_mel @ _cosines(log_mel.shape[-1], count)
+
+
+@functools.cache
+def _cosines(bands: int, count: int) -> Floats:
     angles = np.outer(np.arange(bands) + 0.5, np.arange(count)) * (np.pi / bands)
-    return log_mel @ (np.sqrt(2 / bands) * np.cos(angles))
+    return np.asarray(np.sqrt(2 / bands) * np.cos(angles))
 
 
 @kernel

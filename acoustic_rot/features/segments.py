@@ -1,14 +1,20 @@
 """Describing a spectrogram by one vector for each of its half-overlapping segments."""
 
+import functools
 from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
+import scipy.fft
 
 from acoustic_rot._arrays import Floats, Ints
+from acoustic_rot.compiled.elementary import exp
+from acoustic_rot.compiled.jit import summing_kernel
 from acoustic_rot.features.cepstra import cepstra
 
 SHORT_FRAMES = 50
 _LONG_FRAMES = 128
+_SEGMENTS_AT_ONCE = 8
 _PERCENTILES = (10, 50, 90)
 # Octaves of modulation frequency, from 0.4 Hz to 25 Hz, as the first FFT bin of each.
 _OCTAVE_STARTS = (1, 2, 3, 5, 9, 17, 33)
@@ -27,7 +33,9 @@ def levels(log_mel: Floats) -> Floats:
 
 def modulation(log_mel: Floats) -> Floats:
     """How much each group of bands, and each cepstral coefficient, fluctuates at each rate."""
-    return np.array([_modulation(part) for part in _segments(log_mel, _LONG_FRAMES)])
+    parts = _segments(log_mel, _LONG_FRAMES)
+    batches = iter(lambda: list(islice(parts, _SEGMENTS_AT_ONCE)), [])
+    return np.concatenate([_modulation(np.array(batch)) for batch in batches])
 
 
 def coupling(log_mel: Floats) -> Floats:
@@ -45,18 +53,29 @@ def coupling(log_mel: Floats) -> Floats:
 
 def loudness(log_mel: Floats, count: int) -> Floats:
     """The power in each of `count` segments, as a share of the loudest one's."""
-    power = np.exp(log_mel - log_mel.max()).sum(axis=1)
     if count == 1:
         return np.ones(1)
-    halves = grouped(power, count + 1)
+    halves = grouped(_frame_powers(log_mel), count + 1)
     segments = halves[:-1] + halves[1:]
     return np.asarray(segments / segments.max())
+
+
+@summing_kernel
+def _frame_powers(log_mel: Floats) -> Floats:
+    powers, peak = np.empty(len(log_mel)), log_mel.max()
+    for t in range(len(log_mel)):
+        total = 0.0
+        for band in range(log_mel.shape[1]):
+            total += exp(log_mel[t, band] - peak)
+        powers[t] = total
+    return powers
 
 
 def segment_count(frames: int, length: int) -> int:
     return max(1, round(2 * frames / length) - 1)
 
 
+@functools.lru_cache(maxsize=256)
 def even_edges(count: int, parts: int) -> Ints:
     """The bounds of `parts` runs of about one length, or of `count` runs if that is fewer."""
     return np.rint(np.linspace(0, count, min(parts, count) + 1)).astype(int)
@@ -75,10 +94,14 @@ def _segments(frames: Floats, length: int) -> Iterator[Floats]:
         yield frames[start : start + length]
 
 
-def _modulation(segment: Floats) -> Floats:
-    segment = segment - segment.mean(axis=0)
-    bands = segment.shape[1]
-    spectra = np.fft.rfft(np.hstack([segment, cepstra(segment)]), _LONG_FRAMES, axis=0)
-    power = np.add.reduceat(np.abs(spectra) ** 2, _OCTAVE_STARTS) / (len(segment) * _LONG_FRAMES)
-    by_band = grouped(power[:, :bands], _MODULATION_BANDS)
-    return np.log(np.hstack([by_band, power[:, bands:]]) + _LEAST_MODULATION).ravel()
+def _modulation(segments: Floats) -> Floats:
+    _, frames, bands = segments.shape
+    segments = segments - segments.mean(axis=1, keepdims=True)
+    series = np.concatenate([segments, cepstra(segments)], axis=2)
+    spectra = scipy.fft.rfft(series, _LONG_FRAMES, axis=1)
+    power = np.add.reduceat(spectra.real**2 + spectra.imag**2, _OCTAVE_STARTS, axis=1)
+    power /= frames * _LONG_FRAMES
+    rates = np.concatenate(
+        [grouped(power[..., :bands], _MODULATION_BANDS), power[..., bands:]], axis=2
+    )
+    return np.log(rates + _LEAST_MODULATION).reshape(len(segments), -1)

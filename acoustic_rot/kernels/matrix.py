@@ -86,12 +86,12 @@ class BlockMatrix:
         """Assemble the given rows and columns, which must not repeat; by default, all."""
         if math.prod(self.layout.shape) > _HELD_IN_MEMORY:
             return self._assemble(rows, columns)
-        part = self._whole.copy() if rows is None else self._whole[rows]
-        return part if columns is None else part.take(columns, axis=1)
+        part = self._whole if rows is None else self._whole[rows]
+        return (part if columns is None else part.take(columns, axis=1)).astype(np.float64)
 
     @cached_property
     def _whole(self) -> Floats:
-        return self._assemble(None, None)
+        return self._assemble(None, None).astype(self.layout.blocks[0].rows.precision, copy=False)
 
     def _assemble(self, rows: Ints | None, columns: Ints | None) -> Floats:
         row_places, height = _places(rows, self.layout.shape[0])

@@ -31,8 +31,9 @@ AnyMixture: TypeAlias = Mixture | Centroids
 
 def cluster(vectors: Floats, masses: Floats, count: int) -> Centroids:
     """Weighted k-means, started from groups of like mass: the clip's background and foreground."""
+    if (count := min(count, len(vectors))) == 1:
+        return Centroids(np.ones(1), (masses @ vectors / masses.sum())[None].astype(np.float32))
     members = np.empty(len(vectors), dtype=int)
-    count = min(count, len(vectors))
     members[np.argsort(masses, kind="stable")] = np.arange(len(vectors)) * count // len(vectors)
     # From one of them, so that equal vectors are exactly equal to their mean.
     offsets = vectors - vectors[0]
