@@ -248,7 +248,7 @@ class SceneClassifier(ClassifierMixin, BaseEstimator):
         clips = _clips(X)
         classes, targets = _targets(y, len(clips))
         recordings = (
-            [clip.group for clip in clips] if groups is None else checked_labels(groups, "groups")
+            [clip.group for clip in clips] if groups is None else items_of(groups, "groups")
         )
         if len(recordings) != len(clips):
             raise AcousticRotError(f"groups: must have {len(clips)} items, one for each clip")

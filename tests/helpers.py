@@ -54,12 +54,12 @@ def random_mixtures(seed, count, sizes=(3, 4, 5), dimensions=4):
     ]
 
 
-def encode(path, samples, codec, rate=44_100, container=None, **options):
+def encode(path, samples, codec, rate=44_100, container=None, bit_rate=96_000, **options):
     """Write mono samples through FFmpeg; `options` are the container's."""
     path.parent.mkdir(parents=True, exist_ok=True)
     with av.open(str(path), "w", format=container, options=options) as file:
         stream = file.add_stream(codec, rate=rate, layout="mono")
-        stream.bit_rate = 96_000
+        stream.bit_rate = bit_rate
         frame = av.AudioFrame.from_ndarray(samples[None].astype("f4"), "fltp", "mono")
         frame.rate, frame.pts = rate, 0
         file.mux([*stream.encode(frame), *stream.encode(None)])

@@ -1,6 +1,6 @@
 """What a model says of a clip."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from acoustic_rot.errors import warn
 
@@ -27,6 +27,11 @@ class Prediction(_Fields):
     """
 
     _calibrated: tuple[dict[str, float], float] | None = None
+
+    def _replace(self, **changes: Any) -> "Prediction":  # type: ignore[override]
+        changed = Prediction(**self._asdict() | changes)
+        changed._calibrated = self._calibrated
+        return changed
 
     def _with(self, probabilities: dict[str, float], familiarity: float) -> "Prediction":
         self._calibrated = probabilities, familiarity

@@ -1,25 +1,20 @@
 """Audacity label files and Raven selection tables, which lie beside their audio."""
 
+import os
+import re
 from collections.abc import Iterator
 from pathlib import Path
 
 from acoustic_rot._text import read_text
+from acoustic_rot.datasets.names import is_recording
 from acoustic_rot.datasets.records import Record, heading, split_records
 from acoustic_rot.datasets.rows import Row, seconds
+from acoustic_rot.datasets.tables import column_positions, time_columns
 from acoustic_rot.errors import AcousticRotError, some, warn
 
 _SUFFIXES = (".txt", ".tsv", ".csv", ".lab")
-_RAVEN_TIMES = ("begintimes", "endtimes")
-_RAVEN_LABELS = (
-    "annotation",
-    "label",
-    "class",
-    "species",
-    "commonname",
-    "calltype",
-    "type",
-    "tags",
-)
+_LABELS = ("annotation", "label", "class", "species", "commonname", "calltype", "type", "tags")
+_AUDACITY_TIME = re.compile(r"\d+[.,]\d{6}")
 _LARGEST = 20_000_000
 
 
@@ -31,15 +26,17 @@ def read_annotations(
     tables, orphans = {}, []
     for path in files:
         if path.suffix.lower() in _SUFFIXES and is_annotation(path):
-            recording = _recording_for(path, by_name)
-            rows = list(_rows(path, split_records(path, read_text(path, encoding), _is_timed)))
-            if recording is None and not all("file" in row.cells for row in rows):
+            records, recording = (
+                _records(path, read_text(path, encoding)),
+                _recording_for(path, by_name),
+            )
+            if recording is None and not any("file" in _header(cells) for _, cells in records[:5]):
                 orphans.append(str(path))
                 continue
-            for row in rows:
-                audio = path.with_name(row.file) if "file" in row.cells else recording or path
-                row.cells["file"] = audio.relative_to(root).as_posix()
-            tables[path] = rows
+            tables[path] = list(_rows(path, records))
+            for row in tables[path]:
+                audio = _named_audio(path, row.file) if "file" in row.cells else recording or path
+                row.cells["file"] = Path(os.path.relpath(audio, root)).as_posix()
     if orphans:
         warn(
             f"left out annotations with no recording of their name beside them: {some(orphans, 3)}"
@@ -48,72 +45,105 @@ def read_annotations(
 
 
 def is_annotation(path: Path) -> bool:
+    """Logs, coordinates and lists of files hold numbers too, so the form must be right."""
     try:
         if path.stat().st_size > _LARGEST:
             return False
-        text = read_text(path, "latin-1")  # times read alike in every code page
-        records = split_records(path, text[:4000].replace('"', ""), _is_timed)
+        text = read_text(path, "latin-1")[:4000]  # times read alike in every code page
+        rows = [cells for _, cells in _records(path, text.replace('"', "")) if any(cells[1:])]
     except (AcousticRotError, OSError):
         return False
-    return any(_is_timed(cells) for _, cells in records[:5])
+    if not rows or "file" in column_positions(rows[0]):
+        return False
+    if header := _header(rows[0]):
+        return "label" in header or "selection" in map(heading, rows[0])
+    if all(seconds(cell) is None for cell in rows[0]) or is_recording(rows[0][0]):
+        return False  # the header of something else
+    timed = [cells for cells in rows if _is_timed(cells) and not any(map(is_recording, cells))]
+    has_fractions = any(not cell.isdigit() for cells in timed for cell in cells[:2])
+    has_text = any(seconds(cells[2]) is None for cells in timed if any(cells[2:3]))
+    # Speech corpora have transcripts after two counts of samples, with spaces between.
+    is_transcript = (
+        not has_fractions and not set(text) & set("\t;") and bool(re.match(r"\d+ ", text))
+    )
+    return (has_text and not is_transcript) or any(
+        _AUDACITY_TIME.fullmatch(c[1]) and "\t" in text for c in timed
+    )
+
+
+def _records(path: Path, text: str) -> list[Record]:
+    # Audacity does not quote, so a label may begin with a quotation mark that is never closed.
+    has_stray_quote = any("\t" in line and line.count('"') % 2 for line in text.splitlines())
+    return split_records(
+        path,
+        text,
+        lambda cells: _is_timed(cells) or bool(_header(cells)),
+        quoted=not has_stray_quote,
+    )
 
 
 def _is_timed(cells: list[str]) -> bool:
-    """Whether this is a row of Audacity's or the header of Raven's."""
     filled = [cell for cell in cells if cell]
-    return _is_raven(cells) or (len(filled) > 1 and None not in map(seconds, filled[:2]))
+    return len(filled) > 1 and None not in map(seconds, filled[:2])
 
 
-def _is_raven(cells: list[str]) -> bool:
-    return set(_RAVEN_TIMES) <= set(map(heading, cells))
+def _header(cells: list[str]) -> dict[str, int]:
+    """The columns, if this row names a start and an end."""
+    words = list(map(heading, cells))
+    if len(columns := time_columns(words)) < 2:
+        return {}
+    others = {"label": _LABELS, "file": ("beginpath", "beginfile"), "offset": ("fileoffsets",)}
+    return columns | {
+        name: words.index(word)
+        for name, each in others.items()
+        for word in each[::-1]
+        if word in words
+    }
 
 
 def _recording_for(path: Path, by_name: dict[Path, Path]) -> Path | None:
     """walk.txt, walk.wav.txt, walk_labels.txt and walk.Table.1.selections.txt mean walk.wav."""
     stem = path.stem
     for ending in ("_labels", "-labels", " labels", "_label"):
-        stem = stem if path.with_name(stem) in by_name else stem.removesuffix(ending)
+        stem = stem if path.with_name(stem or "?") in by_name else stem.removesuffix(ending)
     while stem and path.with_name(stem) not in by_name:
         stem = stem.rpartition(".")[0]
     return by_name[path.with_name(stem)] if stem else None
 
 
+def _named_audio(table: Path, name: str) -> Path:
+    """Raven's paths are those of the machine that made the table, so their ends are tried."""
+    parts = name.replace("\\", "/").split("/")
+    places = [table.parent / "/".join(parts[first:]) for first in range(len(parts))]
+    return next(filter(os.path.isfile, reversed(places)), places[-1])
+
+
 def _rows(path: Path, records: list[Record]) -> Iterator[Row]:
-    columns, has_begun, width = {"start": 0, "end": 1, "label": 2}, False, 3
+    columns, width, has_begun = {"start": 0, "end": 1, "label": 2}, 3, False
+    first_file = None
     for line, cells in records:
         place = f"{path}, line {line}"
-        if _is_raven(cells):
-            columns, has_begun, width = _raven_columns(cells, place), True, len(cells)
-        # After a backslash Audacity gives the frequencies of the label above.
-        elif cells[0] != "\\" and (
-            has_begun := has_begun or any(seconds(c) is not None for c in cells)
-        ):
-            if any(cells[width:]):
-                raise AcousticRotError(
-                    f"{place}: has more than {width} columns; separate them by tabs"
-                )
-            named = {name: cells[at] for name, at in columns.items() if any(cells[at : at + 1])}
-            yield _within_its_file(Row(place, {"start": ""} | named))
-
-
-def _raven_columns(cells: list[str], place: str) -> dict[str, int]:
-    words = list(map(heading, cells))
-    if not (labels := [word for word in _RAVEN_LABELS if word in words]):
-        raise AcousticRotError(f"{place}: has no column of labels; name it 'Annotation'")
-    wanted = dict(zip(("start", "end"), _RAVEN_TIMES, strict=True)) | {"label": labels[0]}
-    wanted |= {
-        "file": "beginfile" if "beginfile" in words else "beginpath",
-        "offset": "fileoffsets",
-    }
-    return {name: words.index(word) for name, word in wanted.items() if word in words}
-
-
-def _within_its_file(row: Row) -> Row:
-    """Over a sequence of files, Raven's times count from the start of the first."""
-    (start, end), cells = row.span or (0, 0), row.cells
-    if "file" in cells:
-        cells["file"] = cells["file"].replace("\\", "/").rpartition("/")[2] or "?"
-        if "offset" in cells:
-            cells["start"] = cells.pop("offset")
-            cells["end"] = f"{(seconds(cells['start']) or 0) + end - start:.6f}"
-    return row
+        if header := _header(cells):
+            if "label" not in header:
+                raise AcousticRotError(f"{place}: has no column of labels; name it 'Annotation'")
+            columns, width, has_begun = header, len(cells), True
+            continue
+        has_begun = has_begun or any(cells[1:])
+        # Skip a title. After a backslash, Audacity gives the frequencies of the label above.
+        if not has_begun or cells[0] == "\\":
+            continue
+        if any(cells[width:]):
+            raise AcousticRotError(f"{place}: has more than {width} columns; separate them by tabs")
+        named = {"start": ""} | {
+            key: cells[at] for key, at in columns.items() if any(cells[at : at + 1])
+        }
+        start, end = Row(place, named).span or (0, 0)
+        # Over a sequence of files, Raven's times count from the start of the first.
+        if "file" in named and "offset" in named:
+            named["start"] = named["offset"]
+            named["end"] = f"{(seconds(named['offset']) or 0) + end - start:.6f}"
+        elif named.get("file") != (first_file := first_file or named.get("file")):
+            raise AcousticRotError(
+                f"{place}: a table of several files needs Raven's column 'File Offset (s)'"
+            )
+        yield Row(place, named)

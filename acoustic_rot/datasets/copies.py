@@ -5,15 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from acoustic_rot.datasets.dataset import Dataset, Fold
+from acoustic_rot.datasets.dataset import Clip, Dataset, Fold
 from acoustic_rot.errors import some, warn
 
 
-def with_copies_together(dataset: Dataset, contents: Sequence[str]) -> Dataset:
+def with_copies_together(dataset: Dataset) -> Dataset:
     """Join the groups of clips whose files have one digest, and say so."""
     files: dict[str, dict[str, str]] = {}  # for each content, its files' groups
-    for clip, content in zip(dataset.clips, contents, strict=True):
-        files.setdefault(content, {})[clip.file] = clip.group
+    for clip in dataset.clips:
+        files.setdefault(clip.content, {})[clip.file] = clip.group
     if not (copies := [each for each in files.values() if len(each) > 1]):
         return dataset
     warn(
@@ -33,13 +33,15 @@ def with_copies_together(dataset: Dataset, contents: Sequence[str]) -> Dataset:
         first, *others = sorted(set(map(leader, each.values())))
         joined |= dict.fromkeys(others, first)
     # Folds that came with the data keep their test clips, and lose those clips' copies in training.
-    keys = np.array([clip.key for clip in dataset.clips])
-    folds = (
-        Fold(train[~np.isin(keys[train], keys[test]) | np.isin(train, test)], test)
-        for train, test in dataset.folds
-    )
+    folds = (_without_copies(fold, dataset.clips) for fold in dataset.folds)
     clips = (clip._replace(group=leader(clip.group)) for clip in dataset.clips)
     return replace(dataset, clips=tuple(clips), folds=tuple(folds))
+
+
+def _without_copies(fold: Fold, clips: Sequence[Clip]) -> Fold:
+    contents, files = {clips[i].content for i in fold.test}, {clips[i].file for i in fold.test}
+    kept = [clips[i].content not in contents or clips[i].file in files for i in fold.train]
+    return Fold(fold.train[np.array(kept, dtype=bool)], fold.test)
 
 
 def _warn_of_two_labels(dataset: Dataset) -> None:

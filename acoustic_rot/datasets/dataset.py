@@ -23,7 +23,7 @@ class Clip(NamedTuple):
         group: The recording that it was cut from. Clips of one recording are not independent.
         device: What recorded it, if the dataset says.
         place: The list and line that give its span.
-        key: A digest of its content, once it has been checked.
+        content: A digest of its whole file, once that has been checked.
     """
 
     file: str
@@ -32,7 +32,12 @@ class Clip(NamedTuple):
     group: str = ""
     device: str | None = None
     place: str = ""
-    key: str = ""
+    content: str = ""
+
+    @property
+    def key(self) -> str:
+        """What tells its sound from any other."""
+        return f"{self.content or self.file} {self.source.span} {self.source.excluded}"
 
     @property
     def name(self) -> str:

@@ -1,5 +1,6 @@
 """Datasets without a list: a folder for each class, or recordings beside their annotations."""
 
+import os
 import unicodedata
 from dataclasses import replace
 from pathlib import Path
@@ -9,8 +10,14 @@ import numpy as np
 from acoustic_rot.datasets.annotations import read_annotations
 from acoustic_rot.datasets.dataset import Clip, Dataset, Fold
 from acoustic_rot.datasets.files import files_in, recordings_among
-from acoustic_rot.datasets.names import esc_fold, folder_fold, is_cochlscene, provenance
-from acoustic_rot.datasets.rows import Row, dataset_of, with_numbered_folds
+from acoustic_rot.datasets.names import (
+    esc_fold,
+    folder_fold,
+    is_cochlscene,
+    is_recording,
+    provenance,
+)
+from acoustic_rot.datasets.rows import Row, merge, with_numbered_folds
 from acoustic_rot.datasets.source import Source
 from acoustic_rot.errors import AcousticRotError, some, warn
 
@@ -26,52 +33,85 @@ def read_folders(root: Path, role: str, classes: frozenset[str], encoding: str |
     files = files_in(root)
     paths = recordings_among(files)
     parts = {path: path.relative_to(root).parts for path in paths}
-    if tables := read_annotations(files, paths, root, encoding):
-        annotated = {row.file for rows in tables.values() for row in rows}
-        if 2 * len(annotated) >= len(paths) or any(len(found) == 1 for found in parts.values()):
-            return annotated_dataset(root, tables, ["/".join(found) for found in parts.values()])
+    tables = read_annotations(files, paths, root, encoding)
+    annotated = {row.file for rows in tables.values() for row in rows}
+    dataset = _by_folders(root, parts, role, classes)
+    if tables and (
+        2 * len(annotated) >= len(paths) or any(len(found) == 1 for found in parts.values())
+    ):
+        return _annotated(dataset, root, tables)
+    if tables:
         warn(
             f"{root}: its folders are taken for classes, and these annotations are not used, since "
             f"most recordings have none: {some(map(str, tables), 3)}"
         )
-    while paths and all(len(found) > 2 for found in parts.values()):
+    return dataset
+
+
+def read_annotated(path: Path, encoding: str | None) -> Dataset:
+    """The spans that one annotation file names."""
+    beside = [file for file in sorted(path.parent.iterdir()) if is_recording(file.name)]
+    tables = read_annotations([path], beside, path.parent, encoding)
+    names = dict.fromkeys(row.file for rows in tables.values() for row in rows)
+    clips = (Clip(name, Source(path.parent / name), None, *provenance(name)) for name in names)
+    return _annotated(Dataset(path.parent, "files", tuple(clips)), path.parent, tables)
+
+
+def _by_folders(
+    root: Path, parts: dict[Path, tuple[str, ...]], role: str, classes: frozenset[str]
+) -> Dataset:
+    while parts:
         tops = {found[0] for found in parts.values()}
-        if len(tops) > 1 or tops & classes:  # a test set may have a single class
-            sides = {_SPLITS.get(top.lower()) for top in tops}
-            if None not in sides and "train" in sides:
-                return _from_splits(root, parts, role)
+        sides = {_SPLITS.get(top.lower()) for top in tops} - {None}
+        training = [found for found in parts.values() if _SPLITS.get(found[0].lower()) == "train"]
+        if len(sides) > 1 and training and all(len(found) > 2 for found in training):
+            return _from_splits(root, parts, role)
+        # One folder is the parent of the classes, but a test set may have a single class.
+        if len(tops) > 1 or tops & classes or any(len(found) < 3 for found in parts.values()):
             break
         root, parts = root / tops.pop(), {path: found[1:] for path, found in parts.items()}
-    dataset = Dataset(root, "folders", _clips(parts))
     numbers = [
         next((n for n in map(folder_fold, found[:-1]) if n is not None), None)
         for found in parts.values()
     ]
     if None in numbers:
-        numbers = [esc_fold(path.name) for path in paths]
-    return with_numbered_folds(dataset, numbers)
+        numbers = [esc_fold(path.name) for path in parts]
+    return with_numbered_folds(Dataset(root, "folders", _clips(parts)), numbers)
 
 
-def annotated_dataset(root: Path, tables: dict[Path, list[Row]], names: list[str]) -> Dataset:
-    """`names` are those of all the recordings, annotated or not."""
-    rows = [row for table in tables.values() for row in table]
-    folders = {name: _meant(name.split("/"))[:-1] for name in {row.file for row in rows}}
-    labels = {row.cells["label"] for row in rows if "label" in row.cells}
-    for row in rows:
-        if not labels and folders[row.file]:  # bare markers in the folder of a class
-            row.cells["label"] = unicodedata.normalize("NFC", folders[row.file][0])
-    tops = {found[0] for found in folders.values() if found}
-    if labels and len(tops) > 1 and not tops & labels:
+def _annotated(dataset: Dataset, root: Path, tables: dict[Path, list[Row]]) -> Dataset:
+    """Each recording's spans in its place, so in its group and its fold."""
+    rows = list(merge(row for table in tables.values() for row in table).values())
+    labels, folders = (
+        {row.cells["label"] for row in rows if "label" in row.cells},
+        set(dataset.labels) - {""},
+    )
+    if labels and len(folders) > 1 and not folders & labels:
         warn(f"{root}: the classes are the annotations' ({some(labels, 3)}), not the folders")
-    if bare := set(names) - set(folders):
+    by_path: dict[str, list[Row]] = {}
+    for row in rows:
+        by_path.setdefault(os.path.normpath(root / row.file), []).append(row)
+    if absent := [found[0] for path, found in by_path.items() if not os.path.lexists(path)]:
+        raise AcousticRotError(f"{absent[0].place}: its recording, {absent[0].file}, is missing")
+
+    pieces, bare, unusable = [], [], []
+    for clip in dataset.clips:
+        pieces.append(spans := list[Clip]())
+        if not (own := by_path.get(os.path.normpath(str(clip.path)), [])):
+            bare.append(clip.file)
+        for row in own:
+            # Markers without any text take the class of their folder.
+            label, span = row.cells.get("label") if labels else clip.label, row.span
+            if label and span and span[0] < span[1]:
+                source = replace(clip.source, span=span)
+                spans.append(clip._replace(source=source, label=label, place=row.place))
+            else:
+                unusable.append(row.place)
+    if bare:
         warn(f"{root}: left out recordings that have no annotations: {some(bare, 3)}")
-    usable = [bool("label" in r.cells and r.span and r.span[0] < r.span[1]) for r in rows]
-    if unusable := [
-        row.place for row, is_usable in zip(rows, usable, strict=True) if not is_usable
-    ]:
+    if unusable:
         warn(f"left out annotations that are a single point or have no text: {some(unusable, 3)}")
-    kept = [row for row, is_usable in zip(rows, usable, strict=True) if is_usable]
-    return replace(dataset_of(kept, root, "annotations"), lists=tuple(tables))
+    return replace(dataset.replacing(pieces), layout="annotations", lists=tuple(tables))
 
 
 def _meant(parts: list[str] | tuple[str, ...]) -> list[str]:
@@ -95,6 +135,9 @@ def _clips(parts: dict[Path, tuple[str, ...]], skipped: int = 0) -> tuple[Clip, 
 
 def _from_splits(root: Path, parts: dict[Path, tuple[str, ...]], role: str) -> Dataset:
     """Train and validate on those folders, and keep the test folder for `--test`."""
+    if others := {found[0] for found in parts.values() if found[0].lower() not in _SPLITS}:
+        warn(f"{root}: left out what lies beside its training and test folders: {some(others)}")
+    parts = {path: found for path, found in parts.items() if found[0] not in others}
     sides = np.array([_SPLITS[found[0].lower()] for found in parts.values()])
     dataset = Dataset(root, "folders", _clips(parts, skipped=1))
     if "validation" not in sides and not all(is_cochlscene(path.name) for path in parts):

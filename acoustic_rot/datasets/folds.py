@@ -67,13 +67,17 @@ def inner_folds(dataset: Dataset, fold: Fold, count: int, seed: int) -> list[Fol
     ]
 
 
-def calibration_folds(dataset: Dataset, count: int, seed: int) -> list[Fold]:
-    """The dataset's own folds, without training on their test recordings; or else new ones."""
+def calibration_folds(dataset: Dataset, count: int, seed: int, least: int) -> list[Fold]:
+    """The dataset's own folds, without training on their test recordings; or else new ones.
+
+    They must hold out `least` clips.
+    """
     groups, classes = dataset.groups, set(dataset.labels)
     own = [
         Fold(train[~np.isin(groups[train], groups[test])], test) for train, test in dataset.folds
     ]
-    if own and all(set(dataset.labels[fold.train]) == classes for fold in own):
+    held_out = sum(len(fold.test) for fold in own)
+    if held_out >= least and all(set(dataset.labels[fold.train]) == classes for fold in own):
         return own
     everything = np.arange(len(groups))
     return inner_folds(dataset, Fold(everything, everything[:0]), count, seed)
@@ -89,7 +93,7 @@ def require_classes(dataset: Dataset) -> None:
 def check_test_set(train: Dataset, test: Dataset) -> None:
     if unseen := set(test.labels.tolist()) - set(train.labels.tolist()) - {""}:
         warn(f"{test.root}: labels never trained on, which count as errors: {some(unseen)}")
-    trained_on = {clip.key for clip in train.clips} - {""}
+    trained_on = {clip.key for clip in train.clips if clip.content}
     if both := [clip.name for clip in test.clips if clip.key in trained_on]:
         warn(
             f"{test.root}: files identical to ones that are also trained on inflate the score: "
@@ -98,8 +102,8 @@ def check_test_set(train: Dataset, test: Dataset) -> None:
         return
     # A clip without a known recording is its own group, and its name may recur by chance.
     recordings = [{c.group for c in data.clips if c.group != c.file} for data in (train, test)]
-    paths = {clip.path.resolve() for clip in train.clips if clip.path and clip.source.span}
-    cut = {c.file for c in test.clips if paths and c.path and c.path.resolve() in paths}
+    contents = {clip.content for clip in train.clips} - {""}
+    cut = {clip.file for clip in test.clips if clip.content in contents}
     if shared := recordings[0] & recordings[1] | cut:
         warn(f"{test.root}: recordings also trained on may inflate the score: {some(shared)}")
 
@@ -115,7 +119,7 @@ def _separable_groups(clips: Sequence[Clip]) -> np.ndarray:
     first_copy: dict[str, str] = {}
     return np.array(
         [
-            f"clip {first_copy.setdefault(clip.key or clip.name, clip.name)}"
+            f"clip {first_copy.setdefault(clip.key, clip.name)}"
             if clip.label in lone
             else f"group {clip.group}"
             for clip in clips

@@ -9,7 +9,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from acoustic_rot.datasets.annotations import is_annotation, read_annotations
+from acoustic_rot.datasets.annotations import is_annotation
 from acoustic_rot.datasets.dataset import Clip, Dataset
 from acoustic_rot.datasets.dcase import (
     LIST_SUFFIXES,
@@ -19,7 +19,7 @@ from acoustic_rot.datasets.dcase import (
     read_dcase,
 )
 from acoustic_rot.datasets.files import Finder, files_in, recordings_among, subfolders
-from acoustic_rot.datasets.folders import annotated_dataset, read_folders
+from acoustic_rot.datasets.folders import read_annotated, read_folders
 from acoustic_rot.datasets.names import is_recording
 from acoustic_rot.datasets.objects import (
     clip_of,
@@ -126,9 +126,7 @@ class Reader:
         if path.stem.lower() == "meta" and (path.parent / "evaluation_setup").is_dir():
             return self._from_dcase(path.parent)
         if is_annotation(path):
-            beside = [file for file in sorted(path.parent.iterdir()) if is_recording(file.name)]
-            if tables := read_annotations([path], beside, path.parent, self.encoding):
-                return annotated_dataset(path.parent, tables, [])
+            return read_annotated(path, self.encoding)
         folder = path.absolute().parent
         return self._from_manifest(
             path, folder.parent if folder.name in _LIST_FOLDERS else path.parent

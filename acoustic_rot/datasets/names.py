@@ -15,7 +15,8 @@ _TAU = re.compile(r"[a-z_]+-([a-z]+-\d+)-\d+(?:-\d+)?-([a-z]|s\d+)")
 _TAU_SCENES = "airport|bus|metro|metro_station|park|public_square|shopping_mall|street_[a-z]+|tram"
 _TAU_WITHOUT_DEVICE = re.compile(rf"(?:{_TAU_SCENES})-([a-z]+-\d+)-\d+")
 _COCHLSCENE = re.compile(r"(?:[A-Za-z]+_)?(user\d+_\d+)_\d+")
-_URBANSOUND = re.compile(r"(?!(?:19|20)\d\d-[1-9]-[1-9])(\d{3,6})-\d-\d+-\d+")  # but no date
+# Its sources are numbered below 210,000. A date, as in 2024-1-15-1 or 240501-1-0-0, is none.
+_URBANSOUND = re.compile(r"(?!(?:19|20)\d\d-[1-9]-[1-9])((?:1\d|20)\d{4}|\d{3,5})-\d-\d+-\d+")
 _SPAN = re.compile(r"(.+)_(\d{1,5})_(\d{1,5})")
 _PART = re.compile(r"(.+?)[-_ .](?:part|seg|segment|chunk|slice)[-_ ]?\d+", re.IGNORECASE)
 

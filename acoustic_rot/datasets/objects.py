@@ -115,7 +115,7 @@ def _is_missing(value: Any) -> bool:
 
 
 def _text(cell: Any) -> str:
-    if isinstance(cell, tuple | list | np.ndarray) or _is_missing(cell):
+    if not isinstance(cell, tuple) and _is_missing(cell):
         return ""
     is_whole = _is_number(cell) and not isinstance(cell, Integral) and float(cell).is_integer()
     return str(int(cell) if is_whole else cell).strip()
@@ -142,14 +142,14 @@ def _samples(given: Any, rate: float, name: str) -> Samples:
         values = np.asarray(given)
     except (TypeError, ValueError) as error:
         raise AcousticRotError(f"{name}: the samples are not an array ({error})") from error
-    if values.dtype in (np.uint8, np.int8, np.int16, np.int32):
+    if values.dtype.str[1:] in ("u1", "i1", "i2", "i4"):
         values = values / 2.0 ** (8 * values.itemsize - 1) - (values.dtype == np.uint8)
     if values.dtype.kind != "f" or values.ndim not in (1, 2) or not values.size:
         raise AcousticRotError(
             f"{name}: samples must be floats, or integers of up to 32 bits, in one or two "
             f"dimensions, not {values.dtype} of shape {values.shape}"
         )
-    values = values.reshape(len(values), -1)
+    values = values.reshape(len(values), -1).astype(np.result_type(values, np.float32), copy=False)
     values = values.T if values.shape[1] > len(values) else values  # time is the longer axis
     if values.shape[1] > _MOST_CHANNELS:
         raise AcousticRotError(

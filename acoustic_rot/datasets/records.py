@@ -16,17 +16,21 @@ Record: TypeAlias = tuple[int, list[str]]  # a line's number and cells
 _TRIAL = 20_000
 _ERROR_CELL = re.compile(r"#(?:[A-Z/0]+[!?]|N/A)")
 _SPACED = re.compile(r"(.+?\.[A-Za-z][A-Za-z0-9]{1,3}) +(.+)")
-_SPACED_TIMES = re.compile(r"(?:(.+?\.\w{2,4}) +)?(\d+[.,]\d+) +(\d+[.,]\d+)(?: +(.+))?")
+_SPACED_TIMES = re.compile(r"(?:(.+?\.\w{2,4}) +)?(\d+[.,]?\d*) +(\d+[.,]?\d*)(?: +(.+))?")
 
 
-def split_records(path: Path, text: str, is_wanted: Callable[[list[str]], bool]) -> list[Record]:
+def split_records(
+    path: Path, text: str, is_wanted: Callable[[list[str]], bool], *, quoted: bool = True
+) -> list[Record]:
     """The lines that are not blank, split by the separator that gives most wanted rows."""
 
     def merit(separator: str) -> tuple[int, int]:
-        wanted = [cells for _, cells in _split(path, text[:_TRIAL], separator) if is_wanted(cells)]
+        wanted = [
+            cells for _, cells in _split(path, text[:_TRIAL], separator, quoted) if is_wanted(cells)
+        ]
         return len(wanted), sum(len(cells) > 1 for cells in wanted)
 
-    records = _split(path, text, max("\t;,| ", key=merit))
+    records = _split(path, text, max("\t;,| ", key=merit), quoted)
     records = [r for r in records if not _is_comment(r[1]) or is_wanted(r[1])]
     if '"' in text:
         for line, cells in records:
@@ -39,10 +43,13 @@ def split_records(path: Path, text: str, is_wanted: Callable[[list[str]], bool])
     return records
 
 
-def _split(path: Path, text: str, separator: str) -> list[Record]:
+def _split(path: Path, text: str, separator: str, quoted: bool) -> list[Record]:
     if separator == " ":
-        return [(line, _split_at_spaces(cells)) for line, cells in _split(path, text, "\t")]
-    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+        return [(line, _split_at_spaces(cells)) for line, cells in _split(path, text, "\t", quoted)]
+    quote = '"' if quoted else None
+    reader = csv.reader(
+        io.StringIO(text), delimiter=separator, quotechar=quote, skipinitialspace=True
+    )
     clean = str.strip if text.isascii() else _clean
     try:
         records = [(reader.line_num, list(map(clean, cells))) for cells in reader]

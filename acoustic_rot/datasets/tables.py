@@ -2,7 +2,7 @@
 
 import posixpath
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from acoustic_rot._text import UnknownEncodingError, read_text
@@ -10,7 +10,7 @@ from acoustic_rot.datasets.files import Finder
 from acoustic_rot.datasets.names import is_hidden, is_recording
 from acoustic_rot.datasets.records import Record, heading, split_records
 from acoustic_rot.datasets.rows import Row, fold_number, seconds
-from acoustic_rot.errors import AcousticRotError
+from acoustic_rot.errors import AcousticRotError, some, warn
 
 LIST_COLUMNS = ("file", "label", "fold", "group")
 DCASE_COLUMNS = ("file", "label", "group")
@@ -27,8 +27,9 @@ _HEADINGS = {
     "device": ("device",),
 }
 _TIME_HEADING = re.compile(
-    r"(?:event|segment|clip)?(?:(?P<start>onset|start|begin)|(?P<end>offset|end|stop))(?:time)?"
-    r"(?:in)?(?:s|secs?|seconds?|(?P<unit>ms|msecs?|milliseconds|min|minutes|samples?|frames?))?"
+    r"(?:event|segment|clip|time|t)?(?:(?P<start>onset|start|begin|from)|(?P<end>offset|end|stop|to))"
+    r"(?:time|offset)?(?:in)?"
+    r"(?:s|secs?|seconds?|(?P<unit>ms|msecs?|milliseconds|min|minutes|samples?|frames?))?"
 )
 _CODE_PAGES = [f"cp{page}" for page in (*range(1250, 1258), 850, 866, 874, 932, 936, 949, 950)]
 _FILE_LIKE = re.compile(r".+\.[A-Za-z][A-Za-z0-9]{1,3}")
@@ -71,10 +72,15 @@ def parse_records(where: str, records: Sequence[Record], columns: tuple[str, ...
     rows: list[Row] = []
     positions: list[tuple[str, int]] = []
     width = nameless = None
+    first_cells: dict[str, list[str]] = {}
+    repeated = set()
     for line, cells in records:
         place = f"{where} {line}"
         if not (rows and is_recording(cells[0])) and _is_header(cells):
-            positions, width = list(_header(cells, place).items()), len(cells)
+            positions, width = (
+                list(_header(cells, place, (each for _, each in records)).items()),
+                len(cells),
+            )
         elif not rows and width is None and _is_title(cells):
             if sum(map(bool, cells)) > 1 and set(column_positions(cells)) & {"label", "fold"}:
                 nameless = place
@@ -99,6 +105,13 @@ def parse_records(where: str, records: Sequence[Record], columns: tuple[str, ...
             named["file"] = file = posixpath.normpath(file.replace("\\", "/"))
             if not is_hidden(file.rpartition("/")[2]):
                 rows.append(Row(place, named))
+                if "start" not in named and first_cells.setdefault(file, cells) != cells:
+                    repeated.add(file)
+    if repeated and len({(row.file, row.cells.get("label")) for row in rows}) == len(first_cells):
+        warn(
+            f"{rows[0].place}: files in several rows count once, whole: {some(repeated, 3)}. "
+            "If the rows are spans, name their columns start and end"
+        )
     # Without a header, a third column on some rows only is more likely a remark than a recording.
     ungrouped = [row for row in rows if "group" not in row.cells]
     if width is None and 0 < len(ungrouped) < len(rows):
@@ -138,8 +151,14 @@ def _hold_times(rows: list[list[str]], at: int, *, even_if_whole: bool) -> bool:
     ordered = [cells for cells, start, end in timed if start is not None and end and start < end]
     if not ordered or 2 * len(ordered) < len(rows):
         return False
-    if len(ordered) == len(rows) and even_if_whole:
-        return True
+    if even_if_whole and all(a is not None and b is not None and a <= b for _, a, b in timed):
+        # Unless the fourth column is a group: each of those lies in one fold, and they are many.
+        groups, folds = (
+            {tuple(cells[3:4]) for cells in rows},
+            {tuple(cells[2:3]) for cells in rows},
+        )
+        if not len(folds) < len(groups) == len({tuple(cells[2:4]) for cells in rows}):
+            return True
     if len({cells[0] for cells in ordered}) < len({tuple(cells) for cells in ordered}):
         return True  # a file has several rows
     # A fold may be written 1.0, but hardly its class or group as well.
@@ -155,23 +174,34 @@ def _is_header(cells: list[str]) -> bool:
     return not _names_a_file(cells) and "file" in column_positions(cells)
 
 
-def _header(cells: list[str], place: str) -> dict[str, int]:
+def _header(cells: list[str], place: str, rows: Iterable[list[str]]) -> dict[str, int]:
     words, found = list(map(heading, cells)), column_positions(cells)
-    if "fsid" in words:  # UrbanSound8K's times are places in recordings that it does not hold
+    sides = time_columns(words, any_unit=True)
+    # UrbanSound8K's times are places in recordings that it does not hold, and dates are no spans.
+    if "fsid" in words or all(
+        seconds(c) is None for r in rows for at in sides.values() for c in r[at : at + 1]
+    ):
         return found
-    times = {at: match for at, word in enumerate(words) if (match := _TIME_HEADING.fullmatch(word))}
-    sides = {
-        side: min(columns, key=lambda at: bool(times[at]["unit"]))
-        for side in ("start", "end")
-        if (columns := [at for at in times if times[at][side]])
-    }
     has_length = any(word.startswith(("duration", "length")) for word in words)
-    if any(times[at]["unit"] for at in sides.values()) or (len(sides) == 1 and has_length):
+    if sides != time_columns(words) or (len(sides) == 1 and has_length):
         raise AcousticRotError(
             f"{place}: a span needs the columns start and end, in seconds, not "
             f"{' and '.join(cells[at] for at in sides.values())}. Rename what is not a span"
         )
     return found | (sides if len(sides) == 2 else {})
+
+
+def time_columns(words: list[str], *, any_unit: bool = False) -> dict[str, int]:
+    """Where the start and the end are among some headings. Those in seconds are preferred."""
+    matches = [
+        (at, match) for at, word in enumerate(words) if (match := _TIME_HEADING.fullmatch(word))
+    ]
+    matches.sort(key=lambda each: (not each[1]["unit"], -each[0]))
+    return {
+        "start" if match["start"] else "end": at
+        for at, match in matches
+        if any_unit or not match["unit"]
+    }
 
 
 def column_positions(cells: list[str]) -> dict[str, int]:

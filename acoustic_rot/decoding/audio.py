@@ -3,7 +3,7 @@
 import mmap
 import os
 from collections.abc import Generator, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -23,6 +23,7 @@ BLOCK_SAMPLES = 1 << 18
 LOUDEST = 1e30
 _BARE_ENCODINGS = ("PCM", "FLOAT", "DOUBLE", "ULAW", "ALAW")
 _LITTLE_ENDIAN = ("WAV", "WAVEX", "RF64", "W64")
+_SURVEYED = ("MP3", "MPEG_LAYER_III")
 _UNKNOWN_FRAMES = 2**62
 
 
@@ -58,7 +59,7 @@ def check_audio(path: Path) -> Audio:
     """Raise unless all of the file can be read, and find out which decoder does so."""
     try:
         try:
-            return _count_plain(path) or _count(path, by_ffmpeg=False)
+            return _check_with_libsndfile(path)
         except _UnreadError:
             return _count(path, by_ffmpeg=True)
     except DamageError as error:
@@ -79,14 +80,28 @@ def _survey(path: Path) -> Survey:
         return found or Survey([Part(0, len(data))])
 
 
-def _count_plain(path: Path) -> Audio | None:
-    """Uncompressed integers can hide no fault that the header does not show."""
-    if (parts := _survey(path).parts) != [Part(0, path.stat().st_size)]:
-        return None
+def _check_with_libsndfile(path: Path) -> Audio:
+    survey, size = _survey(path), path.stat().st_size
+    if survey != Survey([Part(0, size)]):
+        return _count(path, by_ffmpeg=False)
     with ExitStack() as stack:
-        sound = _open(path, parts[0], stack)
-        is_plain = sound.subtype.startswith("PCM") and sound.format in (*_LITTLE_ENDIAN, "AIFF")
-        return Audio(sound.frames, sound.samplerate, False, "") if is_plain else None
+        sound = _open(path, survey.parts[0], stack)
+        # Uncompressed integers can hide no fault that the header does not show.
+        if sound.subtype.startswith("PCM") and sound.format in (*_LITTLE_ENDIAN, "AIFF"):
+            return Audio(sound.frames, sound.samplerate, False, "")
+        # libsndfile stops at the length that it guessed, or that a FLAC file declares.
+        is_guess = sound.subtype.startswith("MPEG") and (sound.format, sound.subtype) != _SURVEYED
+        plain_size = sound.frames * sound.channels * (3 if sound.subtype == "PCM_24" else 2)
+        is_too_large = sound.format == "FLAC" and size > plain_size
+    audio = _count(path, by_ffmpeg=False)
+    if is_guess or is_too_large:
+        with suppress(DamageError):
+            other = _count(path, by_ffmpeg=True)
+            if falls_short(audio.samples / audio.rate, other.samples / other.rate):
+                return other._replace(
+                    remark="its header declares less than it holds. All was read" * is_too_large
+                )
+    return audio
 
 
 def _count(path: Path, *, by_ffmpeg: bool) -> Audio:

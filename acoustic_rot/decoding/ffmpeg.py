@@ -13,7 +13,19 @@ from acoustic_rot.decoding.parts import DamageError, Part, PartFile
 # FFmpeg gets an open file and may use no protocol, so a playlist can reach nothing else.
 _OPTIONS = {"protocol_whitelist": "none"}
 # Containers that store their length. For others FFmpeg guesses one from the bit rate.
-_DECLARING = {"mov", "matroska", "ogg", "flac", "wv", "ape", "tta", "tak", "nistsphere", "dsf"}
+_DECLARING = {
+    "mov",
+    "matroska",
+    "ogg",
+    "flac",
+    "wv",
+    "ape",
+    "tta",
+    "tak",
+    "nistsphere",
+    "dsf",
+    "flv",
+}
 _BLOCK_SAMPLES = 1 << 18
 
 

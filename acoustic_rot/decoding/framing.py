@@ -92,7 +92,7 @@ def survey_ogg(data: mmap) -> Survey | None:
     """One part for each link of a chain. None if it is no Ogg."""
     if data[:4] != b"OggS":
         return None
-    parts, at, start = [], 0, 0
+    parts, at, start, end = [], 0, 0, 0
     unfinished: set[bytes] = set()
     while (at := data.find(b"OggS\0", at)) >= 0 and at + _PAGE_HEADER <= len(data):
         flags, stream, body = (
@@ -108,6 +108,10 @@ def survey_ogg(data: mmap) -> Survey | None:
             unfinished.remove(stream)
             parts += [] if unfinished else [Part(start, end)]
         at = end
+    if unfinished and end == len(data):  # whole pages, as a segmenter or a stopped stream leaves
+        return Survey(
+            [*parts, Part(start, end)], "its Ogg stream has no end mark, so it may be cut"
+        )
     if unfinished or not parts:
         raise DamageError("truncated: the Ogg stream has no end")
     return Survey(parts)

@@ -16,6 +16,7 @@ _UNKNOWN_LENGTHS = (
 _TAGS = (b"TAG", b"ID3", b"APETAGEX", b"LYRICS")
 # Fewer stray bytes after the audio are padding, and at most some hundredths of a second.
 _MOST_STRAY_BYTES = 1024
+_JOINED = "holds several files joined end to end; join them with an audio editor"
 _ASF = bytes.fromhex("3026b275")
 _ASF_PROPERTIES = bytes.fromhex("a1dcab8c47a9cf118ee400c00c205365")
 
@@ -45,7 +46,11 @@ def survey_header(data: mmap) -> Survey | None:
     """Compare the declared length with what is there. None if the format declares none."""
     magic, whole = data[:4], Survey([Part(0, len(data))])
     if magic == _ASF and (at := data.find(_ASF_PROPERTIES, 0, 2**20)) > 0:
-        _require(int.from_bytes(data[at + 40 : at + 48], "little"), len(data))
+        _require(size := int.from_bytes(data[at + 40 : at + 48], "little"), len(data))
+        if size and data.find(data[:16], size) > 0:
+            raise DamageError(_JOINED)
+    if data[4:8] == b"ftyp" and _boxes(data).count(b"moov") > 1:
+        raise DamageError(_JOINED)
     if data[8:12] == b"AVI ":
         _require(int.from_bytes(data[4:8], "little"), len(data))
     if (found := _audio_bytes(data)) is None:
@@ -59,6 +64,16 @@ def survey_header(data: mmap) -> Survey | None:
         return whole
     remark = f"its header was never finished: it declares {declared} of {present} bytes of audio"
     return Survey([Part(start, len(data), raw=True)], f"{remark}. All of them were read")
+
+
+def _boxes(data: mmap) -> list[bytes]:
+    """The names of an MP4 file's outermost boxes."""
+    names, at = [], 0
+    while at + 16 <= len(data):
+        size, name, long_size = struct.unpack_from(">I4sQ", data, at)
+        names.append(name)
+        at += max(8, (long_size if size == 1 else size) or len(data))
+    return names
 
 
 def _require(declared: int, present: int) -> None:
@@ -99,9 +114,7 @@ def _is_audio_after(data: mmap, end: int, declared: int) -> bool:
     chunking = _CHUNKINGS.get(data[:4], _WAV)
     for at in (end, end + -declared % chunking.alignment):  # not every program pads
         if data[at : at + 4] == data[:4]:
-            raise DamageError(
-                "holds several files joined end to end; join them with an audio editor"
-            )
+            raise DamageError(_JOINED)
         if data[at : at + 8].startswith(_TAGS):
             return False
         name, start, size = next(_chunks(data, chunking, at))

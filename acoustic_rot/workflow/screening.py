@@ -38,7 +38,6 @@ class Checked(NamedTuple):
     """A usable clip."""
 
     clip: Clip
-    content: str  # a digest of its whole file
     seconds: float
 
     def pieces(self, length: float | None) -> list[Clip]:
@@ -48,7 +47,7 @@ class Checked(NamedTuple):
         source = self.clip.source
         edges = [round(source.start + t, 6) for t in [*np.arange(count) * length, self.seconds]]
         pieces = [(replace(source, span=(a, b)), b - a) for a, b in pairwise(map(float, edges))]
-        return [_keyed(self.clip, each, self.content) for each, s in pieces if _has_frames(each, s)]
+        return [self.clip._replace(source=each) for each, s in pieces if _has_frames(each, s)]
 
 
 class Screened(NamedTuple):
@@ -95,7 +94,7 @@ def screen(
         else:
             source = replace(clip.source, by_ffmpeg=result[1].by_ffmpeg)
             good[index] = Checked(
-                _keyed(clip, source, result[0]), result[0], _seconds(source, result[1])
+                clip._replace(source=source, content=result[0]), _seconds(source, result[1])
             )
     _warn_of_remarks(extents)
     if len({each.clip.source.is_spectrogram for each in good.values()}) > 1:
@@ -116,10 +115,6 @@ def settle(screened: Screened, *, skip_bad: bool) -> None:
         raise BadFileError(bad, "Repair or remove what is listed, or go on without it: --skip-bad")
     for file, cause in bad:
         warn(f"left out {file}: {cause}")
-
-
-def _keyed(clip: Clip, source: Source, content: str) -> Clip:
-    return clip._replace(source=source, key=digest(content, source.span, source.excluded))
 
 
 def _inspect(source: Source, settings: FeatureSettings, store: Store) -> tuple[str, Extent] | str:
@@ -185,7 +180,8 @@ def _wrong_length(source: Source, extent: Extent, any_length: bool) -> str | Non
     if source.span and (source.span[1] > extent.seconds + _OVERHANG or seconds < 0):
         return (
             f"the span from {source.span[0]:g} to {source.span[1]:g} s lies outside the file, "
-            f"which lasts {extent.seconds:.2f} s"
+            f"which lasts {extent.seconds:.2f} s. "
+            "If the times are no places in it, rename their columns"
         )
     # A span's bounds are rounded to samples, which may cost it one.
     if seconds < (_FRAME_SECONDS + 2e-4 if source.span else _FRAME_SECONDS * (not extent.bands)):

@@ -180,11 +180,9 @@ def _usable_part(
     checked = [screened.good.get(index) for index in span]
     if not any(checked):
         raise AcousticRotError(f"{dataset.root}: none of its files can be used")
-    pieces = [each.pieces(segment) if each else [] for each in checked]
-    dataset = dataset.replacing(pieces)
+    dataset = dataset.replacing([each.pieces(segment) if each else [] for each in checked])
     if is_training:
-        contents = [c.content for c, cut in zip(checked, pieces, strict=True) if c for _ in cut]
-        dataset = with_copies_together(dataset, contents)
+        dataset = with_copies_together(dataset)
     skipped = dict.fromkeys(screened.bad[index] for index in span if index in screened.bad)
     return Data(dataset, screened.bands, list(skipped))
 

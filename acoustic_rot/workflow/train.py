@@ -106,7 +106,7 @@ def train_on(stages: Stages, dataset: Dataset) -> Model:
 
 def calibrate(tuner: Tuner, dataset: Dataset, point: Point) -> Calibration | None:
     """For a model that is trained on all of the dataset."""
-    folds = calibration_folds(dataset, tuner.settings.folds, tuner.settings.seed)
+    folds = calibration_folds(dataset, tuner.settings.folds, tuner.settings.seed, LEAST_CLIPS)
     return tuner.calibrate(folds, point, _ENOUGH_HELD_OUT)
 
 

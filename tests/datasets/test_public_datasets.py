@@ -89,3 +89,9 @@ def test_folds_alone_are_no_classes(tmp_path):
 def test_dates_are_not_urbansound_names_and_a_video_joins_its_sound_track(tmp_path):
     touch(tmp_path, ["a/2024-1-15-1.wav", "a/2024-1-16-1.wav", "b/walk.mp4", "b/walk.wav"])
     assert len(set(Reader().read(tmp_path).groups)) == 3
+
+
+def test_an_unlabelled_test_folder_does_not_make_splits_classes(tmp_path):
+    touch(tmp_path, [*(f"{s}/{c}/1.wav" for s in ("train", "val") for c in "ab"), "test/1.wav"])
+    assert Reader().read(tmp_path).labels.tolist() == list("abab")
+    assert Reader("evaluation").read(tmp_path).labels.tolist() == [""]

@@ -17,7 +17,7 @@ RAVEN = (
 
 def spans(root, files, name=""):
     for file, text in ({"a.wav": ""} | files).items():
-        (root / file).parent.mkdir(exist_ok=True)
+        (root / file).parent.mkdir(parents=True, exist_ok=True)
         (root / file).write_bytes(text if isinstance(text, bytes) else text.encode())
     return [(c.file, c.source.span, c.label, c.group) for c in Reader().read(root / name).clips]
 
@@ -103,3 +103,64 @@ def test_what_annotations_leave_out_is_mentioned(tmp_path, files, message):
 def test_a_spreadsheets_error_is_no_comment(tmp_path):
     with pytest.raises(AcousticRotError, match="line 1: expected a start"):
         spans(tmp_path, {"a.txt": AUDACITY.replace("0.000000", "#DIV/0!", 1)})
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["time,dBA\n0,55.2\n1,56.1", "45.76,48.83", "1,2,3,4\n5,6,7,8", "0 46797 She had your suit"],
+)
+def test_other_numbers_beside_recordings_are_no_annotations(tmp_path, text):
+    files = {
+        f"data/{name}": text for name in ("x/r.wav", "x/r.csv", "y/r.wav", "y/r.txt", "y/log.csv")
+    }
+    assert [row[1:3] for row in spans(tmp_path, files, "data")] == [(None, "x"), (None, "y")]
+
+
+@pytest.mark.parametrize(
+    "text", ["0 2.5 city park\n2.5 70 bus", "Label,Start,End\ncity park,0,2.5\nbus,2.5,70"]
+)
+def test_annotations_as_people_type_them(tmp_path, text):
+    assert spans(tmp_path, {"a.txt": text}) == EXPECTED
+
+
+def test_audacity_does_not_quote(tmp_path):
+    assert spans(tmp_path, {"a.txt": AUDACITY.replace("city", '"city')})[0][2] == '"city park'
+
+
+def test_annotated_recordings_keep_their_folders_folds(tmp_path):
+    files = {f"data/fold{k}/r.{suffix}": AUDACITY for k in (1, 2) for suffix in ("wav", "txt")}
+    spans(tmp_path, files, "data")
+    assert [fold.test.tolist() for fold in Reader().read(tmp_path / "data").folds] == [
+        [0, 1],
+        [2, 3],
+    ]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "id,fold,file,label\n1,2,a.wav,0\n2,3,b.wav,1\n3,3,c.wav,1",
+        "file,label,start,end\n"
+        + "".join(
+            f"{n}.wav,{min(k, 1)},2024-05-01 10:00,2024-05-01 10:01\n" for k, n in enumerate("abc")
+        ),
+        "a.wav,0,2,11\nb.wav,1,3,12\nc.wav,1,3,13",
+    ],
+)
+def test_lists_whose_numbers_are_no_spans(tmp_path, text):
+    assert [row[1:3] for row in spans(tmp_path, {"l.csv": text}, "l.csv")] == [
+        (None, "0"),
+        (None, "1"),
+        (None, "1"),
+    ]
+
+
+def test_times_under_unknown_names_are_mentioned(tmp_path):
+    with pytest.warns(AcousticRotWarning, match="name their columns start and end"):
+        spans(tmp_path, {"l.csv": "file,a,b,label\na.wav,0,1,x\na.wav,1,2,x"}, "l.csv")
+
+
+def test_ravens_times_over_several_files_need_their_offsets(tmp_path):
+    table = "Begin Time (s)\tEnd Time (s)\tBegin File\tclass\n1\t3\ta.wav\tx\n9\t10\tb.wav\ty\n"
+    with pytest.raises(AcousticRotError, match=r"line 3: .*File Offset"):
+        spans(tmp_path, {"night.selections.txt": table, "b.wav": ""})

@@ -123,9 +123,32 @@ def test_half_a_file_is_refused(tmp_path, suffix):
         check_audio(changed(path, lambda data: data[: len(data) // 2]))
 
 
-def test_joined_wav_files_are_refused(tmp_path):
+@pytest.mark.parametrize("suffix, codec", [("wav", "pcm_s16le"), ("m4a", "aac"), ("wma", "wmav2")])
+def test_joined_files_that_cannot_be_read_whole_are_refused(tmp_path, suffix, codec):
     with pytest.raises(BadFileError, match="joined"):
-        check_audio(changed(write_audio(tmp_path / "a.wav", SINE), lambda data: data * 2))
+        check_audio(changed(encode(tmp_path / f"a.{suffix}", SINE, codec), lambda data: data * 2))
+
+
+def test_lengths_that_libsndfile_would_get_wrong(tmp_path):
+    dense, sparse = (
+        encode(tmp_path / f"{rate}.mp2", SINE, "mp2", bit_rate=rate) for rate in (192_000, 64_000)
+    )
+    assert decoded(changed(sparse, lambda data: dense.read_bytes() + data))[1] == pytest.approx(
+        14, abs=0.1
+    )
+    path = write_audio(tmp_path / "a.flac", tone(300, 4))
+    _, seconds, remark = decoded(
+        changed(path, lambda data: data[:22] + struct.pack(">I", 44_100) + data[26:])
+    )
+    assert (seconds, "header" in remark) == (4, True)
+
+
+def test_an_ogg_of_whole_pages_without_an_end_mark(tmp_path):
+    path = changed(
+        write_audio(tmp_path / "a.ogg", tone(300, 5)), lambda data: data[: data.rindex(b"OggS")]
+    )
+    _, seconds, remark = decoded(path)
+    assert (4 < seconds < 5, "no end mark" in remark) == (True, True)
 
 
 @pytest.mark.parametrize("suffix", ["mp3", "ogg"])

@@ -140,6 +140,13 @@ def test_copies_with_two_labels_or_in_the_test_set(searched, tones, tmp_path):
     assert "inflate the score: high/renamed.wav." in text
 
 
+def test_other_spans_of_a_copy_in_the_test_set(searched, annotated, tmp_path):
+    (tmp_path / "test").mkdir()
+    shutil.copy(annotated / "r0.flac", tmp_path / "test" / "copy.flac")
+    (tmp_path / "test" / "copy.txt").write_text("0.1\t1.9\tlow\n")
+    assert "also trained on" in searched(annotated, "--test", tmp_path / "test")["warnings"][0]
+
+
 def test_classes_that_differ_in_rate(searched, tones, tmp_path):
     data = shutil.copytree(tones, tmp_path / "data")
     for path in (data / "middle").iterdir():
