@@ -61,8 +61,9 @@ def main() -> None:
 
     print_header("Landmarks", "`standard` %", "`best` %")
     for landmarks in (32, 64, 128, 256, 512, None):
-        fixed = {"lam": 100, "tau": 10, "C": 10, "landmarks": landmarks, "logmel": options.logmel}
-        runs = (search(options.data, Settings(preset=p, **fixed)) for p in ("standard", "best"))
+        shared = {"landmarks": landmarks, "logmel": options.logmel}
+        presets = Settings(lam=100, tau=10, C=10, **shared), Settings(preset="best", **shared)
+        runs = (search(options.data, settings) for settings in presets)
         print_row(
             landmarks or "exact", *(f"{100 * r['systems'][0]['cv_accuracy']:.1f}" for r in runs)
         )

@@ -35,10 +35,10 @@ def read_folders(root: Path, role: str, classes: frozenset[str], encoding: str |
     parts = {path: path.relative_to(root).parts for path in paths}
     tables = read_annotations(files, paths, root, encoding)
     annotated = {row.file for rows in tables.values() for row in rows}
-    dataset = _by_folders(root, parts, role, classes)
-    if tables and (
-        2 * len(annotated) >= len(paths) or any(len(found) == 1 for found in parts.values())
-    ):
+    is_flat = any(len(found) == 1 for found in parts.values())
+    is_annotated = bool(tables) and (is_flat or 2 * len(annotated) >= len(paths))
+    dataset = _by_folders(root, parts, role, classes, is_annotated)
+    if is_annotated:
         return _annotated(dataset, root, tables)
     if tables:
         warn(
@@ -58,13 +58,18 @@ def read_annotated(path: Path, encoding: str | None) -> Dataset:
 
 
 def _by_folders(
-    root: Path, parts: dict[Path, tuple[str, ...]], role: str, classes: frozenset[str]
+    root: Path,
+    parts: dict[Path, tuple[str, ...]],
+    role: str,
+    classes: frozenset[str],
+    is_annotated: bool,
 ) -> Dataset:
     while parts:
         tops = {found[0] for found in parts.values()}
         sides = {_SPLITS.get(top.lower()) for top in tops} - {None}
         training = [found for found in parts.values() if _SPLITS.get(found[0].lower()) == "train"]
-        if len(sides) > 1 and training and all(len(found) > 2 for found in training):
+        has_labels = is_annotated or all(len(found) > 2 for found in training)
+        if len(sides) > 1 and training and has_labels:
             return _from_splits(root, parts, role)
         # One folder is the parent of the classes, but a test set may have a single class.
         if len(tops) > 1 or tops & classes or any(len(found) < 3 for found in parts.values()):

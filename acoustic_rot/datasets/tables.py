@@ -157,7 +157,7 @@ def _hold_times(rows: list[list[str]], at: int, *, even_if_whole: bool) -> bool:
             {tuple(cells[3:4]) for cells in rows},
             {tuple(cells[2:3]) for cells in rows},
         )
-        if not len(folds) < len(groups) == len({tuple(cells[2:4]) for cells in rows}):
+        if not 1 < len(folds) < len(groups) == len({tuple(cells[2:4]) for cells in rows}):
             return True
     if len({cells[0] for cells in ordered}) < len({tuple(cells) for cells in ordered}):
         return True  # a file has several rows

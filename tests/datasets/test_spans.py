@@ -44,6 +44,8 @@ def test_lists_of_spans(tmp_path, text):
 def test_whole_seconds_without_a_header_are_times_and_numbered_classes_are_not(tmp_path):
     found = spans(tmp_path, {"l.csv": "a.wav,0,2,bus\nb.wav,2,4,car"}, "l.csv")
     assert [row[1:3] for row in found] == [((0, 2), "bus"), ((2, 4), "car")]
+    found = spans(tmp_path, {"l.csv": "a.wav,0,1,bus\nb.wav,0,1,car\nc.wav,1,1,car"}, "l.csv")
+    assert [row[2] for row in found] == ["bus", "car", "car"]
     found = spans(tmp_path, {"l.csv": "a.wav,0,1.0,x\nb.wav,1,1.0,y\nc.wav,1,2.0,z"}, "l.csv")
     assert [row[1:3] for row in found] == [(None, "0"), (None, "1"), (None, "1")]
 
@@ -125,6 +127,16 @@ def test_annotations_as_people_type_them(tmp_path, text):
 
 def test_audacity_does_not_quote(tmp_path):
     assert spans(tmp_path, {"a.txt": AUDACITY.replace("city", '"city')})[0][2] == '"city park'
+
+
+def test_an_annotated_test_folder_is_not_trained_on(tmp_path):
+    names = (
+        f"data/{split}/r.{suffix}"
+        for split in ("Train", "Val", "Test")
+        for suffix in ("wav", "txt")
+    )
+    found = spans(tmp_path, dict.fromkeys(names, AUDACITY), "data")
+    assert [row[0] for row in found] == ["Train/r.wav"] * 2 + ["Val/r.wav"] * 2
 
 
 def test_annotated_recordings_keep_their_folders_folds(tmp_path):

@@ -184,3 +184,20 @@ def test_a_model_that_copes_says_nothing(tones, tmp_path):
     paths = [write_audio(tmp_path / f"{name}.wav", *ODD[name]) for name in ("narrower", "quieter")]
     predictions = train(tones, Settings(preset="best")).predict(paths)
     assert [each.label for each in predictions] == ["low", "low"]
+
+
+def test_urbansound8ks_times_are_no_spans(searched, tmp_path):
+    rows = ["slice_file_name,fsID,start,end,salience,fold,classID,class"]
+    for k in range(12):
+        label, name, fold = ["low", "high"][k % 2], f"{100 + k}-{k % 2}-0-0.wav", k % 3 + 1
+        write_audio(
+            tmp_path / "data" / "audio" / f"fold{fold}" / name, tone(PITCHES[label], seed=k)
+        )
+        rows.append(f"{name},{100 + k},50.5,52.5,1,{fold},{k % 2},{label}")
+    (tmp_path / "data" / "metadata").mkdir()
+    (tmp_path / "data" / "metadata" / "UrbanSound8K.csv").write_text("\n".join(rows))
+    results = searched(tmp_path / "data")
+    assert (results["classes"], results["systems"][0]["fold_accuracies"]) == (
+        ["high", "low"],
+        [1] * 3,
+    )
