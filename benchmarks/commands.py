@@ -50,7 +50,8 @@ def main() -> None:
             Reader().read(options.data).clips[0].path,
         )
         row("`demo`", "demo", "--out", folder / "demo", "--cache", folder / "demo" / "cache")
-        row("`--help`", "--help")
+        # Its peak would be that of this process, from which it is forked.
+        print_row("`--help`", f"{measure('--help')[0]:.2f}", "")
         systems = json.loads((folder / "all" / "results.json").read_text())["systems"]
     pairs, unconverged = (
         sum(system[key] for system in systems) for key in ("pairs", "unconverged")

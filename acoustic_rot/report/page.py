@@ -93,8 +93,8 @@ def _title(system: dict[str, Any]) -> str:
     if not system["regularizer"]:
         return "GMM baseline"
     if system["name"] == "best":
-        return "Transport, preset “best”"
-    return f"Transport, regularizer “{system['regularizer']}”"
+        return "Transport “best”"
+    return f"Transport “{system['regularizer']}”"
 
 
 def _confusions(confusion: list[list[int]]) -> list[tuple[int, int, int]]:

@@ -33,7 +33,6 @@ def reliability_png(bins: list[dict[str, float]]) -> str:
     figure = Figure(figsize=(4.2, 4), layout="constrained")
     axes = figure.subplots()
     axes.plot([0, 100], [0, 100], color="0.6", linestyle="--", linewidth=1)
-    axes.plot(100 * stated, 100 * right, color=_BLUE, linewidth=1)
     axes.scatter(100 * stated, 100 * right, 12 + 400 * clips / clips.sum(), _BLUE, clip_on=False)
     axes.text(97, 4, "too sure", ha="right", color="0.4")
     axes.text(4, 94, "too modest", color="0.4")

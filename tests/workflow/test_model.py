@@ -152,3 +152,12 @@ def test_unusable_model_files(cli, model_file, tones, tmp_path, spoil, message):
 def test_other_band_counts_are_refused(cli, model_file, tmp_path):
     np.save(tmp_path / "a.npy", np.zeros((60, 99)))
     assert "has 60 bands" in cli("predict", model_file, tmp_path / "a.wav", "--logmel", "db").err
+
+
+@pytest.mark.parametrize("name", ["standard", "best"])
+def test_models_of_format_2_still_give_their_answers(name):
+    sound = 0.5 * np.sin(np.arange(4 * 44_100) ** 1.5 / 3000) + tone(1000, 4)
+    (prediction,) = Model.load(STORED / f"v2-{name}.model").predict((sound, 44_100))
+    expected = json.loads((STORED / "v2-answers.json").read_text())[name]
+    assert prediction.scores == pytest.approx(expected["scores"], abs=1e-4)
+    assert prediction.probabilities == pytest.approx(expected["probabilities"], abs=1e-3)
