@@ -10,7 +10,7 @@ from acoustic_rot.classify.machine import Decisions
 
 LEAST_CLIPS = 8
 # Evidence is the best sign of familiarity. The others count if so many deviations lower still.
-_ALLOWANCES = np.array([0, 1.5, 1.5])
+_ALLOWANCES = np.array([0, 2.5, 2.5])
 # The bend's logarithm is expected within about this of 0, so that few clips cannot set it wildly.
 _BEND_DEVIATION = 2.0
 
