@@ -4,6 +4,7 @@ import pkgutil
 import queue
 import time
 from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from itertools import islice
 from typing import Any
 
@@ -70,8 +71,7 @@ class Cluster(Workers):
         try:
             submit(2 * max(1, self._threads()))
             while labels:
-                future = self._next(finished)
-                result = future.result()
+                future, result = self._next(finished)
                 submit(1)
                 yield labels.pop(future), result
         except (CancelledError, KilledWorker, OSError, ImportError) as error:
@@ -80,17 +80,16 @@ class Cluster(Workers):
                 "version of acoustic-rot. Finished work is cached, so a rerun resumes."
             ) from error
 
-    def _next(self, finished: queue.SimpleQueue[Any]) -> Any:
-        """Wait for a task, but not for ever if no worker is left to run it."""
-        abandoned = None
+    def _next(self, finished: queue.SimpleQueue[Any]) -> tuple[Any, Any]:
+        """Wait for a task and its result, but not for ever if no worker is left to run it."""
+        future, abandoned, patience = None, None, _POLL_SECONDS
         while True:
-            try:
-                future = finished.get(timeout=_POLL_SECONDS)
-            except queue.Empty:
-                future = None
             threads = self._threads()
-            if future is not None:
-                return future
+            # A finished task's result may have died with its worker, and be waiting to run again.
+            with suppress(queue.Empty, TimeoutError):
+                future = finished.get(timeout=_POLL_SECONDS) if future is None else future
+                patience = 2 * patience if threads else _POLL_SECONDS  # or it is on a slow link
+                return future, future.result(timeout=patience)
             if threads:
                 abandoned = None
             elif abandoned is None:

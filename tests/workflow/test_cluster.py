@@ -3,6 +3,7 @@
 import socket
 import subprocess
 import sys
+import time
 
 import numpy as np
 import pytest
@@ -119,6 +120,8 @@ def test_other_versions_and_the_last_workers_death(cli, cluster, scenes, tmp_pat
     save = Cache.save
 
     def save_and_kill(self, kind, *entry):
+        if kind == "mixtures":
+            time.sleep(0.5)  # so that other results lie finished on the workers, and die with them
         for worker in workers * (kind == "mixtures"):
             worker.kill()
         save(self, kind, *entry)
