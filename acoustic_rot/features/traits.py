@@ -11,6 +11,8 @@ from acoustic_rot.features.spectrum import mel_edges
 
 # Natural spectra seldom fall this far below their strongest band; a resampler's stop band does.
 _EMPTY_DB = 70
+# Nor do they end in such a step from band to band; what follows a codec's low-pass is leakage.
+_CLIFF_DB = 20
 
 
 class Flaw(IntEnum):
@@ -37,5 +39,7 @@ class Traits(NamedTuple):
         edges = mel_edges(len(spectrum))
         level = (peak + np.log(spectrum @ (edges[2:] - edges[:-2]))) / NEPERS_PER_DB
         highest = np.flatnonzero(spectrum >= spectrum.max() * 10 ** (-_EMPTY_DB / 10))[-1]
+        while highest and spectrum[highest] < spectrum[highest - 1] * 10 ** (-_CLIFF_DB / 10):
+            highest -= 1
         bandwidth = min(edges[highest + 1], rate / 2)
         return cls(int(flaw), seconds, float(level), float(bandwidth), rate)

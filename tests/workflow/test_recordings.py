@@ -201,3 +201,8 @@ def test_urbansound8ks_times_are_no_spans(searched, tmp_path):
         ["high", "low"],
         [1] * 3,
     )
+
+
+def test_an_mp3s_low_pass_is_noticed(cli, model_file, tmp_path):
+    path = encode(tmp_path / "a.mp3", tone(200), "libmp3lame", bit_rate=64_000)
+    assert "narrower" in cli("predict", model_file, path).err
