@@ -9,7 +9,6 @@ import re
 import secrets
 import socket
 import time
-import warnings
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -21,7 +20,7 @@ import psutil
 
 from acoustic_rot._files import PARTIAL_SUFFIX, atomic_path
 from acoustic_rot._store import Arrays, Store
-from acoustic_rot.errors import AcousticRotError, AcousticRotWarning
+from acoustic_rot.errors import AcousticRotError, warn
 
 # Raise a number when that stage's results change; its old entries are then never read.
 _VERSIONS = {"files": 3, "mixtures": 5, "spans": 1, "summaries": 1, "distances": 1, "baseline": 1}
@@ -56,7 +55,7 @@ def open_store(folder: Path | None, limit: float) -> Store:
     message = f"{cache.folder}: cannot hold the cache: {cause}. Choose a folder with --cache."
     if folder is not None:
         raise AcousticRotError(message)
-    warnings.warn(f"{message} Going on without.", AcousticRotWarning, stacklevel=2)
+    warn(f"{message} Going on without.")
     return Store()
 
 

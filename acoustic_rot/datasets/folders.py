@@ -119,7 +119,7 @@ def _annotated(dataset: Dataset, root: Path, tables: dict[Path, list[Row]]) -> D
     return replace(dataset.replacing(pieces), layout="annotations", lists=tuple(tables))
 
 
-def _meant(parts: list[str] | tuple[str, ...]) -> list[str]:
+def _meant(parts: tuple[str, ...]) -> list[str]:
     """A path without the folders that are named like folds."""
     return [part for part in parts[:-1] if folder_fold(part) is None] + [parts[-1]]
 

@@ -23,7 +23,7 @@ def warn_about(name: str, tally: Tally, point: Point, edges: list[str]) -> None:
     if edges:
         values = " and ".join(f"--{edge} {getattr(point, edge):g}" for edge in edges)
         message = f"{name}: the best point lies on the grid's edge ({values}); try values beyond it"
-        warnings.warn(message, AcousticRotWarning, stacklevel=2)
+        warn(message)
 
 
 def warn_of_unpredicted(name: str, outcomes: Sequence[Outcome], class_weight: str) -> None:

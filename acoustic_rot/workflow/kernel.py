@@ -1,6 +1,5 @@
 """Computing a kernel matrix for use elsewhere."""
 
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +7,7 @@ from acoustic_rot._files import check_writable
 from acoustic_rot.datasets.dataset import Dataset
 from acoustic_rot.datasets.folds import check_test_set
 from acoustic_rot.datasets.objects import AnyPath
-from acoustic_rot.errors import AcousticRotError, AcousticRotWarning
+from acoustic_rot.errors import AcousticRotError, warn
 from acoustic_rot.kernels.export import Export, Side, check_target, files_of, write_kernel
 from acoustic_rot.kernels.fused import any_learned, apply_metrics, fused_matrices, learn_metrics
 from acoustic_rot.kernels.pairwise import warn_unconverged
@@ -58,7 +57,7 @@ def export_kernel(
                 f"{out}: the ground cost was learned from the labels of {datasets[0].root}, so "
                 "cross-validating on this matrix gives too high a score; use --test"
             )
-            warnings.warn(message, AcousticRotWarning, stacklevel=2)
+            warn(message)
 
         recorded = settings._as_json() | {"regularizer": regularizer, "lam": lam, "tau": tau}
         recorded["unconverged"] = sum(side.distances.unconverged for side in sides)

@@ -24,13 +24,10 @@ def map_sounds(
 
     A file is one task. One that is much of the work is decoded here, and its sounds are tasks.
     """
-    by_origin: dict[object, list[int]] = {}
-    for index, source in enumerate(sources):
-        by_origin.setdefault(source.origin, []).append(index)
     fair_share = min(_MOST_SPANS_A_TASK, len(sources) / 4)
 
     def tasks() -> Iterator[tuple[list[int], tuple[Any, ...]]]:
-        for indices in by_origin.values():
+        for indices in indices_by_origin(sources):
             shared = [sources[index].portable() for index in indices]
             if len(indices) > fair_share and (window or len(indices) > 1):
                 for at, sound in listen(shared, settings, window):
@@ -40,6 +37,14 @@ def map_sounds(
 
     for indices, results in workers.run(_compute, tasks()):
         yield from ((indices[at], result) for at, result in results)
+
+
+def indices_by_origin(sources: Sequence[Source]) -> list[list[int]]:
+    """The sources that one pass over a file can serve."""
+    found: dict[object, list[int]] = {}
+    for index, source in enumerate(sources):
+        found.setdefault(source.origin, []).append(index)
+    return list(found.values())
 
 
 def _compute(

@@ -15,6 +15,7 @@ from acoustic_rot.features.ear import pick_channel
 from acoustic_rot.features.reading import cut_spans, listen
 from acoustic_rot.report.exhibits import EXCERPT_SECONDS, Exhibit, Mistake
 from acoustic_rot.report.results import System
+from acoustic_rot.workflow.listening import indices_by_origin
 from acoustic_rot.workflow.stages import Data, Stages
 
 _MOST_MISTAKES = 8
@@ -67,11 +68,9 @@ def _surest(errors: list[_Error]) -> list[_Error]:
 
 
 def _exhibits(clips: Iterable[Clip], stages: Stages) -> dict[Clip, Exhibit]:
-    by_origin: dict[object, list[Clip]] = {}
-    for clip in dict.fromkeys(clips):
-        by_origin.setdefault(clip.source.origin, []).append(clip)
-    exhibits = {}
-    for shared in by_origin.values():
+    distinct, exhibits = list(dict.fromkeys(clips)), {}
+    for indices in indices_by_origin([clip.source for clip in distinct]):
+        shared = [distinct[index] for index in indices]
         sources, features = [_excerpt(clip.source) for clip in shared], stages.recipe.features
         is_audible = stages.settings.report_audio and not sources[0].is_spectrogram
         try:
