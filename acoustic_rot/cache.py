@@ -23,7 +23,7 @@ from acoustic_rot._store import Arrays, Store
 from acoustic_rot.errors import AcousticRotError, warn
 
 # Raise a number when that stage's results change; its old entries are then never read.
-_VERSIONS = {"files": 3, "mixtures": 5, "spans": 1, "summaries": 1, "distances": 1, "baseline": 1}
+_VERSIONS = {"files": 3, "mixtures": 6, "spans": 1, "summaries": 1, "distances": 2, "baseline": 2}
 _OUR_FILE = re.compile(rf"[0-9a-f]{{40}}\.npz|\.[0-9a-f]{{16}}{re.escape(PARTIAL_SUFFIX)}")
 DEFAULT_LIMIT = 5.0  # GB
 _LEAST_BETWEEN_EVICTIONS = 250e6  # bytes written; each eviction lists every entry

@@ -8,7 +8,6 @@ import numpy as np
 from acoustic_rot._arrays import Floats
 from acoustic_rot.mixtures.em import (
     Gaussians,
-    frame_statistics,
     kmeans_start,
     log_likelihood,
     run_em,
@@ -57,7 +56,4 @@ def fit_class(
 
 def score_clip(frames: Floats, models: Sequence[Gaussians]) -> Floats:
     """The mean log-likelihood of a frame under each model."""
-    statistics = frame_statistics(frames)
-    return np.array([log_likelihood(statistics, len(frames), model) for model in models]) / len(
-        frames
-    )
+    return np.array([log_likelihood(frames, model) for model in models]) / len(frames)

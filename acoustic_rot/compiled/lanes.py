@@ -7,6 +7,7 @@ Lanes support arithmetic, `abs` and comparisons, also with plain numbers. A comp
 mask, which supports `&`, `|` and `~`.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any, TypeAlias
@@ -47,7 +48,7 @@ register_model(_MaskType)(lambda manager, kind: models.PrimitiveModel(manager, k
 
 def lane_buffer(*shape: int) -> Floats:
     """Zeros of shape (*shape, WIDTH), aligned so that no lane value straddles a cache line."""
-    size = int(np.prod(shape)) * WIDTH
+    size = math.prod(shape) * WIDTH
     spare = np.zeros(size + WIDTH)
     start = -spare.ctypes.data // spare.itemsize % WIDTH
     return spare[start : start + size].reshape(*shape, WIDTH)
@@ -125,6 +126,31 @@ def any_lane(context: Any, mask: Any) -> Any:
         return cgutils.is_not_null(builder, builder.bitcast(flags, ir.IntType(WIDTH)))
 
     return _operation(types.boolean, emit, mask)
+
+
+def _fold(combine: Callable[..., Any]) -> Callable[..., Any]:
+    """Combine each lane with one half as far away, until all hold the same."""
+
+    def emit(builder: Any, x: Any) -> Any:
+        for reach in (4, 2, 1):
+            partners = ir.VectorType(ir.IntType(32), WIDTH)([k ^ reach for k in range(WIDTH)])
+            x = combine(builder, x, builder.shuffle_vector(x, x, partners))
+        return builder.extract_element(x, ir.IntType(32)(0))
+
+    return emit
+
+
+@intrinsic
+def lane_sum(context: Any, x: Any) -> Any:
+    return _operation(types.float64, _fold(lambda builder, x, y: builder.fadd(x, y)), x)
+
+
+@intrinsic
+def lane_max(context: Any, x: Any) -> Any:
+    def greater(builder: Any, x: Any, y: Any) -> Any:
+        return builder.select(builder.fcmp_ordered(">", x, y), x, y)
+
+    return _operation(types.float64, _fold(greater), x)
 
 
 @inline

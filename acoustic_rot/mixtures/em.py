@@ -12,16 +12,27 @@ import numpy as np
 from acoustic_rot._arrays import Floats
 from acoustic_rot.compiled.elementary import exp, log
 from acoustic_rot.compiled.jit import inline, kernel, summing_kernel
+from acoustic_rot.compiled.lanes import (
+    WIDTH,
+    as_lanes,
+    full,
+    lane_buffer,
+    lane_max,
+    lane_sum,
+    maximum,
+)
+from acoustic_rot.compiled.products import TILE_ROWS, add_product
 
-_CHUNK = 128
+_CHUNK = 4 * TILE_ROWS
 _KMEANS_ROUNDS = 10
 # Keeps a component that lost all its frames finite.
 _LEAST_COUNT = 10 * np.finfo(np.float64).eps
 # Smaller shares change no sum, and their products would be slow denormal numbers.
 _LEAST_LOG_SHARE = -200.0
-# Numba would compile a function anew for each literal True or False.
+# The log-density of the components that only fill up the lanes.
+_ABSENT = -1e300
+# Numba would compile a function anew for a literal True.
 _YES: Any = np.True_
-_NO: Any = np.False_
 
 
 class Gaussians(NamedTuple):
@@ -38,42 +49,53 @@ class Fit(NamedTuple):
     converged: bool
 
 
-class _Moments(NamedTuple):
-    """What an E step gathers for each component."""
+class _Workspace(NamedTuple):
+    """Components lie along the last axes, in groups of WIDTH."""
 
+    slopes: Floats  # log(weight × density) = statistics · slopes + offsets
+    offsets: Floats
+    sums: Floats  # of the statistics, weighted by the shares
     counts: Floats
-    sums: Floats
-    log_likelihood: float
+    statistics: Floats  # of one chunk of frames
+    shares: Floats
+    peaks: Floats
+    totals: Floats
 
 
-def frame_statistics(frames: Floats) -> Floats:
-    """[x, x²] for each frame, in chunks: shape (chunks, 2 × dimensions, frames of a chunk)."""
-    count, dimensions = frames.shape
-    statistics = np.zeros((-(-count // _CHUNK), 2 * dimensions, _CHUNK))
-    for index, chunk in enumerate(statistics):
-        part = frames[index * _CHUNK : (index + 1) * _CHUNK]
-        chunk[:dimensions, : len(part)] = part.T
-    np.square(statistics[:, :dimensions], out=statistics[:, dimensions:])
-    return statistics
+def _workspace(components: int, dimensions: int) -> _Workspace:
+    groups, size = -(-components // WIDTH), -(-2 * dimensions // TILE_ROWS) * TILE_ROWS
+    return _Workspace(
+        *(lane_buffer(*shape) for shape in [(size, groups), (groups,)] * 2),
+        statistics=lane_buffer(_CHUNK // WIDTH, size).reshape(_CHUNK, size),
+        shares=lane_buffer(_CHUNK, groups),
+        peaks=np.zeros(_CHUNK),
+        totals=np.zeros(_CHUNK),
+    )
 
 
 def run_em(frames: Floats, start: Gaussians, *, max_rounds: int, tol: float, floor: float) -> Fit:
     """Improve `start` until the mean log-likelihood of a frame gains less than `tol`."""
-    statistics = frame_statistics(frames)
-    *gaussians, rounds, converged = _iterate(statistics, len(frames), start, max_rounds, tol, floor)
+    frames, work = np.ascontiguousarray(frames), _workspace(*start.means.shape)
+    *gaussians, rounds, converged = _iterate(frames, start, max_rounds, tol, floor, work)
     return Fit(Gaussians(*gaussians), rounds, converged)
 
 
-def log_likelihood(statistics: Floats, count: int, gaussians: Gaussians) -> float:
-    """The summed log-likelihood of the `count` frames behind `frame_statistics`."""
-    return _expect(statistics, count, gaussians, False, False).log_likelihood
+def log_likelihood(frames: Floats, gaussians: Gaussians) -> float:
+    """Summed over the frames."""
+    work = _workspace(*gaussians.means.shape)
+    return _expect(np.ascontiguousarray(frames), gaussians, False, work)
 
 
 def kmeans_start(frames: Floats, components: int, seed: int, floor: float) -> Gaussians:
     """Seed by k-means++ and refine by Lloyd's rounds. Few distinct frames give fewer components."""
     draws = np.random.default_rng(seed).random(components)
+    frames = np.ascontiguousarray(frames)
     centres = _spread_centres(frames, draws)
-    return _lloyd(frame_statistics(frames), len(frames), centres, floor)
+    work = _workspace(*centres.shape)
+    for _ in range(_KMEANS_ROUNDS):
+        clusters = _cluster(frames, centres, floor, work)
+        centres = clusters.means
+    return clusters
 
 
 @summing_kernel
@@ -101,115 +123,138 @@ def _spread_centres(frames: Floats, draws: Floats) -> Floats:
 
 
 @kernel
-def _lloyd(statistics: Floats, count: int, centres: Floats, floor: float) -> Gaussians:
-    equal_weights, unit_variances = np.ones(len(centres)), np.ones(centres.shape)
-    for _ in range(_KMEANS_ROUNDS):
-        spheres = Gaussians(equal_weights, centres, unit_variances)
-        clusters = _maximize(_expect(statistics, count, spheres, _YES, _YES), count, floor)
-        centres = clusters.means
-    return clusters
+def _cluster(frames: Floats, centres: Floats, floor: float, work: _Workspace) -> Gaussians:
+    """One of Lloyd's rounds: each frame goes to its nearest centre alone."""
+    components, dimensions = centres.shape
+    _set_terms(Gaussians(np.ones(components), centres, np.ones(centres.shape)), work)
+    closeness = work.shares.reshape(_CHUNK, -1)
+    counts, sums = np.zeros(components), np.zeros((components, 2 * dimensions))
+    for first in range(0, len(frames), _CHUNK):
+        used = _load(frames[first : first + _CHUNK], work.statistics)
+        _log_densities(dimensions, work)  # x² adds the same to each
+        for t in range(used):
+            nearest = 0
+            for k in range(components):
+                nearest = k if closeness[t, k] == work.peaks[t] else nearest
+            counts[nearest] += 1
+            for d in range(2 * dimensions):
+                sums[nearest, d] += work.statistics[t, d]
+    return _maximize(counts, sums, centres.shape, len(frames), floor)
 
 
 @kernel
 def _iterate(
-    statistics: Floats, count: int, gaussians: Gaussians, max_rounds: int, tol: float, floor: float
+    frames: Floats,
+    gaussians: Gaussians,
+    max_rounds: int,
+    tol: float,
+    floor: float,
+    work: _Workspace,
 ) -> tuple[Floats, Floats, Floats, int, bool]:
+    counts, sums = work.counts.ravel(), work.sums.reshape(len(work.sums), -1).T
     previous, rounds, converged = -np.inf, 0, False
     while rounds < max_rounds and not converged:
-        moments = _expect(statistics, count, gaussians, _NO, _YES)
-        gaussians = _maximize(moments, count, floor)
-        converged = abs(moments.log_likelihood - previous) < tol * count
-        previous = moments.log_likelihood
+        likelihood = _expect(frames, gaussians, _YES, work)
+        gaussians = _maximize(counts, sums, gaussians.means.shape, len(frames), floor)
+        converged = abs(likelihood - previous) < tol * len(frames)
+        previous = likelihood
         rounds += 1
     return gaussians.weights, gaussians.means, gaussians.variances, rounds, converged
 
 
 @kernel
-def _expect(
-    statistics: Floats, count: int, gaussians: Gaussians, hard: bool, gather: bool
-) -> _Moments:
-    """The E step. `hard` gives each frame to its likeliest component alone."""
-    slopes, offsets = _log_density_terms(gaussians)
-    shares, scratch = np.empty((len(offsets), _CHUNK)), np.empty((2, _CHUNK))
-    # OpenBLAS is twice as fast on these shapes when neither factor is a transposed view.
-    by_frame = np.empty((_CHUNK, len(offsets)))
-    counts, sums = np.zeros(len(offsets)), np.zeros(slopes.T.shape)
-    chunk_sums = np.empty(sums.shape)
-    total = 0.0
-    for index in range(len(statistics)):
-        np.dot(slopes, statistics[index], shares)
-        total += _normalize(shares, offsets, min(_CHUNK, count - index * _CHUNK), hard, scratch)
-        if gather:
-            for t in range(_CHUNK):
-                for k in range(len(offsets)):
-                    by_frame[t, k] = shares[k, t]
-                    counts[k] += shares[k, t]
-            np.dot(statistics[index], by_frame, chunk_sums)
-            _accumulate(sums.ravel(), chunk_sums.ravel())
-    return _Moments(counts, sums, total)
-
-
-@inline
-def _accumulate(totals: Floats, terms: Floats) -> None:
-    for k in range(len(totals)):
-        totals[k] += terms[k]
-
-
-@kernel
-def _log_density_terms(gaussians: Gaussians) -> tuple[Floats, Floats]:
-    """log(weight × density) = slopes · [x, x²] + offset, for each component."""
-    weights, means, variances = gaussians
-    components, dimensions = means.shape
-    slopes, offsets = np.empty((components, 2 * dimensions)), np.empty(components)
-    for k in range(components):
-        normalizer = 0.0
-        for d in range(dimensions):
-            precision = 1 / variances[k, d]
-            slopes[k, d] = means[k, d] * precision
-            slopes[k, dimensions + d] = -precision / 2
-            normalizer += log(2 * math.pi * variances[k, d]) + means[k, d] ** 2 * precision
-        offsets[k] = math.log(weights[k]) - normalizer / 2
-    return slopes, offsets
-
-
-@kernel
-def _normalize(shares: Floats, offsets: Floats, used: int, hard: bool, scratch: Floats) -> float:
-    """Turn log-densities into each component's share of a frame; return the log-likelihood."""
-    peak, total = scratch[0], scratch[1]
-    for t in range(_CHUNK):
-        peak[t], total[t] = -1e300, 0.0
-    for k in range(len(shares)):
-        for t in range(_CHUNK):
-            shares[k, t] += offsets[k]
-            peak[t] = shares[k, t] if shares[k, t] > peak[t] else peak[t]
-    cutoff = 0.0 if hard else _LEAST_LOG_SHARE
-    for k in range(len(shares)):
-        for t in range(_CHUNK):
-            gap = shares[k, t] - peak[t]
-            shares[k, t] = exp(gap) if gap >= cutoff else 0.0
-            total[t] += shares[k, t]
+def _expect(frames: Floats, gaussians: Gaussians, gather: bool, work: _Workspace) -> float:
+    """The E step. Returns the log-likelihood, and may gather `work.counts` and `work.sums`."""
+    _set_terms(gaussians, work)
+    work.counts.fill(0.0)
+    work.sums.fill(0.0)
     likelihood = 0.0
-    for t in range(_CHUNK):
-        likelihood += peak[t] + log(total[t]) if t < used else 0.0
-        total[t] = 1 / total[t] if t < used else 0.0
-    for k in range(len(shares)):
-        for t in range(_CHUNK):
-            shares[k, t] *= total[t]
+    for first in range(0, len(frames), _CHUNK):
+        used = _load(frames[first : first + _CHUNK], work.statistics)
+        _log_densities(2 * frames.shape[1], work)
+        likelihood += _normalize(used, work)
+        if gather:
+            add_product(work.statistics.T, as_lanes(work.shares)[:used], as_lanes(work.sums))
     return likelihood
 
 
 @kernel
-def _maximize(moments: _Moments, count: int, floor: float) -> Gaussians:
-    """The M step."""
-    components, dimensions = len(moments.counts), len(moments.sums) // 2
-    weights = np.empty(components)
-    means, variances = np.empty((components, dimensions)), np.empty((components, dimensions))
+def _set_terms(gaussians: Gaussians, work: _Workspace) -> None:
+    weights, means, variances = gaussians
+    components, dimensions = means.shape
+    slopes, offsets = work.slopes.reshape(len(work.slopes), -1), work.offsets.ravel()
+    offsets.fill(_ABSENT)
     for k in range(components):
-        frames = moments.counts[k] + _LEAST_COUNT
+        normalizer = 0.0
+        for d in range(dimensions):
+            precision = 1 / variances[k, d]
+            slopes[d, k], slopes[dimensions + d, k] = means[k, d] * precision, -precision / 2
+            normalizer += log(2 * math.pi * variances[k, d]) + means[k, d] ** 2 * precision
+        offsets[k] = math.log(weights[k]) - normalizer / 2
+
+
+@inline
+def _load(frames: Floats, statistics: Floats) -> int:
+    count, dimensions = frames.shape
+    for t in range(count):
+        for d in range(dimensions):
+            statistics[t, d] = frames[t, d]
+            statistics[t, np.uintp(dimensions + d)] = frames[t, d] ** 2
+    return count
+
+
+@inline
+def _log_densities(size: int, work: _Workspace) -> None:
+    """From the first `size` statistics, into `work.shares`, and each frame's greatest."""
+    shares, offsets = as_lanes(work.shares), as_lanes(work.offsets)
+    for t in range(_CHUNK):
+        for group in range(len(offsets)):
+            shares[t, group] = offsets[group]
+    add_product(work.statistics, as_lanes(work.slopes)[:size], shares)
+    for t in range(_CHUNK):
+        peak = full(_ABSENT)
+        for group in range(len(offsets)):
+            peak = maximum(shares[t, group], peak)
+        work.peaks[t] = lane_max(peak)
+
+
+@inline
+def _normalize(used: int, work: _Workspace) -> float:
+    """Turn log-densities into each component's share of a frame; return the log-likelihood."""
+    shares, counts, flat = as_lanes(work.shares), as_lanes(work.counts), work.shares.ravel()
+    for t in range(_CHUNK):
+        for group in range(len(counts)):
+            shares[t, group] -= work.peaks[t]
+    for k in range(len(flat)):
+        flat[k] = exp(flat[k]) if flat[k] >= _LEAST_LOG_SHARE else 0.0
+    for t in range(used):
+        total = full(0.0)
+        for group in range(len(counts)):
+            total += shares[t, group]
+        work.totals[t] = lane_sum(total)
+    for t in range(used):
+        work.peaks[t] += log(work.totals[t])
+        work.totals[t] = 1 / work.totals[t]
+    likelihood = 0.0
+    for t in range(used):
+        likelihood += work.peaks[t]
+        for group in range(len(counts)):
+            shares[t, group] *= work.totals[t]
+            counts[group] += shares[t, group]
+    return likelihood
+
+
+@kernel
+def _maximize(
+    counts: Floats, sums: Floats, shape: tuple[int, int], count: int, floor: float
+) -> Gaussians:
+    """The M step."""
+    components, dimensions = shape
+    weights, means, variances = np.empty(components), np.empty(shape), np.empty(shape)
+    for k in range(components):
+        frames = counts[k] + _LEAST_COUNT
         weights[k] = frames / count
         for d in range(dimensions):
-            means[k, d] = moments.sums[d, k] / frames
-            variances[k, d] = max(
-                moments.sums[dimensions + d, k] / frames - means[k, d] ** 2, floor
-            )
+            means[k, d] = sums[k, d] / frames
+            variances[k, d] = max(sums[k, dimensions + d] / frames - means[k, d] ** 2, floor)
     return Gaussians(weights, means, variances)

@@ -6,7 +6,6 @@ from sklearn.mixture import GaussianMixture
 from acoustic_rot import AcousticRotError, Mixture, MixtureFitter, ground_cost
 from acoustic_rot.mixtures.em import (
     Gaussians,
-    frame_statistics,
     kmeans_start,
     log_likelihood,
     run_em,
@@ -33,7 +32,7 @@ def test_em_matches_scikit_learn_from_the_same_start(count):
     expected = theirs.weights_, theirs.means_, theirs.covariances_
     for found, wanted in zip(fit.gaussians, expected, strict=True):
         np.testing.assert_allclose(found, wanted, atol=1e-9)
-    total = log_likelihood(frame_statistics(frames), count, fit.gaussians)
+    total = log_likelihood(frames, fit.gaussians)
     assert total == pytest.approx(theirs.score(frames) * count)
 
 
