@@ -40,6 +40,7 @@ class Formulas(NamedTuple):
     mass_max: float
     clamp: float  # φ'(0) for the clamped family, else -inf
     flat: bool  # φ'' vanishes at zero, as for lpn above 2
+    stiffness: float  # φ'' if φ is clamped and all but quadratic for small masses, else 0
 
 
 def _response_loop(theta: Any, mass: Any, slope: Any, count: int) -> None:
@@ -73,6 +74,7 @@ def compile_formulas(regularizer: Any, cache_name: str | None = None) -> Formula
                 float(regularizer.mass_max),
                 _clamp(regularizer),
                 _is_flat(regularizer),
+                _stiffness(regularizer),
             )
     except NumbaError as error:
         raise AcousticRotError(
@@ -89,6 +91,13 @@ def _is_flat(regularizer: Any) -> bool:
     with np.errstate(all="ignore"):
         theta = [regularizer.phi_prime(np.float64(mass)) for mass in (1e-6, 0.5)]
         return bool(regularizer.psi_second(theta[0]) > 2 * regularizer.psi_second(theta[1]))
+
+
+def _stiffness(regularizer: Any) -> float:
+    with np.errstate(all="ignore"):
+        theta = [regularizer.phi_prime(np.float64(mass)) for mass in (1e-6, 0.1)]
+        light, heavy = (float(regularizer.psi_second(value)) for value in theta)
+    return 1 / light if regularizer.clamped and abs(light - heavy) < 0.05 * light else 0.0
 
 
 def _as_function(formula: Callable[..., Any]) -> Callable[..., Any]:

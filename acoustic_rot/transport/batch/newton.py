@@ -18,6 +18,7 @@ from acoustic_rot.compiled.lanes import (
     sqrt,
     where,
 )
+from acoustic_rot.transport.batch.warm_start import balance
 from acoustic_rot.transport.formulas import Formulas, evaluate
 
 _MAX_STEPS = 120
@@ -32,6 +33,10 @@ _ROUNDING = 2e-16
 _LEAK = 1e-13
 _DAMPING = 0.1
 _LEAST_KEPT = 0.1
+# Where the cost outweighs φ by more than this, the plan is nearly a tree, and `balance` crawls.
+_MOST_WARM_PULL = 150.0
+# The mass left in an empty entry by a warm start, as a share of that start's error.
+_BLUR = 0.002
 
 
 class Workspace(NamedTuple):
@@ -100,7 +105,8 @@ def _solve(
     p: Floats, q: LaneArray, lam: float, distance: Lanes, formulas: Formulas, work: Workspace
 ) -> Lanes:
     force = _start(p, q, formulas, work)
-    misfit = full(1.0)
+    is_warm = formulas.stiffness > 0 and _is_gentle(len(p), len(q), lam * formulas.stiffness, work)
+    misfit = _start_warm(p, q, lam, formulas, work) if is_warm else full(1.0)
     pending = ~(distance >= 0.0)
     for step in range(_MAX_STEPS):
         for j in range(len(q)):
@@ -110,14 +116,16 @@ def _solve(
             damping = _DAMPING * minimum(maximum(misfit, full(1e-4)), full(1.0))
             least_curvature = damping * (force + _cost_of_plan(len(p), len(q), work) * (1 / lam))
         # One pass finishes the last step and prepares the next, while a row is in cache.
-        misfit = full(0.0)
+        misfit = full(0.0) if step else misfit
         for i in range(len(p)):
             if step:
                 # Shorter strides break the rare cycle.
                 _advance_row(
                     i, _LEAST_KEPT if step < _MAX_STEPS // 2 else 0.5, formulas.mass_max, work
                 )
-            misfit += _linearize_row(i, p[i], lam, formulas, least_curvature, step > 0, work)
+            misfit += _linearize_row(
+                i, p[i], lam, formulas, least_curvature, is_warm or step > 0, work
+            )
         _link_columns(len(p), len(q), work)
         _solve_laplacian(work)
         for j in range(len(q)):
@@ -126,7 +134,7 @@ def _solve(
 
         close = pending & (misfit < _STEP_TOLERANCE)
         # Certifying costs half a step, so wait until all lanes are ready, but not for a straggler.
-        if step and any_lane(close) and (step >= _PATIENCE or not any_lane(pending & ~close)):
+        if any_lane(close) and (step >= _PATIENCE or not any_lane(pending & ~close)):
             optimal, value = _certify(p, q, lam, work)
             distance = where(close & optimal, value, distance)
             pending = pending & ~(close & optimal)
@@ -147,6 +155,29 @@ def _start(p: Floats, q: LaneArray, formulas: Formulas, work: Workspace) -> Lane
     work.leak[0] = typical = full(1 / (len(p) + len(q)))
     evaluate(formulas.gradient, work.leak, work.gradient, work.curvature, WIDTH)
     return typical * work.curvature[0]
+
+
+@inline
+def _is_gentle(m: int, n: int, stiffness: float, work: Workspace) -> bool:
+    return not any_lane(_cost_of_plan(m, n, work) * (m + n) > _MOST_WARM_PULL * stiffness)
+
+
+@inline
+def _start_warm(p: Floats, q: LaneArray, lam: float, formulas: Formulas, work: Workspace) -> Lanes:
+    """Begin at the plan of `balance`, made positive. Returns the mass that is out of place."""
+    a, b, scale = work.row_potential, work.column_potential, 1 / (lam * formulas.stiffness)
+    error = balance(p, q, work.cost, scale, _STEP_TOLERANCE, a, b)
+    blur = _BLUR * error + 100 * _LEAST_MASS
+    for i in range(len(p)):
+        for j in range(len(q)):
+            mass = a[i] + b[j] - work.cost[i, j] * scale
+            mass = maximum(mass, full(0.0)) + blur * blur / (abs(mass) + blur)
+            work.plan[i, j] = minimum(maximum(mass, full(_LEAST_MASS)), full(0.99))
+            work.slack[i, j] = full(0.0)
+        a[i] = a[i] * formulas.stiffness + formulas.clamp
+    for j in range(len(q)):
+        b[j] *= formulas.stiffness
+    return error
 
 
 @inline

@@ -1,0 +1,61 @@
+"""Nearly optimal potentials under a quadratic regularizer, for the price of a Newton step or two.
+
+With φ'' constant, the plan is max(0, a_i + b_j - scale × cost_ij) in units of mass. Rows and
+columns take turns to correct their sums, as in the paper's NASA. See docs/newton.md.
+"""
+
+import math
+
+from acoustic_rot._arrays import Floats
+from acoustic_rot.compiled.jit import inline
+from acoustic_rot.compiled.lanes import LaneArray, Lanes, any_lane, full, maximum, minimum, where
+
+# A round costs a tenth of a Newton step; more of them no longer save one.
+_MOST_ROUNDS = 16
+# Easy problems are done within the plain rounds. Longer strides speed up the rest, and from about
+# 1.5 they overshoot.
+_PLAIN_ROUNDS = 5
+_STRIDE = 1.3
+
+
+@inline
+def balance(
+    p: Floats, q: LaneArray, cost: LaneArray, scale: float, tol: float, a: LaneArray, b: LaneArray
+) -> Lanes:
+    """Fill in a and b. Returns the summed error of the rows before the last round."""
+    m, n = len(p), len(q)
+    for j in range(n):
+        mean = full(0.0)
+        for i in range(m):
+            mean += p[i] * cost[i, j]
+        b[j] = mean * scale + q[j] * (1 / m)
+    for i in range(m):
+        least = full(math.inf)
+        for j in range(n):
+            least = minimum(cost[i, j] * scale - b[j], least)
+        a[i] = least + p[i]
+    for done in range(_MOST_ROUNDS):
+        stride, error = _STRIDE if _PLAIN_ROUNDS <= done < _MOST_ROUNDS - 1 else 1.0, full(0.0)
+        for i in range(m):
+            step, shortfall = _correction(full(p[i]), a[i], b, cost[i], scale)
+            a[i] += stride * step
+            error += abs(shortfall)
+        for j in range(n):
+            b[j] += stride * _correction(q[j], b[j], a, cost[:, j], scale)[0]
+        if not any_lane(error > tol):
+            break
+    return error
+
+
+@inline
+def _correction(
+    wanted: Lanes, own: Lanes, others: LaneArray, cost: LaneArray, scale: float
+) -> tuple[Lanes, Lanes]:
+    """Newton-Raphson's step for one row or column, and the mass that it lacks."""
+    shortfall, count, peak = wanted, full(0.0), full(-math.inf)
+    for k in range(len(others)):
+        mass = own + others[k] - cost[k] * scale
+        shortfall -= maximum(mass, full(0.0))
+        count += where(mass > 0.0, 1.0, 0.0)
+        peak = maximum(mass, peak)
+    return where(count > 0.0, shortfall / count, wanted - peak), shortfall
