@@ -36,6 +36,11 @@ def summing_kernel(function: Function) -> Function:
     return _cached(numba.njit(nogil=True, **options)(function))
 
 
+def uncompiled(function: Function) -> Function:
+    """A kernel's source as Python runs it, for arguments that compiled code cannot take."""
+    return cast(Function, cast(Any, function).py_func)
+
+
 def helper(function: Function) -> Function:
     """Compile a function that only compiled code calls."""
     return cast(Function, numba.njit(**_INTERNAL)(function))

@@ -1,5 +1,6 @@
 """Checks of the arrays that a caller passes. Every message names the argument."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -32,8 +33,8 @@ def dense(name: str, values: Any) -> Floats:
 
 def marginals(p: ArrayLike, q: ArrayLike) -> tuple[Floats, Floats]:
     """Both marginals, with q scaled to the total of p."""
-    first, second = _marginal("p", p), _marginal("q", q)
-    totals = first.sum(), second.sum()
+    first, second = as_floats("p", p), as_floats("q", q)
+    totals = _checked_total("p", first), _checked_total("q", second)
     if abs(totals[0] - totals[1]) > _TOTAL_TOLERANCE * max(totals):
         raise AcousticRotError(
             f"p and q: must have the same total, but p sums to {totals[0]:.9g} and q to "
@@ -53,7 +54,7 @@ def histograms(P: ArrayLike, Q: ArrayLike | None) -> tuple[Floats, Floats]:
             )
         totals = table.sum(axis=1)
         for row in np.flatnonzero(~np.isfinite(totals) | (totals <= 0) | (table.min(axis=1) < 0)):
-            _marginal(f"{name}, row {row}", table[row])
+            _checked_total(f"{name}, row {row}", table[row])
         total = total or (1.0 if abs(totals[0] - 1) < _TOTAL_TOLERANCE / 2 else totals[0])
         for row in np.flatnonzero(np.abs(totals - total) > _TOTAL_TOLERANCE * total):
             raise AcousticRotError(
@@ -64,17 +65,16 @@ def histograms(P: ArrayLike, Q: ArrayLike | None) -> tuple[Floats, Floats]:
     return tables[0], tables[1]
 
 
-def _marginal(name: str, values: ArrayLike) -> Floats:
-    mass = as_floats(name, values)
+def _checked_total(name: str, mass: Floats) -> float:
     if mass.ndim != 1 or mass.size == 0:
         raise AcousticRotError(f"{name}: must be 1-D and not empty; its shape is {mass.shape}")
-    if not np.isfinite(mass.sum()):
+    if not math.isfinite(total := float(mass.sum())):
         raise AcousticRotError(f"{name}: holds NaN or infinite mass")
     if mass.min() < 0:
         raise AcousticRotError(f"{name}: holds negative mass ({mass.min():g} at {mass.argmin()})")
-    if mass.max() == 0:
+    if total == 0:
         raise AcousticRotError(f"{name}: holds no mass")
-    return mass
+    return total
 
 
 def matrix(name: str, values: Any, shape: tuple[int, int]) -> Any:
@@ -97,7 +97,7 @@ def matrix(name: str, values: Any, shape: tuple[int, int]) -> Any:
         raise AcousticRotError(
             f"{name}: must have shape {shape} to match p and q, not {values.shape}"
         )
-    if np.isnan(stored_values(values).min(initial=0.0)):
+    if math.isnan(stored_values(values).min(initial=0.0)):
         raise AcousticRotError(f"{name}: holds NaN")
     return values
 

@@ -8,11 +8,13 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numba.extending import overload
 from scipy import linalg, sparse
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
-from acoustic_rot._arrays import Floats
+from acoustic_rot._arrays import Floats, Ints
+from acoustic_rot.compiled.jit import OPTIONS, summing_kernel
 from acoustic_rot.transport.pattern import Pattern
 
 _LEAK = 1e-13
@@ -22,6 +24,58 @@ _SPARSE_CG_STEPS = 300
 _TREE_CG_STEPS = 3000
 # An exact sparse factor is tried if an ordering bounds its entries by this many for each entry.
 _MOST_FILL = 40
+
+
+def solve_system(
+    system: Any, slope: Floats, by_row: Floats, by_column: Floats
+) -> tuple[Floats, Floats]:
+    """The steps a and b. `system` is a `NewtonSystem`; in compiled code, (starts, columns)."""
+    return system.solve(slope, by_row, by_column)  # type: ignore[no-any-return]
+
+
+@overload(solve_system, jit_options=OPTIONS, strict=False)
+def _compiled_solve_system(system: Any, slope: Any, by_row: Any, by_column: Any) -> Any:
+    return lambda system, slope, by_row, by_column: _eliminate(*system, slope, by_row, by_column)
+
+
+@summing_kernel
+def _eliminate(
+    starts: Ints, columns: Ints, slope: Floats, by_row: Floats, by_column: Floats
+) -> tuple[Floats, Floats]:
+    """Gaussian elimination whose pivots are sums of links, so that nothing cancels."""
+    m, n = len(by_row), len(by_column)
+    slopes, links = np.zeros((m, n)), np.zeros((n, n))
+    row_sums, leak, a, b = np.zeros(m), np.zeros(n), by_row.copy(), by_column.copy()
+    for i in range(m):
+        for entry in range(np.uintp(starts[i]), np.uintp(starts[i + 1])):
+            slopes[i, np.uintp(columns[entry])] = slope[entry]
+            row_sums[i] += slope[entry]
+        for j in range(n):
+            share = slopes[i, j] / row_sums[i]
+            b[j] -= share * by_row[i]
+            leak[j] += _LEAK * slopes[i, j]
+            for k in range(n):
+                links[j, k] += share * slopes[i, k]
+    for k in range(n - 1, -1, -1):
+        pivot = leak[k]
+        for j in range(k):
+            pivot += links[k, j]
+        links[k, k] = pivot
+        for j in range(k):
+            share = links[k, j] / pivot
+            leak[j] += share * leak[k]
+            b[j] += share * b[k]
+            for other in range(j):
+                links[j, other] += share * links[k, other]
+    for k in range(n):
+        for j in range(k):
+            b[k] += links[k, j] * b[j]
+        b[k] /= links[k, k]
+    for i in range(m):
+        for j in range(n):
+            a[i] -= slopes[i, j] * b[j]
+        a[i] /= row_sums[i]
+    return a, b
 
 
 class NewtonSystem:

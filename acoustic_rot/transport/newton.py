@@ -12,15 +12,15 @@ interior-point method. ψ is never evaluated, so nothing overflows and no line s
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from acoustic_rot._arrays import Floats, Ints
-from acoustic_rot.compiled.jit import kernel
+from acoustic_rot.compiled.jit import kernel, uncompiled
 from acoustic_rot.transport.formulas import Formulas, evaluate
-from acoustic_rot.transport.laplacian import NewtonSystem
-from acoustic_rot.transport.pattern import Pattern
+from acoustic_rot.transport.laplacian import NewtonSystem, solve_system
+from acoustic_rot.transport.pattern import marginal_error
 from acoustic_rot.transport.problem import Problem
 from acoustic_rot.transport.solution import Iterate
 
@@ -33,6 +33,8 @@ _STAGE_MISFIT = 0.01
 _PATIENCE = 12
 _GREATEST_POTENTIAL = 1e8
 _DAMPING = 0.1
+# Up to this many rows and columns, Python's overhead outweighs what LAPACK saves.
+_COMPILED_UP_TO = 64
 
 
 class _State(NamedTuple):
@@ -55,30 +57,52 @@ class _Entries(NamedTuple):
 def solve(
     problem: Problem, pull: Floats, weights: Floats, formulas: Formulas, tol: float, max_iter: int
 ) -> Iterate:
-    p, q, pattern, total = problem.p, problem.q, problem.pattern, problem.total
-    pull = _centred(pull, pattern)
-    entries = _Entries(pattern.starts, pattern.columns, pull, weights)
-    state = _State(_first_plan(problem, formulas), *(np.zeros(pattern.size) for _ in range(4)))
-    slope, system = np.empty(pattern.size), NewtonSystem(pattern)
+    p, q, pattern = problem.p, problem.q, problem.pattern
+    entries = _Entries(pattern.starts, pattern.columns, pull.copy(), weights)
+    state = _State(*np.zeros((5, pattern.size)))
+    _start(entries, state.plan, p, q, formulas.mass_max)
+    median = np.partition(entries.pull, pattern.size // 2)[pattern.size // 2]
+    arguments = entries, state, formulas, p, q, median, -entries.pull.min(), tol, max_iter
+    if max(pattern.shape) <= _COMPILED_UP_TO:
+        return Iterate(state.stepped, *_iterate((pattern.starts, pattern.columns), *arguments))
+    return Iterate(state.stepped, *uncompiled(_iterate)(NewtonSystem(pattern), *arguments))
+
+
+@kernel
+def _iterate(
+    system: Any,
+    entries: _Entries,
+    state: _State,
+    formulas: Formulas,
+    p: Floats,
+    q: Floats,
+    median_pull: float,
+    spread: float,
+    tol: float,
+    max_iter: int,
+) -> tuple[bool, int]:
+    """Whether `state.stepped` converged, and in how many steps."""
+    pull, total, slope = entries.pull, p.sum(), np.empty(len(entries.pull))
     a, b = np.zeros(len(p)), np.zeros(len(q))
     step_tolerance = total * max(100 * tol, 1e-9)
 
     _linearize(entries, state, formulas, 0.0, 0.0, a, b, p, q, slope)
-    spread, stiffness = -float(pull.min()), float(state.plan @ state.stiffness / state.plan.sum())
-    state.stepped[:] = state.plan
-    reference = stiffness - float(np.median(pull)) if formulas.flat else stiffness
+    stiffness = state.plan @ state.stiffness / state.plan.sum()
+    reference = stiffness - median_pull if formulas.flat else stiffness
     strength = min(1.0, _FIRST_STRENGTH * reference / spread) if spread > 0 else 1.0
     misfit = total
     best_misfit, stalled, least_kept = math.inf, 0, 0.1
     for step in range(1, max_iter + 1):
         least_curvature = 0.0
         if formulas.flat:  # a proximal term bounds the slopes
-            force = stiffness - strength * float(state.stepped @ pull) / total
+            force = (
+                stiffness - strength * ((state.stepped if step > 1 else state.plan) @ pull) / total
+            )
             least_curvature = _DAMPING * min(max(misfit / total, 1e-4), 1.0) * force / total
-        shortfalls = _linearize(
+        by_row, by_column = _linearize(
             entries, state, formulas, strength, least_curvature, a, b, p, q, slope
         )
-        row_step, column_step = system.solve(slope, *shortfalls)
+        row_step, column_step = solve_system(system, slope, by_row, by_column)
         a, b = a + row_step, b + column_step
         misfit, growing = _advance(
             entries, state, formulas, row_step, column_step, p, q, least_kept
@@ -95,28 +119,36 @@ def solve(
                 best_misfit = math.inf
             continue
         settled = misfit < step_tolerance and (not growing or stalled > _PATIENCE)
-        if settled and pattern.marginal_error(state.stepped, p, q) <= tol * total:
+        if (
+            settled
+            and marginal_error(entries.starts, entries.columns, state.stepped, p, q) <= tol * total
+        ):
             # Huge potentials round the pull away, and then any plan looks optimal.
-            forces = state.plan @ state.stiffness - total * np.median(pull)
+            forces = state.plan @ state.stiffness - total * median_pull
             if p @ np.abs(a) <= _GREATEST_POTENTIAL * forces:
-                return Iterate(state.stepped, True, step)
+                return True, step
             a, b = np.zeros(len(p)), np.zeros(len(q))
-    return Iterate(state.stepped, False, max_iter)
+    return False, max_iter
 
 
-def _centred(pull: Floats, pattern: Pattern) -> Floats:
-    """The same problem, with zero as the strongest pull of every row and column."""
-    pull = pull - np.maximum.reduceat(pull, pattern.starts[:-1])[pattern.rows]
-    peaks = np.full(pattern.shape[1], -np.inf)
-    np.maximum.at(peaks, pattern.columns, pull)
-    return pull - peaks[pattern.columns]
+@kernel
+def _start(entries: _Entries, plan: Floats, p: Floats, q: Floats, mass_max: float) -> None:
+    """Make zero the strongest pull of every row and column, which leaves the problem the same.
 
-
-def _first_plan(problem: Problem, formulas: Formulas) -> Floats:
-    """p qᵀ, scaled so that each row has its mass."""
-    pattern = problem.pattern
-    reach = pattern.matrix(np.ones(pattern.size)) @ problem.q
-    return np.minimum(pattern.outer(problem.p / reach, problem.q), 0.99 * formulas.mass_max)
+    The first plan is p qᵀ, scaled so that each row has its mass.
+    """
+    starts, columns, pull, _ = entries
+    peaks = np.full(len(q), -math.inf)
+    for i in range(len(p)):
+        peak, reach = -math.inf, 0.0
+        for entry in range(starts[i], starts[i + 1]):
+            peak, reach = max(peak, pull[entry]), reach + q[columns[entry]]
+        for entry in range(starts[i], starts[i + 1]):
+            pull[entry] -= peak
+            peaks[columns[entry]] = max(peaks[columns[entry]], pull[entry])
+            plan[entry] = min(p[i] / reach * q[columns[entry]], 0.99 * mass_max)
+    for entry in range(len(pull)):
+        pull[entry] -= peaks[columns[entry]]
 
 
 @kernel

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from acoustic_rot._arrays import Floats, Ints
+from acoustic_rot.compiled.jit import kernel
 
 
 class Pattern:
@@ -25,7 +26,7 @@ class Pattern:
 
     @cached_property
     def columns(self) -> Ints:
-        return np.tile(np.arange(self.shape[1], dtype=np.int32), self.shape[0])
+        return np.arange(self.shape[1], dtype=np.int32)[None].repeat(self.shape[0], axis=0).ravel()
 
     @cached_property
     def rows(self) -> Ints:
@@ -49,3 +50,18 @@ class Pattern:
 
     def marginal_error(self, mass: Floats, p: Floats, q: Floats) -> float:
         return float(np.abs(self.marginal_gaps(mass, p, q)).max())
+
+
+@kernel
+def marginal_error(starts: Ints, columns: Ints, mass: Floats, p: Floats, q: Floats) -> float:
+    """`Pattern.marginal_error`, for compiled code."""
+    worst, gaps = 0.0, q.copy()
+    for i in range(len(p)):
+        gap = p[i]
+        for entry in range(starts[i], starts[i + 1]):
+            gap -= mass[entry]
+            gaps[columns[entry]] -= mass[entry]
+        worst = max(worst, abs(gap))
+    for gap in gaps:
+        worst = max(worst, abs(gap))
+    return worst

@@ -128,8 +128,8 @@ def bind(regularizer: Regularizer, problem: Problem) -> Penalty:
         if weights.min() <= 0:
             raise AcousticRotError("weights: must cover every entry that may carry mass")
         regularizer = regularizer.base
-    heaviest = min(problem.p.max(), problem.q.max())
-    if heaviest > regularizer.mass_max * (1 + 1e-6):
+    most = regularizer.mass_max * (1 + 1e-6)
+    if problem.total > most and min(problem.p.max(), problem.q.max()) > most:
         raise AcousticRotError(
             f"p and q: {regularizer.name} is defined for masses up to {regularizer.mass_max:g}; "
             "divide each by its sum"

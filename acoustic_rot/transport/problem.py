@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -53,7 +54,8 @@ class Problem:
 
         `name` is the argument to blame if no plan fits. See `vetting_if_needed` for `thorough`.
         """
-        rows, columns = (np.flatnonzero(mass > _NEGLIGIBLE * p.sum()) for mass in (p, q))
+        least = _NEGLIGIBLE * p.sum()
+        rows, columns = (p > least).nonzero()[0], (q > least).nonzero()[0]
         entries: tuple[Ints, Ints] | None = None
         vetted = True
         if allowed is not None:
@@ -80,7 +82,7 @@ class Problem:
                 raise _UnvettedError
         return iterate
 
-    @property
+    @cached_property
     def total(self) -> float:
         return float(self.p.sum())
 

@@ -22,6 +22,7 @@ from acoustic_rot.transport.stopping import Limits, Stopping
 
 _MAX_ITER = {"auto": 1000, "alternating": 10_000}
 _UNVETTED_STEPS = 60
+_DEFAULT_STOPPING = Stopping()
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,7 @@ class Options:
         max_iter = self.max_iter or _MAX_ITER[self.method]
         if self.method == "auto" and not problem.vetted:
             max_iter = min(max_iter, _UNVETTED_STEPS)
-        limits = Limits(float(self.tol), max_iter, self.stopping or Stopping())
+        limits = Limits(float(self.tol), max_iter, self.stopping or _DEFAULT_STOPPING)
         try:
             with np.errstate(all="ignore"):
                 iterate = penalty.minimize(pull, self.method, limits, cost)
