@@ -43,12 +43,16 @@ def uncompiled(function: Function) -> Function:
 
 def helper(function: Function) -> Function:
     """Compile a function that only compiled code calls."""
-    return cast(Function, numba.njit(**_INTERNAL)(function))
+    return cast(Function, numba.njit(_nrt=True, **_INTERNAL)(function))
 
 
-def inline(function: Function) -> Function:
-    """Like `helper`, for a function that should merge into each of its callers."""
-    return cast(Function, numba.njit(forceinline=True, **_INTERNAL)(function))
+def inline(function: Function, *, allocates: bool = False) -> Function:
+    """Like `helper`, for a function that should merge into each of its callers.
+
+    Unless it `allocates`, it may neither make nor return arrays. That spares counting the
+    references to those it gets, which is a third of a small simplex solve.
+    """
+    return cast(Function, numba.njit(forceinline=True, _nrt=allocates, **_INTERNAL)(function))
 
 
 def intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:

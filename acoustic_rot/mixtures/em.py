@@ -168,11 +168,11 @@ def _expect(frames: Floats, gaussians: Gaussians, gather: bool, work: _Workspace
     _set_terms(gaussians, work)
     work.counts.fill(0.0)
     work.sums.fill(0.0)
-    likelihood = 0.0
+    likelihood, flat_shares = 0.0, work.shares.ravel()
     for first in range(0, len(frames), _CHUNK):
         used = _load(frames[first : first + _CHUNK], work.statistics)
         _log_densities(2 * frames.shape[1], work)
-        likelihood += _normalize(used, work)
+        likelihood += _normalize(used, flat_shares, work)
         if gather:
             add_product(work.statistics.T, as_lanes(work.shares)[:used], as_lanes(work.sums))
     return likelihood
@@ -219,9 +219,9 @@ def _log_densities(size: int, work: _Workspace) -> None:
 
 
 @inline
-def _normalize(used: int, work: _Workspace) -> float:
+def _normalize(used: int, flat: Floats, work: _Workspace) -> float:
     """Turn log-densities into each component's share of a frame; return the log-likelihood."""
-    shares, counts, flat = as_lanes(work.shares), as_lanes(work.counts), work.shares.ravel()
+    shares, counts = as_lanes(work.shares), as_lanes(work.counts)
     for t in range(_CHUNK):
         for group in range(len(counts)):
             shares[t, group] -= work.peaks[t]

@@ -60,7 +60,7 @@ def _gradient_loop(mass: Any, theta: Any, curvature: Any, count: int) -> None:
 def compile_formulas(regularizer: Any, cache_name: str | None = None) -> Formulas:
     """Compile the loops. Only the package's own formulas have a `cache_name` and go to disk."""
     bound = {
-        name: inline(_as_function(formula))
+        name: inline(_as_function(formula), allocates=True)
         for name in ("phi_prime", "phi_second", "psi_prime", "psi_second")
         if (formula := getattr(regularizer, name))
     }
