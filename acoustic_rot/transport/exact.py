@@ -38,8 +38,8 @@ def _run(problem: Problem, cost: Floats, max_pivots: int | None) -> tuple[Iterat
         tree,
         max_pivots,
     )
-    edges = tree.nodes[:-1]
-    edges = edges[(edges["entry"] >= 0) & (edges["flow"] > 4e-16)]  # less is rounding
+    entries, flows = tree.entry[:-1], tree.flow[:-1]
+    used = (entries >= 0) & (flows > 4e-16)  # less is rounding
     mass = np.zeros(pattern.size)
-    mass[edges["entry"]] = edges["flow"] * total
+    mass[entries[used]] = flows[used] * total
     return Iterate(mass, pivots < max_pivots, pivots), float(mass @ cost) / total, doubt

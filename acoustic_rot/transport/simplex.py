@@ -18,33 +18,32 @@ _ROUNDING = 2e-15
 _PLACE_BITS = np.uint64(2**28 - 1)
 # Hot loops count with unsigned integers, which spare Numba the check for negative indices.
 _signed: Any = np.intp
-
-# Each node is a record. `entry`, `flow` and `drop` describe the edge to its parent.
-_NODE = np.dtype(
-    [
-        ("parent", np.intp),
-        ("depth", np.intp),
-        ("first_child", np.intp),
-        ("next_sibling", np.intp),
-        ("previous_sibling", np.intp),
-        ("entry", np.intp),
-        ("flow", np.float64),
-        ("drop", np.float64),  # the node's potential minus its parent's
-    ]
-)
+_unsigned: Any = np.uint32
 
 
 class Tree(NamedTuple):
-    """Rows come first, then columns, then the root. An edge runs from a row to a column."""
+    """Rows come first, then columns, then the root. An edge runs from a row to a column.
 
-    nodes: np.ndarray
+    `following` threads the nodes into a ring in depth-first order, so a subtree is the stretch of
+    deeper nodes after its top. `entry`, `flow` and `drop` describe a node's edge to its parent.
+    """
+
+    parent: Ints
+    depth: Ints
+    following: Ints
+    preceding: Ints
+    entry: Ints
+    flow: Floats
+    drop: Floats  # the node's potential minus its parent's
     potential: Floats  # on the tree's edges, cost = potential[row] - potential[column]
     column_bias: Floats
     urgency: Floats
 
 
 def empty_tree(m: int, n: int) -> Tree:
-    return Tree(np.zeros(m + n + 1, _NODE), np.zeros(m + n + 1), np.zeros(n), np.zeros(m))
+    size = m + n + 1
+    links, entry = np.zeros((4, size), np.uint32), np.zeros(size, np.int32)
+    return Tree._make([*links, entry, *np.zeros((3, size)), np.zeros(n), np.zeros(m)])
 
 
 @kernel
@@ -56,8 +55,27 @@ def optimize(
     Returns the distance, the number of pivots and how far rounding may leave the distance above
     the optimum. After `max_pivots` pivots the flow need not be optimal.
     """
-    m, n, nodes, potential = len(p), len(q), tree.nodes, tree.potential
-    tolerance = _ROUNDING * _start_greedily(p, q, starts, columns, cost, tree)
+    dearest = _weigh_lines(p, q, starts, columns, cost, tree)
+    # Dearer than any path from a row to a column. In a full pattern, one entry is such a path.
+    is_full, nodes = len(cost) == len(p) * len(q), len(p) + len(q)
+    penalty = dearest * (2 if is_full else nodes) if dearest > 0 else 1.0
+    _start_greedily(p, q, starts, columns, cost, tree, np.argsort(tree.urgency), penalty)
+    # Rounding adds up along a path of the tree; a sparse problem's penalty allows for that already.
+    tolerance = _ROUNDING * penalty * (math.sqrt(nodes) if is_full else 1.0)
+    pivots = _improve(starts, columns, cost, tree, tolerance, max_pivots)
+    distance = 0.0
+    for node in range(nodes):
+        if tree.entry[node] != _NONE:
+            distance += tree.flow[node] * cost[tree.entry[node]]
+    return distance, pivots, tolerance
+
+
+@inline
+def _improve(
+    starts: Ints, columns: Ints, cost: Floats, tree: Tree, tolerance: float, max_pivots: int
+) -> int:
+    """Pivot until no entry would save more than `tolerance`. Returns the number of pivots."""
+    m, potential = len(starts) - 1, tree.potential
     block = max(48, int(math.sqrt(len(cost))))
     pivots = row = fruitless_rows = 0
     while fruitless_rows < m and pivots < max_pivots:
@@ -65,10 +83,7 @@ def optimize(
         best, best_entry, best_row, seen = -tolerance, _NONE, _NONE, 0
         while fruitless_rows < m and (seen < block or best_entry == _NONE):
             first, end = starts[row], starts[row + 1]
-            if end - first == n:
-                entry = first + _cheapest(cost[first:end], potential[m:], potential[row])
-            else:
-                entry = _cheapest_of(cost, columns, first, end, potential[m:])
+            entry = _cheapest(cost, columns, first, end, potential[m:], potential[row])
             reduced = cost[entry] + potential[m + columns[entry]] - potential[row]
             if reduced < best and end > first:
                 best, best_entry, best_row = reduced, entry, row
@@ -79,16 +94,26 @@ def optimize(
             _pivot(tree, m, best_row, m + columns[best_entry], best_entry, cost[best_entry])
             pivots += 1
             fruitless_rows = 0
-
-    distance = 0.0
-    for node in range(len(nodes) - 1):
-        if nodes[node].entry != _NONE:
-            distance += nodes[node].flow * cost[nodes[node].entry]
-    return distance, pivots, tolerance
+    return pivots
 
 
 @inline
-def _cheapest(costs: Floats, prices: Floats, threshold: float) -> int:
+def _cheapest(
+    cost: Floats, columns: Ints, first: int, end: int, prices: Floats, threshold: float
+) -> int:
+    """The entry of a row whose cost and column's price are least, if that is below `threshold`."""
+    if end - first == len(prices):
+        return first + _furthest_below(cost[first:end], prices, threshold)
+    least, cheapest = math.inf, 0
+    for entry in range(np.uintp(first), np.uintp(end)):
+        price = cost[entry] + prices[np.uintp(columns[entry])]
+        cheapest = _signed(entry) if price < least else cheapest
+        least = price if price < least else least
+    return cheapest
+
+
+@inline
+def _furthest_below(costs: Floats, prices: Floats, threshold: float) -> int:
     """About where costs + prices falls furthest below the threshold, if it does anywhere.
 
     As unsigned integers, negative numbers are the greatest, and grow with their size. With the
@@ -102,31 +127,17 @@ def _cheapest(costs: Floats, prices: Floats, threshold: float) -> int:
 
 
 @inline
-def _cheapest_of(cost: Floats, columns: Ints, first: int, end: int, prices: Floats) -> int:
-    """The entry, from `first` to `end`, whose cost and column's price are least."""
-    least, cheapest = math.inf, 0
-    for entry in range(np.uintp(first), np.uintp(end)):
-        price = cost[entry] + prices[np.uintp(columns[entry])]
-        cheapest = _signed(entry) if price < least else cheapest
-        least = price if price < least else least
-    return cheapest
-
-
-@inline
-def _start_greedily(
+def _weigh_lines(
     p: Floats, q: Floats, starts: Ints, columns: Ints, cost: Floats, tree: Tree
 ) -> float:
-    """Let each row fill the columns that suit it best. Returns the price of the root's flow."""
-    m, n, nodes, bias = len(p), len(q), tree.nodes, tree.column_bias
-    root, dearest = m + n, 0.0
-    for node in range(m + n + 1):
-        nodes[node].parent = nodes[node].first_child = _NONE
-    for j in range(n):
-        nodes[m + j].flow, bias[j] = q[j], 0.0
+    """Fill in the columns' bias and the rows' urgency. Returns the greatest cost."""
+    m, bias, dearest = len(p), tree.column_bias, 0.0
+    for j in range(len(q)):
+        bias[j] = 0.0
     # A column that is dear for every row should not be left for last.
     for i in range(m):
         for entry in range(np.uintp(starts[i]), np.uintp(starts[i + 1])):
-            bias[np.uintp(columns[entry])] += p[i] * cost[entry]
+            bias[np.uintp(columns[entry])] -= p[i] * cost[entry]
             dearest = max(dearest, cost[entry])
 
     # Rows with a clear favourite choose first, which saves a third of the pivots.
@@ -134,121 +145,134 @@ def _start_greedily(
         lowest, mean, weight = math.inf, 0.0, 1e-300
         for entry in range(np.uintp(starts[i]), np.uintp(starts[i + 1])):
             place = np.uintp(columns[entry])
-            price = cost[entry] - bias[place]
+            price = cost[entry] + bias[place]
             lowest = price if price < lowest else lowest
             mean, weight = mean + q[place] * price, weight + q[place]
         tree.urgency[i] = lowest - mean / weight
-    for i in np.argsort(tree.urgency):
-        supply = p[i]
-        while nodes[i].parent == _NONE:
-            best, best_entry = math.inf, _NONE
-            for entry in range(np.uintp(starts[i]), np.uintp(starts[i + 1])):
-                price = cost[entry] - bias[np.uintp(columns[entry])]
-                best_entry = _signed(entry) if price < best else best_entry
-                best = price if price < best else best
-            if best_entry == _NONE:
-                _attach(nodes, i, root, _NONE, supply, 0.0)
-                continue
-            column = m + columns[best_entry]
-            demand = nodes[column].flow
-            if demand <= supply:
-                _attach(nodes, column, i, best_entry, demand, -cost[best_entry])
-                supply -= demand
-                bias[column - m] = -math.inf
-            else:
-                _attach(nodes, i, column, best_entry, supply, cost[best_entry])
-                nodes[column].flow = demand - supply
+    return dearest
 
-    penalty = dearest * (m + n) if dearest > 0 else 1.0
+
+@inline
+def _start_greedily(
+    p: Floats,
+    q: Floats,
+    starts: Ints,
+    columns: Ints,
+    cost: Floats,
+    tree: Tree,
+    rows: Ints,
+    penalty: float,
+) -> None:
+    """Let each of the rows in turn fill the columns that suit it best."""
+    m, root, bias = len(p), len(p) + len(q), tree.column_bias
+    tree.following[root] = root
+    for j in range(len(q)):
+        tree.flow[m + j] = q[j]
+    for i in rows:
+        supply = p[i]
+        while True:
+            best_entry = _cheapest(cost, columns, starts[i], starts[i + 1], bias, penalty)
+            if not starts[i] <= best_entry < starts[i + 1] or bias[columns[best_entry]] == math.inf:
+                _stack(tree, i, root, _NONE, supply, 0.0)
+                break
+            column = m + columns[best_entry]
+            demand = tree.flow[column]
+            if demand > supply:
+                _stack(tree, i, column, best_entry, supply, cost[best_entry])
+                tree.flow[column] = demand - supply
+                break
+            _stack(tree, column, i, best_entry, demand, -cost[best_entry])
+            supply -= demand
+            bias[column - m] = math.inf
     for column in range(m, root):
-        if nodes[column].parent == _NONE:
-            _attach(nodes, column, root, _NONE, nodes[column].flow, -penalty)
-    child = nodes[root].first_child
-    while child != _NONE:
-        _refresh(tree, child)
-        child = nodes[child].next_sibling
-    return penalty
+        if bias[column - m] < math.inf:
+            _stack(tree, column, root, _NONE, tree.flow[column], -penalty)
+    _thread_stacked(tree, root)
+
+
+@inline
+def _stack(tree: Tree, node: int, parent: int, entry: int, flow: float, drop: float) -> None:
+    """Give a node its edge. Its parent has none yet, so it waits in a list that the root heads."""
+    tree.parent[node], tree.entry[node], tree.flow[node], tree.drop[node] = (
+        parent,
+        entry,
+        flow,
+        drop,
+    )
+    tree.following[node], tree.following[-1] = tree.following[-1], node
+
+
+@inline
+def _thread_stacked(tree: Tree, root: int) -> None:
+    """The list of `_stack` has each parent before its children."""
+    node = tree.following[root]
+    _link(tree, root, root)
+    while node != root:
+        parent, waiting = tree.parent[node], tree.following[node]
+        tree.depth[node] = tree.depth[parent] + 1
+        tree.potential[node] = tree.potential[parent] + tree.drop[node]
+        _link(tree, node, tree.following[parent])
+        _link(tree, parent, node)
+        node = waiting
 
 
 @inline
 def _pivot(tree: Tree, m: int, row: int, column: int, entry: int, cost: float) -> None:
     """Send flow round the cycle that the entry closes, and swap it for an edge that runs dry."""
-    nodes = tree.nodes
     row_limit = column_limit = math.inf
-    row_leaver = column_leaver = _NONE
-    row_side, column_side = row, column
+    row_side = row_leaver = _unsigned(row)
+    column_side = column_leaver = _unsigned(column)
     while row_side != column_side:
-        if nodes[row_side].depth >= nodes[column_side].depth:
-            if row_side < m and nodes[row_side].flow < row_limit:
-                row_limit, row_leaver = nodes[row_side].flow, row_side
-            row_side = nodes[row_side].parent
+        if tree.depth[row_side] >= tree.depth[column_side]:
+            if row_side < _unsigned(m) and tree.flow[row_side] < row_limit:
+                row_limit, row_leaver = tree.flow[row_side], row_side
+            row_side = tree.parent[row_side]
         else:
-            if column_side >= m and nodes[column_side].flow <= column_limit:
-                column_limit, column_leaver = nodes[column_side].flow, column_side
-            column_side = nodes[column_side].parent
-    amount = min(row_limit, column_limit)
-    _push(nodes, m, row, row_side, -amount)
-    _push(nodes, m, column, row_side, amount)
+            if column_side >= _unsigned(m) and tree.flow[column_side] <= column_limit:
+                column_limit, column_leaver = tree.flow[column_side], column_side
+            column_side = tree.parent[column_side]
+    flow = min(row_limit, column_limit)
+    _push(tree, m, _unsigned(row), row_side, -flow)
+    _push(tree, m, _unsigned(column), row_side, flow)
 
     if column_limit <= row_limit:
-        top, parent, leaver, drop = column, row, column_leaver, -cost
+        node, parent, leaver, drop = _unsigned(column), _unsigned(row), column_leaver, -cost
     else:
-        top, parent, leaver, drop = row, column, row_leaver, cost
+        node, parent, leaver, drop = _unsigned(row), _unsigned(column), row_leaver, cost
     # Turn the path from the entry to the leaving edge upside down.
-    node, flow = top, amount
-    while True:
-        old = nodes[node]
-        old_parent, old_entry, old_flow, old_drop = old.parent, old.entry, old.flow, old.drop
-        _detach(nodes, node)
-        _attach(nodes, node, parent, entry, flow, drop)
-        if node == leaver:
-            break
-        node, parent, entry, flow, drop = old_parent, node, old_entry, old_flow, -old_drop
-    _refresh(tree, top)
+    while parent != leaver:
+        above, tree.parent[node] = tree.parent[node], parent
+        tree.entry[node], entry = entry, tree.entry[node]
+        tree.flow[node], flow = flow, tree.flow[node]
+        tree.drop[node], drop = drop, -tree.drop[node]
+        _move_subtree(tree, node, parent)
+        node, parent = above, node
 
 
 @inline
-def _push(nodes: np.ndarray, m: int, node: int, ancestor: int, amount: float) -> None:
+def _push(tree: Tree, m: int, node: int, ancestor: int, amount: float) -> None:
     """Send `amount` up the tree, with the rows' edges and against the columns'."""
     while node != ancestor:
-        nodes[node].flow += amount if node < m else -amount
-        node = nodes[node].parent
+        tree.flow[node] += amount if node < _unsigned(m) else -amount
+        node = tree.parent[node]
 
 
 @inline
-def _attach(
-    nodes: np.ndarray, node: int, parent: int, entry: int, flow: float, drop: float
-) -> None:
-    child, sibling = nodes[node], nodes[parent].first_child
-    child.parent, child.entry, child.flow, child.drop = parent, entry, flow, drop
-    child.previous_sibling, child.next_sibling = _NONE, sibling
-    nodes[sibling].previous_sibling = node  # index -1 is the root, which has no use for siblings
-    nodes[parent].first_child = node
-
-
-@inline
-def _detach(nodes: np.ndarray, node: int) -> None:
-    child = nodes[node]
-    if child.previous_sibling == _NONE:
-        nodes[child.parent].first_child = child.next_sibling
-    else:
-        nodes[child.previous_sibling].next_sibling = child.next_sibling
-    nodes[child.next_sibling].previous_sibling = child.previous_sibling
-
-
-@inline
-def _refresh(tree: Tree, top: int) -> None:
-    """Recompute depths and potentials from `top` down."""
-    nodes, potential, node = tree.nodes, tree.potential, top
+def _move_subtree(tree: Tree, top: int, parent: int) -> None:
+    """Thread a subtree in after its new parent, and renew its depths and potentials."""
+    depth, potential = tree.depth, tree.potential
+    old_depth, new_depth, node = depth[top], depth[parent] + 1, top
     while True:
-        parent = nodes[node].parent
-        nodes[node].depth = nodes[parent].depth + 1
-        potential[node] = potential[parent] + nodes[node].drop
-        if nodes[node].first_child != _NONE:
-            node = nodes[node].first_child
-            continue
-        while node != top and nodes[node].next_sibling == _NONE:
-            node = nodes[node].parent
-        if node == top:
-            return
-        node = nodes[node].next_sibling
+        depth[node] += new_depth - old_depth
+        potential[node] = potential[tree.parent[node]] + tree.drop[node]
+        last, node = node, tree.following[node]
+        if depth[node] <= old_depth:
+            break
+    _link(tree, tree.preceding[top], node)
+    _link(tree, last, tree.following[parent])
+    _link(tree, parent, top)
+
+
+@inline
+def _link(tree: Tree, first: int, second: int) -> None:
+    tree.following[first], tree.preceding[second] = second, first

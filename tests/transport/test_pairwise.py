@@ -94,3 +94,29 @@ def test_unconverged_pairs_are_counted(monkeypatch):
 def test_bad_input(change, message):
     with pytest.raises(AcousticRotError, match=message):
         transport.pairwise_distances(**{"P": np.eye(2), "Q": None, "cost": np.eye(2)} | change)
+
+
+@pytest.mark.parametrize("lam", [0.3, 30])
+def test_a_shifted_quadratic_of_ones_own_is_euc(lam):
+    """It takes the warm start with φ'(0) ≠ 0, and np.where makes an array in compiled code."""
+    shifted = transport.Separable(
+        "shifted",
+        phi=lambda x: 1.5 * x * x - 2 * x,
+        phi_prime=lambda x: 3 * x - 2,
+        psi_prime=lambda t: (t + 2) / 3,
+        psi_second=lambda t: np.where(t > 0, 1 / 3, 1 / 3).item(),
+        clamped=True,
+    )
+    P, Q, cost = problem()
+    found = transport.pairwise_distances(P, Q, cost, shifted, lam)
+    np.testing.assert_allclose(found, one_by_one(P, Q, cost, "euc", 3 * lam), atol=1e-7)
+
+
+@pytest.mark.parametrize("metric", ["cityblock", "euclidean", "sqeuclidean"])
+def test_the_emd_ends_on_a_grid_full_of_ties(metric):
+    points = np.indices((20, 20)).reshape(2, -1).T / 19
+    cost, p = ot.dist(points, points, metric), np.full(400, 1 / 400)
+    q = np.random.default_rng(0).multinomial(400, p) / 400
+    solution = transport.solve(p, q, cost, "emd")
+    assert solution.n_iter < 20_000
+    assert solution.distance == pytest.approx(ot.emd2(p, q, cost), rel=1e-12)
