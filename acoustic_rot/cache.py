@@ -12,7 +12,7 @@ import time
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import platformdirs
@@ -23,7 +23,7 @@ from acoustic_rot._store import Arrays, Store
 from acoustic_rot.errors import AcousticRotError, warn
 
 # Raise a number when that stage's results change; its old entries are then never read.
-_VERSIONS = {"files": 3, "mixtures": 6, "spans": 1, "summaries": 1, "distances": 2, "baseline": 2}
+_VERSIONS = {"files": 4, "mixtures": 7, "spans": 2, "summaries": 2, "distances": 3, "baseline": 3}
 _OUR_FILE = re.compile(rf"[0-9a-f]{{40}}\.npz|\.[0-9a-f]{{16}}{re.escape(PARTIAL_SUFFIX)}")
 DEFAULT_LIMIT = 5.0  # GB
 _LEAST_BETWEEN_EVICTIONS = 250e6  # bytes written; each eviction lists every entry
@@ -80,20 +80,21 @@ class Cache(Store):
     def load(self, kind: str, key: str) -> Arrays | None:
         try:
             with (path := self._path(kind, key)).open("rb") as file, np.load(file) as stored:
-                arrays = dict(stored)
+                record = stored["record"]
             with suppress(OSError):  # it may be another user's
                 os.utime(path)
-            # Damage to the zip's directory can hide arrays without failing a checksum.
-            return arrays if list(arrays.pop("names")) == list(arrays) else None
+            return {name: record[name].copy() for name in record.dtype.names}
         except Exception:  # absent, or damaged in any of the ways that zip and NumPy can notice
             return None
 
     def save(self, kind: str, key: str, arrays: Arrays) -> None:
         path = self._path(kind, key)
-        members: dict[str, Any] = {"names": list(arrays), **arrays}
+        # As one record, since each member of a zip file costs more than a clip's numbers do.
+        fields = [(name, array.dtype, array.shape) for name, array in arrays.items()]
+        record = np.array(tuple(arrays.values()), fields)
         try:
             with atomic_path(path, durable=False) as temporary, temporary.open("wb") as file:
-                np.savez(file, **members)
+                np.savez(file, record=record)
                 self._written += file.tell()
         except AcousticRotError as error:
             raise AcousticRotError(
