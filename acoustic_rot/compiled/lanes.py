@@ -9,7 +9,8 @@ mask, which supports `&`, `|` and `~`.
 
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from itertools import accumulate, pairwise
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -48,10 +49,18 @@ register_model(_MaskType)(lambda manager, kind: models.PrimitiveModel(manager, k
 
 def lane_buffer(*shape: int) -> Floats:
     """Zeros of shape (*shape, WIDTH), aligned so that no lane value straddles a cache line."""
-    size = math.prod(shape) * WIDTH
-    spare = np.zeros(size + WIDTH)
-    start = -spare.ctypes.data // spare.itemsize % WIDTH
-    return spare[start : start + size].reshape(*shape, WIDTH)
+    return lane_buffers([shape])[0]
+
+
+def lane_buffers(shapes: Sequence[tuple[int, ...]]) -> list[Floats]:
+    """A `lane_buffer` of each shape, from one allocation."""
+    sizes = [math.prod(shape) * WIDTH for shape in shapes]
+    spare = np.zeros(sum(sizes) + WIDTH)
+    starts = accumulate(sizes, initial=-spare.ctypes.data // spare.itemsize % WIDTH)
+    return [
+        spare[start:end].reshape(*shape, WIDTH)
+        for shape, (start, end) in zip(shapes, pairwise(starts), strict=True)
+    ]
 
 
 @intrinsic

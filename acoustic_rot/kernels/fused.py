@@ -41,7 +41,7 @@ def learn_metrics(views: Views, labels: np.ndarray, shrinkage: float, threads: W
 
 def apply_metrics(views: Views, metrics: Metrics) -> Views:
     with one_blas_thread:
-        return dict(views) | {s: list(map(metric.apply, views[s])) for s, metric in metrics.items()}
+        return dict(views) | {s: metric.apply(views[s]) for s, metric in metrics.items()}
 
 
 def typicality(views: Views, metrics: Metrics) -> Floats | None:

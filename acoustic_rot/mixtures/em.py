@@ -17,6 +17,7 @@ from acoustic_rot.compiled.lanes import (
     as_lanes,
     full,
     lane_buffer,
+    lane_buffers,
     lane_max,
     lane_sum,
     maximum,
@@ -65,7 +66,7 @@ class _Workspace(NamedTuple):
 def _workspace(components: int, dimensions: int) -> _Workspace:
     groups, size = -(-components // WIDTH), -(-2 * dimensions // TILE_ROWS) * TILE_ROWS
     return _Workspace(
-        *(lane_buffer(*shape) for shape in [(size, groups), (groups,)] * 2),
+        *lane_buffers([(size, groups), (groups,)] * 2),
         statistics=lane_buffer(_CHUNK // WIDTH, size).reshape(_CHUNK, size),
         shares=lane_buffer(_CHUNK, groups),
         peaks=np.zeros(_CHUNK),

@@ -6,6 +6,7 @@ makes moving mass cheap along it, and dear along what tells classes apart.
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import accumulate, pairwise
 
 import numpy as np
 import scipy.linalg
@@ -29,8 +30,17 @@ class Metric:
     projection: Floats
     scale: Floats | None = None  # each feature's deviation, which models of format 1 lack
 
-    def apply(self, mixture: Centroids) -> Centroids:
-        return Centroids(mixture.weights, (mixture.means - self.centre) @ self.projection)
+    def apply(self, mixtures: Sequence[Centroids]) -> list[Centroids]:
+        mapped: list[Centroids] = []
+        for first in range(0, len(mixtures), _CLIPS_AT_ONCE):
+            some = mixtures[first : first + _CLIPS_AT_ONCE]
+            means = (np.concatenate([each.means for each in some]) - self.centre) @ self.projection
+            bounds = pairwise(accumulate((len(each.means) for each in some), initial=0))
+            mapped += [
+                Centroids(each.weights, means[a:b])
+                for each, (a, b) in zip(some, bounds, strict=True)
+            ]
+        return mapped
 
     def oddness(self, mixture: Centroids) -> float:
         """The clip's mean square deviation in all features, even those that the map drops."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from acoustic_rot._cluster import Cluster
 from acoustic_rot._files import refuse_inputs
-from acoustic_rot._limits import require_memory
+from acoustic_rot._limits import keep_freed_memory, require_memory
 from acoustic_rot._parallel import Workers
 from acoustic_rot._progress import progress
 from acoustic_rot._store import Arrays, digest
@@ -55,6 +55,7 @@ class Stages:
         self.workers = Cluster(settings.scheduler) if settings.scheduler else self.threads
 
     def __enter__(self) -> Self:
+        keep_freed_memory()
         self.store.begin_run()
         return self
 

@@ -13,7 +13,7 @@ def point(mean, drift=None):
 
 
 def cost(metric, a, b):
-    return ground_cost(metric.apply(point(a)), metric.apply(point(b)))[0, 0]
+    return ground_cost(*metric.apply([point(a), point(b)]))[0, 0]
 
 
 def test_a_learned_cost_discounts_what_varies_within_a_class():
@@ -42,7 +42,7 @@ def test_a_feature_that_barely_moved_in_training_does_not_take_over():
 def test_training_clips_are_equally_far_apart_at_any_scale(scale):
     means = scale * np.random.default_rng(0).normal(size=(300, 90))
     metric = LearnedCost(1, 0.5).learn([point(m) for m in means], np.arange(300) % 3, 0.25)
-    mapped = np.concatenate([metric.apply(point(mean)).means for mean in means])
+    mapped = np.concatenate([each.means for each in metric.apply(list(map(point, means)))])
     assert np.sqrt(np.mean(pdist(mapped) ** 2 / 2)) == pytest.approx(12, rel=0.01)
 
 

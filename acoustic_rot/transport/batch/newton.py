@@ -12,7 +12,7 @@ from acoustic_rot.compiled.lanes import (
     any_lane,
     as_lanes,
     full,
-    lane_buffer,
+    lane_buffers,
     maximum,
     minimum,
     sqrt,
@@ -63,7 +63,7 @@ def workspace(m: int, n: int) -> Workspace:
     # An odd width keeps a column from crowding one cache set, and pads the 2 × 2 tiles.
     width = n | 1
     shapes = [(m, width + n % 2 * 2)] * 5 + [(width + 1, width + 2)] + [(m,)] * 3 + [(n,)] * 6
-    return Workspace._make(lane_buffer(*shape) for shape in shapes)
+    return Workspace._make(lane_buffers(shapes))
 
 
 @kernel
