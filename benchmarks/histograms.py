@@ -1,6 +1,7 @@
 """Histograms beside POT on one core: many pairs, one small problem, one large EMD."""
 
 import warnings
+from functools import partial
 
 import numpy as np
 import ot
@@ -11,7 +12,15 @@ from acoustic_rot import transport
 from benchmarks.common import print_header, print_row, timed
 from benchmarks.large_transport import point_clouds
 
-SMALL_PROBLEMS = {"bskl": 0.1, "hell": 1, "euc": 1, "lpn:1.5": 1, "bis": 0.001, "lpqn:0.5": 0.01}
+SMALL_PROBLEMS = [
+    ("bskl", 0.1),
+    ("bskl", 0.03),
+    ("bskl", 0.01),
+    ("hell", 1),
+    ("lpn:1.5", 1),
+    ("bis", 0.001),
+    ("lpqn:0.5", 0.01),
+]
 
 
 def histograms(side: int, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -60,13 +69,13 @@ def main() -> None:
         for side, lam in ((4, 0.1), (4, 0.02), (8, 0.02), (28, 0.1), (28, 0.02)):
             many_scalings(side, lam)
         p, q, cost = point_clouds(16)
-        peer, _ = timed(lambda: ot.sinkhorn2(p, q, cost, SMALL_PROBLEMS["bskl"]), 200)
-        for name, lam in SMALL_PROBLEMS.items():
-            own, _ = timed(lambda: transport.solve(p, q, cost, name, lam), 200)  # noqa: B023
-            row(f"One `solve`, `{name}`, d = 16, against `sinkhorn2`", 1, own, peer)
+        for name, lam in SMALL_PROBLEMS:
+            peer, _ = timed(partial(ot.sinkhorn2, p, q, cost, lam if name == "bskl" else 0.1), 200)
+            own, _ = timed(partial(transport.solve, p, q, cost, name, lam), 1000)
+            row(f"One `solve`, `{name}`, λ = {lam:g}, d = 16", 1, own, peer)
         p, q, cost = point_clouds(3000)
-        own, _ = timed(lambda: transport.solve(p, q, cost, "emd"), 2)
-        peer, _ = timed(lambda: ot.emd2(p, q, cost, numItermax=10**8), 2)
+        own, _ = timed(lambda: transport.solve(p, q, cost, "emd"), 4)
+        peer, _ = timed(lambda: ot.emd2(p, q, cost, numItermax=10**8), 4)
         row("One `solve`, `emd`, d = 3000", 1, own, peer)
 
 

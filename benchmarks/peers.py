@@ -18,7 +18,7 @@ from threadpoolctl import threadpool_limits
 from acoustic_rot import FeatureExtractor, Mixture, ground_cost, pairwise_distances, transport
 from acoustic_rot.compiled.lanes import WIDTH
 from acoustic_rot.features.cepstra import floored, mfcc
-from acoustic_rot.features.spectrum import log_mel
+from acoustic_rot.features.spectrum import Analyser
 from acoustic_rot.mixtures.em import kmeans_start, run_em
 from acoustic_rot.transport.batch import newton
 from acoustic_rot.transport.grids import ALL, default_lam
@@ -140,8 +140,8 @@ def transport_tables(mixtures: list[Mixture]) -> None:
     )
 
 
-def arithmetic_limit() -> None:
-    """A Newton step's rate of arithmetic, beside that of a large matrix product."""
+def arithmetic_limit(frames: np.ndarray) -> None:
+    """The rates of arithmetic of a Newton step and of EM, beside that of a large matrix product."""
     n, groups = 16, 64
     # Counted from the source, a multiply-add as two: the links, their elimination, and 30 an entry.
     operations = n**2 * (n + 2) + n**3 / 3 + 4 * n**2 + 30 * n**2
@@ -160,11 +160,21 @@ def arithmetic_limit() -> None:
     step = timed(lambda: newton.solve_all(*arguments), 10)[0] / out.size / newton._MAX_STEPS
     square = np.ones((1500, 1500))
     peak = 2 * len(square) ** 3 / timed(lambda: square @ square, 5)[0]
-    print(
-        f"\nA 16 × 16 Newton step of `lpn:2` takes {1e6 * step:.2f} µs: "
-        f"{operations / step / 1e9:.0f} GFLOP/s, {operations / step / peak:.0%} "
-        f"of a matrix product's {peak / 1e9:.0f} GFLOP/s."
-    )
+    frames = (frames - frames.mean(axis=0)) / frames.std(axis=0)
+    start, rounds = kmeans_start(frames, n, seed=0, floor=1e-6), 75
+    em, _ = timed(lambda: run_em(frames, start, max_rounds=rounds, tol=0.0, floor=1e-6), 20)
+    print_header("Work", "µs", "GFLOP/s", f"Of a matrix product's {peak / 1e9:.0f}")
+    for work, count, seconds in (
+        ("A 16 × 16 Newton step of `lpn:2`", operations, step),
+        # Its two products alone: the exponentials are not counted.
+        (
+            "A round of EM, for each frame",
+            2 * 2 * n * 2 * frames.shape[1],
+            em / rounds / len(frames),
+        ),
+    ):
+        rate = count / seconds
+        print_row(work, f"{1e6 * seconds:.2f}", f"{rate / 1e9:.0f}", f"{rate / peak:.0%}")
 
 
 def em_row(label: str, frames: np.ndarray, rounds: int, repeats: int) -> None:
@@ -200,7 +210,7 @@ def mfcc_row() -> None:
         librosa.feature.delta(static, order=2)
 
     def ours() -> None:
-        mfcc(floored(np.concatenate(list(log_mel([sound], "rastamat"))), 80.0), "rastamat")
+        mfcc(floored(Analyser("rastamat", 40).frames(sound, last=True), 80.0), "rastamat")
 
     own, peer = timed(ours, 30)[0], timed(theirs, 30)[0]
     print_row(
@@ -228,10 +238,10 @@ def main() -> None:
     mixtures, data = real_mixtures(options)
     with threadpool_limits(1):
         transport_tables(mixtures)
-        arithmetic_limit()
         clips = data.dataset.clips
         paths = [clip.path for clip in clips if clip.label == clips[0].label]
         frames = FeatureExtractor(logmel=options.logmel).transform(paths)
+        arithmetic_limit(frames[0])
         print_header("Work", "Ours, ms", "Peer", "Peer, ms", "Speed-up")
         em_row("A clip's mixture, 75 rounds", frames[0], 75, repeats=10)
         em_row("A class of the baseline, 40 rounds", np.concatenate(frames), 40, repeats=2)

@@ -2,7 +2,9 @@
 
 import subprocess
 import sys
+from importlib import import_module
 from pathlib import Path
+from unittest.mock import Mock
 
 import nbclient
 import nbformat
@@ -74,3 +76,9 @@ def test_learning_atoms(tmp_path):
 
 def test_the_table_of_unfamiliar_clips(tones):
     assert run("unfamiliar.py", tones, "--known", "2", "--draws", "1")[2].endswith("| 100.0 |")
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in ROOT.glob("benchmarks/[a-z]*.py")))
+def test_a_benchmark_finds_what_it_imports(name, monkeypatch):
+    monkeypatch.setitem(sys.modules, "regot", Mock())  # only `make bench` installs it
+    assert import_module(f"benchmarks.{name}").__doc__
