@@ -6,7 +6,8 @@ whatever begins with an underscore, may change.
 
 from typing import TYPE_CHECKING
 
-from acoustic_rot._lazy import lazy_attributes
+from acoustic_rot.util.lazy import lazy_attributes
+from acoustic_rot.util.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from acoustic_rot import transport
@@ -26,8 +27,6 @@ if TYPE_CHECKING:
     from acoustic_rot.workflow.model import Model
     from acoustic_rot.workflow.search import search
     from acoustic_rot.workflow.train import train
-
-__version__ = "0.2.0"
 
 __all__ = [
     "AcousticRotError",

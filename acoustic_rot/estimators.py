@@ -15,10 +15,6 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, ClassifierMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
-from acoustic_rot._arrays import Floats
-from acoustic_rot._checks import check_choice, check_count, check_number
-from acoustic_rot._parallel import Workers, one_blas_thread
-from acoustic_rot._store import Store
 from acoustic_rot.classify import baseline
 from acoustic_rot.classify.machine import Decisions
 from acoustic_rot.classify.prediction import UNCALIBRATED
@@ -40,8 +36,12 @@ from acoustic_rot.mixtures.fitting import checked_frames, fit_mixture
 from acoustic_rot.mixtures.mixture import Mixture
 from acoustic_rot.mixtures.settings import MixtureSettings
 from acoustic_rot.mixtures.streams import STREAMS
+from acoustic_rot.runtime.store import Store
+from acoustic_rot.runtime.threads import Workers, one_blas_thread
 from acoustic_rot.settings import Settings
-from acoustic_rot.transport.separable import Separable
+from acoustic_rot.transport.regularizers.separable import Separable
+from acoustic_rot.util.arrays import Floats
+from acoustic_rot.util.checks import check_choice, check_count, check_number
 from acoustic_rot.workflow.model import Model
 from acoustic_rot.workflow.screening import screen, settle
 from acoustic_rot.workflow.stages import Stages

@@ -4,25 +4,24 @@ import tomllib
 from collections.abc import Callable, Mapping, Sequence
 from copy import copy
 from dataclasses import asdict, dataclass
-from importlib import resources
 from os import PathLike
 from pathlib import Path
 from typing import Any, ClassVar, TypeVar
 
-from acoustic_rot._checks import check_choice, check_count, check_number, suggestion
-from acoustic_rot._text import UnknownEncodingError, read_text
-from acoustic_rot.cache import DEFAULT_LIMIT
 from acoustic_rot.errors import AcousticRotError
 from acoustic_rot.features.settings import PAPER_BANDS, SHORTEST_WINDOW, FeatureSettings
+from acoustic_rot.files.encodings import UnknownEncodingError, read_text
 from acoustic_rot.mixtures.settings import MixtureSettings
 from acoustic_rot.mixtures.streams import STREAMS
-from acoustic_rot.transport.grids import ALL, default_grid, default_lam
-from acoustic_rot.transport.names import METHODS, parse_name
+from acoustic_rot.presets import PRESETS, read_preset
+from acoustic_rot.presets.lam_grids import ALL, default_grid, default_lam
+from acoustic_rot.runtime.cache import DEFAULT_LIMIT
+from acoustic_rot.transport.regularizers.names import METHODS, parse_name
+from acoustic_rot.util.checks import check_choice, check_count, check_number, suggestion
 
 Item = TypeVar("Item")
 
 CONFIG_VERSION = 1
-PRESETS = ("standard", "paper", "best")
 DEFAULT_GRID = (0.1, 1.0, 10.0, 100.0)
 _PLACES = ("jobs", "cache", "cache_limit", "scheduler")
 _MOST_GRID_POINTS = 20_000
@@ -91,8 +90,7 @@ class Settings:
         given = _read_config(Path(config)) if config is not None else {}
         given |= _known_keys({key: value for key, value in overrides.items() if value is not None})
         preset = _word(PRESETS)("preset", given.get("preset", "standard"))
-        text = resources.files("acoustic_rot").joinpath(f"presets/{preset}.toml").read_text("utf-8")
-        for name, value in (_known_keys(tomllib.loads(text)) | given).items():
+        for name, value in (_known_keys(read_preset(preset)) | given).items():
             object.__setattr__(self, name, _READERS[name](name, value))
         _ = self._feature_settings, self._mixture_settings  # these check their parts
         object.__setattr__(self, "_given", frozenset(given))

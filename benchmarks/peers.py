@@ -20,8 +20,8 @@ from acoustic_rot.compiled.lanes import WIDTH
 from acoustic_rot.features.cepstra import floored, mfcc
 from acoustic_rot.features.spectrum import Analyser
 from acoustic_rot.mixtures.em import kmeans_start, run_em
+from acoustic_rot.presets.lam_grids import ALL, default_lam
 from acoustic_rot.transport.batch import newton
-from acoustic_rot.transport.grids import ALL, default_lam
 from benchmarks.common import data_options, print_header, print_row, real_mixtures, timed
 
 SAMPLE = 1000

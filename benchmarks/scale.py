@@ -11,9 +11,9 @@ from pathlib import Path
 import numpy as np
 
 from acoustic_rot import Mixture, Settings, search
-from acoustic_rot._parallel import Workers
-from acoustic_rot.cache import Cache
 from acoustic_rot.classify.tuning import Tuner
+from acoustic_rot.runtime.cache import Cache
+from acoustic_rot.runtime.threads import Workers
 from benchmarks.common import (
     data_options,
     in_fresh_process,

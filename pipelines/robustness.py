@@ -17,10 +17,10 @@ import soxr
 from scipy import signal
 
 from acoustic_rot import Settings, train
-from acoustic_rot._tabular import csv_line
 from acoustic_rot.datasets.dataset import Dataset
 from acoustic_rot.datasets.folds import with_folds
 from acoustic_rot.datasets.layouts import Reader
+from acoustic_rot.files.tables import csv_line
 
 # libsndfile spreads its levels from 320 down to 32 kbit/s.
 MP3_AT_64_KBIT = {"bitrate_mode": "CONSTANT", "compression_level": (320 - 64) / (320 - 32)}

@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from helpers import PAPER_NAMES, random_mixtures
 
-from acoustic_rot import AcousticRotError, Model, Settings, _limits, pairwise_distances
+from acoustic_rot import AcousticRotError, Model, Settings, pairwise_distances
+from acoustic_rot.runtime import memory
 
 
 def test_a_huge_grid_is_refused():
@@ -56,10 +57,10 @@ def test_memory_limits_of_both_cgroup_versions(tmp_path, groups, file):
     for name, text in (files | {f"sys/fs/cgroup/{file}": "2000000000\n"}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
-    assert list(_limits._cgroup_limits(tmp_path)) == [2e9]
+    assert list(memory._cgroup_limits(tmp_path)) == [2e9]
 
 
 def test_slurms_own_limit(monkeypatch):
     monkeypatch.setenv("SLURM_MEM_PER_CPU", "100")
     monkeypatch.setenv("SLURM_CPUS_ON_NODE", "2")
-    assert _limits.usable_memory() == 0.8 * 200 * 2**20
+    assert memory.usable_memory() == 0.8 * 200 * 2**20

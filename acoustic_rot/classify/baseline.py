@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from acoustic_rot._arrays import Floats
 from acoustic_rot.mixtures.em import (
     Gaussians,
     kmeans_start,
@@ -13,6 +12,7 @@ from acoustic_rot.mixtures.em import (
     run_em,
 )
 from acoustic_rot.mixtures.fitting import thinned, usable_scale
+from acoustic_rot.util.arrays import Floats
 
 COMPONENTS = 16
 MAX_ROUNDS = 40

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from acoustic_rot._arrays import Floats, Ints
 from acoustic_rot.classify.machine import Decisions
+from acoustic_rot.util.arrays import Floats, Ints
 
 LEAST_CLIPS = 8
 # Evidence is the best sign of familiarity. The others count if so many deviations lower still.

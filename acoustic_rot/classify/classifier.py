@@ -3,8 +3,6 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from acoustic_rot._parallel import Workers, one_blas_thread
-from acoustic_rot._store import Store
 from acoustic_rot.classify.calibration import Calibration
 from acoustic_rot.classify.machine import Decisions, Machine
 from acoustic_rot.kernels.fused import (
@@ -17,6 +15,8 @@ from acoustic_rot.kernels.fused import (
     strips,
     typicality,
 )
+from acoustic_rot.runtime.store import Store
+from acoustic_rot.runtime.threads import Workers, one_blas_thread
 from acoustic_rot.transport.batch.solver import Solver
 
 

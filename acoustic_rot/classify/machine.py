@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from acoustic_rot._arrays import Floats, Ints
+from acoustic_rot.util.arrays import Floats, Ints
 
 
 class Decisions(NamedTuple):

@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from acoustic_rot._arrays import Floats, Ints
 from acoustic_rot.classify.calibration import Calibration, HeldOut
 from acoustic_rot.classify.classifier import Point
 from acoustic_rot.classify.machine import Decisions
+from acoustic_rot.util.arrays import Floats, Ints
 
 
 class Detail(NamedTuple):

@@ -12,9 +12,9 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import Ridge
 from sklearn.svm import SVC, LinearSVC
 
-from acoustic_rot._arrays import Floats, Ints
 from acoustic_rot.classify.machine import Machine
 from acoustic_rot.kernels.fused import strips
+from acoustic_rot.util.arrays import Floats, Ints
 
 # For each pair of classes. On an indefinite kernel LIBSVM is not sure to finish soon.
 SVM_MAX_ITER = 1_000_000

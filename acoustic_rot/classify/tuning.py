@@ -8,10 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from acoustic_rot._arrays import Floats, Ints
-from acoustic_rot._parallel import Workers, one_blas_thread
-from acoustic_rot._progress import progress
-from acoustic_rot._store import Store
 from acoustic_rot.classify.calibration import Calibration
 from acoustic_rot.classify.classifier import Classifier, Point
 from acoustic_rot.classify.machine import Decisions, Machine
@@ -39,8 +35,12 @@ from acoustic_rot.kernels.fused import (
     strips,
     typicality,
 )
+from acoustic_rot.runtime.progress import progress
+from acoustic_rot.runtime.store import Store
+from acoustic_rot.runtime.threads import Workers, one_blas_thread
 from acoustic_rot.settings import Settings
 from acoustic_rot.transport.batch.solver import Solver
+from acoustic_rot.util.arrays import Floats, Ints
 
 # With larger kernels, threads share one kernel instead of holding one each.
 _LARGE_KERNEL = 2**23

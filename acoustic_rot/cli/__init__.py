@@ -8,10 +8,11 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
-from acoustic_rot import __version__, _progress
 from acoustic_rot.cli import cache, demo, explain, fetch, kernel, predict, search, train
 from acoustic_rot.decoding.chatter import hushed
 from acoustic_rot.errors import AcousticRotError, AcousticRotWarning
+from acoustic_rot.runtime import progress
+from acoustic_rot.util.version import __version__
 
 _COMMANDS = (demo, search, train, predict, explain, kernel, fetch, cache)
 _EXAMPLES = """\
@@ -45,7 +46,7 @@ def main() -> None:
 def run(arguments: Sequence[str]) -> int:
     """Run one command and return its exit status."""
     options = _parser().parse_args(arguments)
-    token = _progress.shown.set(sys.stderr.isatty() and not options.quiet)
+    token = progress.shown.set(sys.stderr.isatty() and not options.quiet)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", AcousticRotWarning)
@@ -61,7 +62,7 @@ def run(arguments: Sequence[str]) -> int:
     except MemoryError:
         return _fail("out of memory; use fewer --jobs, or --landmarks N for many clips")
     finally:
-        _progress.shown.reset(token)
+        progress.shown.reset(token)
     return 0
 
 

@@ -17,7 +17,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
-    from acoustic_rot.cache import Cache, default_folder
+    from acoustic_rot.runtime.cache import Cache, default_folder
 
     cache = Cache(options.cache or default_folder())
     if options.action == "clear":

@@ -4,8 +4,8 @@ import sys
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from acoustic_rot._files import check_writable, refuse_inputs
 from acoustic_rot.cli.options import add_some, note
+from acoustic_rot.files.atomic import check_writable, refuse_inputs
 
 SUMMARY = "show a clip's nearest training clips, and draw how it maps onto the nearest"
 EXAMPLES = """\
@@ -27,7 +27,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
-    from acoustic_rot._tabular import tab_line
+    from acoustic_rot.files.tables import tab_line
     from acoustic_rot.report.figures import check_picture_name
     from acoustic_rot.report.plan_picture import Side, draw_plans, titled
     from acoustic_rot.workflow.explain import explain

@@ -4,9 +4,9 @@ import sys
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from acoustic_rot._files import check_writable, refuse_inputs
 from acoustic_rot.cli.options import add_some, note
 from acoustic_rot.errors import AcousticRotError, warn
+from acoustic_rot.files.atomic import check_writable, refuse_inputs
 
 SUMMARY = "label files, folders or datasets with a model"
 EXAMPLES = """\
@@ -45,9 +45,9 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
-    from acoustic_rot._checks import check_count
     from acoustic_rot.classify.prediction import UNCALIBRATED
     from acoustic_rot.report.predictions import format_predictions
+    from acoustic_rot.util.checks import check_count
     from acoustic_rot.workflow.model import Model
 
     top = None if options.top is None else check_count("--top", options.top)

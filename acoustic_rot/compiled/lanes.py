@@ -20,8 +20,8 @@ from numba.core import cgutils
 from numba.extending import models, overload, register_model
 from numba.np.arrayobj import populate_array
 
-from acoustic_rot._arrays import Floats
 from acoustic_rot.compiled.jit import OPTIONS, inline, intrinsic
+from acoustic_rot.util.arrays import Floats
 
 WIDTH = 8
 

@@ -4,9 +4,9 @@ BLAS first copies both factors into a layout of its own, which at these sizes ta
 its time.
 """
 
-from acoustic_rot._arrays import Floats
 from acoustic_rot.compiled.jit import inline
 from acoustic_rot.compiled.lanes import LaneArray
+from acoustic_rot.util.arrays import Floats
 
 # Six sums of lanes and the two factors fill AVX2's sixteen registers.
 TILE_ROWS = 6

@@ -5,12 +5,12 @@ import re
 from collections.abc import Iterator
 from pathlib import Path
 
-from acoustic_rot._text import read_text
 from acoustic_rot.datasets.names import is_recording
 from acoustic_rot.datasets.records import Record, heading, split_records
 from acoustic_rot.datasets.rows import Row, seconds
 from acoustic_rot.datasets.tables import column_positions, time_columns
 from acoustic_rot.errors import AcousticRotError, some, warn
+from acoustic_rot.files.encodings import read_text
 
 _SUFFIXES = (".txt", ".tsv", ".csv", ".lab")
 _LABELS = ("annotation", "label", "class", "species", "commonname", "calltype", "type", "tags")

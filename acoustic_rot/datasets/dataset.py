@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from acoustic_rot._arrays import Ints
 from acoustic_rot.datasets.source import Source
+from acoustic_rot.util.arrays import Ints
 
 
 class Clip(NamedTuple):

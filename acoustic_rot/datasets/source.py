@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import TypeAlias
 
-from acoustic_rot._arrays import Floats
+from acoustic_rot.util.arrays import Floats
 
 Span: TypeAlias = tuple[float, float]
 

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 import soundfile
 
-from acoustic_rot._arrays import Floats
-from acoustic_rot._files import atomic_path, write_text
 from acoustic_rot.datasets.layouts import SYNTHETIC_MARK
 from acoustic_rot.errors import AcousticRotError
+from acoustic_rot.files.atomic import atomic_path, write_text
+from acoustic_rot.util.arrays import Floats
 
 _RATE = 44_100
 _FOLDS = 4

@@ -5,12 +5,12 @@ import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from acoustic_rot._text import UnknownEncodingError, read_text
 from acoustic_rot.datasets.files import Finder
 from acoustic_rot.datasets.names import is_hidden, is_recording
 from acoustic_rot.datasets.records import Record, heading, split_records
 from acoustic_rot.datasets.rows import Row, fold_number, seconds
 from acoustic_rot.errors import AcousticRotError, some, warn
+from acoustic_rot.files.encodings import UnknownEncodingError, read_text
 
 LIST_COLUMNS = ("file", "label", "fold", "group")
 DCASE_COLUMNS = ("file", "label", "group")

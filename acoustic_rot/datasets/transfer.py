@@ -9,9 +9,9 @@ from pathlib import Path
 
 import requests
 
-from acoustic_rot import __version__
 from acoustic_rot.datasets.archives import Archive
 from acoustic_rot.errors import AcousticRotError, warn
+from acoustic_rot.util.version import __version__
 
 # Zenodo throttles the libraries' own names. Ranges count the stored bytes, so no compression.
 _HEADERS = {"User-Agent": f"acoustic-rot/{__version__}", "Accept-Encoding": "identity"}

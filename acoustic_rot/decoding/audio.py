@@ -11,13 +11,13 @@ import numpy as np
 import soundfile
 import soxr
 
-from acoustic_rot._arrays import Floats
 from acoustic_rot.decoding.chatter import hushed
 from acoustic_rot.decoding.ffmpeg import decode_with_ffmpeg, falls_short
 from acoustic_rot.decoding.framing import survey_mp3, survey_ogg
 from acoustic_rot.decoding.headers import survey_header
 from acoustic_rot.decoding.parts import DamageError, Part, PartFile, Survey
 from acoustic_rot.errors import BadFileError
+from acoustic_rot.util.arrays import Floats
 
 BLOCK_SAMPLES = 1 << 18
 LOUDEST = 1e30

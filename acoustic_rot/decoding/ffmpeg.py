@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from acoustic_rot._arrays import Floats
 from acoustic_rot.decoding.parts import DamageError, Part, PartFile
+from acoustic_rot.util.arrays import Floats
 
 # FFmpeg gets an open file and may use no protocol, so a playlist can reach nothing else.
 _OPTIONS = {"protocol_whitelist": "none"}

@@ -4,9 +4,9 @@ import functools
 
 import numpy as np
 
-from acoustic_rot._arrays import Floats
 from acoustic_rot.compiled.jit import kernel
 from acoustic_rot.features.settings import CEPSTRA, NEPERS_PER_DB
+from acoustic_rot.util.arrays import Floats
 
 _DELTA_REACH = 4
 

@@ -3,10 +3,10 @@
 import numpy as np
 import soxr
 
-from acoustic_rot._arrays import Floats
 from acoustic_rot.features.settings import SAMPLE_RATE, FeatureSettings
 from acoustic_rot.features.spectrum import SILENCE, Analyser
 from acoustic_rot.features.traits import Flaw
+from acoustic_rot.util.arrays import Floats
 
 # Unrelated channels keep at least 1 / their number of the power when they are averaged.
 _CANCELLED_SHARE = 0.01

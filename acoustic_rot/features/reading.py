@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from acoustic_rot._arrays import Bools, Floats
 from acoustic_rot.datasets.source import Samples, Source
 from acoustic_rot.decoding.audio import BLOCK_SAMPLES, LOUDEST, check_audio, read_audio
 from acoustic_rot.errors import BadFileError
@@ -16,6 +15,7 @@ from acoustic_rot.features.ear import Ear
 from acoustic_rot.features.settings import FRAMES_PER_SECOND, FeatureSettings
 from acoustic_rot.features.spectrogram_file import read_spectrogram
 from acoustic_rot.features.traits import Flaw, Traits
+from acoustic_rot.util.arrays import Bools, Floats
 
 
 class Extent(NamedTuple):

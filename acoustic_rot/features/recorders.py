@@ -6,8 +6,8 @@ Frequencies are places in the spectrogram, from 0 to 1. For audio, 200 Hz is at 
 
 import numpy as np
 
-from acoustic_rot._arrays import Floats
 from acoustic_rot.features.settings import NEPERS_PER_DB
+from acoustic_rot.util.arrays import Floats
 
 # A recorder changes a whole clip alike, so five seconds show the change as well as an hour does.
 _EXCERPT_FRAMES = 256

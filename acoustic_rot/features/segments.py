@@ -7,10 +7,10 @@ from itertools import islice
 import numpy as np
 import scipy.fft
 
-from acoustic_rot._arrays import Floats, Ints
 from acoustic_rot.compiled.elementary import exp
 from acoustic_rot.compiled.jit import summing_kernel
 from acoustic_rot.features.cepstra import cepstra
+from acoustic_rot.util.arrays import Floats, Ints
 
 SHORT_FRAMES = 50
 _LONG_FRAMES = 128

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from acoustic_rot._checks import check_choice, check_count, check_number
+from acoustic_rot.util.checks import check_choice, check_count, check_number
 
 SAMPLE_RATE = 44_100
 FRAME_LENGTH = 1764

@@ -6,9 +6,9 @@ from tokenize import TokenError
 
 import numpy as np
 
-from acoustic_rot._arrays import Floats
 from acoustic_rot.errors import AcousticRotError, BadFileError
 from acoustic_rot.features.settings import NEPERS_PER_DB, SCALES
+from acoustic_rot.util.arrays import Floats
 
 _NEPERS = {"log2": math.log(2), "ln": 1.0, "log10": math.log(10), "db": NEPERS_PER_DB}
 # Zero power is legitimate, and is read as this.

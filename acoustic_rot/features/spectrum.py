@@ -5,7 +5,6 @@ import functools
 import numpy as np
 import scipy.fft
 
-from acoustic_rot._arrays import Floats, Ints
 from acoustic_rot.compiled.jit import kernel, summing_kernel
 from acoustic_rot.features.settings import (
     FFT_LENGTH,
@@ -14,6 +13,7 @@ from acoustic_rot.features.settings import (
     PAPER_BANDS,
     SAMPLE_RATE,
 )
+from acoustic_rot.util.arrays import Floats, Ints
 
 # As many frames as stay in the processor's cache from windowing to filtering.
 _FRAMES_AT_ONCE = 16

@@ -9,9 +9,9 @@ from importlib import resources
 
 import numpy as np
 
-from acoustic_rot._arrays import Floats, Ints
 from acoustic_rot.compiled.jit import kernel, summing_kernel
 from acoustic_rot.features.segments import SHORT_FRAMES, even_edges, grouped, segment_count
+from acoustic_rot.util.arrays import Floats, Ints
 
 PATCH = 8  # frames, and bands
 MOST_BANDS = 64

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from acoustic_rot._arrays import Floats
 from acoustic_rot.features.settings import NEPERS_PER_DB
 from acoustic_rot.features.spectrum import mel_edges
+from acoustic_rot.util.arrays import Floats
 
 # Natural spectra seldom fall this far below their strongest band; a resampler's stop band does.
 _EMPTY_DB = 70

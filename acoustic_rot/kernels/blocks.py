@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from acoustic_rot._arrays import Ints
 from acoustic_rot.compiled.lanes import WIDTH
 from acoustic_rot.mixtures.centroids import AnyMixture
 from acoustic_rot.mixtures.cost import CostTiles, Stack
 from acoustic_rot.transport.batch.solver import Distances, Problems, Solver
+from acoustic_rot.util.arrays import Ints
 
 _BLOCK_SIDE = 256
 # Components on each side of a tile of ground costs: enough for BLAS to run near its peak.

@@ -8,13 +8,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from acoustic_rot._arrays import Floats
-from acoustic_rot._files import atomic_path, write_text
-from acoustic_rot._limits import require_memory
-from acoustic_rot._tabular import csv_line, json_text
 from acoustic_rot.errors import AcousticRotError
+from acoustic_rot.files.atomic import atomic_path, write_text
+from acoustic_rot.files.tables import csv_line, json_text
 from acoustic_rot.kernels.fused import FusedMatrix, exponential_kernel, strips
 from acoustic_rot.kernels.matlab import text_variable
+from acoustic_rot.runtime.memory import require_memory
+from acoustic_rot.util.arrays import Floats
 
 KERNEL_VERSION = 1
 _MOST_MAT_BYTES = 2**31

@@ -6,13 +6,13 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from acoustic_rot._arrays import Floats, Ints
-from acoustic_rot._parallel import Workers, one_blas_thread
-from acoustic_rot._store import Store
 from acoustic_rot.kernels.matrix import BlockMatrix, compute_matrices
 from acoustic_rot.mixtures.metric import LearnedCost, Metric
 from acoustic_rot.mixtures.streams import STREAMS
+from acoustic_rot.runtime.store import Store
+from acoustic_rot.runtime.threads import Workers, one_blas_thread
 from acoustic_rot.transport.batch.solver import Solver
+from acoustic_rot.util.arrays import Floats, Ints
 
 # For each stream, a mixture of that stream's kind for each clip.
 Views: TypeAlias = Mapping[str, Sequence[Any]]

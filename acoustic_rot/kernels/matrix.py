@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from acoustic_rot._arrays import Floats, Ints
-from acoustic_rot._parallel import Workers, one_blas_thread
-from acoustic_rot._progress import progress
-from acoustic_rot._store import Arrays, Store, digest
 from acoustic_rot.kernels.blocks import partition, solve_block
 from acoustic_rot.mixtures.centroids import AnyMixture, Centroids
 from acoustic_rot.mixtures.cost import Stack, check_comparable
+from acoustic_rot.runtime.progress import progress
+from acoustic_rot.runtime.store import Arrays, Store, digest
+from acoustic_rot.runtime.threads import Workers, one_blas_thread
 from acoustic_rot.transport.batch.solver import Distances, Solver
+from acoustic_rot.util.arrays import Floats, Ints
 
 _HELD_IN_MEMORY = 2**22
 

@@ -5,15 +5,15 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from acoustic_rot._arrays import Floats
-from acoustic_rot._limits import require_memory
-from acoustic_rot._parallel import Workers
 from acoustic_rot.errors import AcousticRotError, ConvergenceWarning
 from acoustic_rot.kernels.blocks import solve_block
 from acoustic_rot.kernels.matrix import Layout
 from acoustic_rot.mixtures.mixture import Mixture
+from acoustic_rot.runtime.memory import require_memory
+from acoustic_rot.runtime.threads import Workers
 from acoustic_rot.transport.batch.solver import Solver
-from acoustic_rot.transport.separable import Separable
+from acoustic_rot.transport.regularizers.separable import Separable
+from acoustic_rot.util.arrays import Floats
 
 
 def pairwise_distances(

@@ -4,8 +4,8 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from acoustic_rot._arrays import Floats
 from acoustic_rot.mixtures.mixture import Mixture
+from acoustic_rot.util.arrays import Floats
 
 _ROUNDS = 5
 # Lighter components change no distance, and would only slow the solvers.

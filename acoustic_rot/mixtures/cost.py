@@ -12,12 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from acoustic_rot._arrays import Floats
 from acoustic_rot.compiled.jit import inline, kernel, summing_kernel
 from acoustic_rot.compiled.lanes import WIDTH, any_lane, as_lanes, lane_buffer, sqrt
 from acoustic_rot.errors import AcousticRotError
 from acoustic_rot.mixtures.centroids import AnyMixture, Centroids
 from acoustic_rot.mixtures.mixture import Mixture
+from acoustic_rot.util.arrays import Floats
 
 # A square this small, next to the terms that cancelled, is computed again from the definition.
 _CANCELLED = 1e-6

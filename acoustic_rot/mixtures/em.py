@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from acoustic_rot._arrays import Floats
 from acoustic_rot.compiled.elementary import exp, log
 from acoustic_rot.compiled.jit import inline, kernel, summing_kernel
 from acoustic_rot.compiled.lanes import (
@@ -23,6 +22,7 @@ from acoustic_rot.compiled.lanes import (
     maximum,
 )
 from acoustic_rot.compiled.products import TILE_ROWS, add_product
+from acoustic_rot.util.arrays import Floats
 
 _CHUNK = 4 * TILE_ROWS
 _KMEANS_ROUNDS = 10

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from acoustic_rot._arrays import Floats
 from acoustic_rot.errors import AcousticRotError
 from acoustic_rot.mixtures.em import Gaussians, kmeans_start, run_em
 from acoustic_rot.mixtures.mixture import Mixture
 from acoustic_rot.mixtures.settings import MixtureSettings
+from acoustic_rot.util.arrays import Floats
 
 # Longer clips are thinned, which bounds time and memory. This is 20 minutes of MFCCs.
 _MOST_FRAMES = 60_000

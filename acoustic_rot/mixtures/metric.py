@@ -11,9 +11,9 @@ from itertools import accumulate, pairwise
 import numpy as np
 import scipy.linalg
 
-from acoustic_rot._arrays import Floats
 from acoustic_rot.mixtures.centroids import Centroids
 from acoustic_rot.mixtures.fitting import usable_scale
+from acoustic_rot.util.arrays import Floats
 
 _MOST_DIMENSIONS = 64
 # The map is scaled so that this is the typical cost between two training clips. One τ then suits

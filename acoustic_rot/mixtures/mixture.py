@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from acoustic_rot._arrays import Floats
 from acoustic_rot.errors import AcousticRotError
+from acoustic_rot.util.arrays import Floats
 
 # Wide enough for weights that were rounded to float32 or to six decimals.
 _WEIGHT_SUM_TOLERANCE = 1e-4

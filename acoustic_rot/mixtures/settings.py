@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from acoustic_rot._checks import check_count, check_number
+from acoustic_rot.util.checks import check_count, check_number
 
 MOST_COMPONENTS = 256
 

@@ -5,8 +5,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from acoustic_rot._arrays import Floats, Ints
-from acoustic_rot._store import Arrays
 from acoustic_rot.features import segments, texture
 from acoustic_rot.features.cepstra import mfcc
 from acoustic_rot.mixtures.centroids import AnyMixture, Centroids, cluster
@@ -14,6 +12,8 @@ from acoustic_rot.mixtures.fitting import fit_mixture
 from acoustic_rot.mixtures.metric import LearnedCost
 from acoustic_rot.mixtures.mixture import Mixture
 from acoustic_rot.mixtures.settings import MixtureSettings
+from acoustic_rot.runtime.store import Arrays
+from acoustic_rot.util.arrays import Floats, Ints
 
 # A segment's mass is its power to this exponent, about as the ear judges loudness.
 _LOUDNESS_EXPONENT = 0.3

@@ -8,9 +8,9 @@ import soundfile
 import soxr
 from matplotlib.image import imsave
 
-from acoustic_rot._arrays import Floats
 from acoustic_rot.features.settings import FRAMES_PER_SECOND
 from acoustic_rot.report.figures import data_url, spectrogram_style
+from acoustic_rot.util.arrays import Floats
 
 EXCERPT_SECONDS = 10
 _RATE = 32_000

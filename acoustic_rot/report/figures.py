@@ -12,12 +12,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.text import Text
 
-from acoustic_rot._arrays import Floats
-from acoustic_rot._files import atomic_path
-from acoustic_rot._tabular import printable
 from acoustic_rot.errors import AcousticRotError, warn
 from acoustic_rot.features.segments import grouped
 from acoustic_rot.features.settings import NEPERS_PER_DB
+from acoustic_rot.files.atomic import atomic_path
+from acoustic_rot.files.tables import printable
+from acoustic_rot.util.arrays import Floats
 
 _FORMATS = (".png", ".svg", ".pdf")
 _SHOWN_DB = 65

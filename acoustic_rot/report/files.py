@@ -6,9 +6,9 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from acoustic_rot._files import write_text
-from acoustic_rot._tabular import csv_line, json_text, tab_line
 from acoustic_rot.errors import some, warn
+from acoustic_rot.files.atomic import write_text
+from acoustic_rot.files.tables import csv_line, json_text, tab_line
 from acoustic_rot.report.exhibits import Mistake
 from acoustic_rot.report.page import KernelPicture, render_page
 

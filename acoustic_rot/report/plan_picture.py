@@ -10,9 +10,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from acoustic_rot._arrays import Floats, Ints
 from acoustic_rot.features.reading import Sound
 from acoustic_rot.report.figures import MOST_COLUMNS, draw_spectrogram, plain, save_figure
+from acoustic_rot.util.arrays import Floats, Ints
 
 _STRIP = 0.14  # of a panel's height
 _WIDEST_RIBBON = 0.12  # of its width, for all the mass

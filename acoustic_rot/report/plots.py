@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 from matplotlib.image import imsave
 from matplotlib.patches import Rectangle
 
-from acoustic_rot._arrays import Floats
 from acoustic_rot.report.figures import as_png, data_url
+from acoustic_rot.util.arrays import Floats
 
 _MOST_PIXELS = 800
 _MOST_PANELS, _MOST_TICKS = 8, 7

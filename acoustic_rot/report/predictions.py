@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from itertools import islice
 from typing import Any
 
-from acoustic_rot._tabular import csv_line, json_text, tab_line
 from acoustic_rot.classify.prediction import Prediction
+from acoustic_rot.files.tables import csv_line, json_text, tab_line
 
 
 def format_predictions(

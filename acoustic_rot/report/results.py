@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from acoustic_rot import __version__
 from acoustic_rot.classify.classifier import Point
 from acoustic_rot.classify.outcomes import Outcome, balanced_accuracy, mean_accuracy
 from acoustic_rot.classify.tuning import Tally
 from acoustic_rot.datasets.dataset import Dataset
 from acoustic_rot.errors import BadFile
 from acoustic_rot.report.scores import Scorer
+from acoustic_rot.util.version import __version__
 
 RESULTS_VERSION = 1
 BASELINE = "gmm"

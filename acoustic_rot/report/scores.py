@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from acoustic_rot._arrays import Floats, Ints
 from acoustic_rot.classify.outcomes import Outcome, balanced_accuracy, mean_accuracy
 from acoustic_rot.datasets.dataset import Dataset
 from acoustic_rot.report.uncertainty import Scored, difference_interval, interval, paired_p_value
+from acoustic_rot.util.arrays import Floats, Ints
 
 _SCORES = (
     *("accuracy", "balanced_accuracy", "majority_share", "interval", "versus_baseline"),

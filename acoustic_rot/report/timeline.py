@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 
-from acoustic_rot._arrays import Floats
 from acoustic_rot.classify.prediction import Prediction
 from acoustic_rot.report.figures import draw_spectrogram, plain, save_figure
+from acoustic_rot.util.arrays import Floats
 
 _MOST_CLASSES = 12
 

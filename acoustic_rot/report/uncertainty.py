@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from acoustic_rot._arrays import Floats
 from acoustic_rot.features.segments import even_edges
+from acoustic_rot.util.arrays import Floats
 
 _RESAMPLES = 2000
 # A few recordings that agree do not show that all would. So the variance is estimated as if this

@@ -2,18 +2,18 @@
 
 from typing import TYPE_CHECKING
 
-from acoustic_rot._lazy import lazy_attributes
+from acoustic_rot.util.lazy import lazy_attributes
 
 if TYPE_CHECKING:
-    from acoustic_rot.transport.dual import project, solve
     from acoustic_rot.transport.pairwise import pairwise_distances
+    from acoustic_rot.transport.penalized import project, solve
     from acoustic_rot.transport.primal import solve_primal
-    from acoustic_rot.transport.quadratic import Quadratic
-    from acoustic_rot.transport.regularizers import regularizer
-    from acoustic_rot.transport.separable import Separable
+    from acoustic_rot.transport.regularizers.built_in import regularizer
+    from acoustic_rot.transport.regularizers.quadratic import Quadratic
+    from acoustic_rot.transport.regularizers.separable import Separable
+    from acoustic_rot.transport.regularizers.weighted import Weighted
     from acoustic_rot.transport.solution import Solution
-    from acoustic_rot.transport.stopping import Stopping
-    from acoustic_rot.transport.weighted import Weighted
+    from acoustic_rot.transport.solvers.stopping import Stopping
 
 __all__ = [
     "Quadratic",
@@ -31,15 +31,15 @@ __all__ = [
 __getattr__ = lazy_attributes(
     __name__,
     {
-        "Quadratic": "quadratic",
-        "Separable": "separable",
+        "Quadratic": "regularizers.quadratic",
+        "Separable": "regularizers.separable",
         "Solution": "solution",
-        "Stopping": "stopping",
-        "Weighted": "weighted",
+        "Stopping": "solvers.stopping",
+        "Weighted": "regularizers.weighted",
         "pairwise_distances": "pairwise",
-        "project": "dual",
-        "regularizer": "regularizers",
-        "solve": "dual",
+        "project": "penalized",
+        "regularizer": "regularizers.built_in",
+        "solve": "penalized",
         "solve_primal": "primal",
     },
 )

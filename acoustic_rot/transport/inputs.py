@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from acoustic_rot._arrays import Floats
 from acoustic_rot.errors import AcousticRotError
+from acoustic_rot.util.arrays import Floats
 
 MOST_ENTRIES = 2**28
 # Totals may differ by as much as rounding to float32 explains.

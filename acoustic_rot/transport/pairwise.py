@@ -10,20 +10,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from acoustic_rot._arrays import Floats, Ints
-from acoustic_rot._checks import check_number
-from acoustic_rot._limits import require_memory
-from acoustic_rot._parallel import Workers
 from acoustic_rot.compiled.lanes import WIDTH
 from acoustic_rot.errors import AcousticRotError, ConvergenceWarning
+from acoustic_rot.runtime.memory import require_memory
+from acoustic_rot.runtime.threads import Workers
 from acoustic_rot.transport import inputs
-from acoustic_rot.transport.batch.shared_scaling import SharedScaling
+from acoustic_rot.transport.batch.shared_sinkhorn import SharedScaling
 from acoustic_rot.transport.batch.solver import Problems, Solver
-from acoustic_rot.transport.dual import solve_quietly
-from acoustic_rot.transport.regularizers import regularizer as named
-from acoustic_rot.transport.separable import Separable
+from acoustic_rot.transport.penalized import solve_quietly
+from acoustic_rot.transport.regularizers.built_in import regularizer as named
+from acoustic_rot.transport.regularizers.separable import Separable
 from acoustic_rot.transport.solution import Solution
-from acoustic_rot.transport.task import Options
+from acoustic_rot.transport.solvers.preparation import Options
+from acoustic_rot.util.arrays import Floats, Ints
+from acoustic_rot.util.checks import check_number
 
 # Past this many entries of a plan, eight problems at once no longer fit the processor's cache.
 _MOST_BATCHED_ENTRIES = 200 * 200

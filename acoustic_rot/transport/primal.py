@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from acoustic_rot._checks import check_number
-from acoustic_rot.transport.penalty import Penalty, Regularizer
-from acoustic_rot.transport.problem import vetting_if_needed
+from acoustic_rot.transport.reduction.reduced_problem import vetting_if_needed
+from acoustic_rot.transport.regularizers.kinds import Regularizer
 from acoustic_rot.transport.solution import Iterate, Solution
-from acoustic_rot.transport.stopping import Stopping
-from acoustic_rot.transport.task import Options, Task, reported
+from acoustic_rot.transport.solvers.method_choice import Penalty
+from acoustic_rot.transport.solvers.preparation import Options, PreparedProblem, reported
+from acoustic_rot.transport.solvers.stopping import Stopping
+from acoustic_rot.util.checks import check_number
 
 _MOST_SOLVES = 200
 _DISTANCE_TOLERANCE = 1e-8
@@ -44,35 +45,35 @@ def solve_primal(
     alpha = check_number("alpha", alpha, zero=True, infinite=True)
 
     def attempt(thorough: bool) -> Solution:
-        task = Task(p, q, cost, regularizer, prior, options, thorough)
-        if task.penalty is None or alpha == math.inf:
-            return task.solution(task.solve_at(0.0), 0.0)
-        return task.solution(*_bisect(task, task.penalty, alpha))
+        prepared = PreparedProblem(p, q, cost, regularizer, prior, options, thorough)
+        if prepared.penalty is None or alpha == math.inf:
+            return prepared.solution(prepared.solve_at(0.0), 0.0)
+        return prepared.solution(*_bisect(prepared, prepared.penalty, alpha))
 
     return reported(vetting_if_needed(attempt))
 
 
-def _bisect(task: Task, penalty: Penalty, alpha: float) -> tuple[Iterate, float]:
+def _bisect(prepared: PreparedProblem, penalty: Penalty, alpha: float) -> tuple[Iterate, float]:
     def information(iterate: Iterate) -> float:
-        shift = 0.0 if task.prior_pull is None else float(task.prior_pull @ iterate.mass)
+        shift = 0.0 if prepared.prior_pull is None else float(prepared.prior_pull @ iterate.mass)
         return penalty.value(iterate.mass) - shift
 
-    within = task.solve_at(math.inf)
+    within = prepared.solve_at(math.inf)
     if alpha == 0:
         return within, math.inf
-    budget, beyond = information(within) + alpha, task.solve_at(0.0)
+    budget, beyond = information(within) + alpha, prepared.solve_at(0.0)
     if information(beyond) <= budget:
         return beyond._replace(converged=beyond.converged and within.converged), 0.0
 
     # The answer lies between the costs of a plan within the budget and of one beyond it.
-    spread = float((within.mass - beyond.mass) @ task.cost)
-    enough = _DISTANCE_TOLERANCE * max(spread, 1e-6 * float(np.abs(within.mass @ task.cost)))
+    spread = float((within.mass - beyond.mass) @ prepared.cost)
+    enough = _DISTANCE_TOLERANCE * max(spread, 1e-6 * float(np.abs(within.mass @ prepared.cost)))
     low, high, lam = 0.0, math.inf, spread / alpha
     n_iter, converged = within.n_iter, within.converged
     for _ in range(_MOST_SOLVES):
-        if (within.mass - beyond.mass) @ task.cost <= enough or high < low * (1 + 1e-10):
+        if (within.mass - beyond.mass) @ prepared.cost <= enough or high < low * (1 + 1e-10):
             return Iterate(within.mass, converged, n_iter), high
-        trial = task.solve_at(lam)
+        trial = prepared.solve_at(lam)
         n_iter, converged = n_iter + trial.n_iter, converged and trial.converged
         if information(trial) <= budget:
             within, high = trial, lam

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from acoustic_rot._arrays import Floats
+from acoustic_rot.util.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,9 +5,6 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from acoustic_rot._arrays import Floats
-from acoustic_rot._progress import progress
-from acoustic_rot._store import Arrays, digest
 from acoustic_rot.classify import baseline
 from acoustic_rot.classify.baseline import Standardization
 from acoustic_rot.classify.outcomes import Outcome
@@ -18,6 +15,9 @@ from acoustic_rot.features.reading import Sound, read_log_mel
 from acoustic_rot.features.settings import PAPER_BANDS
 from acoustic_rot.mixtures.em import Gaussians
 from acoustic_rot.mixtures.fitting import thinned
+from acoustic_rot.runtime.progress import progress
+from acoustic_rot.runtime.store import Arrays, digest
+from acoustic_rot.util.arrays import Floats
 from acoustic_rot.workflow.recipe import Recipe
 from acoustic_rot.workflow.stages import Data, Stages, entry_key
 

@@ -7,10 +7,6 @@ from typing import NamedTuple
 import numpy as np
 
 from acoustic_rot import transport
-from acoustic_rot._arrays import Floats
-from acoustic_rot._checks import check_count
-from acoustic_rot._parallel import Workers, one_blas_thread
-from acoustic_rot._store import Store
 from acoustic_rot.datasets.layouts import named_clip
 from acoustic_rot.datasets.source import Source
 from acoustic_rot.errors import AcousticRotError, warn
@@ -22,6 +18,10 @@ from acoustic_rot.mixtures.cost import ground_cost
 from acoustic_rot.mixtures.streams import STREAMS
 from acoustic_rot.report.figures import MOST_COLUMNS
 from acoustic_rot.report.plan_picture import Flow
+from acoustic_rot.runtime.store import Store
+from acoustic_rot.runtime.threads import Workers, one_blas_thread
+from acoustic_rot.util.arrays import Floats
+from acoustic_rot.util.checks import check_count
 from acoustic_rot.workflow.model import Model
 from acoustic_rot.workflow.recipe import Recipe
 

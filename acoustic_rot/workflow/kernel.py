@@ -3,11 +3,11 @@
 from pathlib import Path
 from typing import Any
 
-from acoustic_rot._files import check_writable
 from acoustic_rot.datasets.dataset import Dataset
 from acoustic_rot.datasets.folds import check_test_set
 from acoustic_rot.datasets.objects import AnyPath
 from acoustic_rot.errors import AcousticRotError, warn
+from acoustic_rot.files.atomic import check_writable
 from acoustic_rot.kernels.export import Export, Side, check_target, files_of, write_kernel
 from acoustic_rot.kernels.fused import any_learned, apply_metrics, fused_matrices, learn_metrics
 from acoustic_rot.kernels.pairwise import warn_unconverged

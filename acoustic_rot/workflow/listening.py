@@ -3,10 +3,10 @@
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
-from acoustic_rot._parallel import Workers
 from acoustic_rot.datasets.source import Source
 from acoustic_rot.features.reading import Sound, listen
 from acoustic_rot.features.settings import FeatureSettings
+from acoustic_rot.runtime.threads import Workers
 
 Result = TypeVar("Result")
 

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from acoustic_rot._arrays import Floats
 from acoustic_rot.classify.outcomes import Outcome
 from acoustic_rot.datasets.dataset import Clip
 from acoustic_rot.datasets.source import Source
@@ -15,6 +14,7 @@ from acoustic_rot.features.ear import pick_channel
 from acoustic_rot.features.reading import cut_spans, listen
 from acoustic_rot.report.exhibits import EXCERPT_SECONDS, Exhibit, Mistake
 from acoustic_rot.report.results import System
+from acoustic_rot.util.arrays import Floats
 from acoustic_rot.workflow.listening import indices_by_origin
 from acoustic_rot.workflow.stages import Data, Stages
 

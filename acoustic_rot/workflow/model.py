@@ -8,11 +8,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from acoustic_rot._arrays import Floats
-from acoustic_rot._checks import check_number
-from acoustic_rot._parallel import Workers
-from acoustic_rot._progress import progress
-from acoustic_rot._store import Store
 from acoustic_rot.classify.classifier import Classifier
 from acoustic_rot.classify.machine import Decisions
 from acoustic_rot.classify.prediction import UNCALIBRATED, UNKNOWN, Prediction
@@ -28,6 +23,11 @@ from acoustic_rot.features.traits import Traits
 from acoustic_rot.kernels.fused import ROWS_AT_ONCE, Views
 from acoustic_rot.kernels.pairwise import warn_unconverged
 from acoustic_rot.mixtures.centroids import AnyMixture
+from acoustic_rot.runtime.progress import progress
+from acoustic_rot.runtime.store import Store
+from acoustic_rot.runtime.threads import Workers
+from acoustic_rot.util.arrays import Floats
+from acoustic_rot.util.checks import check_number
 from acoustic_rot.workflow.conditions import Conditions, warn_of_flaws
 from acoustic_rot.workflow.listening import map_sounds
 from acoustic_rot.workflow.recipe import Recipe

@@ -9,22 +9,22 @@ from typing import Any
 
 import numpy as np
 
-from acoustic_rot._checks import check_choice, check_number
-from acoustic_rot._files import atomic_path
-from acoustic_rot._limits import require_memory
-from acoustic_rot._store import Arrays
-from acoustic_rot._tabular import json_text
 from acoustic_rot.classify.calibration import Calibration
 from acoustic_rot.classify.classifier import Classifier, Point
 from acoustic_rot.classify.machine import Machine
 from acoustic_rot.datasets.source import Source
 from acoustic_rot.errors import AcousticRotError
 from acoustic_rot.features.settings import FeatureSettings
+from acoustic_rot.files.atomic import atomic_path
+from acoustic_rot.files.tables import json_text
 from acoustic_rot.mixtures.centroids import AnyMixture
 from acoustic_rot.mixtures.metric import Metric
 from acoustic_rot.mixtures.mixture import Mixture
 from acoustic_rot.mixtures.settings import MixtureSettings
 from acoustic_rot.mixtures.streams import STREAMS
+from acoustic_rot.runtime.memory import require_memory
+from acoustic_rot.runtime.store import Arrays
+from acoustic_rot.util.checks import check_choice, check_number
 from acoustic_rot.workflow.conditions import Conditions
 from acoustic_rot.workflow.model import Model
 from acoustic_rot.workflow.recipe import Recipe

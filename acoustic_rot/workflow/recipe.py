@@ -4,7 +4,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from acoustic_rot._arrays import Floats
 from acoustic_rot.features.cepstra import floored
 from acoustic_rot.features.recorders import rerecorded
 from acoustic_rot.features.settings import FeatureSettings
@@ -12,6 +11,7 @@ from acoustic_rot.mixtures.centroids import AnyMixture, Centroids
 from acoustic_rot.mixtures.settings import MixtureSettings
 from acoustic_rot.mixtures.streams import STREAMS
 from acoustic_rot.settings import Settings
+from acoustic_rot.util.arrays import Floats
 
 
 @dataclass(frozen=True)

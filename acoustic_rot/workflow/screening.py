@@ -10,9 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from acoustic_rot._parallel import Workers
-from acoustic_rot._progress import progress
-from acoustic_rot._store import Store, digest
 from acoustic_rot.datasets.dataset import Clip
 from acoustic_rot.datasets.source import Samples, Source
 from acoustic_rot.errors import BadFile, BadFileError, some, warn
@@ -27,6 +24,9 @@ from acoustic_rot.features.settings import (
     FeatureSettings,
 )
 from acoustic_rot.features.spectrogram_file import require_scale
+from acoustic_rot.runtime.progress import progress
+from acoustic_rot.runtime.store import Store, digest
+from acoustic_rot.runtime.threads import Workers
 
 MOST_HOURS = 6
 # Annotations are rounded, and decoders differ a little on where a file ends.

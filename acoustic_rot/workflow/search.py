@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from acoustic_rot._files import check_writable
 from acoustic_rot.classify.classifier import Point
 from acoustic_rot.classify.outcomes import best_point, grid_edges, merit
 from acoustic_rot.classify.tuning import Tuner
@@ -14,6 +13,7 @@ from acoustic_rot.datasets.dataset import Fold
 from acoustic_rot.datasets.folds import check_test_set, inner_folds, require_classes, with_folds
 from acoustic_rot.datasets.objects import AnyPath
 from acoustic_rot.errors import AcousticRotError
+from acoustic_rot.files.atomic import check_writable
 from acoustic_rot.kernels.fused import (
     Views,
     apply_metrics,

@@ -9,22 +9,22 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from acoustic_rot._cluster import Cluster
-from acoustic_rot._files import refuse_inputs
-from acoustic_rot._limits import keep_freed_memory, require_memory
-from acoustic_rot._parallel import Workers
-from acoustic_rot._progress import progress
-from acoustic_rot._store import Arrays, digest
-from acoustic_rot.cache import Cache, open_store
 from acoustic_rot.datasets.copies import with_copies_together
 from acoustic_rot.datasets.dataset import Clip, Dataset
 from acoustic_rot.datasets.layouts import Reader
 from acoustic_rot.errors import AcousticRotError, BadFile, warn
 from acoustic_rot.features.reading import Sound
 from acoustic_rot.features.traits import Traits
+from acoustic_rot.files.atomic import refuse_inputs
 from acoustic_rot.kernels.fused import Views, any_learned
 from acoustic_rot.mixtures.centroids import AnyMixture
 from acoustic_rot.mixtures.streams import STREAMS
+from acoustic_rot.runtime.cache import Cache, open_store
+from acoustic_rot.runtime.cluster import Cluster
+from acoustic_rot.runtime.memory import keep_freed_memory, require_memory
+from acoustic_rot.runtime.progress import progress
+from acoustic_rot.runtime.store import Arrays, digest
+from acoustic_rot.runtime.threads import Workers
 from acoustic_rot.settings import Settings
 from acoustic_rot.workflow.conditions import Conditions, warn_of_flaws, warn_of_telling_rates
 from acoustic_rot.workflow.listening import map_sounds

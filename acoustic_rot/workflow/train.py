@@ -4,8 +4,6 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from acoustic_rot import __version__
-from acoustic_rot._files import check_writable
 from acoustic_rot.classify.calibration import LEAST_CLIPS, Calibration
 from acoustic_rot.classify.classifier import Point
 from acoustic_rot.classify.outcomes import Outcome, best_point, grid_edges, mean_accuracy, merit
@@ -19,8 +17,10 @@ from acoustic_rot.datasets.folds import (
 )
 from acoustic_rot.datasets.objects import AnyPath
 from acoustic_rot.errors import some, warn
+from acoustic_rot.files.atomic import check_writable
 from acoustic_rot.kernels.fused import Views
 from acoustic_rot.settings import Settings, checked_settings
+from acoustic_rot.util.version import __version__
 from acoustic_rot.workflow.diagnostics import warn_about, warn_of_unpredicted
 from acoustic_rot.workflow.model import Model, refuse_recording
 from acoustic_rot.workflow.stages import Data, Stages

@@ -10,9 +10,9 @@ from acoustic_rot import (
     pairwise_distances,
     transport,
 )
-from acoustic_rot._parallel import Workers
-from acoustic_rot._store import Store
 from acoustic_rot.kernels import matrix
+from acoustic_rot.runtime.store import Store
+from acoustic_rot.runtime.threads import Workers
 from acoustic_rot.transport.batch import newton
 from acoustic_rot.transport.batch.solver import Solver
 

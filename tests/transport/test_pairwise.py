@@ -5,7 +5,8 @@ from helpers import ALL_NAMES
 from scipy import sparse
 
 from acoustic_rot import AcousticRotError, ConvergenceWarning, transport
-from acoustic_rot.transport import pairwise, task
+from acoustic_rot.transport import pairwise
+from acoustic_rot.transport.solvers import preparation
 
 
 def problem(m=9, n=6, a=5, b=11, empty=0.3):
@@ -72,7 +73,7 @@ def test_forbidden_entries():
 
 
 def test_unconverged_pairs_are_counted(monkeypatch):
-    monkeypatch.setitem(task._MAX_ITER, "auto", 1)
+    monkeypatch.setitem(preparation._MAX_ITER, "auto", 1)
     monkeypatch.setattr(pairwise, "_MOST_BATCHED_ENTRIES", 0)
     with pytest.warns(ConvergenceWarning, match="55 pairs"):
         transport.pairwise_distances(*problem(empty=0), "hell", 0.1)

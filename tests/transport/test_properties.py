@@ -9,7 +9,8 @@ from scipy import sparse
 from scipy.special import rel_entr
 
 from acoustic_rot import AcousticRotError, ConvergenceWarning, transport
-from acoustic_rot.transport import Stopping, problem, project, solve, solve_primal
+from acoustic_rot.transport import Stopping, project, solve, solve_primal
+from acoustic_rot.transport.reduction import reduced_problem
 
 every_regularizer = pytest.mark.parametrize("name", ALL_NAMES)
 
@@ -186,12 +187,12 @@ def test_sparse_problems_too_large_for_a_dense_system(name, lam, banded):
 
 @pytest.mark.parametrize("name", ["bskl", "bis", "hell", "emd"])
 def test_large_patterns_are_vetted_only_when_a_solve_fails(name, monkeypatch):
-    monkeypatch.setattr(problem, "_ALWAYS_VETTED", 0)
+    monkeypatch.setattr(reduced_problem, "_ALWAYS_VETTED", 0)
     cost = np.where(np.kron([[1, 0], [1, 1]], np.ones((2, 2))), 1.0, np.inf)
     with pytest.raises(AcousticRotError, match=r"Rows 0, 1 must send 0\.6"):
         solve([0.3, 0.3, 0.2, 0.2], np.full(4, 0.25), cost, name, 1)
     assert solve(np.full(4, 0.25), np.full(4, 0.25), cost, name, 1).plan[2:, :2].max() < 1e-8
-    monkeypatch.setattr(problem, "usable_entries", lambda *_: pytest.fail("vetted"))
+    monkeypatch.setattr(reduced_problem, "usable_entries", lambda *_: pytest.fail("vetted"))
     assert solve([0.2, 0.2, 0.3, 0.3], np.full(4, 0.25), cost, name, 1).converged
 
 

@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 from helpers import COMMAND, ONE_POINT, tone, write_audio
 
-from acoustic_rot.cache import Cache
 from acoustic_rot.kernels import matrix
+from acoustic_rot.runtime.cache import Cache
 from acoustic_rot.workflow.recipe import Recipe
 
 
@@ -203,7 +203,7 @@ def test_what_a_live_run_has_used_stays_and_what_a_dead_one_used_does_not(tmp_pa
 def test_a_limit_below_one_runs_needs_changes_nothing(kernel, tones, tmp_path, counts, monkeypatch):
     expected = kernel(tones, cache="other")
     once = dict(counts)
-    monkeypatch.setattr("acoustic_rot.cache._LEAST_BETWEEN_EVICTIONS", 0)
+    monkeypatch.setattr("acoustic_rot.runtime.cache._LEAST_BETWEEN_EVICTIONS", 0)
     np.testing.assert_array_equal(kernel(tones, "--cache-limit", 0), expected)
     assert counts == {name: 2 * count for name, count in once.items()}
     assert not held(tmp_path / "cache")

@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 from helpers import ONE_POINT
 
-from acoustic_rot import __version__, _cluster
-from acoustic_rot.cache import Cache
+from acoustic_rot import __version__
+from acoustic_rot.runtime.cache import Cache
 
 distributed = pytest.importorskip("distributed")
 
@@ -111,7 +111,7 @@ def test_other_versions_and_the_last_workers_death(cli, cluster, scenes, tmp_pat
     address, workers = cluster
     options = "--out", tmp_path / "k.npz", "--cache", tmp_path / "cache", "--scheduler", address
     with monkeypatch.context() as patch:
-        patch.setattr(_cluster, "__version__", "9.9")
+        patch.setattr("acoustic_rot.runtime.cluster.__version__", "9.9")
         assert (
             f"has acoustic-rot {__version__}, but this is 9.9"
             in cli("kernel", scenes, *options).err
@@ -127,7 +127,7 @@ def test_other_versions_and_the_last_workers_death(cli, cluster, scenes, tmp_pat
         save(self, kind, *entry)
 
     monkeypatch.setattr(Cache, "save", save_and_kill)
-    monkeypatch.setattr(_cluster, "ABANDONED_SECONDS", 1)
+    monkeypatch.setattr("acoustic_rot.runtime.cluster.ABANDONED_SECONDS", 1)
     done = cli("kernel", scenes, *options)
     assert (done.status, "no workers left" in done.err, "no workers for 1" in done.err) == (
         1,

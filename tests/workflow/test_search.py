@@ -5,10 +5,11 @@ import numpy as np
 import pytest
 from helpers import ONE_POINT, PITCHES, tone, write_audio
 
-from acoustic_rot import AcousticRotError, Settings, _limits, search
+from acoustic_rot import AcousticRotError, Settings, search
 from acoustic_rot.classify import training, tuning
 from acoustic_rot.datasets.synthetic import write_scenes
 from acoustic_rot.kernels import matrix
+from acoustic_rot.runtime import memory
 
 pytestmark = pytest.mark.filterwarnings("ignore::acoustic_rot.AcousticRotWarning")
 
@@ -143,7 +144,7 @@ def test_the_side_channel_hears_what_the_mid_cannot(tmp_path):
 
 
 def test_a_run_that_cannot_fit_is_refused_before_any_file_is_read(cli, tmp_path, monkeypatch):
-    monkeypatch.setattr(_limits, "usable_memory", lambda: 2e9)
+    monkeypatch.setattr(memory, "usable_memory", lambda: 2e9)
     (tmp_path / "list.csv").write_text("".join(f"{k}.wav,c{k % 2}\n" for k in range(20_000)))
     done = cli("search", tmp_path / "list.csv", "--out", tmp_path)
     assert done.status == 1

@@ -7,7 +7,6 @@ the same bounds but start from the last round's shift, which is usually right al
 import math
 from typing import Any, NamedTuple
 
-from acoustic_rot._arrays import Floats
 from acoustic_rot.compiled.jit import helper, inline, kernel
 from acoustic_rot.compiled.lanes import (
     WIDTH,
@@ -21,7 +20,8 @@ from acoustic_rot.compiled.lanes import (
     minimum,
     where,
 )
-from acoustic_rot.transport.formulas import Formulas, evaluate
+from acoustic_rot.transport.regularizers.formulas import Formulas, evaluate
+from acoustic_rot.util.arrays import Floats
 
 ROUNDS = 100
 NEWTON_STEPS = 10

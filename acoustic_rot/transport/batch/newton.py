@@ -1,8 +1,7 @@
-"""The primal-dual Newton method of `transport.newton`, for eight small problems at once."""
+"""The primal-dual Newton method of `solvers.newton`, for eight small problems at once."""
 
 from typing import Any, NamedTuple
 
-from acoustic_rot._arrays import Floats
 from acoustic_rot.compiled.jit import inline, kernel
 from acoustic_rot.compiled.lanes import (
     WIDTH,
@@ -19,7 +18,8 @@ from acoustic_rot.compiled.lanes import (
     where,
 )
 from acoustic_rot.transport.batch.warm_start import balance
-from acoustic_rot.transport.formulas import Formulas, evaluate
+from acoustic_rot.transport.regularizers.formulas import Formulas, evaluate
+from acoustic_rot.util.arrays import Floats
 
 _MAX_STEPS = 120
 _PATIENCE = 40

@@ -5,14 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from acoustic_rot._arrays import Bools, Floats
-from acoustic_rot._checks import check_choice, check_number
 from acoustic_rot.errors import AcousticRotError
-from acoustic_rot.transport import simplex
-from acoustic_rot.transport.batch import alternating, exact, newton, scaling
-from acoustic_rot.transport.names import METHODS, parse_name
-from acoustic_rot.transport.regularizers import LEAST_LPQN_COST, needs_positive_cost, regularizer
-from acoustic_rot.transport.separable import Separable
+from acoustic_rot.transport.batch import alternating, emd, newton, sinkhorn
+from acoustic_rot.transport.regularizers.built_in import (
+    LEAST_LPQN_COST,
+    needs_positive_cost,
+    regularizer,
+)
+from acoustic_rot.transport.regularizers.names import METHODS, parse_name
+from acoustic_rot.transport.regularizers.separable import Separable
+from acoustic_rot.transport.solvers import simplex
+from acoustic_rot.util.arrays import Bools, Floats
+from acoustic_rot.util.checks import check_choice, check_number
 
 # Below this a built-in regularizer's distance is the EMD within the solvers' tolerance: the gap is
 # at most about λ for each entry of the plan. Newton's method would stall in rounding.
@@ -86,11 +90,11 @@ class Solver:
         if min(m, n) == 1:
             values = np.einsum("si,gjw,sigjw->sgw", p, q, cost)
         elif self.regularizer is None:
-            exact.solve_all(p, q, cost, simplex.empty_tree(m, n), values)
+            emd.solve_all(p, q, cost, simplex.empty_tree(m, n), values)
         elif self.method == "auto":
             formulas = self.regularizer._formulas
             if self.regularizer is regularizer("bskl"):
-                scaling.solve_all(p, q, cost, self.lam, formulas, scaling.workspace(m, n), values)
+                sinkhorn.solve_all(p, q, cost, self.lam, formulas, sinkhorn.workspace(m, n), values)
             newton.solve_all(p, q, cost, self.lam, formulas, newton.workspace(m, n), values)
         else:
             if needs_positive_cost(self.regularizer):
@@ -103,10 +107,12 @@ class Solver:
     def _solve_alone(self, p: Floats, q: Floats, cost: Floats) -> tuple[float, bool]:
         """Give a straggler to the slower, more careful solver."""
         # Imported here, since most runs have none and start faster without it.
-        from acoustic_rot.transport.task import Options, Task
+        from acoustic_rot.transport.solvers.preparation import Options, PreparedProblem
 
-        task = Task(p, q, cost, self.regularizer or "emd", None, Options(), thorough=True)
-        iterate = task.solve_at(
+        prepared = PreparedProblem(
+            p, q, cost, self.regularizer or "emd", None, Options(), thorough=True
+        )
+        iterate = prepared.solve_at(
             self.lam if self.lam >= _NEGLIGIBLE_LAM or self.method == "auto" else 0.0
         )
-        return task.solution(iterate, self.lam).distance, iterate.converged
+        return prepared.solution(iterate, self.lam).distance, iterate.converged

@@ -6,9 +6,9 @@ columns take turns to correct their sums, as in the paper's NASA. See docs/newto
 
 import math
 
-from acoustic_rot._arrays import Floats
 from acoustic_rot.compiled.jit import inline
 from acoustic_rot.compiled.lanes import LaneArray, Lanes, any_lane, full, maximum, minimum, where
+from acoustic_rot.util.arrays import Floats
 
 # A round costs a tenth of a Newton step; more of them no longer save one.
 _MOST_ROUNDS = 16

@@ -1,4 +1,4 @@
-"""A regularizer bound to one problem: its value on the entries, and its solvers."""
+"""Which method solves a problem. A `Penalty` is a regularizer bound to the problem's entries."""
 
 from dataclasses import dataclass
 from typing import Any, TypeAlias
@@ -6,20 +6,20 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import sparse
 
-from acoustic_rot._arrays import Floats
 from acoustic_rot.errors import AcousticRotError
-from acoustic_rot.transport import active_set, inputs, newton, scaling
-from acoustic_rot.transport.alternating import Alternation
-from acoustic_rot.transport.problem import Problem
-from acoustic_rot.transport.quadratic import Quadratic
-from acoustic_rot.transport.quadratic_solvers import Dykstra, interior_point
-from acoustic_rot.transport.regularizers import regularizer as named
-from acoustic_rot.transport.separable import Separable
+from acoustic_rot.transport import inputs
+from acoustic_rot.transport.reduction.reduced_problem import ReducedProblem
+from acoustic_rot.transport.regularizers.built_in import regularizer as named
+from acoustic_rot.transport.regularizers.kinds import Regularizer
+from acoustic_rot.transport.regularizers.quadratic import Quadratic
+from acoustic_rot.transport.regularizers.separable import Separable
+from acoustic_rot.transport.regularizers.weighted import Weighted
 from acoustic_rot.transport.solution import Iterate
-from acoustic_rot.transport.stopping import Limits, run_rounds
-from acoustic_rot.transport.weighted import Weighted
-
-Regularizer: TypeAlias = Separable | Weighted | Quadratic
+from acoustic_rot.transport.solvers import active_set, newton, sinkhorn
+from acoustic_rot.transport.solvers.alternating import Alternation
+from acoustic_rot.transport.solvers.quadratic import Dykstra, interior_point
+from acoustic_rot.transport.solvers.stopping import Limits, run_rounds
+from acoustic_rot.util.arrays import Floats
 
 # Below this many entries a Newton step costs little more than a round of scaling.
 _SCALING_FROM = 64 * 64
@@ -28,25 +28,9 @@ _ACTIVE_SET_FROM = 256 * 256
 _ACTIVE_SET_STEPS = 150
 
 
-def resolve(given: Any) -> Regularizer:
-    if isinstance(given, str):
-        return named(given)
-    if not isinstance(given, Separable | Weighted | Quadratic):
-        raise AcousticRotError(
-            f"regularizer: must be a name, Separable, Weighted or Quadratic, not {given!r}"
-        )
-    return given
-
-
-def base_of(regularizer: Regularizer) -> Separable | None:
-    if isinstance(regularizer, Quadratic):
-        return None
-    return regularizer.base if isinstance(regularizer, Weighted) else regularizer
-
-
 @dataclass(frozen=True)
 class SeparablePenalty:
-    problem: Problem
+    problem: ReducedProblem
     base: Separable
     weights: Floats  # empty if all are 1
 
@@ -68,9 +52,9 @@ class SeparablePenalty:
         problem, formulas = self.problem, self.base._formulas
         is_entropy = self.base is named("bskl") and not len(self.weights)
         if method == "alternating":
-            rounds: scaling.Scaling | Alternation
+            rounds: sinkhorn.Scaling | Alternation
             if is_entropy:
-                rounds = scaling.Scaling(problem, pull)
+                rounds = sinkhorn.Scaling(problem, pull)
             else:
                 rounds = Alternation(
                     problem,
@@ -84,7 +68,7 @@ class SeparablePenalty:
             return run_rounds(problem, cost, limits, rounds.round, rounds.mass)
         if is_entropy and problem.pattern.full and problem.pattern.size >= _SCALING_FROM:
             most = min(_SCALING_ROUNDS, limits.max_iter)
-            if iterate := scaling.solve_accelerated(problem, pull, limits.tol, most):
+            if iterate := sinkhorn.solve_accelerated(problem, pull, limits.tol, most):
                 return iterate
         is_large = problem.pattern.full and problem.pattern.size >= _ACTIVE_SET_FROM
         if is_large and self.base.clamped and not len(self.weights):
@@ -99,7 +83,7 @@ class SeparablePenalty:
 
 @dataclass(frozen=True)
 class QuadraticPenalty:
-    problem: Problem
+    problem: ReducedProblem
     rows_of_form: Any  # P's rows for the problem's entries, against all the caller's entries
     form: Any
 
@@ -119,7 +103,7 @@ class QuadraticPenalty:
 Penalty: TypeAlias = SeparablePenalty | QuadraticPenalty
 
 
-def bind(regularizer: Regularizer, problem: Problem) -> Penalty:
+def bind(regularizer: Regularizer, problem: ReducedProblem) -> Penalty:
     if isinstance(regularizer, Quadratic):
         return _bind_quadratic(regularizer.P, problem)
     weights = np.empty(0)
@@ -137,7 +121,7 @@ def bind(regularizer: Regularizer, problem: Problem) -> Penalty:
     return SeparablePenalty(problem, regularizer, weights)
 
 
-def _bind_quadratic(form: Any, problem: Problem) -> Penalty:
+def _bind_quadratic(form: Any, problem: ReducedProblem) -> Penalty:
     m, n = problem.shape
     if form.shape[0] != m * n:
         raise AcousticRotError(f"P: must have shape {(m * n, m * n)} for a plan of shape {(m, n)}")

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from acoustic_rot._arrays import Bools, Floats, Ints
-from acoustic_rot.transport.feasibility import plausible, usable_entries
-from acoustic_rot.transport.pattern import Pattern
+from acoustic_rot.transport.reduction.feasibility import plausible, usable_entries
+from acoustic_rot.transport.reduction.pattern import Pattern
 from acoustic_rot.transport.solution import Iterate, Solution
+from acoustic_rot.util.arrays import Bools, Floats, Ints
 
 # Less than this share of the total is lost in the rounding of any sum, and is left unmoved.
 _NEGLIGIBLE = 1e-18
@@ -36,7 +36,7 @@ def vetting_if_needed(attempt: Callable[[bool], Solution]) -> Solution:
 
 
 @dataclass(frozen=True)
-class Problem:
+class ReducedProblem:
     p: Floats
     q: Floats
     pattern: Pattern
@@ -49,7 +49,9 @@ class Problem:
     vetted: bool
 
     @classmethod
-    def reduce(cls, p: Floats, q: Floats, allowed: Any, name: str, *, thorough: bool) -> "Problem":
+    def reduce(
+        cls, p: Floats, q: Floats, allowed: Any, name: str, *, thorough: bool
+    ) -> "ReducedProblem":
         """`allowed` is None for every entry, a Boolean array, or a Boolean CSR array.
 
         `name` is the argument to blame if no plan fits. See `vetting_if_needed` for `thorough`.

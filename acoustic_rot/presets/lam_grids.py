@@ -2,7 +2,7 @@
 
 import math
 
-from acoustic_rot.transport.names import parse_name
+from acoustic_rot.transport.regularizers.names import parse_name
 
 # The exponent of the lowest of four powers of ten, and the λ that the paper chose.
 _PAPER = {

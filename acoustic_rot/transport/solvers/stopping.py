@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from acoustic_rot._arrays import Floats
-from acoustic_rot._checks import check_choice, check_count, check_number
-from acoustic_rot.transport.problem import Problem
+from acoustic_rot.transport.reduction.reduced_problem import ReducedProblem
 from acoustic_rot.transport.solution import Iterate
+from acoustic_rot.util.arrays import Floats
+from acoustic_rot.util.checks import check_choice, check_count, check_number
 
 CRITERIA = ("marginal", "plan", "distance")
 
@@ -61,7 +61,7 @@ class Limits:
 
 
 def run_rounds(
-    problem: Problem,
+    problem: ReducedProblem,
     cost: Floats,
     limits: Limits,
     one_round: Callable[[], None],

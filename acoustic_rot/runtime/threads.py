@@ -5,8 +5,8 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
-from acoustic_rot._checks import check_count
 from acoustic_rot.errors import AcousticRotError
+from acoustic_rot.util.checks import check_count
 
 Result = TypeVar("Result")
 Label = TypeVar("Label")

@@ -13,9 +13,9 @@ from scipy import linalg, sparse
 from scipy.sparse import csgraph
 from scipy.sparse.linalg import LinearOperator, cg, splu
 
-from acoustic_rot._arrays import Floats, Ints
 from acoustic_rot.compiled.jit import OPTIONS, summing_kernel
-from acoustic_rot.transport.pattern import Pattern
+from acoustic_rot.transport.reduction.pattern import Pattern
+from acoustic_rot.util.arrays import Floats, Ints
 
 _LEAK = 1e-13
 _CG_TOLERANCE = 1e-5

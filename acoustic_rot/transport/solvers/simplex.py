@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from acoustic_rot._arrays import Floats, Ints
 from acoustic_rot.compiled.jit import inline, kernel
+from acoustic_rot.util.arrays import Floats, Ints
 
 _NONE = -1
 _ROUNDING = 2e-15

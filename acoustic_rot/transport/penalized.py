@@ -6,13 +6,23 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from acoustic_rot._checks import check_number
 from acoustic_rot.transport import inputs
-from acoustic_rot.transport.penalty import Regularizer, bind, resolve
-from acoustic_rot.transport.problem import Problem, vetting_if_needed, where_true
+from acoustic_rot.transport.reduction.reduced_problem import (
+    ReducedProblem,
+    vetting_if_needed,
+    where_true,
+)
+from acoustic_rot.transport.regularizers.kinds import Regularizer, resolve
 from acoustic_rot.transport.solution import Solution
-from acoustic_rot.transport.stopping import Stopping
-from acoustic_rot.transport.task import Options, Task, reported, support_of
+from acoustic_rot.transport.solvers.method_choice import bind
+from acoustic_rot.transport.solvers.preparation import (
+    Options,
+    PreparedProblem,
+    reported,
+    support_of,
+)
+from acoustic_rot.transport.solvers.stopping import Stopping
+from acoustic_rot.util.checks import check_number
 
 
 def solve(
@@ -64,9 +74,9 @@ def solve_quietly(
     """`solve`, for a caller that reports a failure to converge itself."""
 
     def attempt(thorough: bool) -> Solution:
-        task = Task(p, q, cost, regularizer, prior, options, thorough)
-        checked = check_number("lam", lam, zero=True, infinite=True) if task.penalty else 0.0
-        return task.solution(task.solve_at(checked), checked)
+        prepared = PreparedProblem(p, q, cost, regularizer, prior, options, thorough)
+        checked = check_number("lam", lam, zero=True, infinite=True) if prepared.penalty else 0.0
+        return prepared.solution(prepared.solve_at(checked), checked)
 
     return vetting_if_needed(attempt)
 
@@ -100,7 +110,7 @@ def project(
         allowed = where_true(estimate, np.isfinite)
 
     def attempt(thorough: bool) -> Solution:
-        problem = Problem.reduce(rows, columns, allowed, "estimate", thorough=thorough)
+        problem = ReducedProblem.reduce(rows, columns, allowed, "estimate", thorough=thorough)
         penalty = bind(phi, problem)
         pull = penalty.gradient(estimate, "estimate")
         iterate = options.minimize(penalty, pull, cost=-pull)

@@ -2,7 +2,7 @@
 
 Their plans are mostly zero, so a step reads the cost once and then works on the entries with
 mass alone. The method needs a good start, which the same problem on every fourth row and column
-provides. It may fail where `transport.newton` would not, and then says so.
+provides. It may fail where `solvers.newton` would not, and then says so.
 """
 
 from typing import Any, NamedTuple
@@ -11,11 +11,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
-from acoustic_rot._arrays import Floats, Ints
 from acoustic_rot.compiled.jit import kernel
-from acoustic_rot.transport.formulas import Formulas, evaluate
-from acoustic_rot.transport.problem import Problem
+from acoustic_rot.transport.reduction.reduced_problem import ReducedProblem
+from acoustic_rot.transport.regularizers.formulas import Formulas, evaluate
 from acoustic_rot.transport.solution import Iterate
+from acoustic_rot.util.arrays import Floats, Ints
 
 _STRIDE = 4
 _SMALLEST = 32
@@ -37,7 +37,7 @@ class _Point(NamedTuple):
 
 
 def solve(
-    problem: Problem, pull: Floats, formulas: Formulas, tol: float, max_steps: int
+    problem: ReducedProblem, pull: Floats, formulas: Formulas, tol: float, max_steps: int
 ) -> Iterate | None:
     matrix, limit = pull.reshape(problem.pattern.shape), tol * problem.total
     point, steps = _descend(problem.p, problem.q, matrix, formulas, limit, max_steps)

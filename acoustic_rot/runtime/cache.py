@@ -18,9 +18,9 @@ import numpy as np
 import platformdirs
 import psutil
 
-from acoustic_rot._files import PARTIAL_SUFFIX, atomic_path
-from acoustic_rot._store import Arrays, Store
 from acoustic_rot.errors import AcousticRotError, warn
+from acoustic_rot.files.atomic import PARTIAL_SUFFIX, atomic_path
+from acoustic_rot.runtime.store import Arrays, Store
 
 # Raise a number when that stage's results change; its old entries are then never read.
 _VERSIONS = {"files": 4, "mixtures": 7, "spans": 2, "summaries": 2, "distances": 3, "baseline": 3}

@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from acoustic_rot._arrays import Floats
 from acoustic_rot.errors import AcousticRotError
-from acoustic_rot.transport.formulas import Formulas, compile_formulas
 from acoustic_rot.transport.inputs import dense
+from acoustic_rot.transport.regularizers.formulas import Formulas, compile_formulas
+from acoustic_rot.util.arrays import Floats
 
 Formula = Callable[[Any], Any]
 

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from acoustic_rot._arrays import Floats
 from acoustic_rot.compiled.jit import kernel
 from acoustic_rot.compiled.lanes import WIDTH
-from acoustic_rot.transport.simplex import Tree, optimize
+from acoustic_rot.transport.solvers.simplex import Tree, optimize
+from acoustic_rot.util.arrays import Floats
 
 _TOLERANCE = 1e-8
 

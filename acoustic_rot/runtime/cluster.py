@@ -8,9 +8,9 @@ from contextlib import suppress
 from itertools import islice
 from typing import Any
 
-from acoustic_rot import __version__
-from acoustic_rot._parallel import Label, Result, Workers, one_blas_thread
 from acoustic_rot.errors import AcousticRotError, warn
+from acoustic_rot.runtime.threads import Label, Result, Workers, one_blas_thread
+from acoustic_rot.util.version import __version__
 
 _CONNECT_SECONDS = 5
 _FIRST_WORKER_SECONDS = 20

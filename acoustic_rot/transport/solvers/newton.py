@@ -16,13 +16,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from acoustic_rot._arrays import Floats, Ints
 from acoustic_rot.compiled.jit import kernel, uncompiled
-from acoustic_rot.transport.formulas import Formulas, evaluate
-from acoustic_rot.transport.laplacian import NewtonSystem, solve_system
-from acoustic_rot.transport.pattern import marginal_error
-from acoustic_rot.transport.problem import Problem
+from acoustic_rot.transport.reduction.pattern import marginal_error
+from acoustic_rot.transport.reduction.reduced_problem import ReducedProblem
+from acoustic_rot.transport.regularizers.formulas import Formulas, evaluate
 from acoustic_rot.transport.solution import Iterate
+from acoustic_rot.transport.solvers.newton_system import NewtonSystem, solve_system
+from acoustic_rot.util.arrays import Floats, Ints
 
 _LEAST_SHARE = 1e-14  # of an entry's row or column
 _GROWTH_TOLERANCE = 0.1
@@ -55,7 +55,12 @@ class _Entries(NamedTuple):
 
 
 def solve(
-    problem: Problem, pull: Floats, weights: Floats, formulas: Formulas, tol: float, max_iter: int
+    problem: ReducedProblem,
+    pull: Floats,
+    weights: Floats,
+    formulas: Formulas,
+    tol: float,
+    max_iter: int,
 ) -> Iterate:
     p, q, pattern = problem.p, problem.q, problem.pattern
     entries = _Entries(pattern.starts, pattern.columns, pull.copy(), weights)

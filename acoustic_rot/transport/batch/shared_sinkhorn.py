@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from acoustic_rot._arrays import Floats
 from acoustic_rot.compiled.jit import kernel, summing_kernel
+from acoustic_rot.util.arrays import Floats
 
 _MAX_ROUNDS = 4000
 _CHECK_EVERY = 6

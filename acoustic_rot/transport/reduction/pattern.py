@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from acoustic_rot._arrays import Floats, Ints
 from acoustic_rot.compiled.jit import kernel
+from acoustic_rot.util.arrays import Floats, Ints
 
 
 class Pattern:

@@ -7,7 +7,6 @@ up early, and leaves the problem to Newton's method.
 import math
 from typing import Any, NamedTuple
 
-from acoustic_rot._arrays import Floats
 from acoustic_rot.compiled.jit import inline, kernel
 from acoustic_rot.compiled.lanes import (
     WIDTH,
@@ -21,7 +20,8 @@ from acoustic_rot.compiled.lanes import (
     minimum,
     where,
 )
-from acoustic_rot.transport.formulas import Formulas, evaluate
+from acoustic_rot.transport.regularizers.formulas import Formulas, evaluate
+from acoustic_rot.util.arrays import Floats
 
 _MAX_ROUNDS = 160
 _CHECK_EVERY = 4

@@ -13,9 +13,9 @@ from scipy.special import xlogy
 
 from acoustic_rot.compiled.elementary import exp, log, power
 from acoustic_rot.errors import AcousticRotError
-from acoustic_rot.transport.formulas import Formulas, compile_formulas
-from acoustic_rot.transport.names import parse_name
-from acoustic_rot.transport.separable import Separable
+from acoustic_rot.transport.regularizers.formulas import Formulas, compile_formulas
+from acoustic_rot.transport.regularizers.names import parse_name
+from acoustic_rot.transport.regularizers.separable import Separable
 
 # The alternating method starts at ψ'(-cost / λ), which lpqn does not define for a cost of zero.
 LEAST_LPQN_COST = 1e-12

@@ -7,16 +7,16 @@ import numpy as np
 from scipy import linalg, optimize, sparse
 from scipy.sparse.linalg import splu
 
-from acoustic_rot._arrays import Floats
 from acoustic_rot.errors import AcousticRotError
-from acoustic_rot.transport.problem import Problem
+from acoustic_rot.transport.reduction.reduced_problem import ReducedProblem
 from acoustic_rot.transport.solution import Iterate
+from acoustic_rot.util.arrays import Floats
 
 MOST_ALTERNATING_ENTRIES = 2500
 _TO_BOUNDARY = 0.995
 
 
-def _sum_operators(problem: Problem) -> tuple[Any, Any]:
+def _sum_operators(problem: ReducedProblem) -> tuple[Any, Any]:
     """The matrices that take a plan's entries to its row sums and to its column sums."""
     pattern = problem.pattern
     ones, entries = np.ones(pattern.size), np.arange(pattern.size)
@@ -25,7 +25,9 @@ def _sum_operators(problem: Problem) -> tuple[Any, Any]:
     )
 
 
-def interior_point(problem: Problem, form: Any, pull: Floats, tol: float, max_iter: int) -> Iterate:
+def interior_point(
+    problem: ReducedProblem, form: Any, pull: Floats, tol: float, max_iter: int
+) -> Iterate:
     """Mehrotra's predictor-corrector method."""
     sums = sparse.vstack(_sum_operators(problem), format="csr")
     targets, total = np.concatenate([problem.p, problem.q]), problem.total
@@ -91,7 +93,7 @@ def _kkt_solver(
 class Dykstra:
     """The paper's general NASA: onto the rows, the orthant, the columns and the orthant again."""
 
-    def __init__(self, problem: Problem, form: Any, pull: Floats) -> None:
+    def __init__(self, problem: ReducedProblem, form: Any, pull: Floats) -> None:
         if len(pull) > MOST_ALTERNATING_ENTRIES:
             raise AcousticRotError(
                 f"method: 'alternating' takes a P that is not diagonal for at most "

@@ -9,16 +9,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from acoustic_rot._arrays import Floats
-from acoustic_rot._checks import check_choice, check_count, check_number
 from acoustic_rot.errors import AcousticRotError, ConvergenceWarning
-from acoustic_rot.transport import exact, inputs
-from acoustic_rot.transport.names import METHODS, parse_name
-from acoustic_rot.transport.penalty import Penalty, Regularizer, base_of, bind, resolve
-from acoustic_rot.transport.problem import Problem, where_true
-from acoustic_rot.transport.regularizers import LEAST_LPQN_COST, needs_positive_cost
+from acoustic_rot.transport import inputs
+from acoustic_rot.transport.reduction.reduced_problem import ReducedProblem, where_true
+from acoustic_rot.transport.regularizers.built_in import LEAST_LPQN_COST, needs_positive_cost
+from acoustic_rot.transport.regularizers.kinds import Regularizer, base_of, resolve
+from acoustic_rot.transport.regularizers.names import METHODS, parse_name
 from acoustic_rot.transport.solution import Iterate, Solution
-from acoustic_rot.transport.stopping import Limits, Stopping
+from acoustic_rot.transport.solvers import emd
+from acoustic_rot.transport.solvers.method_choice import Penalty, bind
+from acoustic_rot.transport.solvers.stopping import Limits, Stopping
+from acoustic_rot.util.arrays import Floats
+from acoustic_rot.util.checks import check_choice, check_count, check_number
 
 _MAX_ITER = {"auto": 1000, "alternating": 10_000}
 _UNVETTED_STEPS = 60
@@ -64,7 +66,9 @@ class Options:
         return iterate
 
 
-class Task:
+class PreparedProblem:
+    """A checked and reduced problem, with its cost and its regularizer."""
+
     def __init__(
         self,
         p: ArrayLike,
@@ -93,7 +97,7 @@ class Task:
                         sparse.csr_array(allowed) if sparse.issparse(cost) else allowed.toarray()
                     )
 
-        self.problem = Problem.reduce(
+        self.problem = ReducedProblem.reduce(
             p, q, allowed, "cost" if prior is None else "cost and prior", thorough=thorough
         )
         self.cost, self.options = self.problem.pick(cost), options
@@ -107,7 +111,7 @@ class Task:
     def solve_at(self, lam: float) -> Iterate:
         if self.penalty is None or lam == 0:
             return self.problem.accept(
-                exact.solve(self.problem, self.cost, self.options.max_iter), self.options.tol
+                emd.solve(self.problem, self.cost, self.options.max_iter), self.options.tol
             )
         cost = self.cost
         if self._needs_cost and self.options.method == "alternating":

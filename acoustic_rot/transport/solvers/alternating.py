@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from acoustic_rot._arrays import Floats, Ints
 from acoustic_rot.compiled.jit import helper, kernel, summing_kernel
-from acoustic_rot.transport.formulas import Formulas, evaluate
-from acoustic_rot.transport.problem import Problem
+from acoustic_rot.transport.reduction.reduced_problem import ReducedProblem
+from acoustic_rot.transport.regularizers.formulas import Formulas, evaluate
+from acoustic_rot.util.arrays import Floats, Ints
 
 
 class _Lines(NamedTuple):
@@ -40,7 +40,7 @@ class _Line(NamedTuple):
 class Alternation:
     def __init__(
         self,
-        problem: Problem,
+        problem: ReducedProblem,
         pull: Floats,
         weights: Floats,
         formulas: Formulas,

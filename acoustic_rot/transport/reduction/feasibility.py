@@ -6,8 +6,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from acoustic_rot._arrays import Bools, Floats, Ints
 from acoustic_rot.errors import AcousticRotError
+from acoustic_rot.util.arrays import Bools, Floats, Ints
 
 # SciPy's flows are 32-bit, so each round routes what the last one rounded off.
 _UNITS = 2**29

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from acoustic_rot._arrays import Floats
-from acoustic_rot.transport import simplex
-from acoustic_rot.transport.problem import Problem
+from acoustic_rot.transport.reduction.reduced_problem import ReducedProblem
 from acoustic_rot.transport.solution import Iterate
+from acoustic_rot.transport.solvers import simplex
+from acoustic_rot.util.arrays import Floats
 
 _PRECISION = 1e-8
 
 
-def solve(problem: Problem, cost: Floats, max_pivots: int | None = None) -> Iterate:
+def solve(problem: ReducedProblem, cost: Floats, max_pivots: int | None = None) -> Iterate:
     """The simplex method's tolerance follows the dearest entry, which may be a stand-in for ∞.
 
     If that is too coarse, costs are capped: a plan that avoids the capped entries is optimal.
@@ -26,7 +26,9 @@ def solve(problem: Problem, cost: Floats, max_pivots: int | None = None) -> Iter
     return iterate
 
 
-def _run(problem: Problem, cost: Floats, max_pivots: int | None) -> tuple[Iterate, float, float]:
+def _run(
+    problem: ReducedProblem, cost: Floats, max_pivots: int | None
+) -> tuple[Iterate, float, float]:
     pattern, total = problem.pattern, problem.total
     tree, max_pivots = simplex.empty_tree(*pattern.shape), max_pivots or 100 * pattern.size
     _, pivots, doubt = simplex.optimize(

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from acoustic_rot._arrays import Floats, Ints
 from acoustic_rot.compiled.elementary import exp
 from acoustic_rot.compiled.jit import kernel, summing_kernel
-from acoustic_rot.transport.problem import Problem
+from acoustic_rot.transport.reduction.reduced_problem import ReducedProblem
 from acoustic_rot.transport.solution import Iterate
+from acoustic_rot.util.arrays import Floats, Ints
 
 _ABSORB_BEYOND = 1e30
 # Smaller entries of K cannot matter before the next absorption, and would be slow denormals.
@@ -24,7 +24,7 @@ _MEMORY = 12
 class Scaling:
     """The paper's rounds, on any pattern."""
 
-    def __init__(self, problem: Problem, pull: Floats) -> None:
+    def __init__(self, problem: ReducedProblem, pull: Floats) -> None:
         self.problem, self.pull = problem, pull
         self.a, self.b = np.zeros(len(problem.p)), np.zeros(len(problem.q))
         self.u, self.v = np.ones(len(problem.p)), np.ones(len(problem.q))
@@ -73,7 +73,7 @@ def _log_sums(theta: Floats, lines: Ints, count: int) -> Floats:
 
 
 def solve_accelerated(
-    problem: Problem, pull: Floats, tol: float, max_rounds: int
+    problem: ReducedProblem, pull: Floats, tol: float, max_rounds: int
 ) -> Iterate | None:
     """Scaling with Anderson's extrapolation, for a full pattern. None if it is too slow."""
     p, q = problem.p, problem.q

@@ -6,11 +6,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from acoustic_rot._arrays import Floats
 from acoustic_rot.errors import AcousticRotError
 from acoustic_rot.transport import inputs
-from acoustic_rot.transport.regularizers import regularizer
-from acoustic_rot.transport.separable import Separable
+from acoustic_rot.transport.regularizers.built_in import regularizer
+from acoustic_rot.transport.regularizers.separable import Separable
+from acoustic_rot.util.arrays import Floats
 
 
 class Weighted:

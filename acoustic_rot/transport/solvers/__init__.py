@@ -1,0 +1,1 @@
+"""One problem of any size. `preparation` is the way in, and `method_choice` picks a method."""
