@@ -38,7 +38,7 @@ from acoustic_rot.mixtures.settings import MixtureSettings
 from acoustic_rot.mixtures.streams import STREAMS
 from acoustic_rot.runtime.store import Store
 from acoustic_rot.runtime.threads import Workers, one_blas_thread
-from acoustic_rot.settings import Settings
+from acoustic_rot.settings import Settings, point_count, with_papers_choices
 from acoustic_rot.transport.regularizers.separable import Separable
 from acoustic_rot.util.arrays import Floats
 from acoustic_rot.util.checks import check_choice, check_count, check_number
@@ -242,8 +242,8 @@ class SceneClassifier(ClassifierMixin, BaseEstimator):
     def fit(self, X: Recordings, y: ArrayLike, groups: ArrayLike | None = None) -> Self:
         """`groups` names each clip's recording, whose clips calibration keeps together."""
         given = self.get_params() | {"jobs": self.n_jobs or 1, "n_jobs": None}
-        settings = Settings(**given)._with_papers_choices()
-        if settings._is_search:
+        settings = with_papers_choices(Settings(**given))
+        if point_count(settings) > 1:
             raise AcousticRotError("regularizer, lam, tau and C: give one value each")
         clips = _clips(X)
         classes, targets = _targets(y, len(clips))

@@ -92,48 +92,65 @@ class Settings:
         preset = _word(PRESETS)("preset", given.get("preset", "standard"))
         for name, value in (_known_keys(read_preset(preset)) | given).items():
             object.__setattr__(self, name, _READERS[name](name, value))
-        _ = self._feature_settings, self._mixture_settings  # these check their parts
+        _ = feature_settings(self), mixture_settings(self)  # these check their parts
         object.__setattr__(self, "_given", frozenset(given))
         object.__setattr__(self, "_config", None if config is None else Path(config).absolute())
-        if (points := self._lam_count * len(self.tau) * len(self.C)) > _MOST_GRID_POINTS:
+        if (points := point_count(self)) > _MOST_GRID_POINTS:
             raise AcousticRotError(
                 f"lam, tau and C: the grid has {points:,} points, and the limit is "
                 f"{_MOST_GRID_POINTS:,}. Search a coarse grid, then a finer one near its best"
             )
 
-    def _lam_grid(self, regularizer: str) -> tuple[float, ...]:
-        given = self.lam.get(regularizer) if isinstance(self.lam, Mapping) else self.lam
-        return given if given and regularizer != "emd" else default_grid(regularizer)
 
-    def _with_papers_choices(self) -> "Settings":
-        """Where λ or τ is only the preset's grid, the value that the paper chose."""
-        preset, regularizer, fixed = Settings(preset=self.preset), self.regularizer[0], copy(self)
-        if len(lams := self._lam_grid(regularizer)) > 1 and lams == preset._lam_grid(regularizer):
-            object.__setattr__(fixed, "lam", (default_lam(regularizer),))
-        if len(self.tau) > 1 and self.tau == preset.tau:
-            object.__setattr__(fixed, "tau", (_PAPER_TAU,))
-        return fixed
+# What the package derives from settings. As methods, these would be part of the public interface.
 
-    @property
-    def _lam_count(self) -> int:
-        return sum(len(self._lam_grid(regularizer)) for regularizer in self.regularizer)
 
-    @property
-    def _is_search(self) -> bool:
-        """Whether there is more than one point to choose from."""
-        return self._lam_count * len(self.tau) * len(self.C) > 1
+def lam_grid(settings: Settings, regularizer: str) -> tuple[float, ...]:
+    given = settings.lam.get(regularizer) if isinstance(settings.lam, Mapping) else settings.lam
+    return given if given and regularizer != "emd" else default_grid(regularizer)
 
-    @property
-    def _feature_settings(self) -> FeatureSettings:
-        return FeatureSettings(self.features, self.floor_db, self.logmel, self.channel, self.bands)
 
-    @property
-    def _mixture_settings(self) -> MixtureSettings:
-        return MixtureSettings(self.components, self.prune, self.seed)
+def lam_count(settings: Settings) -> int:
+    return sum(len(lam_grid(settings, regularizer)) for regularizer in settings.regularizer)
 
-    def _as_json(self) -> dict[str, Any]:
-        """The settings that can change a result."""
-        return {k: v for k, v in asdict(self).items() if k not in _PLACES}
+
+def point_count(settings: Settings) -> int:
+    """How many points of λ, τ and C there are to choose from."""
+    return lam_count(settings) * len(settings.tau) * len(settings.C)
+
+
+def with_papers_choices(settings: Settings) -> Settings:
+    """Where λ or τ is only the preset's grid, the value that the paper chose."""
+    preset, name, fixed = Settings(preset=settings.preset), settings.regularizer[0], copy(settings)
+    if len(lams := lam_grid(settings, name)) > 1 and lams == lam_grid(preset, name):
+        object.__setattr__(fixed, "lam", (default_lam(name),))
+    if len(settings.tau) > 1 and settings.tau == preset.tau:
+        object.__setattr__(fixed, "tau", (_PAPER_TAU,))
+    return fixed
+
+
+def feature_settings(settings: Settings) -> FeatureSettings:
+    return FeatureSettings(
+        settings.features, settings.floor_db, settings.logmel, settings.channel, settings.bands
+    )
+
+
+def mixture_settings(settings: Settings) -> MixtureSettings:
+    return MixtureSettings(settings.components, settings.prune, settings.seed)
+
+
+def recorded_settings(settings: Settings) -> dict[str, Any]:
+    """Those that can change a result, for a stored file."""
+    return {key: value for key, value in asdict(settings).items() if key not in _PLACES}
+
+
+def is_given(settings: Settings, key: str) -> bool:
+    """Whether the user set it, and not the preset."""
+    return key in settings._given
+
+
+def config_path(settings: Settings) -> Path | None:
+    return settings._config
 
 
 def checked_settings(given: object) -> Settings:

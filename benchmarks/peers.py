@@ -22,6 +22,7 @@ from acoustic_rot.features.spectrum import Analyser
 from acoustic_rot.mixtures.em import kmeans_start, run_em
 from acoustic_rot.presets.lam_grids import ALL, default_lam
 from acoustic_rot.transport.batch import newton
+from acoustic_rot.transport.regularizers.separable import compiled_formulas
 from benchmarks.common import data_options, print_header, print_row, real_mixtures, timed
 
 SAMPLE = 1000
@@ -153,7 +154,7 @@ def arithmetic_limit(frames: np.ndarray) -> None:
         q,
         cost,
         1.0,
-        transport.regularizer("lpn:2")._formulas,
+        compiled_formulas(transport.regularizer("lpn:2")),
         newton.workspace(n, n),
         out,
     )

@@ -3,6 +3,7 @@ from pathlib import Path
 import pytest
 
 from acoustic_rot import AcousticRotError, Settings
+from acoustic_rot.settings import lam_grid
 
 CONFIG = '# Café\npreset = "paper"\nregularizer = ["HELL", "lpn:2.0"]\ntau = [1, 10]\nseed = 3\n'
 
@@ -49,7 +50,7 @@ def test_bad_configs_name_the_file_and_the_cause(tmp_path, text, message):
 def test_each_regularizer_has_its_own_grid():
     settings = Settings(regularizer="all", lam={"BSKL": [3]})
     assert len(settings.regularizer) == 12
-    grids = [settings._lam_grid(name) for name in ("emd", "bskl", "bis", "euc", "lpn:1.4")]
+    grids = [lam_grid(settings, name) for name in ("emd", "bskl", "bis", "euc", "lpn:1.4")]
     assert grids == [(0,), (3,), (1e-4, 1e-3, 1e-2, 0.1), (20, 200, 2e3, 2e4), (1, 10, 100, 1e3)]
 
 
@@ -57,4 +58,4 @@ def test_the_table_config_spells_out_the_default_grids():
     settings = Settings(Path(__file__).parents[1] / "configs" / "accuracy-table.toml")
     defaults = Settings(regularizer="all")
     assert settings.regularizer == defaults.regularizer
-    assert settings.lam == {name: defaults._lam_grid(name) for name in defaults.regularizer[1:]}
+    assert settings.lam == {name: lam_grid(defaults, name) for name in defaults.regularizer[1:]}

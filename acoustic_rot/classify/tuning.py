@@ -38,7 +38,7 @@ from acoustic_rot.kernels.fused import (
 from acoustic_rot.runtime.progress import progress
 from acoustic_rot.runtime.store import Store
 from acoustic_rot.runtime.threads import Workers, one_blas_thread
-from acoustic_rot.settings import Settings
+from acoustic_rot.settings import Settings, lam_grid
 from acoustic_rot.transport.batch.solver import Solver
 from acoustic_rot.util.arrays import Floats, Ints
 
@@ -87,7 +87,7 @@ class Tuner:
 
     @cached_property
     def grid(self) -> list[Point]:
-        values = self.settings._lam_grid(self.regularizer), self.settings.tau, self.settings.C
+        values = lam_grid(self.settings, self.regularizer), self.settings.tau, self.settings.C
         return [Point(self.regularizer, *point) for point in product(*values)]
 
     def validate(self, folds: Sequence[Fold], grid: Sequence[Point]) -> dict[Point, list[Outcome]]:

@@ -11,7 +11,13 @@ from acoustic_rot.files.atomic import check_writable
 from acoustic_rot.kernels.export import Export, Side, check_target, files_of, write_kernel
 from acoustic_rot.kernels.fused import any_learned, apply_metrics, fused_matrices, learn_metrics
 from acoustic_rot.kernels.pairwise import warn_unconverged
-from acoustic_rot.settings import Settings, checked_settings
+from acoustic_rot.settings import (
+    Settings,
+    checked_settings,
+    lam_grid,
+    recorded_settings,
+    with_papers_choices,
+)
 from acoustic_rot.transport.batch.solver import Solver
 from acoustic_rot.workflow.stages import Stages
 
@@ -59,7 +65,11 @@ def export_kernel(
             )
             warn(message)
 
-        recorded = settings._as_json() | {"regularizer": regularizer, "lam": lam, "tau": tau}
+        recorded = recorded_settings(settings) | {
+            "regularizer": regularizer,
+            "lam": lam,
+            "tau": tau,
+        }
         recorded["unconverged"] = sum(side.distances.unconverged for side in sides)
         recorded["skipped"] = [bad._asdict() for part in checked for bad in part.skipped]
         return write_kernel(out, Export(sides[0], sides[1] if sides[1:] else None, tau, recorded))
@@ -73,8 +83,8 @@ def _require_room(stages: Stages, out: Path, datasets: list[Dataset]) -> None:
 
 def _single_point(settings: Settings) -> tuple[str, float, float]:
     """A grid is an error, unless it is only the preset's."""
-    settings, regularizer = settings._with_papers_choices(), settings.regularizer[0]
-    lams, taus = settings._lam_grid(regularizer), settings.tau
+    settings, regularizer = with_papers_choices(settings), settings.regularizer[0]
+    lams, taus = lam_grid(settings, regularizer), settings.tau
     for name, values in {"regularizer": settings.regularizer, "lam": lams, "tau": taus}.items():
         if len(values) > 1:
             raise AcousticRotError(f"{name}: a kernel takes one value; `search` compares several")

@@ -10,7 +10,7 @@ from acoustic_rot.features.settings import FeatureSettings
 from acoustic_rot.mixtures.centroids import AnyMixture, Centroids
 from acoustic_rot.mixtures.settings import MixtureSettings
 from acoustic_rot.mixtures.streams import STREAMS
-from acoustic_rot.settings import Settings
+from acoustic_rot.settings import Settings, feature_settings, mixture_settings
 from acoustic_rot.util.arrays import Floats
 
 
@@ -28,8 +28,8 @@ class Recipe:
 
     @classmethod
     def of(cls, settings: Settings) -> "Recipe":
-        streams = dict.fromkeys(settings.streams, settings._mixture_settings)
-        return cls(settings._feature_settings, streams, settings.robust)
+        streams = dict.fromkeys(settings.streams, mixture_settings(settings))
+        return cls(feature_settings(settings), streams, settings.robust)
 
     def with_bands(self, bands: int) -> "Recipe":
         return replace(self, features=replace(self.features, bands=bands))

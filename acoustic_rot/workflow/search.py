@@ -25,7 +25,7 @@ from acoustic_rot.kernels.fused import (
 from acoustic_rot.report.files import files_touched, write_outputs
 from acoustic_rot.report.page import KernelPicture
 from acoustic_rot.report.results import BASELINE, System, Tuning, describe_results
-from acoustic_rot.settings import Settings, checked_settings
+from acoustic_rot.settings import Settings, checked_settings, lam_count, recorded_settings
 from acoustic_rot.transport.batch.solver import Solver
 from acoustic_rot.workflow.baseline import run_baseline
 from acoustic_rot.workflow.diagnostics import noted_warnings, warn_about, warn_of_unpredicted
@@ -69,7 +69,7 @@ def search(
             systems,
             run.data.dataset,
             run.test.dataset if run.test else None,
-            settings._as_json(),
+            recorded_settings(settings),
             run.data.skipped + (run.test.skipped if run.test else []),
             notes,
         )
@@ -103,11 +103,11 @@ class _Search:
         if given_test is None:  # which is labelled after training on every clip
             datasets[0] = datasets[0].within_folds()
         require_classes(datasets[0])
-        stages.require_room(len(datasets[0].clips), settings._lam_count)
+        stages.require_room(len(datasets[0].clips), lam_count(settings))
         if given_test is not None:
             datasets.append(stages.read(given_test, "evaluation", datasets[0]))
         data, *rest = stages.check_files(*datasets)
-        stages.require_room(len(data.dataset.clips), settings._lam_count)
+        stages.require_room(len(data.dataset.clips), lam_count(settings))
         data = data._replace(dataset=with_folds(data.dataset, settings.folds, settings.seed))
         test = rest[0] if rest else None
         if test:

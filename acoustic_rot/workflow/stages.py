@@ -25,7 +25,7 @@ from acoustic_rot.runtime.memory import keep_freed_memory, require_memory
 from acoustic_rot.runtime.progress import progress
 from acoustic_rot.runtime.store import Arrays, digest
 from acoustic_rot.runtime.threads import Workers
-from acoustic_rot.settings import Settings
+from acoustic_rot.settings import Settings, config_path, is_given
 from acoustic_rot.workflow.conditions import Conditions, warn_of_flaws, warn_of_telling_rates
 from acoustic_rot.workflow.listening import map_sounds
 from acoustic_rot.workflow.recipe import Recipe
@@ -47,7 +47,7 @@ class Stages:
 
     def __init__(self, settings: Settings, outputs: Sequence[Path] = ()) -> None:
         """`outputs` are the files that the run will write or remove; no input may be one."""
-        refuse_inputs(outputs, [settings._config])
+        refuse_inputs(outputs, [config_path(settings)])
         self._outputs = outputs
         self.settings, self.recipe = settings, Recipe.of(settings)
         self.store = open_store(settings.cache, settings.cache_limit)
@@ -68,7 +68,7 @@ class Stages:
         reader = Reader(role, self.settings.encoding, self.settings.exclude_damaged, classes)
         dataset = reader.read(data)
         refuse_inputs(self._outputs, dataset.files())
-        if role == "development" and dataset.folds and "folds" in self.settings._given:
+        if role == "development" and dataset.folds and is_given(self.settings, "folds"):
             warn(
                 f"{dataset.root}: has {len(dataset.folds)} folds of its own, which are used; "
                 f"--folds {self.settings.folds} is ignored except within them. "

@@ -19,7 +19,13 @@ from acoustic_rot.datasets.objects import AnyPath
 from acoustic_rot.errors import some, warn
 from acoustic_rot.files.atomic import check_writable
 from acoustic_rot.kernels.fused import Views
-from acoustic_rot.settings import Settings, checked_settings
+from acoustic_rot.settings import (
+    Settings,
+    checked_settings,
+    lam_count,
+    point_count,
+    recorded_settings,
+)
 from acoustic_rot.util.version import __version__
 from acoustic_rot.workflow.diagnostics import warn_about, warn_of_unpredicted
 from acoustic_rot.workflow.model import Model, refuse_recording
@@ -49,11 +55,15 @@ def train(data: Any, settings: Settings | None = None, *, out: AnyPath | None = 
 def train_on(stages: Stages, dataset: Dataset) -> Model:
     settings = stages.settings
     require_classes(dataset)
-    stages.require_room(len(dataset.clips), settings._lam_count)
+    stages.require_room(len(dataset.clips), lam_count(settings))
     (data,) = stages.check_files(dataset)
     require_classes(dataset := data.dataset)
-    stages.require_room(len(dataset.clips), settings._lam_count)  # now in pieces
-    folds = with_folds(dataset, settings.folds, settings.seed).folds if settings._is_search else ()
+    stages.require_room(len(dataset.clips), lam_count(settings))  # now in pieces
+    folds = (
+        with_folds(dataset, settings.folds, settings.seed).folds
+        if point_count(settings) > 1
+        else ()
+    )
     views, conditions = stages.training_mixtures(data)
 
     candidates: list[tuple[Point, Tuner, list[Outcome]]] = []
@@ -88,7 +98,7 @@ def train_on(stages: Stages, dataset: Dataset) -> Model:
         "clips": len(dataset.clips),
         "synthetic": dataset.synthetic,
         "skipped": [bad._asdict() for bad in data.skipped],
-        "settings": settings._as_json(),
+        "settings": recorded_settings(settings),
         "acoustic_rot": __version__,
     }
     clips = [dataset.clips[index] for index in order]

@@ -13,7 +13,7 @@ from acoustic_rot.transport.regularizers.built_in import (
     regularizer,
 )
 from acoustic_rot.transport.regularizers.names import METHODS, parse_name
-from acoustic_rot.transport.regularizers.separable import Separable
+from acoustic_rot.transport.regularizers.separable import Separable, compiled_formulas
 from acoustic_rot.transport.solvers import simplex
 from acoustic_rot.util.arrays import Bools, Floats
 from acoustic_rot.util.checks import check_choice, check_number
@@ -92,7 +92,7 @@ class Solver:
         elif self.regularizer is None:
             emd.solve_all(p, q, cost, simplex.empty_tree(m, n), values)
         elif self.method == "auto":
-            formulas = self.regularizer._formulas
+            formulas = compiled_formulas(self.regularizer)
             if self.regularizer is regularizer("bskl"):
                 sinkhorn.solve_all(p, q, cost, self.lam, formulas, sinkhorn.workspace(m, n), values)
             newton.solve_all(p, q, cost, self.lam, formulas, newton.workspace(m, n), values)
@@ -100,7 +100,7 @@ class Solver:
             if needs_positive_cost(self.regularizer):
                 cost = np.maximum(cost, LEAST_LPQN_COST)
             memory = alternating.side_memory(m, n), alternating.side_memory(n, m)
-            formulas = self.regularizer._formulas
+            formulas = compiled_formulas(self.regularizer)
             alternating.solve_all(p, q, cost, self.lam, formulas, memory, values, errors)
         return Distances(values, ~(errors <= alternating.TOLERANCE))
 

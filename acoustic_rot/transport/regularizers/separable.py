@@ -52,32 +52,11 @@ class Separable:
 
     def value(self, plan: ArrayLike) -> float:
         """φ(plan), summed over the entries."""
-        return float(np.sum(self._terms(plan)))
+        return float(np.sum(phi_terms(self, plan)))
 
     def divergence(self, plan: ArrayLike, other: ArrayLike) -> float:
         """The Bregman divergence B(plan ‖ other); entries that are equal add nothing."""
-        return float(self._divergence_terms(plan, other).sum())
-
-    def _terms(self, plan: ArrayLike) -> Floats:
-        """φ of each entry; as for any convex function, infinite outside its domain."""
-        with np.errstate(divide="ignore", invalid="ignore"):
-            terms = self.phi(dense("plan", plan))
-        return np.where(np.isnan(terms), np.inf, terms)
-
-    def _divergence_terms(self, plan: Any, other: Any) -> Any:
-        """The divergence of each entry; a sparse matrix if both arguments are."""
-        if np.shape(plan) != np.shape(other):
-            raise AcousticRotError(
-                f"plan and other: differ in shape, {np.shape(plan)} and {np.shape(other)}"
-            )
-        if sparse.issparse(plan) and sparse.issparse(other):
-            places = (abs(plan) + abs(other)).nonzero()
-            x, y = (sparse.csr_array(matrix)[places] for matrix in (plan, other))
-            return sparse.csr_array((self._divergence_terms(x, y), places), shape=plan.shape)
-        x, y = dense("plan", plan), dense("other", other)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            terms = self.phi(x) - self.phi(y) - self.phi_prime(y) * (x - y)
-        return np.where(x == y, 0.0, np.where(np.isnan(terms), np.inf, terms))
+        return float(divergence_terms(self, plan, other).sum())
 
     @cached_property
     def _formulas(self) -> Formulas:
@@ -86,3 +65,31 @@ class Separable:
     def __getstate__(self) -> dict[str, Any]:
         # Addresses of compiled code mean nothing in another process.
         return {key: value for key, value in vars(self).items() if key != "_formulas"}
+
+
+def compiled_formulas(regularizer: Separable) -> Formulas:
+    """Compiled on first use."""
+    return regularizer._formulas
+
+
+def phi_terms(regularizer: Separable, plan: ArrayLike) -> Floats:
+    """φ of each entry; as for any convex function, infinite outside its domain."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        terms = regularizer.phi(dense("plan", plan))
+    return np.where(np.isnan(terms), np.inf, terms)
+
+
+def divergence_terms(regularizer: Separable, plan: Any, other: Any) -> Any:
+    """The divergence of each entry; a sparse matrix if both arguments are."""
+    if np.shape(plan) != np.shape(other):
+        raise AcousticRotError(
+            f"plan and other: differ in shape, {np.shape(plan)} and {np.shape(other)}"
+        )
+    if sparse.issparse(plan) and sparse.issparse(other):
+        places = (abs(plan) + abs(other)).nonzero()
+        x, y = (sparse.csr_array(matrix)[places] for matrix in (plan, other))
+        return sparse.csr_array((divergence_terms(regularizer, x, y), places), shape=plan.shape)
+    x, y = dense("plan", plan), dense("other", other)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        terms = regularizer.phi(x) - regularizer.phi(y) - regularizer.phi_prime(y) * (x - y)
+    return np.where(x == y, 0.0, np.where(np.isnan(terms), np.inf, terms))

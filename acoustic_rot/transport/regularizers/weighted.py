@@ -9,7 +9,7 @@ from scipy import sparse
 from acoustic_rot.errors import AcousticRotError
 from acoustic_rot.transport import inputs
 from acoustic_rot.transport.regularizers.built_in import regularizer
-from acoustic_rot.transport.regularizers.separable import Separable
+from acoustic_rot.transport.regularizers.separable import Separable, divergence_terms, phi_terms
 from acoustic_rot.util.arrays import Floats
 
 
@@ -37,11 +37,11 @@ class Weighted:
 
     def value(self, plan: ArrayLike) -> float:
         """The weighted sum of φ."""
-        return self._weigh(self.base._terms(plan))
+        return self._weigh(phi_terms(self.base, plan))
 
     def divergence(self, plan: ArrayLike, other: ArrayLike) -> float:
         """The weighted Bregman divergence B(plan ‖ other)."""
-        return self._weigh(self.base._divergence_terms(plan, other))
+        return self._weigh(divergence_terms(self.base, plan, other))
 
     def _weigh(self, terms: Floats) -> float:
         if terms.shape != self.weights.shape:

@@ -12,7 +12,7 @@ from acoustic_rot.transport.reduction.reduced_problem import ReducedProblem
 from acoustic_rot.transport.regularizers.built_in import regularizer as named
 from acoustic_rot.transport.regularizers.kinds import Regularizer
 from acoustic_rot.transport.regularizers.quadratic import Quadratic
-from acoustic_rot.transport.regularizers.separable import Separable
+from acoustic_rot.transport.regularizers.separable import Separable, compiled_formulas, phi_terms
 from acoustic_rot.transport.regularizers.weighted import Weighted
 from acoustic_rot.transport.solution import Iterate
 from acoustic_rot.transport.solvers import active_set, newton, sinkhorn
@@ -35,7 +35,7 @@ class SeparablePenalty:
     weights: Floats  # empty if all are 1
 
     def value(self, mass: Floats) -> float:
-        return float(self._weigh(self.base._terms(mass)).sum())
+        return float(self._weigh(phi_terms(self.base, mass)).sum())
 
     def gradient(self, matrix: Any, name: str) -> Floats:
         with np.errstate(all="ignore"):
@@ -49,7 +49,7 @@ class SeparablePenalty:
         return gradient
 
     def minimize(self, pull: Floats, method: str, limits: Limits, cost: Floats) -> Iterate:
-        problem, formulas = self.problem, self.base._formulas
+        problem, formulas = self.problem, compiled_formulas(self.base)
         is_entropy = self.base is named("bskl") and not len(self.weights)
         if method == "alternating":
             rounds: sinkhorn.Scaling | Alternation
