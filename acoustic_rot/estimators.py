@@ -42,7 +42,7 @@ from acoustic_rot.settings import Settings, point_count, with_papers_choices
 from acoustic_rot.transport.regularizers.separable import Separable
 from acoustic_rot.util.arrays import Floats
 from acoustic_rot.util.checks import check_choice, check_count, check_number
-from acoustic_rot.workflow.model import Model
+from acoustic_rot.workflow.model import Model, parts_of
 from acoustic_rot.workflow.screening import screen, settle
 from acoustic_rot.workflow.stages import Stages
 from acoustic_rot.workflow.train import train_on
@@ -149,7 +149,7 @@ class RotKernel(TransformerMixin, BaseEstimator):
 
     def fit_transform(self, X: Sequence[Mixture], y: Any = None) -> Floats:
         """Solves each unordered pair once."""
-        return self.fit(X)._kernel(self.mixtures_, None)
+        return self._kernel(self.fit(X).mixtures_, None)
 
     def transform(self, X: Sequence[Mixture]) -> Floats:
         check_is_fitted(self)
@@ -277,7 +277,7 @@ class SceneClassifier(ClassifierMixin, BaseEstimator):
     def predict_proba(self, X: Recordings) -> Floats:
         """Calibrated probabilities, in the order of `classes_`."""
         check_is_fitted(self)
-        if (calibration := self._model._classifier.calibration) is None:
+        if (calibration := parts_of(self._model).classifier.calibration) is None:
             raise AcousticRotError(f"predict_proba: {UNCALIBRATED}")
         return calibration.probabilities(self._decide(X))
 
@@ -291,11 +291,12 @@ class SceneClassifier(ClassifierMixin, BaseEstimator):
 
     def _decide(self, X: Recordings) -> Decisions:
         check_is_fitted(self)
+        parts = parts_of(self._model)
         with Stages(self._settings) as stages:
             dataset = Dataset(Path("X"), "files", tuple(_clips(X)))
-            (data,) = stages.check_files(dataset, bands=self._model._bands)
-            views = stages.test_mixtures(data, self._model._conditions)
-            return self._model._decide(views, stages.workers)
+            (data,) = stages.check_files(dataset, bands=parts.bands)
+            views = stages.test_mixtures(data, parts.conditions)
+            return parts.decide(views, stages.workers)
 
 
 def _clips(recordings: Recordings) -> list[Clip]:
@@ -303,11 +304,13 @@ def _clips(recordings: Recordings) -> list[Clip]:
 
 
 def _renamed(model: Model, names: dict[str, str]) -> Model:
-    machine = replace(
-        model._classifier.machine, classes=np.array([names[c] for c in model.classes])
+    parts = parts_of(model)
+    machine = replace(parts.classifier.machine, classes=np.array([names[c] for c in parts.classes]))
+    classifier, labels = (
+        replace(parts.classifier, machine=machine),
+        [names[c] for c in parts.labels],
     )
-    classifier = replace(model._classifier, machine=machine)
-    return replace(model, _classifier=classifier, _labels=[names[label] for label in model._labels])
+    return Model(replace(parts, classifier=classifier, labels=labels), model.info)
 
 
 def _targets(labels: ArrayLike, count: int) -> tuple[np.ndarray, np.ndarray]:

@@ -15,6 +15,7 @@ from sklearn.metrics import roc_auc_score
 from acoustic_rot import SceneClassifier
 from acoustic_rot.datasets.folds import with_folds
 from acoustic_rot.datasets.layouts import Reader
+from acoustic_rot.workflow.model import parts_of
 
 REJECTED_SHARE = 0.1
 
@@ -41,7 +42,9 @@ def main() -> None:
             classifier.fit(paths[train], labels[train], dataset.groups[train])
             # Through the estimator, whose cache spares decoding each clip for each draw.
             decisions = classifier._decide(paths[test])
-            familiarity[test] = classifier._model._classifier.calibration.familiarity(decisions)
+            familiarity[test] = parts_of(classifier._model).classifier.calibration.familiarity(
+                decisions
+            )
         is_known, familiarity = (x[~np.isnan(familiarity)] for x in (is_known, familiarity))
         rejected = (
             100 * np.mean(familiarity[side] < REJECTED_SHARE) for side in (is_known, ~is_known)

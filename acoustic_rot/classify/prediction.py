@@ -33,10 +33,6 @@ class Prediction(_Fields):
         changed._calibrated = self._calibrated
         return changed
 
-    def _with(self, probabilities: dict[str, float], familiarity: float) -> "Prediction":
-        self._calibrated = probabilities, familiarity
-        return self
-
     @property
     def probabilities(self) -> dict[str, float] | None:
         """Every class's, highest first. None, with a warning, if the model is not calibrated."""
@@ -50,3 +46,10 @@ class Prediction(_Fields):
         if self._calibrated is None:
             warn(UNCALIBRATED)
         return self._calibrated[1] if self._calibrated else None
+
+
+def with_calibration(
+    prediction: Prediction, probabilities: dict[str, float], familiarity: float
+) -> Prediction:
+    prediction._calibrated = probabilities, familiarity
+    return prediction

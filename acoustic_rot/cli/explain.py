@@ -31,14 +31,14 @@ def run(options: Namespace) -> None:
     from acoustic_rot.report.figures import check_picture_name
     from acoustic_rot.report.plan_picture import Side, draw_plans, titled
     from acoustic_rot.workflow.explain import explain
-    from acoustic_rot.workflow.model import Model
+    from acoustic_rot.workflow.model import Model, parts_of
 
     out = options.out or Path(f"{options.file.stem}-plan.png")
     check_picture_name(out)
     refuse_inputs([out], [options.model, options.file])
     check_writable(out)
     label, neighbours, flows, sound, nearest_sound = explain(
-        Model.load(options.model), options.file, options.top, options.logmel
+        parts_of(Model.load(options.model)), options.file, options.top, options.logmel
     )
     nearest = neighbours[0]
     clip = Side(titled("The clip", options.file.name, label), sound)

@@ -48,7 +48,7 @@ def run(options: Namespace) -> None:
     from acoustic_rot.classify.prediction import UNCALIBRATED
     from acoustic_rot.report.predictions import format_predictions
     from acoustic_rot.util.checks import check_count
-    from acoustic_rot.workflow.model import Model
+    from acoustic_rot.workflow.model import Model, parts_of
 
     top = None if options.top is None else check_count("--top", options.top)
     if options.format == "audacity":
@@ -82,7 +82,9 @@ def run(options: Namespace) -> None:
         from acoustic_rot.workflow.explain import overview
 
         seconds = predictions[-1].end or 1.0
-        log_mel = overview(model, options.paths[0], options.window, seconds, options.logmel)
+        log_mel = overview(
+            parts_of(model), options.paths[0], options.window, seconds, options.logmel
+        )
         draw_timeline(options.timeline, log_mel, predictions)
         note(options, f"timeline: {options.timeline}")
 

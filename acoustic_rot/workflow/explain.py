@@ -22,7 +22,7 @@ from acoustic_rot.runtime.store import Store
 from acoustic_rot.runtime.threads import Workers, one_blas_thread
 from acoustic_rot.util.arrays import Floats
 from acoustic_rot.util.checks import check_count
-from acoustic_rot.workflow.model import Model
+from acoustic_rot.workflow.model_parts import ModelParts
 from acoustic_rot.workflow.recipe import Recipe
 
 
@@ -40,13 +40,13 @@ class Explanation(NamedTuple):
     nearest_sound: Sound | None
 
 
-def explain(model: Model, path: Path, count: int, logmel: str | None = None) -> Explanation:
+def explain(model: ModelParts, path: Path, count: int, logmel: str | None = None) -> Explanation:
     if path.is_dir():
         raise AcousticRotError(f"{path}: is a folder; explain takes one recording")
-    classifier, recipe, workers = model._classifier, model._recipe_for(logmel), Workers(1)
-    (clip,) = model._usable([named_clip(path)], recipe, workers, skip_bad=False, windowed=False)
+    classifier, recipe, workers = model.classifier, model.recipe_for(logmel), Workers(1)
+    (clip,) = model.usable([named_clip(path)], recipe, workers, skip_bad=False, windowed=False)
     sound, views = _heard(clip.source, recipe)
-    model._warn_of([clip.name], [sound.traits])
+    model.warn_of([clip.name], [sound.traits])
     matrix = classifier.distances(views, workers, Store(), anchors_only=False)
     warn_unconverged(matrix.unconverged, matrix.pairs, str(classifier.solver))
     distances, point = matrix.take(), classifier.point
@@ -64,13 +64,15 @@ def explain(model: Model, path: Path, count: int, logmel: str | None = None) -> 
         sources = stream.members(sound.log_mel, kind, views[name][0])
         targets = found and stream.members(found[0].log_mel, kind, found[1][name][0])
         flows.append(Flow(name, stream.meaning, solution.plan, solution.distance, sources, targets))
-    neighbours = [Neighbour(model._files[i], model._labels[i], distances[0, i]) for i in nearest]
+    neighbours = [Neighbour(model.files[i], model.labels[i], distances[0, i]) for i in nearest]
     return Explanation(label, neighbours, flows, sound, found and found[0])
 
 
-def overview(model: Model, path: Path, window: float, seconds: float, logmel: str | None) -> Floats:
+def overview(
+    model: ModelParts, path: Path, window: float, seconds: float, logmel: str | None
+) -> Floats:
     """A recording's spectrogram with few enough frames to draw, in bounded memory."""
-    features, source = model._recipe_for(logmel).features, named_clip(path).source
+    features, source = model.recipe_for(logmel).features, named_clip(path).source
     source = Source(source.origin, by_ffmpeg=inspect(source, features).by_ffmpeg)
     step = max(window, seconds / MOST_COLUMNS)
     parts = (
@@ -86,23 +88,23 @@ def _heard(source: Source, recipe: Recipe) -> tuple[Sound, Views]:
         return sound, recipe.views([recipe.fit_log_mel(sound.log_mel)])
 
 
-def _training_clip(model: Model, index: int) -> tuple[Sound, Views] | None:
+def _training_clip(model: ModelParts, index: int) -> tuple[Sound, Views] | None:
     """Its sound, if its file is still there and still gives the mixtures that the model holds."""
-    source = model._sources[index] if model._sources else Source(Path(model._files[index]))
+    source = model.sources[index] if model.sources else Source(Path(model.files[index]))
     try:
         if source and isinstance(source.origin, Path) and source.origin.is_file():
-            by_ffmpeg = inspect(source, model._recipe.features).by_ffmpeg
-            sound, views = _heard(replace(source, by_ffmpeg=by_ffmpeg), model._recipe)
-            mapped = apply_metrics(views, model._classifier.metrics)
+            by_ffmpeg = inspect(source, model.recipe.features).by_ffmpeg
+            sound, views = _heard(replace(source, by_ffmpeg=by_ffmpeg), model.recipe)
+            mapped = apply_metrics(views, model.classifier.metrics)
             pairs = [
-                (own.means, model._classifier.clips[s][index].means) for s, (own,) in mapped.items()
+                (own.means, model.classifier.clips[s][index].means) for s, (own,) in mapped.items()
             ]
             if all(a.shape == b.shape and np.allclose(a, b, atol=0.01) for a, b in pairs):
                 return sound, views
     except (ValueError, OSError):
         pass
     warn(
-        f"{model._files[index]}: this training clip is gone or changed, "
+        f"{model.files[index]}: this training clip is gone or changed, "
         "so its spectrogram is not drawn"
     )
     return None

@@ -1,37 +1,33 @@
 """A trained model: it labels files, and is kept as one file."""
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from acoustic_rot.classify.classifier import Classifier
 from acoustic_rot.classify.machine import Decisions
-from acoustic_rot.classify.prediction import UNCALIBRATED, UNKNOWN, Prediction
+from acoustic_rot.classify.prediction import UNCALIBRATED, UNKNOWN, Prediction, with_calibration
 from acoustic_rot.datasets.dataset import Clip
 from acoustic_rot.datasets.layouts import Reader, collect_clips
 from acoustic_rot.datasets.names import is_recording
 from acoustic_rot.datasets.objects import AnyPath, Recording
-from acoustic_rot.datasets.source import Source
 from acoustic_rot.errors import AcousticRotError, warn
 from acoustic_rot.features.reading import Sound
 from acoustic_rot.features.settings import SHORTEST_WINDOW
 from acoustic_rot.features.traits import Traits
-from acoustic_rot.kernels.fused import ROWS_AT_ONCE, Views
-from acoustic_rot.kernels.pairwise import warn_unconverged
+from acoustic_rot.kernels.fused import ROWS_AT_ONCE
 from acoustic_rot.mixtures.centroids import AnyMixture
 from acoustic_rot.runtime.progress import progress
-from acoustic_rot.runtime.store import Store
 from acoustic_rot.runtime.threads import Workers
 from acoustic_rot.util.arrays import Floats
 from acoustic_rot.util.checks import check_number
-from acoustic_rot.workflow.conditions import Conditions, warn_of_flaws
 from acoustic_rot.workflow.listening import map_sounds
+from acoustic_rot.workflow.model_file import read_model, write_model
+from acoustic_rot.workflow.model_parts import ModelParts
 from acoustic_rot.workflow.recipe import Recipe
-from acoustic_rot.workflow.screening import screen, settle
 
 
 class _Piece(NamedTuple):
@@ -49,41 +45,29 @@ class Model:
         info: How it was trained: settings, the chosen λ, τ and C, and what was left out.
     """
 
-    _recipe: Recipe
-    _bands: int
-    _classifier: Classifier
-    # The names and labels of the classifier's clips.
-    _files: list[str]
-    _labels: list[str]
+    _parts: ModelParts
     info: dict[str, Any] = field(default_factory=dict)
-    # Models of format 1 have neither the range of their training clips nor their places on disk.
-    _conditions: Conditions | None = None
-    _sources: list[Source | None] = field(default_factory=list)
 
     def __repr__(self) -> str:
-        return f"Model({len(self.classes)} classes, {self._classifier.point})"
+        return f"Model({len(self.classes)} classes, {self._parts.classifier.point})"
 
     @property
     def classes(self) -> list[str]:
-        return list(self._classifier.machine.classes.tolist())
+        return self._parts.classes
 
     @property
     def calibrated(self) -> bool:
         """Whether its predictions have probabilities and familiarity."""
-        return self._classifier.calibration is not None
+        return self._parts.classifier.calibration is not None
 
     @staticmethod
     def load(path: AnyPath) -> "Model":
         """Open a model file. It holds no code, so that is safe whoever made it."""
-        from acoustic_rot.workflow.model_file import read_model
-
-        return read_model(Path(path))
+        return Model(*read_model(Path(path)))
 
     def save(self, path: AnyPath) -> None:
-        from acoustic_rot.workflow.model_file import write_model
-
         refuse_recording(Path(path))
-        write_model(self, Path(path))
+        write_model(self._parts, self.info, Path(path))
 
     def predict(
         self,
@@ -111,15 +95,17 @@ class Model:
             raise AcousticRotError(f"window: must be at least {SHORTEST_WINDOW} seconds")
         self._check_rejection(reject)
         clips = collect_clips(paths, Reader("evaluation", encoding))
-        recipe, workers = self._recipe_for(logmel), Workers(n_jobs)
-        clips = self._usable(clips, recipe, workers, skip_bad=skip_bad, windowed=bool(window))
+        recipe, workers = self._parts.recipe_for(logmel), Workers(n_jobs)
+        clips = self._parts.usable(clips, recipe, workers, skip_bad=skip_bad, windowed=bool(window))
 
         is_timed = bool(window) or any(clip.source.span for clip in clips)
         predictions: list[Prediction] = []
         traits: list[Traits] = []
         for owners, pieces in _batches(clips, recipe, workers, window):
             traits += [piece.traits for piece in pieces]
-            decisions = self._decide(self._recipe.views([p.mixtures for p in pieces]), workers)
+            decisions = self._parts.decide(
+                self._parts.recipe.views([p.mixtures for p in pieces]), workers
+            )
             spans = [
                 (not window and c.source.span) or p[:2] for c, p in zip(owners, pieces, strict=True)
             ]
@@ -130,9 +116,9 @@ class Model:
         names = [
             f"{each.file} at {each.start:g} s" if is_timed else each.file for each in predictions
         ]
-        self._warn_of(names, traits)
-        if self._conditions and not window:
-            self._conditions.suggest_windows(names, traits)
+        self._parts.warn_of(names, traits)
+        if self._parts.conditions and not window:
+            self._parts.conditions.suggest_windows(names, traits)
         return predictions
 
     def _check_rejection(self, reject: float | None) -> None:
@@ -147,33 +133,10 @@ class Model:
                 f"reject: a class is called {UNKNOWN!r} too; only the familiarity tells them apart"
             )
 
-    def _warn_of(self, names: list[str], traits: list[Traits]) -> None:
-        warn_of_flaws(names, traits)
-        if self._conditions:
-            self._conditions.warn_of_strangers(names, traits)
-
-    def _recipe_for(self, logmel: str | None) -> Recipe:
-        features = self._recipe.features
-        return replace(self._recipe, features=replace(features, logmel=logmel or features.logmel))
-
-    def _usable(
-        self, clips: list[Clip], recipe: Recipe, workers: Workers, *, skip_bad: bool, windowed: bool
-    ) -> list[Clip]:
-        screened = screen(
-            clips, recipe.features, workers, Store(), bands=self._bands, any_length=windowed
-        )
-        settle(screened, skip_bad=skip_bad)
-        return [each.clip for each in screened.good.values()]
-
-    def _decide(self, views: Views, workers: Workers) -> Decisions:
-        distances = self._classifier.distances(views, workers, Store())
-        warn_unconverged(distances.unconverged, distances.pairs, str(self._classifier.solver))
-        return self._classifier.decide(views, distances)
-
     def _predictions(
         self, places: list[tuple[Any, ...]], decisions: Decisions, reject: float
     ) -> Iterator[Prediction]:
-        classes, calibration = self.classes, self._classifier.calibration
+        classes, calibration = self.classes, self._parts.classifier.calibration
 
         def ranked(values: Floats, winner: int) -> dict[str, float]:
             order = np.lexsort([np.arange(len(classes)) != winner, -values])
@@ -186,10 +149,15 @@ class Model:
             label = UNKNOWN if calibration and familiarity[at] < reject else classes[winner]
             prediction = Prediction(file, label, ranked(decisions.scores[at], winner), *span)
             yield (
-                prediction._with(ranked(probabilities[at], winner), familiarity[at])
+                with_calibration(prediction, ranked(probabilities[at], winner), familiarity[at])
                 if calibration
                 else prediction
             )
+
+
+def parts_of(model: Model) -> ModelParts:
+    """For the rest of the package; they are no part of the public interface."""
+    return model._parts
 
 
 def refuse_recording(path: Path) -> None:

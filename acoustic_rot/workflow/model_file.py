@@ -26,7 +26,7 @@ from acoustic_rot.runtime.memory import require_memory
 from acoustic_rot.runtime.store import Arrays
 from acoustic_rot.util.checks import check_choice, check_number
 from acoustic_rot.workflow.conditions import Conditions
-from acoustic_rot.workflow.model import Model
+from acoustic_rot.workflow.model_parts import ModelParts
 from acoustic_rot.workflow.recipe import Recipe
 
 FORMAT = "acoustic-rot model"
@@ -35,22 +35,22 @@ VERSION = 2
 _MOST_INFLATION = 10
 
 
-def write_model(model: Model, path: Path) -> None:
-    classifier, machine = model._classifier, model._classifier.machine
+def write_model(model: ModelParts, info: dict[str, Any], path: Path) -> None:
+    classifier, machine = model.classifier, model.classifier.machine
     header = {
         "format": FORMAT,
         "version": VERSION,
-        "features": asdict(model._recipe.features),
-        "streams": {name: asdict(settings) for name, settings in model._recipe.streams.items()},
-        "bands": model._bands,
+        "features": asdict(model.recipe.features),
+        "streams": {name: asdict(settings) for name, settings in model.recipe.streams.items()},
+        "bands": model.bands,
         "point": classifier.point._asdict(),
         "method": classifier.method,
         "classes": model.classes,
-        "files": model._files,
-        "labels": model._labels,
-        "info": model.info,
-        "sources": [_describe_source(source) for source in model._sources],
-        "conditions": model._conditions and model._conditions._asdict(),
+        "files": model.files,
+        "labels": model.labels,
+        "info": info,
+        "sources": [_describe_source(source) for source in model.sources],
+        "conditions": model.conditions and model.conditions._asdict(),
     }
     arrays: dict[str, Any] = {
         "header": np.frombuffer(json_text(header).encode(), dtype=np.uint8),
@@ -72,7 +72,8 @@ def write_model(model: Model, path: Path) -> None:
         np.savez(file, **arrays)
 
 
-def read_model(path: Path) -> Model:
+def read_model(path: Path) -> tuple[ModelParts, dict[str, Any]]:
+    """The parts, and the record of how they were trained."""
     try:
         with path.open("rb") as file:
             is_zip = file.read(2) == b"PK"
@@ -100,7 +101,7 @@ def read_model(path: Path) -> Model:
                     f"{path}: has model format {header['version']}, from a newer acoustic-rot; "
                     f"this one reads up to format {VERSION}. Upgrade it."
                 )
-            return _assemble(header, dict(stored))
+            return _assemble(header, dict(stored)), header["info"]
     except Exception as error:  # zip, NumPy, JSON and our own checks each have their own
         if isinstance(error, AcousticRotError) and str(error).startswith(str(path)):
             raise
@@ -109,7 +110,7 @@ def read_model(path: Path) -> Model:
         ) from error
 
 
-def _assemble(header: Mapping[str, Any], arrays: Arrays) -> Model:
+def _assemble(header: Mapping[str, Any], arrays: Arrays) -> ModelParts:
     if not all(np.isfinite(array).all() for array in arrays.values()):
         raise ValueError("it holds NaN")
     features = header["features"] | {"floor_db": float(header["features"]["floor_db"])}
@@ -139,9 +140,8 @@ def _assemble(header: Mapping[str, Any], arrays: Arrays) -> Model:
     recipe = Recipe(FeatureSettings(**features), streams)
     conditions = Conditions(**header["conditions"]) if header.get("conditions") else None
     sources = [_source(entry) for entry in header.get("sources", [])]
-    clip_lists = header["files"], header["labels"]
-    return Model(
-        recipe, header["bands"], classifier, *clip_lists, header["info"], conditions, sources
+    return ModelParts(
+        recipe, header["bands"], classifier, header["files"], header["labels"], conditions, sources
     )
 
 

@@ -29,6 +29,7 @@ from acoustic_rot.settings import (
 from acoustic_rot.util.version import __version__
 from acoustic_rot.workflow.diagnostics import warn_about, warn_of_unpredicted
 from acoustic_rot.workflow.model import Model, refuse_recording
+from acoustic_rot.workflow.model_parts import ModelParts
 from acoustic_rot.workflow.stages import Data, Stages
 
 # So many held-out clips fix a familiarity to about a hundredth; more would only cost time.
@@ -102,16 +103,16 @@ def train_on(stages: Stages, dataset: Dataset) -> Model:
         "acoustic_rot": __version__,
     }
     clips = [dataset.clips[index] for index in order]
-    return Model(
+    parts = ModelParts(
         replace(stages.recipe, robust=False),
         data.bands,
         replace(classifier, calibration=calibration),
         [clip.name for clip in clips],
         dataset.labels[order].tolist(),
-        info,
         conditions,
         [clip.source.portable() if clip.path else None for clip in clips],
     )
+    return Model(parts, info)
 
 
 def calibrate(tuner: Tuner, dataset: Dataset, point: Point) -> Calibration | None:

@@ -11,6 +11,7 @@ from helpers import ONE_POINT, PITCHES, tone, write_audio
 
 from acoustic_rot import AcousticRotWarning, Model, Settings, search, train
 from acoustic_rot.workflow.explain import explain
+from acoustic_rot.workflow.model import parts_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::acoustic_rot.AcousticRotWarning")
 
@@ -80,7 +81,7 @@ def test_explain_moves_each_part_to_its_like(tones, tmp_path, preset):
     write_audio(data / "low" / "both.wav", np.r_[tone(200, 4, seed=1), tone(5000, 4, seed=2)])
     path = write_audio(tmp_path / "a.wav", np.r_[tone(5000, 4, seed=3), tone(200, 4, seed=4)])
     model = train(data, Settings(preset=preset, lam=0.3, tau=100, C=100))
-    found = explain(model, path, 1)
+    found = explain(parts_of(model), path, 1)
     assert found.neighbours[0].file == "low/both.wav"
     _, _, plan, _, sources, targets = found.flows[0]
     early, late = (
@@ -91,7 +92,7 @@ def test_explain_moves_each_part_to_its_like(tones, tmp_path, preset):
 
     write_audio(data / "low" / "both.wav", tone(300, 8))
     with pytest.warns(AcousticRotWarning, match="gone or changed"):
-        assert explain(model, path, 1).flows[0].targets is None
+        assert explain(parts_of(model), path, 1).flows[0].targets is None
 
 
 def test_a_model_that_always_names_the_majority_is_seen_through(cli, tmp_path):
