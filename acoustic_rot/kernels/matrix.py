@@ -75,6 +75,38 @@ class Layout:
         self.pairs = sum(block.pairs for block in self.blocks)
 
 
+class Assembly:
+    """Puts blocks in their places in some rows and columns of the matrix; by default, in all."""
+
+    def __init__(
+        self,
+        layout: Layout,
+        rows: Ints | None = None,
+        columns: Ints | None = None,
+        out: Floats | None = None,
+    ) -> None:
+        self._symmetric = layout.symmetric
+        self._down, height = _places(rows, layout.shape[0])
+        self._across, width = _places(columns, layout.shape[1])
+        self.matrix = np.empty((height, width)) if out is None else out
+
+    def needs(self, block: Block) -> bool:
+        return any(self._sides(block))
+
+    def put(self, block: Block, values: Floats) -> None:
+        for down, across, mirrored in self._sides(block):
+            part = (values.T if mirrored else values)[down >= 0][:, across >= 0]
+            self.matrix[np.ix_(down[down >= 0], across[across >= 0])] = part
+
+    def _sides(self, block: Block) -> Iterator[tuple[Ints, Ints, bool]]:
+        """Where the block and its mirror image go, if any part of them is wanted."""
+        first, second = block.rows.indices, (block.columns or block.rows).indices
+        sides = [(self._down[first], self._across[second], False)]
+        if self._symmetric and block.columns:
+            sides.append((self._down[second], self._across[first], True))
+        return (side for side in sides if side[0].max() >= 0 and side[1].max() >= 0)
+
+
 @dataclass
 class BlockMatrix:
     layout: Layout
@@ -94,21 +126,10 @@ class BlockMatrix:
         return self._assemble(None, None).astype(self.layout.blocks[0].rows.precision, copy=False)
 
     def _assemble(self, rows: Ints | None, columns: Ints | None) -> Floats:
-        row_places, height = _places(rows, self.layout.shape[0])
-        column_places, width = _places(columns, self.layout.shape[1])
-        matrix = np.empty((height, width))
-        for block in self.layout.blocks:
-            first, second = block.rows.indices, (block.columns or block.rows).indices
-            sides = [(row_places[first], column_places[second], False)]
-            if self.layout.symmetric and block.columns:
-                sides.append((row_places[second], column_places[first], True))
-            values = None
-            for down, across, mirrored in sides:
-                if down.max() >= 0 and across.max() >= 0:
-                    values = self._values(block) if values is None else values
-                    part = (values.T if mirrored else values)[down >= 0][:, across >= 0]
-                    matrix[np.ix_(down[down >= 0], across[across >= 0])] = part
-        return matrix
+        assembly = Assembly(self.layout, rows, columns)
+        for block in filter(assembly.needs, self.layout.blocks):
+            assembly.put(block, self._values(block))
+        return assembly.matrix
 
     def _values(self, block: Block) -> Floats:
         stored = self.store.load("distances", block.key(self.solver))

@@ -3,11 +3,9 @@
 import warnings
 from collections.abc import Iterable
 
-import numpy as np
-
 from acoustic_rot.errors import AcousticRotError, ConvergenceWarning
 from acoustic_rot.kernels.blocks import solve_block
-from acoustic_rot.kernels.matrix import Layout
+from acoustic_rot.kernels.matrix import Assembly, Layout
 from acoustic_rot.mixtures.mixture import Mixture
 from acoustic_rot.runtime.memory import require_memory
 from acoustic_rot.runtime.threads import Workers
@@ -54,20 +52,17 @@ def pairwise_distances(
     if out is None:
         what = "A distance matrix of {:,} × {:,}".format(*shape)
         require_memory(8 * shape[0] * shape[1], what, "Pass a numpy.memmap as out.")
-        out = np.empty(shape)
     elif out.shape != shape or out.dtype.kind != "f":
         raise AcousticRotError(f"out: must be a floating-point array of shape {shape}")
 
     layout, unconverged = Layout(rows, columns), 0
+    assembly = Assembly(layout, out=out)
     tasks = ((block, (*block.stacks(), [solver])) for block in layout.blocks)
     for block, (result,) in workers.run(solve_block, tasks):
-        down, across = block.rows.indices, (block.columns or block.rows).indices
-        out[np.ix_(down, across)] = result.values
-        if layout.symmetric:
-            out[np.ix_(across, down)] = result.values.T
+        assembly.put(block, result.values)
         unconverged += int(result.unconverged.sum())
     warn_unconverged(unconverged, layout.pairs, str(solver))
-    return out
+    return assembly.matrix
 
 
 def warn_unconverged(count: int, pairs: int, what: str) -> None:
