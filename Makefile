@@ -17,6 +17,7 @@ lint: $(VENV)/dev.installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports
 
 bench: $(VENV)/bench.installed | $(TUT)
 	$(BIN)/python -m benchmarks.peers $(TUT) $(TUT_OPTIONS)
