@@ -1,8 +1,9 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-# For `make bench`: TUT Acoustic Scenes 2016, and options such as `--logmel log2`.
-TUT ?= out/tut2016
+# For `make bench`: a dataset, such as the one that `acoustic-rot fetch tut2016 DIR` downloads.
+TUT ?=
+# The scale of its mel spectrograms, if it holds those in place of audio.
 TUT_OPTIONS ?= --logmel log2
 
 .PHONY: demo test lint bench
@@ -19,13 +20,15 @@ lint: $(VENV)/dev.installed
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: $(VENV)/bench.installed | $(TUT)
-	$(BIN)/python -m benchmarks.peers $(TUT) $(TUT_OPTIONS)
-
-$(TUT): | $(VENV)/bench.installed
-	@test -f ../shared/data/tut2016/unpack.py || { \
-		echo "Run 'acoustic-rot fetch tut2016 DIR', then 'make bench TUT=DIR'." >&2; exit 1; }
-	$(BIN)/python ../shared/data/tut2016/unpack.py $@
+bench: $(VENV)/bench.installed
+	$(BIN)/python -m benchmarks.histograms
+ifeq ($(TUT),)
+	@echo
+	@echo "The benchmarks on real mixtures need recordings: run '$(BIN)/acoustic-rot fetch tut2016 DIR'"
+	@echo "(10.7 GB), then 'make bench TUT=DIR'."
+else
+	$(BIN)/python -m benchmarks.peers "$(TUT)" $(TUT_OPTIONS)
+endif
 
 $(BIN)/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11))' || { \
