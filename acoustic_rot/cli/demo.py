@@ -1,15 +1,28 @@
 """`acoustic-rot demo`."""
 
+import shlex
+import shutil
+import sys
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from acoustic_rot.cli.options import add_settings, note, read_settings
 
-SUMMARY = "synthesize a small dataset and run a search on it"
+if TYPE_CHECKING:
+    from acoustic_rot.settings import Settings
+
+SUMMARY = "compare the systems on synthetic scenes, train a model and label a new file"
 EXAMPLES = """\
   acoustic-rot demo
   acoustic-rot demo --preset best --out demo/
 """
+_NEW_SCENE = "park"
+_NEXT_STEPS = """
+To do the same with your recordings, in one folder for each class:
+  {0} search recordings/ --preset best --baseline --out results/
+  {0} train recordings/ --preset best --out scenes.model
+  {0} predict scenes.model new.wav"""
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -20,15 +33,43 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
-    systems = {} if options.preset == "best" else {"regularizer": "emd,bskl,hell"}
-    settings = read_settings(options, baseline=True, **systems)
+    rivals = _rivals(options)
 
-    from acoustic_rot.datasets.synthetic import write_scenes
+    from acoustic_rot.datasets.synthetic import write_new_clip, write_scenes
     from acoustic_rot.report.table import systems_table
-    from acoustic_rot.workflow.search import search
+    from acoustic_rot.workflow.search import compare
+    from acoustic_rot.workflow.train import train
 
-    data = options.out / "synthetic-scenes"
+    settings, data = rivals[-1], options.out / "synthetic-scenes"
     note(options, f"writing synthetic audio to {data}; the first run also compiles the solvers")
     write_scenes(data, seed=settings.seed)
-    print(systems_table(search(data, settings, out=options.out)))
+    print(systems_table(compare(data, rivals, out=options.out)))
     note(options, f"report: {options.out / 'report.html'}")
+
+    model = train(data, settings, out=data.with_suffix(".model"))
+    note(options, f"model, with --preset {settings.preset}: {data.with_suffix('.model')}")
+    new = options.out / f"synthetic-{_NEW_SCENE}.wav"
+    write_new_clip(new, _NEW_SCENE, seed=settings.seed)
+    (answer,) = model.predict(new, n_jobs=settings.jobs)
+    chances = answer.probabilities if model.calibrated else None
+    doubt = f", with probability {chances[answer.label]:.2f}" if chances else ""
+    print(f"\n{new} is a new clip of {_NEW_SCENE!r}. The model says {answer.label!r}{doubt}.")
+    sys.stdout.flush()
+    note(options, _NEXT_STEPS.format(_command()))
+
+
+def _rivals(options: Namespace) -> list["Settings"]:
+    """Both presets, unless the options choose the systems."""
+    if options.preset or options.config or options.regularizer:
+        systems = {} if options.preset == "best" else {"regularizer": "emd,bskl,hell"}
+        return [read_settings(options, baseline=True, **systems)]
+    # A grid's best point would flatter `standard` on so few clips, so it gets the paper's λ and τ.
+    standard = read_settings(options, lam=100, tau=10, C=100, nested=True)
+    return [standard, read_settings(options, preset="best", baseline=True)]
+
+
+def _command() -> str:
+    """How to call this program, whose environment may not be on the PATH."""
+    if Path(sys.argv[0]).stem != "acoustic-rot":
+        return f"{shlex.quote(sys.executable)} -m acoustic_rot"
+    return "acoustic-rot" if shutil.which("acoustic-rot") else shlex.quote(sys.argv[0])

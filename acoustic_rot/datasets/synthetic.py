@@ -48,9 +48,7 @@ def write_scenes(
             sound = _recording(scene, clips * seconds, rng)
             for start in range(0, clips * seconds, seconds):
                 name = f"audio/s{scene_number}{number:02}_{start}_{start + seconds}.wav"
-                with atomic_path(folder / name, durable=False) as temporary:
-                    clip = sound[start * _RATE : (start + seconds) * _RATE]
-                    soundfile.write(temporary, clip, _RATE, "PCM_24", format="WAV")
+                _write(folder / name, sound[start * _RATE : (start + seconds) * _RATE])
                 rows.append((name, label, number % _FOLDS + 1))
 
     write_text(folder / "meta.txt", "".join(f"{name}\t{label}\n" for name, label, _ in rows))
@@ -62,6 +60,16 @@ def write_scenes(
         }
         for role, lines in lists.items():
             write_text(folder / "evaluation_setup" / f"fold{fold}_{role}.txt", "".join(lines))
+
+
+def write_new_clip(path: Path, label: str, *, seconds: int = 3, seed: int = 0) -> None:
+    """A clip of a recording that is not among those of `write_scenes`."""
+    _write(path, _recording(_SCENES[label], seconds, np.random.default_rng([seed, 1])))
+
+
+def _write(path: Path, clip: Floats) -> None:
+    with atomic_path(path, durable=False) as temporary:
+        soundfile.write(temporary, clip, _RATE, "PCM_24", format="WAV")
 
 
 def _recording(scene: _Scene, seconds: int, rng: np.random.Generator) -> Floats:

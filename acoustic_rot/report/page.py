@@ -92,9 +92,7 @@ def render_page(
 def _title(system: dict[str, Any]) -> str:
     if not system["regularizer"]:
         return "GMM baseline"
-    if system["name"] == "best":
-        return "Transport “best”"
-    return f"Transport “{system['regularizer']}”"
+    return f"Transport “{system['name'].rpartition(':')[2]}”"
 
 
 def _confusions(confusion: list[list[int]]) -> list[tuple[int, int, int]]:

@@ -30,7 +30,8 @@ def systems_table(results: dict[str, Any]) -> str:
     extras = {"cv_balanced_accuracy": "balanced %"} if unequal else {}
     extras |= {"test_accuracy": "test %"} if is_tested else {}
     extras |= {"test_balanced_accuracy": "test balanced %"} if is_tested and unequal else {}
-    score = "nested CV %" if results["settings"]["nested"] else "CV %"
+    is_nested = results["settings"]["nested"] and any(len(each["grid"]) > 1 for each in systems)
+    score = "nested CV %" if is_nested else "CV %"
     rows = [["system", "lam", "tau", "C", score, "95% interval", *extras.values(), "unconverged"]]
     for system in systems:
         edges, share = system["grid_edges"], system["unconverged"] / max(system["pairs"], 1)

@@ -1,5 +1,7 @@
 """Cross-validating systems on a dataset, and scoring them once on a test set."""
 
+from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -53,40 +55,57 @@ def search(
         test: Also refit each system's best point on all of `data`, and label this set.
         out: The folder for results.json, report.html, tables and predictions.
     """
-    settings = checked_settings(settings)
-    outputs = []
+    return compare(data, [checked_settings(settings)], test=test, out=out)
+
+
+def compare(
+    data: Any, rivals: Sequence[Settings], *, test: Any = None, out: AnyPath | None = None
+) -> dict[str, Any]:
+    """`search` under several presets, which must agree on the clips and the folds.
+
+    The last one's settings are recorded, and say whether there is a baseline.
+    """
+    settings, outputs = rivals[-1], []
+    names = [
+        {name: _name(name, each, len(rivals) > 1) for name in each.regularizer} for each in rivals
+    ]
     if out is not None:
         check_writable(Path(out, "results.json"))
-        names = [BASELINE] * settings.baseline + [
-            _name(each, settings) for each in settings.regularizer
+        written = [BASELINE] * settings.baseline + [n for each in names for n in each.values()]
+        outputs = files_touched(Path(out), written, tested=test is not None)
+    with noted_warnings() as notes, ExitStack() as stack:
+        runs = [
+            _Search.prepare(stack.enter_context(Stages(each, outputs)), data, test)
+            for each in rivals
         ]
-        outputs = files_touched(Path(out), names, tested=test is not None)
-    with noted_warnings() as notes, Stages(settings, outputs) as stages:
-        run = _Search.prepare(stages, data, test)
-        systems = [run.baseline()] if settings.baseline else []
-        systems += [run.system(regularizer) for regularizer in settings.regularizer]
+        last = runs[-1]
+        baseline = [last.baseline()] if settings.baseline else []
+        tuned = [
+            (run.system(regularizer, name), run)
+            for run, named in zip(runs, names, strict=True)
+            for regularizer, name in named.items()
+        ]
         results = describe_results(
-            systems,
-            run.data.dataset,
-            run.test.dataset if run.test else None,
+            baseline + [system for system, _ in tuned],
+            last.data.dataset,
+            last.test.dataset if last.test else None,
             recorded_settings(settings),
-            run.data.skipped + (run.test.skipped if run.test else []),
+            last.data.skipped + (last.test.skipped if last.test else []),
             notes,
         )
         if out is not None:
-            leader = max(
-                (s for s in systems if s.tuning),
-                key=lambda s: (merit(s.folds, settings.class_weight), s.name),
+            leader, run = max(
+                tuned, key=lambda each: (merit(each[0].folds, settings.class_weight), each[0].name)
             )
-            mistakes = worst_mistakes(leader, run.data, run.test, stages)
+            mistakes = worst_mistakes(leader, run.data, run.test, run.stages)
             write_outputs(Path(out), results, run.picture(leader), mistakes)
     return results
 
 
-def _name(regularizer: str, settings: Settings) -> str:
-    if settings.preset != "best":
+def _name(regularizer: str, settings: Settings, has_rivals: bool) -> str:
+    if settings.preset != "best" and not has_rivals:
         return regularizer
-    return "best" if len(settings.regularizer) == 1 else f"best:{regularizer}"
+    return settings.preset if len(settings.regularizer) == 1 else f"{settings.preset}:{regularizer}"
 
 
 @dataclass
@@ -118,7 +137,7 @@ class _Search:
     def baseline(self) -> System:
         return System(BASELINE, *run_baseline(self.stages, self.data, self.test), tuning=None)
 
-    def system(self, regularizer: str) -> System:
+    def system(self, regularizer: str, name: str) -> System:
         settings, folds = self.stages.settings, self.data.dataset.folds
         tuner = make_tuner(self.stages, self.views, self.data, regularizer)
         grid = tuner.validate(folds, tuner.grid)
@@ -137,7 +156,6 @@ class _Search:
             tested = tuner.test(point, self.test_views, self.test.dataset.labels)
             tested = tested.calibrated(calibrate(tuner, self.data.dataset, point))
 
-        name = _name(regularizer, settings)
         edges = grid_edges(point, tuner.grid)
         warn_about(name, tuner.tally, point, edges)
         warn_of_unpredicted(name, outcomes, settings.class_weight)

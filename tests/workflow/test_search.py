@@ -152,13 +152,26 @@ def test_a_run_that_cannot_fit_is_refused_before_any_file_is_read(cli, tmp_path,
     assert "--landmarks" in done.err
 
 
-def test_the_demo_says_that_it_is_synthetic_and_its_systems_differ(cli, tmp_path):
+def test_the_demo_compares_trains_and_labels_without_a_warning(cli, tmp_path):
     done = cli("demo", "--out", tmp_path)
-    accuracies = [
-        s["cv_accuracy"] for s in json.loads((tmp_path / "results.json").read_text())["systems"]
-    ]
+    results = json.loads((tmp_path / "results.json").read_text())
+    accuracies = {system["name"]: system["cv_accuracy"] for system in results["systems"]}
+    assert list(accuracies) == ["gmm", "standard", "best"]
+    assert 0.4 < min(accuracies.values()) < max(accuracies.values())
     assert "The audio is synthetic" in done.out
-    assert 0.4 < min(accuracies) < max(accuracies) < 1
+    assert "warning" not in done.err
+    assert " predict scenes.model new.wav" in done.err
+    again = cli("predict", tmp_path / "synthetic-scenes.model", tmp_path / "synthetic-park.wav")
+    assert f"The model says {again.out.split()[-1]!r}" in done.out
+    # Each system is what it would be in a search of its own.
+    alone = search(tmp_path / "synthetic-scenes", Settings(lam=100, tau=10, C=100))
+    assert alone["systems"][0]["cv_predictions"] == results["systems"][1]["cv_predictions"]
+
+
+def test_the_demo_runs_the_systems_that_it_is_given(cli, tmp_path):
+    cli("demo", "--out", tmp_path, "--regularizer", "emd", "--tau", 10, "--C", 10)
+    systems = json.loads((tmp_path / "results.json").read_text())["systems"]
+    assert [system["name"] for system in systems] == ["gmm", "emd"]
 
 
 def test_synthesis_never_overwrites_other_data(tones, tmp_path):
