@@ -32,6 +32,7 @@ _TASK_ENTRIES, _TASK_FACTORS = 2**19, 2**15
 _LEAST_SCALED_PAIRS = 128
 # The batch solvers' tolerance is relative to max(1, distance), so costs are scaled to this mean.
 _MEAN_COST = 20.0
+# A tenth of the promised accuracy.
 _SCALING_TOLERANCE = 1e-7
 
 

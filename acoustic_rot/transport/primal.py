@@ -15,6 +15,7 @@ from acoustic_rot.transport.solvers.stopping import Stopping
 from acoustic_rot.util.checks import check_number
 
 _MOST_SOLVES = 200
+# Of the range of distances; ten times the default error of the marginals behind each.
 _DISTANCE_TOLERANCE = 1e-8
 
 

@@ -1,5 +1,7 @@
 """Agreement with CVXPY and POT."""
 
+from pathlib import Path
+
 import cvxpy as cp
 import numpy as np
 import ot
@@ -160,3 +162,13 @@ def test_emd_with_ties_and_forbidden_entries(seed):
         solution = transport.solve(p, q, np.where(allowed, cost, forbidden), "emd")
         assert solution.distance == pytest.approx(expected, abs=1e-9)
         assert solution.marginal_error < 1e-12
+
+
+@pytest.mark.parametrize("lam", [0.1, 10])
+def test_the_newton_method_as_the_manual_derives_it(lam):
+    page = (Path(__file__).parents[2] / "docs" / "newton.md").read_text(encoding="utf-8")
+    exec(page.split("```python")[1].split("```")[0], derived := {})
+    rng = np.random.default_rng(0)
+    (p, q), cost = rng.dirichlet(np.ones(7), 2), rng.random((7, 7))
+    expected = transport.solve(p, q, cost, "euc", lam).plan
+    np.testing.assert_allclose(derived["newton"](p, q, cost, lam), expected, atol=1e-8)

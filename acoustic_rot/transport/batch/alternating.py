@@ -23,6 +23,7 @@ from acoustic_rot.compiled.lanes import (
 from acoustic_rot.transport.regularizers.formulas import Formulas, evaluate
 from acoustic_rot.util.arrays import Floats
 
+# The paper's protocol.
 ROUNDS = 100
 NEWTON_STEPS = 10
 TOLERANCE = 1e-6

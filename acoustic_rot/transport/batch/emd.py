@@ -9,6 +9,7 @@ from acoustic_rot.compiled.lanes import WIDTH
 from acoustic_rot.transport.solvers.simplex import Tree, optimize
 from acoustic_rot.util.arrays import Floats
 
+# Of the distance. Beyond it the general solver takes over, which can cap huge costs.
 _TOLERANCE = 1e-8
 
 

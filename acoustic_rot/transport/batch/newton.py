@@ -1,4 +1,7 @@
-"""The primal-dual Newton method of `solvers.newton`, for eight small problems at once."""
+"""The primal-dual Newton method of `solvers.newton`, for eight small problems at once.
+
+docs/newton.md derives it and explains its tolerances. Numbers in brackets are its equations.
+"""
 
 from typing import Any, NamedTuple
 
@@ -21,17 +24,26 @@ from acoustic_rot.transport.batch.warm_start import balance
 from acoustic_rot.transport.regularizers.formulas import Formulas, evaluate
 from acoustic_rot.util.arrays import Floats
 
+# Audio mixtures take under 20 steps. A pair that needs more than this goes to the general solver.
 _MAX_STEPS = 120
+# From this step on, lanes that are ready no longer wait for the rest.
 _PATIENCE = 40
 # The last step may move this much mass. Convergence is quadratic, so its error is far smaller.
 _STEP_TOLERANCE = 2e-4
+# Distances are promised to about 1e-6, and the doubt is only an estimate.
 _DISTANCE_TOLERANCE = 4e-7
+# A step meets the marginals exactly, unless rounding has spoilt the elimination.
 _MARGINAL_TOLERANCE = 1e-8
+# An entry that still grows by this share may be on its way from light to heavy.
 _GROWTH_TOLERANCE = 0.1
+# Keeps φ' finite and products normal, and adds to no distance.
 _LEAST_MASS = 1e-13
-_ROUNDING = 2e-16
+_ROUNDING = 2e-16  # of float64
+# Of a column's weight. It makes the Laplacian invertible, and is a few hundred times the rounding.
 _LEAK = 1e-13
+# The floor under a vanishing φ'', as a share of the forces. More would slow every step.
 _DAMPING = 0.1
+# κ in (5). An entry that was emptied by mistake needs steps to grow back.
 _LEAST_KEPT = 0.1
 # Where the cost outweighs φ by more than this, the plan is nearly a tree, and `balance` crawls.
 _MOST_WARM_PULL = 150.0
@@ -199,7 +211,7 @@ def _linearize_row(
     has_potentials: bool,
     work: Workspace,
 ) -> Lanes:
-    """Model a row as linear in θ, and eliminate it from the Newton system.
+    """Find a row's gaps (1) and slopes (2), and eliminate it from the system (3).
 
     Returns how much mass the row must move to agree with the potentials.
     """
@@ -229,7 +241,7 @@ def _linearize_row(
 
 @inline
 def _link_columns(m: int, n: int, work: Workspace) -> None:
-    """links = slopeᵀ slope, in 2 × 2 tiles so that each load serves two products."""
+    """The links of (4), slopeᵀ slope, in 2 × 2 tiles so that each load serves two products."""
     slope, links = work.slope, work.links
     for half_j in range((n + 1) // 2):
         for half_k in range(half_j + 1):
@@ -246,7 +258,7 @@ def _link_columns(m: int, n: int, work: Workspace) -> None:
 
 @inline
 def _solve_laplacian(work: Workspace) -> None:
-    """Gaussian elimination whose pivots are sums of links, so that nothing cancels."""
+    """Δb of (4), by Gaussian elimination. Its pivots are sums of links, so nothing cancels."""
     links, leak, step = work.links, work.leak, work.column_step
     for k in range(len(step)):
         leak[k] = _LEAK * links[k, k]
@@ -270,7 +282,7 @@ def _solve_laplacian(work: Workspace) -> None:
 
 @inline
 def _row_step(i: int, work: Workspace) -> Lanes:
-    """The step of a row's potential, now that the columns' are known."""
+    """Δa of (4): the step of a row's potential, now that the columns' are known."""
     pull = full(0.0)
     for j in range(len(work.last_column_step)):
         pull += work.slope[i, j] * work.last_column_step[j]
@@ -279,6 +291,7 @@ def _row_step(i: int, work: Workspace) -> Lanes:
 
 @inline
 def _advance_row(i: int, least_share: float, mass_max: float, work: Workspace) -> None:
+    """Take the step (2), within the limits of (5)."""
     row_step, root = _row_step(i, work), work.row_root[i]
     work.row_potential[i] += row_step
     for j in range(len(work.last_column_step)):
@@ -289,7 +302,7 @@ def _advance_row(i: int, least_share: float, mass_max: float, work: Workspace) -
 
 @inline
 def _certify(p: Floats, q: LaneArray, lam: float, work: Workspace) -> tuple[Mask, Lanes]:
-    """Whether the plan after this step meets the optimality conditions, and its cost."""
+    """Whether the plan after this step is optimal by (6) and (7), and its cost."""
     misfit = value = doubt = doubtful_mass = marginal_error = full(0.0)
     steady = full(0.0) < 1.0
     shortfalls = work.gradient
@@ -305,7 +318,6 @@ def _certify(p: Floats, q: LaneArray, lam: float, work: Workspace) -> tuple[Mask
             renewed = mass + slope * (maximum(gap, full(0.0)) - slack)
             missed = abs(excess * (mass / renewed - 1.0))
             misfit += abs(excess) + missed
-            # A light entry that still grows may be on its way to being a heavy one.
             steady = steady & (-excess <= _GROWTH_TOLERANCE * renewed)
             # The linear model errs in second order, but not where the slack empties an entry.
             change = excess / mass

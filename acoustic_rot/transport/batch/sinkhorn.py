@@ -30,6 +30,7 @@ _GRACE_ROUNDS = 8
 _LEAST_PROGRESS = 0.7
 # Going this far past each projection cuts the rounds by more than half.
 _OVERSHOOT = 0.3
+# The promised accuracy, as a share of max(1, distance).
 _DISTANCE_TOLERANCE = 1e-6
 # Scaling factors stay within this, so a flushed entry of the kernel holds no mass.
 _GREATEST_FACTOR = 1e100

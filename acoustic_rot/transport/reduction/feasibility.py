@@ -12,7 +12,9 @@ from acoustic_rot.util.arrays import Bools, Floats, Ints
 # SciPy's flows are 32-bit, so each round routes what the last one rounded off.
 _UNITS = 2**29
 _MOST_ROUNDS = 6
+# Of the total: the noise in a sum of flows.
 _ROUNDING = 1e-14
+# Less mass than this may be left without a route, since it is within the solvers' default error.
 _STRANDED_TOLERANCE = 1e-10
 
 

@@ -16,6 +16,7 @@ from acoustic_rot.util.arrays import Bools, Floats, Ints
 # Less than this share of the total is lost in the rounding of any sum, and is left unmoved.
 _NEGLIGIBLE = 1e-18
 _ALWAYS_VETTED = 50_000  # entries
+# A looser `tol` could be met by a plan on a pattern that no plan fits.
 _VOUCHING_ERROR = 1e-7
 
 

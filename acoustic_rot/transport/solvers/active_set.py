@@ -2,7 +2,7 @@
 
 Their plans are mostly zero, so a step reads the cost once and then works on the entries with
 mass alone. The method needs a good start, which the same problem on every fourth row and column
-provides. It may fail where `solvers.newton` would not, and then says so.
+provides. It may fail where `solvers.newton` would not, and then says so. See docs/newton.md.
 """
 
 from typing import Any, NamedTuple
@@ -18,11 +18,15 @@ from acoustic_rot.transport.solution import Iterate
 from acoustic_rot.util.arrays import Floats, Ints
 
 _STRIDE = 4
+# Fewer rows or columns than this say too little of the whole problem.
 _SMALLEST = 32
+# A coarse problem only provides a start, and differs from the fine one by more than this.
 _COARSE_STEPS = 25
 _COARSE_TOLERANCE = 1e-2  # of the mean marginal
+# Caps that only a failing solve reaches.
 _BALANCE_STEPS = 30
 _MOST_BACKTRACKS = 12
+# Times the error, so that it vanishes at the optimum and keeps convergence quadratic.
 _DAMPING = 0.01
 
 

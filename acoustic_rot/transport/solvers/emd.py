@@ -7,6 +7,7 @@ from acoustic_rot.transport.solution import Iterate
 from acoustic_rot.transport.solvers import simplex
 from acoustic_rot.util.arrays import Floats
 
+# Of the distance: a hundredth of what is promised for any regularizer.
 _PRECISION = 1e-8
 
 

@@ -1,14 +1,6 @@
 """A primal-dual Newton method for: minimize Σ w φ(π) - ⟨pull, π⟩ over plans π.
 
-At the optimum w φ'(π_ij) = θ_ij = pull_ij + a_i + b_j, or π_ij = 0 and θ_ij lies below. The
-method keeps a positive plan beside the potentials a and b, and linearizes each entry around its
-own mass, with slope
-
-    π / (π w φ''(π) + max(0, w φ'(π) - θ)).
-
-The second term vanishes at the optimum of a positive entry, which leaves Newton's method and its
-quadratic convergence. For an entry that should be empty it is the multiplier of π ≥ 0, as in an
-interior-point method. ψ is never evaluated, so nothing overflows and no line search is needed.
+docs/newton.md derives it and explains its tolerances. Numbers in brackets are its equations.
 """
 
 import math
@@ -24,14 +16,20 @@ from acoustic_rot.transport.solution import Iterate
 from acoustic_rot.transport.solvers.newton_system import NewtonSystem, solve_system
 from acoustic_rot.util.arrays import Floats, Ints
 
-_LEAST_SHARE = 1e-14  # of an entry's row or column
+# Of an entry's row or column. This keeps φ' finite, and is lost in the rounding of their sums.
+_LEAST_SHARE = 1e-14
+# An entry that still grows by this share may be on its way from light to heavy.
 _GROWTH_TOLERANCE = 0.1
-# The pull starts at most this many times as strong as the regularizer, and grows in stages.
+# The pull starts at most this many times as strong as the regularizer, and grows in stages. Each
+# need only bring the plan near enough for the next.
 _FIRST_STRENGTH = 100.0
 _STAGE_FACTOR = 5.0
 _STAGE_MISFIT = 0.01
+# So many steps without halving the misfit are taken for a cycle.
 _PATIENCE = 12
+# Of the forces on the plan. This leaves half of float64's digits for the pull.
 _GREATEST_POTENTIAL = 1e8
+# The floor under a vanishing φ'', as a share of the forces. More would slow every step.
 _DAMPING = 0.1
 # Up to this many rows and columns, Python's overhead outweighs what LAPACK saves.
 _COMPILED_UP_TO = 64
@@ -87,7 +85,8 @@ def _iterate(
     max_iter: int,
 ) -> tuple[bool, int]:
     """Whether `state.stepped` converged, and in how many steps."""
-    pull, total, slope = entries.pull, p.sum(), np.empty(len(entries.pull))
+    starts, columns, pull, _ = entries
+    total, slope = p.sum(), np.empty(len(pull))
     a, b = np.zeros(len(p)), np.zeros(len(q))
     step_tolerance = total * max(100 * tol, 1e-9)
 
@@ -100,14 +99,13 @@ def _iterate(
     for step in range(1, max_iter + 1):
         least_curvature = 0.0
         if formulas.flat:  # a proximal term bounds the slopes
-            force = (
-                stiffness - strength * ((state.stepped if step > 1 else state.plan) @ pull) / total
-            )
+            plan = state.stepped if step > 1 else state.plan
+            force = stiffness - strength * (plan @ pull) / total
             least_curvature = _DAMPING * min(max(misfit / total, 1e-4), 1.0) * force / total
         by_row, by_column = _linearize(
             entries, state, formulas, strength, least_curvature, a, b, p, q, slope
         )
-        row_step, column_step = solve_system(system, slope, by_row, by_column)
+        row_step, column_step = solve_system(system, slope, by_row, by_column)  # (4)
         a, b = a + row_step, b + column_step
         misfit, growing = _advance(
             entries, state, formulas, row_step, column_step, p, q, least_kept
@@ -124,10 +122,7 @@ def _iterate(
                 best_misfit = math.inf
             continue
         settled = misfit < step_tolerance and (not growing or stalled > _PATIENCE)
-        if (
-            settled
-            and marginal_error(entries.starts, entries.columns, state.stepped, p, q) <= tol * total
-        ):
+        if settled and marginal_error(starts, columns, state.stepped, p, q) <= tol * total:
             # Huge potentials round the pull away, and then any plan looks optimal.
             forces = state.plan @ state.stiffness - total * median_pull
             if p @ np.abs(a) <= _GREATEST_POTENTIAL * forces:
@@ -169,7 +164,7 @@ def _linearize(
     q: Floats,
     slope: Floats,
 ) -> tuple[Floats, Floats]:
-    """Fill in each entry's linear model; return what its rows and columns lack at a and b."""
+    """Fill in each entry's gap (1) and slope (2); return the right-hand sides of (3)."""
     row_shortfall, column_shortfall = p.copy(), q.copy()
     gradient, curvature = np.empty(len(q)), np.empty(len(q))
     for i in range(len(p)):
@@ -201,7 +196,7 @@ def _advance(
     q: Floats,
     least_kept: float,
 ) -> tuple[float, bool]:
-    """Take the step. Returns the mass that was out of place, and whether an entry still grows."""
+    """Take the step (2) within (5). Returns the misfit (6), and whether an entry still grows."""
     misfit, growing = 0.0, False
     for i in range(len(p)):
         for entry in range(np.uintp(entries.starts[i]), np.uintp(entries.starts[i + 1])):

@@ -1,8 +1,4 @@
-"""The linear system of a Newton step.
-
-With S the slope of each entry, it is [diag(S 1), S; Sᵀ, diag(Sᵀ 1)] [a; b] = [r; c]. Eliminating
-the rows leaves a graph Laplacian between columns, which a slight leak makes invertible.
-"""
+"""The linear system of a Newton step: equations (3) and (4) of docs/newton.md."""
 
 from collections.abc import Callable
 from typing import Any
@@ -17,9 +13,13 @@ from acoustic_rot.compiled.jit import OPTIONS, summing_kernel
 from acoustic_rot.transport.reduction.pattern import Pattern
 from acoustic_rot.util.arrays import Floats, Ints
 
+# Of a column's weight. It makes the Laplacian invertible, and is a few hundred times the rounding.
 _LEAK = 1e-13
+# An inexact step costs nothing in accuracy, since the next one corrects it.
 _CG_TOLERANCE = 1e-5
+# Up to this many columns a dense factorization is quicker than iterating.
 _SMALL = 400
+# A system that needs more steps than these is worth a better preconditioner, or has none.
 _SPARSE_CG_STEPS = 300
 _TREE_CG_STEPS = 3000
 # An exact sparse factor is tried if an ordering bounds its entries by this many for each entry.

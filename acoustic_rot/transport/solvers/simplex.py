@@ -14,6 +14,7 @@ from acoustic_rot.compiled.jit import inline, kernel
 from acoustic_rot.util.arrays import Floats, Ints
 
 _NONE = -1
+# About ten roundings of a potential. A smaller saving may be noise, and pivoting on it may cycle.
 _ROUNDING = 2e-15
 _PLACE_BITS = np.uint64(2**28 - 1)
 # Hot loops count with unsigned integers, which spare Numba the check for negative indices.
