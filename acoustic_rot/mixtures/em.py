@@ -65,13 +65,10 @@ class _Workspace(NamedTuple):
 
 def _workspace(components: int, dimensions: int) -> _Workspace:
     groups, size = -(-components // WIDTH), -(-2 * dimensions // TILE_ROWS) * TILE_ROWS
-    return _Workspace(
-        *lane_buffers([(size, groups), (groups,)] * 2),
-        statistics=lane_buffer(_CHUNK // WIDTH, size).reshape(_CHUNK, size),
-        shares=lane_buffer(_CHUNK, groups),
-        peaks=np.zeros(_CHUNK),
-        totals=np.zeros(_CHUNK),
-    )
+    by_component = lane_buffers([(size, groups), (groups,), (size, groups), (groups,)])
+    statistics = lane_buffer(_CHUNK // WIDTH, size).reshape(_CHUNK, size)
+    by_frame = statistics, lane_buffer(_CHUNK, groups), *np.zeros((2, _CHUNK))
+    return _Workspace._make([*by_component, *by_frame])
 
 
 def run_em(frames: Floats, start: Gaussians, *, max_rounds: int, tol: float, floor: float) -> Fit:

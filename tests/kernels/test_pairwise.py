@@ -38,9 +38,10 @@ def test_batches_agree_with_single_solves(name, lam):
 
 
 @pytest.mark.parametrize("name", ALL_NAMES)
-def test_the_compiled_solver_needs_no_help(name, monkeypatch):
+@pytest.mark.parametrize("lam", [1, 3, 10])
+def test_the_compiled_solver_needs_no_help(name, lam, monkeypatch):
     monkeypatch.setattr(Solver, "_solve_alone", lambda *_: pytest.fail("a straggler"))
-    assert np.isfinite(pairwise_distances(random_mixtures(1, 30), None, name, 1)).all()
+    assert np.isfinite(pairwise_distances(random_mixtures(1, 30), None, name, lam)).all()
 
 
 def test_stragglers_go_to_the_general_solver(monkeypatch):

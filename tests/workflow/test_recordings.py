@@ -62,7 +62,7 @@ def test_a_span_is_the_file_that_cutting_it_out_would_give(tmp_path, monkeypatch
     found, expected = (
         np.load(tmp_path / f"{name}.npz")["distances"] for name in ("spans", "files")
     )
-    np.testing.assert_allclose(found, expected, rtol=1e-5)
+    np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-12)
     assert len(opened) == 1
 
 

@@ -46,7 +46,7 @@ _DAMPING = 0.1
 # κ in (5). An entry that was emptied by mistake needs steps to grow back.
 _LEAST_KEPT = 0.1
 # Where the cost outweighs φ by more than this, the plan is nearly a tree, and `balance` crawls.
-_MOST_WARM_PULL = 150.0
+_MOST_WARM_PULL, _MOST_WARM_PULL_BY_SIZE = 2.5, 150.0
 # The mass left in an empty entry by a warm start, as a share of that start's error.
 _BLUR = 0.002
 
@@ -109,15 +109,26 @@ def solve_all(
             for i in range(p.shape[1]):
                 for j in range(q.shape[1]):
                     work.cost[i, j] = costs[source, i, group, j]
-            distances[source, group] = _solve(p[source], targets[group], lam, known, formulas, work)
+            # What a warm start misleads gets a second try without one.
+            for is_warm in (formulas.stiffness > 0, False):
+                known = _solve(p[source], targets[group], lam, known, is_warm, formulas, work)
+                if not (is_warm and any_lane(~(known >= 0.0))):
+                    break
+            distances[source, group] = known
 
 
 @inline
 def _solve(
-    p: Floats, q: LaneArray, lam: float, distance: Lanes, formulas: Formulas, work: Workspace
+    p: Floats,
+    q: LaneArray,
+    lam: float,
+    distance: Lanes,
+    may_warm: bool,
+    formulas: Formulas,
+    work: Workspace,
 ) -> Lanes:
     force = _start(p, q, formulas, work)
-    is_warm = formulas.stiffness > 0 and _is_gentle(len(p), len(q), lam * formulas.stiffness, work)
+    is_warm = may_warm and _is_gentle(len(p), len(q), lam * formulas.stiffness, work)
     misfit = _start_warm(p, q, lam, formulas, work) if is_warm else full(1.0)
     pending = ~(distance >= 0.0)
     for step in range(_MAX_STEPS):
@@ -171,7 +182,9 @@ def _start(p: Floats, q: LaneArray, formulas: Formulas, work: Workspace) -> Lane
 
 @inline
 def _is_gentle(m: int, n: int, stiffness: float, work: Workspace) -> bool:
-    return not any_lane(_cost_of_plan(m, n, work) * (m + n) > _MOST_WARM_PULL * stiffness)
+    """Whether the cost is weak enough beside φ for a warm start to pay."""
+    most = min(_MOST_WARM_PULL, _MOST_WARM_PULL_BY_SIZE / (m + n))
+    return not any_lane(_cost_of_plan(m, n, work) > most * stiffness)
 
 
 @inline

@@ -35,15 +35,15 @@ def solve_system(
 
 @overload(solve_system, jit_options=OPTIONS, strict=False)
 def _compiled_solve_system(system: Any, slope: Any, by_row: Any, by_column: Any) -> Any:
-    return lambda system, slope, by_row, by_column: _eliminate(*system, slope, by_row, by_column)
+    return lambda system, slope, by_row, by_column: _eliminate(system, slope, by_row, by_column)
 
 
 @summing_kernel
 def _eliminate(
-    starts: Ints, columns: Ints, slope: Floats, by_row: Floats, by_column: Floats
+    pattern: tuple[Ints, Ints], slope: Floats, by_row: Floats, by_column: Floats
 ) -> tuple[Floats, Floats]:
     """Gaussian elimination whose pivots are sums of links, so that nothing cancels."""
-    m, n = len(by_row), len(by_column)
+    (starts, columns), m, n = pattern, len(by_row), len(by_column)
     slopes, links = np.zeros((m, n)), np.zeros((n, n))
     row_sums, leak, a, b = np.zeros(m), np.zeros(n), by_row.copy(), by_column.copy()
     for i in range(m):
