@@ -6,6 +6,7 @@ from scipy import sparse
 
 from acoustic_rot import AcousticRotError, ConvergenceWarning, transport
 from acoustic_rot.transport import pairwise
+from acoustic_rot.transport.batch.solver import Problems, Solver
 from acoustic_rot.transport.solvers import preparation
 
 
@@ -121,3 +122,18 @@ def test_the_emd_ends_on_a_grid_full_of_ties(metric):
     solution = transport.solve(p, q, cost, "emd")
     assert solution.n_iter < 20_000
     assert solution.distance == pytest.approx(ot.emd2(p, q, cost), rel=1e-12)
+
+
+def test_a_light_row_pays_for_its_dear_way_out():
+    p, q = np.array([0.2703, 0.7297, 1.533e-8]), np.array([1, 1e-11, 1.185e-11, 1.936e-6])
+    cost = np.array(
+        [
+            [0.03131, 0.02314, 1.292, 0.09742],
+            [0.0862, 0.02487, 2505, 0.4865],
+            [1988, 14.69, 0.2513, 18.91],
+        ]
+    )
+    p, q = p / p.sum(), q / q.sum()
+    lanes = Problems(p[None], q.repeat(8).reshape(1, 4, 8), cost.repeat(8).reshape(1, 3, 1, 4, 8))
+    expected = transport.solve(p, q, cost, "hell", 3045, tol=1e-12).distance
+    np.testing.assert_allclose(Solver.of("hell", 3045).solve(lanes).values, expected, atol=1e-6)

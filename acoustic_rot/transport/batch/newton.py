@@ -316,7 +316,7 @@ def _advance_row(i: int, least_share: float, mass_max: float, work: Workspace) -
 @inline
 def _certify(p: Floats, q: LaneArray, lam: float, work: Workspace) -> tuple[Mask, Lanes]:
     """Whether the plan after this step is optimal by (6) and (7), and its cost."""
-    misfit = value = doubt = doubtful_mass = marginal_error = full(0.0)
+    misfit = value = doubt = doubtful_mass = marginal_error = overdrawn = dearest = full(0.0)
     steady = full(0.0) < 1.0
     shortfalls = work.gradient
     for j in range(len(q)):
@@ -337,6 +337,8 @@ def _certify(p: Floats, q: LaneArray, lam: float, work: Workspace) -> tuple[Mask
             astray = missed + change * change * abs(mass - slope * slack)
             doubtful_mass += astray
             doubt += astray * work.cost[i, j]
+            overdrawn += maximum(excess - mass, full(0.0))
+            dearest = maximum(dearest, work.cost[i, j])
             value += (mass - excess) * work.cost[i, j]
             shortfall -= mass - excess
             shortfalls[j] -= mass - excess
@@ -347,6 +349,8 @@ def _certify(p: Floats, q: LaneArray, lam: float, work: Workspace) -> tuple[Mask
     for j in range(len(q)):
         marginal_error = maximum(marginal_error, abs(shortfalls[j]))
     doubt += doubtful_mass * value  # what is astray in one entry is lacking in others
+    # Negative mass, however little, may be sparing a light row or column its only, dear, way out.
+    doubt += (overdrawn + marginal_error) * dearest
     optimal = steady & (misfit < _STEP_TOLERANCE) & (marginal_error < _MARGINAL_TOLERANCE)
     optimal = optimal & (doubt < _DISTANCE_TOLERANCE * maximum(value, full(1.0)))
     return optimal, maximum(full(0.0), value)
