@@ -1,5 +1,6 @@
 """The notebooks, and the pipelines at a small size."""
 
+import re
 import subprocess
 import sys
 from importlib import import_module
@@ -10,6 +11,8 @@ import nbclient
 import nbformat
 import numpy as np
 import pytest
+
+from acoustic_rot.datasets.synthetic import write_scenes
 
 ROOT = Path(__file__).parents[1]
 
@@ -82,3 +85,20 @@ def test_the_table_of_unfamiliar_clips(tones):
 def test_a_benchmark_finds_what_it_imports(name, monkeypatch):
     monkeypatch.setitem(sys.modules, "regot", Mock())  # only `make bench` installs it
     assert import_module(f"benchmarks.{name}").__doc__
+
+
+def test_the_guide_from_long_recordings_to_a_timeline(cli, tmp_path, monkeypatch):
+    write_scenes(tmp_path / "scenes", recordings=12)
+    run("long_recordings.py", tmp_path / "scenes", tmp_path / "guide")
+    monkeypatch.chdir(tmp_path / "guide")
+    text = (ROOT / "docs" / "guide.md").read_text(encoding="utf-8").replace("\\\n", "")
+    *_, track = [
+        cli(*line.split()).out for line in re.findall("^acoustic-rot ([^>\n]+)", text, re.M)
+    ]
+    truth = [line.split("\t") for line in Path("new-truth.txt").read_text().splitlines()]
+    right = [
+        label == next(name for _, end, name in truth if float(start) + 2.5 < float(end))
+        for start, _, label in (line.split("\t") for line in track.splitlines())
+    ]
+    assert (len(right), np.mean(right) > 0.5) == (18, True)
+    assert Path("timeline.png").read_bytes().startswith(b"\x89PNG")

@@ -43,7 +43,8 @@ def run(options: Namespace) -> None:
     settings, data = rivals[-1], options.out / "synthetic-scenes"
     note(options, f"writing synthetic audio to {data}; the first run also compiles the solvers")
     write_scenes(data, seed=settings.seed)
-    print(systems_table(compare(data, rivals, out=options.out)))
+    print(systems_table(compare(data, rivals, out=options.out)), flush=True)
+    note(options, "The README compares these systems on real recordings.")
     note(options, f"report: {options.out / 'report.html'}")
 
     model = train(data, settings, out=data.with_suffix(".model"))
@@ -54,7 +55,7 @@ def run(options: Namespace) -> None:
     chances = answer.probabilities if model.calibrated else None
     doubt = f", with probability {chances[answer.label]:.2f}" if chances else ""
     print(f"\n{new} is a new clip of {_NEW_SCENE!r}. The model says {answer.label!r}{doubt}.")
-    sys.stdout.flush()
+    sys.stdout.flush()  # so that a log keeps the order
     note(options, _NEXT_STEPS.format(_command()))
 
 
