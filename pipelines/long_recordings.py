@@ -11,7 +11,7 @@ import soundfile
 import soxr
 
 from acoustic_rot.datasets.dataset import Clip
-from acoustic_rot.datasets.layouts import Reader
+from acoustic_rot.datasets.layouts import SYNTHETIC_MARK, Reader
 from acoustic_rot.decoding.audio import read_audio
 
 RATE = 44_100
@@ -48,6 +48,8 @@ def main() -> None:
         parser.error("the data must have folds of its own, and the folder must be new")
     *known, new = ([dataset.clips[i] for i in fold.test] for fold in dataset.folds)
     (folder := options.out / "recordings").mkdir(parents=True)
+    if dataset.synthetic:
+        (folder / SYNTHETIC_MARK).write_text("This audio is synthetic.\n", encoding="utf-8")
     for day, clips in enumerate(known, start=1):
         track = join(clips, folder / f"day{day}.flac", rng)
         (folder / f"day{day}.txt").write_text(track, encoding="utf-8")

@@ -92,9 +92,10 @@ def test_the_guide_from_long_recordings_to_a_timeline(cli, tmp_path, monkeypatch
     run("long_recordings.py", tmp_path / "scenes", tmp_path / "guide")
     monkeypatch.chdir(tmp_path / "guide")
     text = (ROOT / "docs" / "guide.md").read_text(encoding="utf-8").replace("\\\n", "")
-    *_, track = [
+    table, _, track = [
         cli(*line.split()).out for line in re.findall("^acoustic-rot ([^>\n]+)", text, re.M)
     ]
+    assert "The audio is synthetic" in table
     truth = [line.split("\t") for line in Path("new-truth.txt").read_text().splitlines()]
     right = [
         label == next(name for _, end, name in truth if float(start) + 2.5 < float(end))

@@ -6,6 +6,7 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 from acoustic_rot.cli import cache, demo, explain, fetch, kernel, predict, search, train
@@ -50,7 +51,7 @@ def run(arguments: Sequence[str]) -> int:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("always", AcousticRotWarning)
-            warnings.showwarning = _show_warning  # type: ignore[assignment]
+            warnings.showwarning = partial(_show_once, set())  # type: ignore[assignment]
             options.run(options)
         sys.stdout.flush()
     except BrokenPipeError:
@@ -71,8 +72,10 @@ def _fail(message: str) -> int:
     return 1
 
 
-def _show_warning(message: Any, *details: Any) -> None:
-    print(f"warning: {message}", file=sys.stderr)
+def _show_once(shown: set[str], message: Any, *details: Any) -> None:
+    if (text := str(message)) not in shown:
+        shown.add(text)
+        print(f"warning: {text}", file=sys.stderr)
 
 
 def _parser() -> argparse.ArgumentParser:

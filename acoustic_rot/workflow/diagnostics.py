@@ -10,6 +10,14 @@ from acoustic_rot.classify.outcomes import Outcome
 from acoustic_rot.classify.tuning import Tally
 from acoustic_rot.errors import AcousticRotWarning, ConvergenceWarning, some, warn
 from acoustic_rot.kernels.pairwise import warn_unconverged
+from acoustic_rot.settings import Settings
+
+
+def system_name(regularizer: str, settings: Settings, has_rivals: bool = False) -> str:
+    """As in tables and warnings. `has_rivals` says that other presets stand beside it."""
+    if settings.preset != "best" and not has_rivals:
+        return regularizer
+    return settings.preset if len(settings.regularizer) == 1 else f"{settings.preset}:{regularizer}"
 
 
 def warn_about(name: str, tally: Tally, point: Point, edges: list[str]) -> None:
@@ -43,7 +51,7 @@ def noted_warnings() -> Iterator[list[str]]:
         show = warnings.showwarning
 
         def note(message: Any, category: type[Warning], *place: Any) -> None:
-            if issubclass(category, AcousticRotWarning):
+            if issubclass(category, AcousticRotWarning) and str(message) not in notes:
                 notes.append(str(message))
             show(message, category, *place)
 

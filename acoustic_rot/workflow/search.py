@@ -30,7 +30,12 @@ from acoustic_rot.report.results import BASELINE, System, Tuning, describe_resul
 from acoustic_rot.settings import Settings, checked_settings, lam_count, recorded_settings
 from acoustic_rot.transport.batch.solver import Solver
 from acoustic_rot.workflow.baseline import run_baseline
-from acoustic_rot.workflow.diagnostics import noted_warnings, warn_about, warn_of_unpredicted
+from acoustic_rot.workflow.diagnostics import (
+    noted_warnings,
+    system_name,
+    warn_about,
+    warn_of_unpredicted,
+)
 from acoustic_rot.workflow.mistakes import worst_mistakes
 from acoustic_rot.workflow.stages import Data, Stages
 from acoustic_rot.workflow.train import calibrate, make_tuner
@@ -67,7 +72,8 @@ def compare(
     """
     settings, outputs = rivals[-1], []
     names = [
-        {name: _name(name, each, len(rivals) > 1) for name in each.regularizer} for each in rivals
+        {name: system_name(name, each, len(rivals) > 1) for name in each.regularizer}
+        for each in rivals
     ]
     if out is not None:
         check_writable(Path(out, "results.json"))
@@ -100,12 +106,6 @@ def compare(
             mistakes = worst_mistakes(leader, run.data, run.test, run.stages)
             write_outputs(Path(out), results, run.picture(leader), mistakes)
     return results
-
-
-def _name(regularizer: str, settings: Settings, has_rivals: bool) -> str:
-    if settings.preset != "best" and not has_rivals:
-        return regularizer
-    return settings.preset if len(settings.regularizer) == 1 else f"{settings.preset}:{regularizer}"
 
 
 @dataclass

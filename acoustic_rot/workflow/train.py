@@ -27,7 +27,7 @@ from acoustic_rot.settings import (
     recorded_settings,
 )
 from acoustic_rot.util.version import __version__
-from acoustic_rot.workflow.diagnostics import warn_about, warn_of_unpredicted
+from acoustic_rot.workflow.diagnostics import system_name, warn_about, warn_of_unpredicted
 from acoustic_rot.workflow.model import Model, refuse_recording
 from acoustic_rot.workflow.model_parts import ModelParts
 from acoustic_rot.workflow.stages import Data, Stages
@@ -90,8 +90,9 @@ def train_on(stages: Stages, dataset: Dataset) -> Model:
             f"them: {some(map(str, lone))}. Add other recordings of them"
         )
     classifier, order = tuner.fit(point)
-    warn_about(point.regularizer, tuner.tally, point, grid_edges(point, tuner.grid))
-    warn_of_unpredicted(point.regularizer, outcomes, settings.class_weight)
+    name = system_name(point.regularizer, settings)
+    warn_about(name, tuner.tally, point, grid_edges(point, tuner.grid))
+    warn_of_unpredicted(name, outcomes, settings.class_weight)
     info = point._asdict() | {
         "cv_accuracy": mean_accuracy(outcomes) if folds else None,
         "cv_balanced_accuracy": merit(outcomes, "balanced") if folds else None,

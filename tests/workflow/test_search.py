@@ -169,7 +169,8 @@ def test_the_demo_compares_trains_and_labels_without_a_warning(cli, tmp_path):
 
 
 def test_the_demo_runs_the_systems_that_it_is_given(cli, tmp_path):
-    cli("demo", "--out", tmp_path, "--regularizer", "emd", "--tau", 10, "--C", 10)
+    done = cli("demo", "--out", tmp_path, "--regularizer", "emd", "--tau", 10, "--folds", 3)
+    assert done.err.count("folds of its own") == 1
     systems = json.loads((tmp_path / "results.json").read_text())["systems"]
     assert [system["name"] for system in systems] == ["gmm", "emd"]
 

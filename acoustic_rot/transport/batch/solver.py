@@ -57,8 +57,8 @@ class Solver:
             given = regularizer(given)
         if not isinstance(given, Separable):
             raise AcousticRotError(
-                "regularizer: for many pairs it must be a name or a transport.Separable, since "
-                "the plan's shape varies from pair to pair"
+                "regularizer: for many pairs it must be a name or a transport.Separable; "
+                "for another kind, call transport.solve on each pair"
             )
         lam = check_number("lam", lam, zero=True, infinite=True)
         is_emd = lam == 0 or (lam < _NEGLIGIBLE_LAM and is_built_in and method == "auto")
