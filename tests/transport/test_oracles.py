@@ -9,7 +9,7 @@ import pytest
 from helpers import random_problem
 from scipy import sparse
 
-from acoustic_rot import transport
+from acoustic_rot import ConvergenceWarning, transport
 
 PHI = {
     "bskl": lambda x: -cp.entr(x) - x + 1,
@@ -172,3 +172,40 @@ def test_the_newton_method_as_the_manual_derives_it(lam):
     (p, q), cost = rng.dirichlet(np.ones(7), 2), rng.random((7, 7))
     expected = transport.solve(p, q, cost, "euc", lam).plan
     np.testing.assert_allclose(derived["newton"](p, q, cost, lam), expected, atol=1e-8)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_stand_in_for_infinity_beside_a_dear_row(seed):
+    rng = np.random.default_rng(seed)
+    cost, p, q = rng.random((12, 12)), np.r_[1e-8, rng.random(11)], np.full(12, 1 / 12)
+    p /= p.sum()
+    cost[0], cost[1, 1] = 0, 100
+    expected = ot.emd2(p, q, cost) + 1e7 * p[0]
+    cost[0], cost[1, 1] = 1e7, 1e12
+    assert transport.solve(p, q, cost, "emd").distance == pytest.approx(expected, rel=1e-7)
+
+
+@pytest.mark.parametrize("stand_in", [1e12, 1e18])
+def test_rounding_sends_no_mass_through_a_stand_in(stand_in):
+    for half in range(5, 200, 10):
+        cost = np.where(np.arange(2 * half) // half == np.arange(2)[:, None], 1.0, stand_in)
+        p, q = np.full(2, 0.5), np.full(2 * half, 0.5 / half)
+        assert transport.solve(p, q, cost, "emd").distance == pytest.approx(1, rel=1e-9)
+        assert transport.pairwise_distances([p], [q], cost, "emd") == pytest.approx(1, rel=1e-7)
+
+
+def test_an_emd_that_rounding_hides_is_not_called_converged():
+    cost, p = np.random.default_rng(0).random((12, 12)), np.r_[1e-14, np.full(11, 1 / 11)]
+    cost[0] = 1e13
+    with pytest.warns(ConvergenceWarning):
+        assert not transport.solve(p, np.full(12, 1 / 12), cost, "emd").converged
+
+
+@pytest.mark.parametrize("change", [1e-6, 1e-12])
+def test_nearly_equal_histograms_have_a_converged_emd(change):
+    rng = np.random.default_rng(0)
+    points, p, other = rng.random((200, 2)), *rng.dirichlet(np.full(200, 5), 2)
+    cost = ot.dist(points, metric="euclidean")
+    solution = transport.solve(p, p + change * (other - p), cost, "emd")
+    assert solution.converged
+    assert solution.distance == pytest.approx(change * ot.emd2(p, other, cost), rel=1e-6, abs=1e-13)
