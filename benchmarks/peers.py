@@ -147,6 +147,7 @@ def arithmetic_limit(frames: np.ndarray) -> None:
     # Counted from the source, a multiply-add as two: the links, their elimination, and 30 an entry.
     operations = n**2 * (n + 2) + n**3 / 3 + 4 * n**2 + 30 * n**2
     # NaN never converges, so each problem takes the most steps allowed, at the usual speed.
+    # Without a stiffness there is no warm start, and so no second try.
     cost, out = np.full((1, n, groups, n, WIDTH), np.nan), np.full((1, groups, WIDTH), np.nan)
     p, q = np.full((1, n), 1 / n), np.full((groups, n, WIDTH), 1 / n)
     arguments = (
@@ -154,7 +155,7 @@ def arithmetic_limit(frames: np.ndarray) -> None:
         q,
         cost,
         1.0,
-        compiled_formulas(transport.regularizer("lpn:2")),
+        compiled_formulas(transport.regularizer("lpn:2"))._replace(stiffness=0.0),
         newton.workspace(n, n),
         out,
     )

@@ -65,6 +65,7 @@ def main() -> None:
     parser.add_argument("--esc50", type=Path, help="also search ESC-50 with the best preset")
     parser.add_argument("--commit", default="d195bbe")
     parser.add_argument("--kernel", action="store_true", help="also compare the kernels")
+    parser.add_argument("--turns", type=int, default=3, help="each time is the best of so many")
     options = parser.parse_args()
     tut = [options.data.resolve(), *(["--logmel", options.logmel] if options.logmel else [])]
     searches = {"`search TUT --baseline`": [*tut, "--baseline"]}
@@ -83,12 +84,14 @@ def main() -> None:
                 search_seconds(tree, Path(scratch, "demo", "synthetic-scenes"), *flags)
 
         print_header("Work", "Ours, s", f"{options.commit}, s", "Speed-up")
-        turns = [[json.loads(python(t, "-c", SOLVING, mixtures)) for t in trees] for _ in range(2)]
-        together, apart = np.min(turns, axis=0).T
+        turns = range(options.turns)
+        times = [[json.loads(python(t, "-c", SOLVING, mixtures)) for t in trees] for _ in turns]
+        together, apart = np.min(times, axis=0).T
         row("`hell` at its four λ, as a search solves them", *together)
         row("The same in four calls of `pairwise_distances`", *apart)
         for label, arguments in searches.items():
-            row(label, *(search_seconds(tree, *arguments) for tree in trees))
+            times = [[search_seconds(tree, *arguments) for tree in trees] for _ in turns]
+            row(label, *np.min(times, axis=0))
         if options.kernel:
             own, earlier = (kernel(tree, *tut) for tree in trees)
             print(f"\nThe default kernels differ by at most {np.abs(own - earlier).max():.0e}.")
