@@ -1,6 +1,7 @@
 """The `acoustic-rot` command. Each command's module imports what it needs only when it runs."""
 
 import argparse
+import gc
 import io
 import os
 import sys
@@ -26,6 +27,8 @@ _INTERRUPTED = 130
 
 
 def main() -> None:
+    # Imports make many lasting objects, and looking for garbage among them slows each start.
+    gc.set_threshold(50_000)
     hushed.enable()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
@@ -42,6 +45,7 @@ def main() -> None:
         # Threads may still be in compiled code, which an orderly shutdown would unload.
         sys.stderr.flush()
         os._exit(status)
+    gc.freeze()  # or the shutdown would look through them all once more
 
 
 def run(arguments: Sequence[str]) -> int:
