@@ -22,6 +22,7 @@ from acoustic_rot.compiled.lanes import (
 )
 from acoustic_rot.transport.batch.warm_start import balance
 from acoustic_rot.transport.regularizers.formulas import Formulas, evaluate
+from acoustic_rot.transport.solvers.elimination import LEAK, solve_laplacian
 from acoustic_rot.util.arrays import Floats
 
 # Audio mixtures take under 20 steps. A pair that needs more than this goes to the general solver.
@@ -39,8 +40,6 @@ _GROWTH_TOLERANCE = 0.1
 # Keeps φ' finite and products normal, and adds to no distance.
 _LEAST_MASS = 1e-13
 _ROUNDING = 2e-16  # of float64
-# Of a column's weight. It makes the Laplacian invertible, and is a few hundred times the rounding.
-_LEAK = 1e-13
 # The floor under a vanishing φ'', as a share of the forces. More would slow every step.
 _DAMPING = 0.1
 # κ in (5). An entry that was emptied by mistake needs steps to grow back.
@@ -110,9 +109,11 @@ def solve_all(
                 for j in range(q.shape[1]):
                     work.cost[i, j] = costs[source, i, group, j]
             # What a warm start misleads gets a second try without one.
-            for is_warm in (formulas.stiffness > 0, False):
-                known = _solve(p[source], targets[group], lam, known, is_warm, formulas, work)
-                if not (is_warm and any_lane(~(known >= 0.0))):
+            for may_warm in (formulas.stiffness > 0, False):
+                known, was_warm = _solve(
+                    p[source], targets[group], lam, known, may_warm, formulas, work
+                )
+                if not (was_warm and any_lane(~(known >= 0.0))):
                     break
             distances[source, group] = known
 
@@ -126,7 +127,8 @@ def _solve(
     may_warm: bool,
     formulas: Formulas,
     work: Workspace,
-) -> Lanes:
+) -> tuple[Lanes, bool]:
+    """`distance` with what this try adds to it, and whether the try started warm."""
     force = _start(p, q, formulas, work)
     is_warm = may_warm and _is_gentle(len(p), len(q), lam * formulas.stiffness, work)
     misfit = _start_warm(p, q, lam, formulas, work) if is_warm else full(1.0)
@@ -150,7 +152,9 @@ def _solve(
                 i, p[i], lam, formulas, least_curvature, is_warm or step > 0, work
             )
         _link_columns(len(p), len(q), work)
-        _solve_laplacian(work)
+        for j in range(len(q)):
+            work.leak[j] = LEAK * work.links[j, j]
+        solve_laplacian(work.links, work.leak, work.column_step)
         for j in range(len(q)):
             work.last_column_step[j] = work.column_step[j]
             work.column_potential[j] += work.column_step[j]
@@ -163,7 +167,7 @@ def _solve(
             pending = pending & ~(close & optimal)
             if not any_lane(pending):
                 break
-    return distance
+    return distance, is_warm
 
 
 @inline
@@ -267,30 +271,6 @@ def _link_columns(m: int, n: int, work: Workspace) -> None:
                 bottom_right += slope[i, j + 1] * slope[i, k + 1]
             links[j, k], links[j, k + 1] = top_left, top_right
             links[j + 1, k], links[j + 1, k + 1] = bottom_left, bottom_right
-
-
-@inline
-def _solve_laplacian(work: Workspace) -> None:
-    """Δb of (4), by Gaussian elimination. Its pivots are sums of links, so nothing cancels."""
-    links, leak, step = work.links, work.leak, work.column_step
-    for k in range(len(step)):
-        leak[k] = _LEAK * links[k, k]
-    for k in range(len(step) - 1, -1, -1):
-        pivot = leak[k]
-        for j in range(k):
-            pivot += links[k, j]
-        links[k, k] = inverse = 1.0 / pivot
-        for j in range(k):
-            share = links[k, j] * inverse
-            leak[j] += share * leak[k]
-            step[j] += share * step[k]
-            for other in range(j):
-                links[j, other] += share * links[k, other]
-    for k in range(len(step)):
-        total = step[k]
-        for j in range(k):
-            total += links[k, j] * step[j]
-        step[k] = total * links[k, k]
 
 
 @inline

@@ -11,10 +11,9 @@ from scipy.sparse.linalg import LinearOperator, cg, splu
 
 from acoustic_rot.compiled.jit import OPTIONS, summing_kernel
 from acoustic_rot.transport.reduction.pattern import Pattern
+from acoustic_rot.transport.solvers.elimination import LEAK, solve_laplacian
 from acoustic_rot.util.arrays import Floats, Ints
 
-# Of a column's weight. It makes the Laplacian invertible, and is a few hundred times the rounding.
-_LEAK = 1e-13
 # An inexact step costs nothing in accuracy, since the next one corrects it.
 _CG_TOLERANCE = 1e-5
 # Up to this many columns a dense factorization is quicker than iterating.
@@ -42,7 +41,7 @@ def _compiled_solve_system(system: Any, slope: Any, by_row: Any, by_column: Any)
 def _eliminate(
     pattern: tuple[Ints, Ints], slope: Floats, by_row: Floats, by_column: Floats
 ) -> tuple[Floats, Floats]:
-    """Gaussian elimination whose pivots are sums of links, so that nothing cancels."""
+    """Eliminate the rows, solve for the columns, and go back to the rows."""
     (starts, columns), m, n = pattern, len(by_row), len(by_column)
     slopes, links = np.zeros((m, n)), np.zeros((n, n))
     row_sums, leak, a, b = np.zeros(m), np.zeros(n), by_row.copy(), by_column.copy()
@@ -53,24 +52,10 @@ def _eliminate(
         for j in range(n):
             share = slopes[i, j] / row_sums[i]
             b[j] -= share * by_row[i]
-            leak[j] += _LEAK * slopes[i, j]
+            leak[j] += LEAK * slopes[i, j]
             for k in range(n):
                 links[j, k] += share * slopes[i, k]
-    for k in range(n - 1, -1, -1):
-        pivot = leak[k]
-        for j in range(k):
-            pivot += links[k, j]
-        links[k, k] = pivot
-        for j in range(k):
-            share = links[k, j] / pivot
-            leak[j] += share * leak[k]
-            b[j] += share * b[k]
-            for other in range(j):
-                links[j, other] += share * links[k, other]
-    for k in range(n):
-        for j in range(k):
-            b[k] += links[k, j] * b[j]
-        b[k] /= links[k, k]
+    solve_laplacian(links, leak, b)
     for i in range(m):
         for j in range(n):
             a[i] -= slopes[i, j] * b[j]
@@ -99,7 +84,7 @@ class NewtonSystem:
         m, n = slope.shape
         row_sums, column_sums = slope @ np.ones(n), np.ones(m) @ slope
         target = by_column - (by_row / row_sums) @ slope
-        diagonal = column_sums * (1 + _LEAK)
+        diagonal = column_sums * (1 + LEAK)
 
         def iterate(precondition: Callable[[Floats], Floats], steps: int) -> tuple[Floats, bool]:
             # Scaled, so that light columns count in the residual.
@@ -140,7 +125,7 @@ def _solve_dense(slope: Floats, row_sums: Floats, column_sums: Floats, target: F
     laplacian = -(scaled.T @ scaled)
     # Summing the links avoids the cancellation in the diagonal's own formula.
     np.fill_diagonal(laplacian, 0.0)
-    np.fill_diagonal(laplacian, _LEAK * column_sums - laplacian.sum(axis=1))
+    np.fill_diagonal(laplacian, LEAK * column_sums - laplacian.sum(axis=1))
     factor = linalg.cho_factor(laplacian.T, overwrite_a=True, check_finite=False)
     return np.asarray(linalg.cho_solve(factor, target, check_finite=False))
 
