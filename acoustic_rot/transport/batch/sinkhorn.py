@@ -15,7 +15,7 @@ from acoustic_rot.compiled.lanes import (
     any_lane,
     as_lanes,
     full,
-    lane_buffer,
+    lane_buffers,
     maximum,
     minimum,
     where,
@@ -46,9 +46,7 @@ class Workspace(NamedTuple):
 
 
 def workspace(m: int, n: int) -> Workspace:
-    return Workspace._make(
-        lane_buffer(*shape) for shape in [(m, n | 1), (m,), (m,), (n,), (n,), (n,)]
-    )
+    return Workspace._make(lane_buffers([(m, n | 1), (m,), (m,), (n,), (n,), (n,)]))
 
 
 @kernel

@@ -87,16 +87,18 @@ def _clamp(regularizer: Any) -> float:
     return float(regularizer.phi_prime(np.float64(0))) if regularizer.clamped else -np.inf
 
 
-def _is_flat(regularizer: Any) -> bool:
+def _slope_at(regularizer: Any, mass: float) -> float:
+    """ψ'' at the θ that gives this mass."""
     with np.errstate(all="ignore"):
-        theta = [regularizer.phi_prime(np.float64(mass)) for mass in (1e-6, 0.5)]
-        return bool(regularizer.psi_second(theta[0]) > 2 * regularizer.psi_second(theta[1]))
+        return float(regularizer.psi_second(regularizer.phi_prime(np.float64(mass))))
+
+
+def _is_flat(regularizer: Any) -> bool:
+    return _slope_at(regularizer, 1e-6) > 2 * _slope_at(regularizer, 0.5)
 
 
 def _stiffness(regularizer: Any) -> float:
-    with np.errstate(all="ignore"):
-        theta = [regularizer.phi_prime(np.float64(mass)) for mass in (1e-6, 0.1)]
-        light, heavy = (float(regularizer.psi_second(value)) for value in theta)
+    light, heavy = _slope_at(regularizer, 1e-6), _slope_at(regularizer, 0.1)
     return 1 / light if regularizer.clamped and abs(light - heavy) < 0.05 * light else 0.0
 
 
