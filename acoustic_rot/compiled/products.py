@@ -1,7 +1,6 @@
 """A matrix product for narrow factors that are already in cache.
 
-BLAS first copies both factors into a layout of its own, which at these sizes takes a third of
-its time.
+BLAS first copies both factors into a layout of its own, which at these sizes does not pay.
 """
 
 from acoustic_rot.compiled.jit import inline

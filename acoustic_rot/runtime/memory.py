@@ -61,7 +61,7 @@ def require_memory(needed: float, what: str, advice: str) -> None:
 def keep_freed_memory() -> None:
     """Have glibc reuse freed arrays of a few megabytes, instead of asking the system for each.
 
-    It does so for sizes up to the largest block that was freed, if that is under 32 MiB. The page
-    faults that this spares are a fifth of a search's time. Other allocators ignore it.
+    It does so for sizes up to the largest block that was freed, if that is under 32 MiB. That
+    spares a search many page faults. Other allocators ignore it.
     """
     np.empty(31 * 2**20, dtype=np.uint8)
