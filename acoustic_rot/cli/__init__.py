@@ -11,7 +11,7 @@ from functools import partial
 from typing import Any
 
 from acoustic_rot.cli import cache, demo, explain, fetch, kernel, predict, search, train
-from acoustic_rot.decoding.chatter import hushed
+from acoustic_rot.decoding.decoder_messages import hushed
 from acoustic_rot.errors import AcousticRotError, AcousticRotWarning
 from acoustic_rot.runtime import progress
 from acoustic_rot.util.version import __version__

@@ -5,7 +5,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from acoustic_rot.cli.options import note
-from acoustic_rot.datasets.archives import SOURCES
+from acoustic_rot.datasets.fetch.catalogue import CATALOGUE
 
 SUMMARY = "download and unpack a public dataset"
 EXAMPLES = """\
@@ -15,14 +15,14 @@ EXAMPLES = """\
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("name", choices=SOURCES, help="tut2016 is a download of 10.7 GB")
+    parser.add_argument("name", choices=CATALOGUE, help="tut2016 is a download of 10.7 GB")
     parser.add_argument("folder", type=Path, metavar="DIR")
 
 
 def run(options: Namespace) -> None:
-    from acoustic_rot.datasets.download import fetch_archives
+    from acoustic_rot.datasets.fetch.unpack import fetch_archives
 
-    notice, archives = SOURCES[options.name]
+    notice, archives = CATALOGUE[options.name]
     print(notice, file=sys.stderr)
     fetched = fetch_archives(archives, options.folder)
     note(options, f"{fetched} archives fetched, {len(archives) - fetched} were there already")

@@ -11,7 +11,7 @@ import numpy as np
 import soundfile
 import soxr
 
-from acoustic_rot.decoding.chatter import hushed
+from acoustic_rot.decoding.decoder_messages import hushed
 from acoustic_rot.decoding.ffmpeg import decode_with_ffmpeg, falls_short
 from acoustic_rot.decoding.framing import survey_mp3, survey_ogg
 from acoustic_rot.decoding.headers import survey_header

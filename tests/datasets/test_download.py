@@ -10,9 +10,9 @@ from types import SimpleNamespace
 import pytest
 
 from acoustic_rot import AcousticRotError
-from acoustic_rot.datasets import transfer
-from acoustic_rot.datasets.archives import SOURCES, Archive, Source
-from acoustic_rot.datasets.download import fetch_archives
+from acoustic_rot.datasets.fetch import http as fetch_http
+from acoustic_rot.datasets.fetch.catalogue import CATALOGUE, Archive, PublicDataset
+from acoustic_rot.datasets.fetch.unpack import fetch_archives
 
 
 class Handler(BaseHTTPRequestHandler):
@@ -61,7 +61,7 @@ class Server(ThreadingHTTPServer):
 def pauses(monkeypatch):
     """The seconds that were to be waited."""
     asked = []
-    monkeypatch.setattr(transfer, "time", SimpleNamespace(sleep=asked.append, time=time.time))
+    monkeypatch.setattr(fetch_http, "time", SimpleNamespace(sleep=asked.append, time=time.time))
     return asked
 
 
@@ -76,7 +76,7 @@ def server(monkeypatch):
 
 def test_a_second_run_takes_only_what_is_missing(server, cli, tmp_path, monkeypatch):
     archives = [server.offer(f"{name}.zip", {f"set/{name}.txt": name}) for name in "ab"]
-    monkeypatch.setitem(SOURCES, "tut2016", Source(SOURCES["tut2016"].notice, archives))
+    monkeypatch.setitem(CATALOGUE, "tut2016", PublicDataset(CATALOGUE["tut2016"].notice, archives))
     assert "licence" in cli("fetch", "tut2016", tmp_path).err
     (tmp_path / "set" / "b.txt").write_text("cut short")
     assert "1 archives fetched" in cli("fetch", "tut2016", tmp_path).err
@@ -149,4 +149,4 @@ def test_what_is_not_a_zip_or_cannot_fit(server, tmp_path):
 
 def test_the_archives_are_the_official_ones(shared):
     lines = (shared / "data" / "tut2016" / "archives.tsv").read_text().splitlines()[1:]
-    assert ["\t".join(map(str, each)) for each in SOURCES["tut2016"].archives] == lines
+    assert ["\t".join(map(str, each)) for each in CATALOGUE["tut2016"].archives] == lines

@@ -8,8 +8,8 @@ import zlib
 from collections.abc import Sequence
 from pathlib import Path, PurePosixPath, PureWindowsPath
 
-from acoustic_rot.datasets.archives import Archive
-from acoustic_rot.datasets.transfer import download
+from acoustic_rot.datasets.fetch.catalogue import Archive
+from acoustic_rot.datasets.fetch.http import download
 from acoustic_rot.errors import AcousticRotError
 from acoustic_rot.files.atomic import PARTIAL_SUFFIX, write_text
 from acoustic_rot.runtime.progress import progress

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import requests
 
-from acoustic_rot.datasets.archives import Archive
+from acoustic_rot.datasets.fetch.catalogue import Archive
 from acoustic_rot.errors import AcousticRotError, warn
 from acoustic_rot.util.version import __version__
 

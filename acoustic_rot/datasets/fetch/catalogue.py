@@ -9,7 +9,7 @@ class Archive(NamedTuple):
     md5: str
 
 
-class Source(NamedTuple):
+class PublicDataset(NamedTuple):
     notice: str
     archives: tuple[Archive, ...]
 
@@ -40,8 +40,8 @@ _TUT2016_EVALUATION = [
     ("audio.3", 538_894_804, "17187d633d6402aee4b481122a1b28f0"),
 ]
 
-SOURCES = {
-    "tut2016": Source(
+CATALOGUE = {
+    "tut2016": PublicDataset(
         notice=(
             "TUT Acoustic Scenes 2016 was recorded and labelled at Tampere University of "
             "Technology, and has its own licence. Read it in the unpacked folder before you use "
