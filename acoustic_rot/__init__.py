@@ -22,9 +22,9 @@ if TYPE_CHECKING:
     from acoustic_rot.kernels.pairwise import pairwise_distances
     from acoustic_rot.mixtures.cost import ground_cost
     from acoustic_rot.mixtures.mixture import Mixture
-    from acoustic_rot.settings import Settings
+    from acoustic_rot.model.model import Model
+    from acoustic_rot.settings.keys import Settings
     from acoustic_rot.workflow.kernel import export_kernel
-    from acoustic_rot.workflow.model import Model
     from acoustic_rot.workflow.search import search
     from acoustic_rot.workflow.train import train
 
@@ -58,10 +58,10 @@ __getattr__ = lazy_attributes(
         "GMMBaseline": "estimators",
         "Mixture": "mixtures.mixture",
         "MixtureFitter": "estimators",
-        "Model": "workflow.model",
+        "Model": "model.model",
         "RotKernel": "estimators",
         "SceneClassifier": "estimators",
-        "Settings": "settings",
+        "Settings": "settings.keys",
         "export_kernel": "workflow.kernel",
         "ground_cost": "mixtures.cost",
         "pairwise_distances": "kernels.pairwise",

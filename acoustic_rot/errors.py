@@ -1,8 +1,11 @@
 """The errors and warnings that a user can act on."""
 
+import logging
 import warnings
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
+
+SEVERAL_LABELS = "For several labels at once, or to find events, use --multi-label"
 
 
 class AcousticRotError(ValueError):
@@ -46,6 +49,11 @@ class ConvergenceWarning(AcousticRotWarning):
 
 def warn(message: str) -> None:
     warnings.warn(message, AcousticRotWarning, stacklevel=3)
+
+
+def tell(message: str) -> None:
+    """What is worth knowing, and no cause for doubt. The command line shows it unless quiet."""
+    logging.getLogger("acoustic_rot").info(message)
 
 
 def some(names: Iterable[str], most: int = 5) -> str:

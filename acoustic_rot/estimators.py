@@ -19,7 +19,7 @@ from acoustic_rot.classify import baseline
 from acoustic_rot.classify.machine import Decisions
 from acoustic_rot.classify.prediction import UNCALIBRATED
 from acoustic_rot.datasets.dataset import Clip, Dataset
-from acoustic_rot.datasets.objects import (
+from acoustic_rot.datasets.in_memory import (
     AnyPath,
     Recording,
     checked_labels,
@@ -28,6 +28,7 @@ from acoustic_rot.datasets.objects import (
     origins_of,
 )
 from acoustic_rot.errors import AcousticRotError
+from acoustic_rot.extraction.screening import refuse_or_skip, screen
 from acoustic_rot.features.reading import read_log_mel
 from acoustic_rot.features.settings import PAPER_BANDS, FeatureSettings
 from acoustic_rot.kernels.fused import exponential_kernel
@@ -36,15 +37,15 @@ from acoustic_rot.mixtures.fitting import checked_frames, fit_mixture
 from acoustic_rot.mixtures.mixture import Mixture
 from acoustic_rot.mixtures.settings import MixtureSettings
 from acoustic_rot.mixtures.streams import STREAMS
+from acoustic_rot.model.model import Model, parts_of
+from acoustic_rot.model.predict import Predictor
 from acoustic_rot.runtime.store import Store
 from acoustic_rot.runtime.threads import Workers, one_blas_thread
-from acoustic_rot.settings import Settings, point_count, with_papers_choices
+from acoustic_rot.settings.keys import Settings, point_count, with_papers_choices
 from acoustic_rot.transport.regularizers.separable import Separable
 from acoustic_rot.util.arrays import Floats
 from acoustic_rot.util.checks import check_choice, check_count, check_number
-from acoustic_rot.workflow.model import Model, parts_of
-from acoustic_rot.workflow.screening import screen, settle
-from acoustic_rot.workflow.stages import Stages
+from acoustic_rot.workflow.prepare.run import Run
 from acoustic_rot.workflow.train import train_on
 
 Recordings = Iterable[Recording]
@@ -96,7 +97,7 @@ class FeatureExtractor(_Stateless):
             Workers(self.n_jobs),
         )
         screened = screen(clips, settings, workers, Store())
-        settle(screened, skip_bad=False)
+        refuse_or_skip(screened, skip_bad=False)
         settings, describe = replace(settings, bands=screened.audio_bands), STREAMS[stream].describe
         return workers.map(
             lambda source: describe(read_log_mel(source, settings), settings.kind).astype(float),
@@ -260,11 +261,11 @@ class SceneClassifier(ClassifierMixin, BaseEstimator):
             else [f"#{k:06}: {name}" for k, name in enumerate(names)]
         )
         labelled = (
-            clip._replace(label=labels[target], group=str(group))
+            clip._replace(labels=(labels[target],), group=str(group))
             for clip, target, group in zip(clips, targets, recordings, strict=True)
         )
-        with Stages(settings) as stages:
-            model = train_on(stages, Dataset(Path("X"), "files", tuple(labelled)))
+        with Run(settings) as run:
+            model = train_on(run, Dataset(Path("X"), "files", tuple(labelled)))
         self.classes_, self._settings = classes, settings
         self._model = _renamed(model, dict(zip(labels, names, strict=True)))
         return self
@@ -291,12 +292,9 @@ class SceneClassifier(ClassifierMixin, BaseEstimator):
 
     def _decide(self, X: Recordings) -> Decisions:
         check_is_fitted(self)
-        parts = parts_of(self._model)
-        with Stages(self._settings) as stages:
-            dataset = Dataset(Path("X"), "files", tuple(_clips(X)))
-            (data,) = stages.check_files(dataset, bands=parts.bands)
-            views = stages.test_mixtures(data, parts.conditions)
-            return parts.decide(views, stages.workers)
+        with Run(self._settings) as run:
+            predictor = Predictor(parts_of(self._model), run.workers, cache=run.store)
+            return Decisions.joined([batch.decisions for batch in predictor.batches(_clips(X))])
 
 
 def _clips(recordings: Recordings) -> list[Clip]:

@@ -8,7 +8,7 @@ import tempfile
 import time
 from pathlib import Path
 
-from acoustic_rot.datasets.layouts import Reader
+from acoustic_rot.datasets.layouts.reader import Reader
 from benchmarks.common import data_options, peak_megabytes, print_header, print_row
 
 

@@ -11,7 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from acoustic_rot import Mixture, Settings
-from acoustic_rot.workflow.stages import Data, Stages
+from acoustic_rot.workflow.prepare.preparation import Part, prepare
+from acoustic_rot.workflow.prepare.run import Run
 
 
 def data_options(description: str | None) -> argparse.ArgumentParser:
@@ -21,10 +22,10 @@ def data_options(description: str | None) -> argparse.ArgumentParser:
     return parser
 
 
-def real_mixtures(options: argparse.Namespace) -> tuple[list[Mixture], Data]:
-    with Stages(Settings(logmel=options.logmel)) as stages:
-        (data,) = stages.check_files(stages.read(options.data, "development"))
-        return list(stages.training_mixtures(data)[0]["mfcc"]), data
+def real_mixtures(options: argparse.Namespace) -> tuple[list[Mixture], Part]:
+    with Run(Settings(logmel=options.logmel)) as run:
+        training = prepare(run, run.read(options.data, "development")).training
+        return list(training.mixtures["mfcc"]), training
 
 
 def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:

@@ -14,7 +14,7 @@ import numpy as np
 import soundfile
 import soxr
 
-from acoustic_rot.datasets.files import files_in, recordings_among
+from acoustic_rot.datasets.layouts.walk import files_in, recordings_among
 from benchmarks.commands import measure
 from benchmarks.common import print_header, print_row
 

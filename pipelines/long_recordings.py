@@ -11,7 +11,7 @@ import soundfile
 import soxr
 
 from acoustic_rot.datasets.dataset import Clip
-from acoustic_rot.datasets.layouts import SYNTHETIC_MARK, Reader
+from acoustic_rot.datasets.layouts.reader import SYNTHETIC_MARK, Reader
 from acoustic_rot.decoding.audio import read_audio
 
 RATE = 44_100

@@ -19,7 +19,7 @@ from scipy import signal
 from acoustic_rot import Settings, train
 from acoustic_rot.datasets.dataset import Dataset
 from acoustic_rot.datasets.folds import with_folds
-from acoustic_rot.datasets.layouts import Reader
+from acoustic_rot.datasets.layouts.reader import Reader
 from acoustic_rot.files.tables import csv_line
 
 # libsndfile spreads its levels from 320 down to 32 kbit/s.
@@ -76,7 +76,7 @@ def accuracies(
     folder: Path,
 ) -> np.ndarray:
     """For each of `tests`, the mean over folds."""
-    labels, groups, scores = dataset.labels, dataset.groups, []
+    labels, groups, scores = dataset.labels.names, dataset.groups, []
     for fold in dataset.folds:
         rows = [
             ("file", "label", "group"),

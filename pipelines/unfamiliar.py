@@ -14,8 +14,8 @@ from sklearn.metrics import roc_auc_score
 
 from acoustic_rot import SceneClassifier
 from acoustic_rot.datasets.folds import with_folds
-from acoustic_rot.datasets.layouts import Reader
-from acoustic_rot.workflow.model import parts_of
+from acoustic_rot.datasets.layouts.reader import Reader
+from acoustic_rot.model.model import parts_of
 
 REJECTED_SHARE = 0.1
 
@@ -29,7 +29,7 @@ def main() -> None:
     options = parser.parse_args()
     warnings.simplefilter("ignore")  # unknown sounds are often quieter or longer, as they say
     dataset = with_folds(Reader().read(options.data), 4, 0)
-    paths, labels = np.array([clip.path for clip in dataset.clips]), dataset.labels
+    paths, labels = np.array([clip.path for clip in dataset.clips]), dataset.labels.names
 
     print("| Draw | Area under the ROC curve | Known rejected, % | Unknown rejected, % |")
     print("| --- " * 4 + "|")

@@ -6,7 +6,7 @@ from helpers import PITCHES, Finished, tone, write_audio
 
 from acoustic_rot import Settings, train
 from acoustic_rot.cli import run
-from acoustic_rot.datasets.synthetic import write_scenes
+from acoustic_rot.workflow.synthetic import write_scenes
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 

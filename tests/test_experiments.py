@@ -12,7 +12,7 @@ import nbformat
 import numpy as np
 import pytest
 
-from acoustic_rot.datasets.synthetic import write_scenes
+from acoustic_rot.workflow.synthetic import write_scenes
 
 ROOT = Path(__file__).parents[1]
 

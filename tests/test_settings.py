@@ -3,7 +3,7 @@ from pathlib import Path
 import pytest
 
 from acoustic_rot import AcousticRotError, Settings
-from acoustic_rot.settings import lam_grid
+from acoustic_rot.settings.keys import lam_grid
 
 CONFIG = '# Café\npreset = "paper"\nregularizer = ["HELL", "lpn:2.0"]\ntau = [1, 10]\nseed = 3\n'
 

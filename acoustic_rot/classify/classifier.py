@@ -8,7 +8,7 @@ from acoustic_rot.classify.machine import Decisions, Machine
 from acoustic_rot.kernels.fused import (
     FusedMatrix,
     Metrics,
-    Views,
+    StreamMixtures,
     apply_metrics,
     exponential_kernel,
     fused_matrices,
@@ -37,7 +37,7 @@ class Classifier:
     method: str
     metrics: Metrics
     machine: Machine
-    clips: Views
+    clips: StreamMixtures
     calibration: Calibration | None = None
 
     @property
@@ -49,18 +49,18 @@ class Classifier:
         return int(self.machine.coefficients.shape[1])
 
     def distances(
-        self, views: Views, workers: Workers, store: Store, *, anchors_only: bool = True
+        self, mixtures: StreamMixtures, workers: Workers, store: Store, *, anchors_only: bool = True
     ) -> FusedMatrix:
         count = self.anchor_count if anchors_only else None
-        columns = {stream: mixtures[:count] for stream, mixtures in self.clips.items()}
-        rows = apply_metrics(views, self.metrics)
+        columns = {stream: own[:count] for stream, own in self.clips.items()}
+        rows = apply_metrics(mixtures, self.metrics)
         return fused_matrices(rows, columns, [self.solver], workers, store)[0]
 
-    def decide(self, views: Views, distances: FusedMatrix) -> Decisions:
+    def decide(self, mixtures: StreamMixtures, distances: FusedMatrix) -> Decisions:
         """From some clips and their distances to the anchors."""
         with one_blas_thread:
             parts = [
                 self.machine.decide(exponential_kernel(distances.take(rows), self.point.tau))
                 for rows in strips(distances.shape[0])
             ]
-        return Decisions.joined(parts).with_typicality(typicality(views, self.metrics))
+        return Decisions.joined(parts).with_typicality(typicality(mixtures, self.metrics))

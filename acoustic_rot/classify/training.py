@@ -13,6 +13,7 @@ from sklearn.linear_model import Ridge
 from sklearn.svm import SVC, LinearSVC
 
 from acoustic_rot.classify.machine import Machine
+from acoustic_rot.datasets.labels import Labels
 from acoustic_rot.kernels.fused import strips
 from acoustic_rot.util.arrays import Floats, Ints
 
@@ -46,9 +47,9 @@ def caps_counted() -> Iterator[None]:
 class ExactTrainer:
     """scikit-learn's SVC on a kernel of training clips × training clips."""
 
-    def __init__(self, kernel: Floats, labels: np.ndarray, *, balanced: bool = False) -> None:
+    def __init__(self, kernel: Floats, labels: Labels, *, balanced: bool = False) -> None:
         self._kernel, self._weights = kernel, "balanced" if balanced else None
-        self._classes, self._targets = np.unique(labels, return_inverse=True)
+        self._classes, self._targets = labels.classes, labels.targets
 
     def fit(self, C: float) -> Trained:
         svc = SVC(
@@ -73,15 +74,14 @@ class LeastSquaresTrainer:
     therefore raised until it is twice as large as any negative eigenvalue.
     """
 
-    def __init__(self, kernel: Floats, labels: np.ndarray, *, balanced: bool = False) -> None:
+    def __init__(self, kernel: Floats, labels: Labels, *, balanced: bool = False) -> None:
         """Overwrites half of `kernel`, which saves a copy of it."""
         self._kernel, self._diagonal = kernel, kernel.diagonal().copy()
-        self._classes, self._targets = np.unique(labels, return_inverse=True)
-        self._signs = _signs(self._targets, balanced)
+        self._classes, self._signs = labels.classes, _signs(labels, balanced)
         self._in_use = threading.Lock()
 
     def fit(self, C: float) -> Trained:
-        ridge, count = max(1 / C, _LEAST_RIDGE), len(self._targets)
+        ridge, count = max(1 / C, _LEAST_RIDGE), len(self._signs)
         sides = np.column_stack([self._signs, np.ones(count)])
         with self._in_use:
             while not self._factorize(ridge / 2):
@@ -103,14 +103,14 @@ class LeastSquaresTrainer:
         return not failure
 
 
-def _signs(targets: Ints, balanced: bool) -> Floats:
+def _signs(labels: Labels, balanced: bool) -> Floats:
     """Regression on ±1 estimates each class's posterior; balancing divides that by its prior.
 
     Weighting the errors instead would do nothing, since training clips are fitted almost exactly.
     """
-    sizes = np.bincount(targets)
+    sizes = labels.rows.sum(axis=0)
     weights = sizes.mean() / sizes if balanced else 1
-    return np.asarray(2.0 * weights * (targets[:, None] == np.arange(len(sizes))) - 1)
+    return np.asarray(2.0 * weights * labels.rows - 1)
 
 
 class LandmarkTrainer:
@@ -123,7 +123,7 @@ class LandmarkTrainer:
     def __init__(
         self,
         kernel: Floats,
-        labels: np.ndarray,
+        labels: Labels,
         landmarks: Ints,
         loss: str = "hinge",
         *,
@@ -139,7 +139,7 @@ class LandmarkTrainer:
         # Values this small change nothing, and stall LIBLINEAR with denormal products.
         kernel[np.abs(kernel) < 1e-30] = 0.0
         self._features, self._loss, self._balanced = kernel, loss, balanced
-        self._classes, self._targets = np.unique(labels, return_inverse=True)
+        self._classes, self._labels = labels.classes, labels
 
     def fit(self, C: float) -> Trained:
         weights, offsets, capped = (self._hinge if self._loss == "hinge" else self._squares)(C)
@@ -158,22 +158,22 @@ class LandmarkTrainer:
             max_iter=_LINEAR_MAX_ITER,
             random_state=0,
         )
-        svm.fit(self._features, self._targets)
+        svm.fit(self._features, self._labels.targets)
         signs = np.array([-1, 1] if len(self._classes) == 2 else [1])
         return signs[:, None] * svm.coef_, signs * svm.intercept_, svm.n_iter_ >= _LINEAR_MAX_ITER
 
     def _squares(self, C: float) -> tuple[Floats, Floats, bool]:
         ridge = Ridge(max(1 / C, _LEAST_RIDGE)).fit(
-            self._features, _signs(self._targets, self._balanced)
+            self._features, _signs(self._labels, self._balanced)
         )
         return ridge.coef_, ridge.intercept_, False
 
 
-def choose_landmarks(labels: np.ndarray, count: int, seed: int) -> Ints:
+def choose_landmarks(labels: Labels, count: int, seed: int) -> Ints:
     """Random clips, taken from the classes in turn."""
     shuffled = np.random.default_rng(seed).permutation(len(labels))
     turn = np.empty(len(labels), dtype=int)
-    for label in np.unique(labels):
-        members = labels[shuffled] == label
+    for target in np.unique(labels.targets):
+        members = labels.targets[shuffled] == target
         turn[members] = np.arange(members.sum())
     return np.sort(shuffled[np.argsort(turn, kind="stable")[:count]])

@@ -22,10 +22,11 @@ from acoustic_rot.classify.training import (
     choose_landmarks,
 )
 from acoustic_rot.datasets.dataset import Fold
+from acoustic_rot.datasets.labels import Labels
 from acoustic_rot.kernels.fused import (
     FusedMatrix,
     Metrics,
-    Views,
+    StreamMixtures,
     any_learned,
     apply_metrics,
     exponential_kernel,
@@ -38,7 +39,7 @@ from acoustic_rot.kernels.fused import (
 from acoustic_rot.runtime.progress import progress
 from acoustic_rot.runtime.store import Store
 from acoustic_rot.runtime.threads import Workers, one_blas_thread
-from acoustic_rot.settings import Settings, lam_grid
+from acoustic_rot.settings.keys import Settings, lam_grid
 from acoustic_rot.transport.batch.solver import Solver
 from acoustic_rot.util.arrays import Floats, Ints
 
@@ -76,8 +77,8 @@ class _Split(NamedTuple):
 class Tuner:
     """One regularizer on one set of clips. Folds are indices into that set."""
 
-    views: Views
-    labels: np.ndarray
+    mixtures: StreamMixtures
+    labels: Labels
     regularizer: str
     settings: Settings
     workers: Workers
@@ -110,10 +111,10 @@ class Tuner:
         parts = [outcome.held_out() for outcome in self.validate(used, [point])[point]]
         return Calibration.fit([part for part in parts if len(part.targets)])
 
-    def test(self, point: Point, views: Views, truth: np.ndarray) -> Outcome:
+    def test(self, point: Point, mixtures: StreamMixtures, truth: Labels) -> Outcome:
         """Train on all the clips, and label others."""
         classifier, order = self.fit(point)
-        distances = classifier.distances(views, self.workers, self.store)
+        distances = classifier.distances(mixtures, self.workers, self.store)
         self.tally.add(point.lam, distances)
         kernels = (
             exponential_kernel(distances.take(rows), point.tau) for rows in strips(len(truth))
@@ -122,7 +123,7 @@ class Tuner:
         with one_blas_thread:
             parts = [self._decide(classifier.machine, kernel, anchors) for kernel in kernels]
         return _outcome(
-            classifier.machine, parts, truth, typicality(views, classifier.metrics), True
+            classifier.machine, parts, truth, typicality(mixtures, classifier.metrics), True
         )
 
     def fit(self, point: Point) -> tuple[Classifier, Ints]:
@@ -136,32 +137,34 @@ class Tuner:
             order = np.concatenate([trained.anchors, np.setdiff1d(everything, trained.anchors)])
         else:
             order = split.landmarks
-        clips = apply_metrics(select(self.views, order), split.metrics)
+        clips = apply_metrics(select(self.mixtures, order), split.metrics)
         return Classifier(point, self.settings.method, split.metrics, trained.machine, clips), order
 
     def _split(self, fold: Fold, lams: Sequence[float]) -> _Split:
-        if not self.settings.landmarks and not any_learned(self.views):
+        if not self.settings.landmarks and not any_learned(self.mixtures):
             # Nothing is learned, so all folds read the same matrices.
             if missing := [lam for lam in lams if lam not in self._shared]:
-                self._shared.update(self._matrices(self.views, None, missing))
+                self._shared.update(self._matrices(self.mixtures, None, missing))
             return _Split(fold, self._shared, fold, fold.train, None, {})
 
         labels, count = self.labels[fold.train], len(fold.train)
-        training, threads = select(self.views, fold.train), Workers(self.settings.jobs)
+        training, threads = select(self.mixtures, fold.train), Workers(self.settings.jobs)
         metrics = learn_metrics(training, labels, self.settings.shrinkage, threads)
-        views = apply_metrics(select(self.views, np.concatenate(fold)), metrics)
+        mixtures = apply_metrics(select(self.mixtures, np.concatenate(fold)), metrics)
         rows = Fold(np.arange(count), count + np.arange(len(fold.test)))
         if not self.settings.landmarks:
-            return _Split(fold, self._matrices(views, None, lams), rows, rows.train, None, metrics)
+            return _Split(
+                fold, self._matrices(mixtures, None, lams), rows, rows.train, None, metrics
+            )
         landmarks = choose_landmarks(labels, self.settings.landmarks, self.settings.seed)
-        matrices = self._matrices(views, select(views, landmarks), lams)
+        matrices = self._matrices(mixtures, select(mixtures, landmarks), lams)
         return _Split(fold, matrices, rows, np.arange(len(landmarks)), landmarks, metrics)
 
     def _matrices(
-        self, views: Views, others: Views | None, lams: Sequence[float]
+        self, mixtures: StreamMixtures, others: StreamMixtures | None, lams: Sequence[float]
     ) -> dict[float, FusedMatrix]:
         solvers = [Solver.of(self.regularizer, lam, self.settings.method) for lam in lams]
-        matrices = fused_matrices(views, others, solvers, self.workers, self.store)
+        matrices = fused_matrices(mixtures, others, solvers, self.workers, self.store)
         for lam, matrix in zip(lams, matrices, strict=True):
             self.tally.add(lam, matrix)
         return dict(zip(lams, matrices, strict=True))
@@ -212,25 +215,25 @@ class Tuner:
                 parts.append(self._decide(machine, kernel[:, anchors], columns[anchors]))
         truth = self.labels[split.fold.test]
         typical = (
-            typicality(select(self.views, split.fold.test), split.metrics) if in_detail else None
+            typicality(select(self.mixtures, split.fold.test), split.metrics) if in_detail else None
         )
         return [_outcome(machines[0].machine, each, truth, typical, in_detail) for each in decided]
 
     def _decide(self, machine: Machine, kernel: Floats, anchors: Ints) -> tuple[Decisions, Ints]:
         """The decisions, and each clip's nearest anchor of the class that it was given."""
         decisions = machine.decide(kernel)
-        alike = np.searchsorted(machine.classes, self.labels[anchors]) == decisions.winners[:, None]
+        alike = self.labels[anchors].under(machine.classes).T[decisions.winners]
         return decisions, anchors[(kernel + alike).argmax(axis=1)]
 
 
 def _outcome(
     machine: Machine,
     parts: list[tuple[Decisions, Ints]],
-    truth: np.ndarray,
+    truth: Labels,
     typical: Floats | None,
     in_detail: bool,
 ) -> Outcome:
     decisions = Decisions.joined([part[0] for part in parts]).with_typicality(typical)
-    outcome = Outcome.of(machine.classes, decisions.winners, decisions.scores, truth)
+    outcome = Outcome.of(machine.classes, decisions.winners, decisions.scores, truth.names)
     detail = Detail(machine.classes, decisions, np.concatenate([part[1] for part in parts]))
     return outcome._replace(detail=detail) if in_detail else outcome

@@ -3,10 +3,12 @@
 import argparse
 import gc
 import io
+import logging
 import os
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
@@ -53,7 +55,7 @@ def run(arguments: Sequence[str]) -> int:
     options = _parser().parse_args(arguments)
     token = progress.shown.set(sys.stderr.isatty() and not options.quiet)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _notes_shown(options.quiet):
             warnings.simplefilter("always", AcousticRotWarning)
             warnings.showwarning = partial(_show_once, set())  # type: ignore[assignment]
             options.run(options)
@@ -69,6 +71,19 @@ def run(arguments: Sequence[str]) -> int:
     finally:
         progress.shown.reset(token)
     return 0
+
+
+@contextmanager
+def _notes_shown(quiet: bool) -> Iterator[None]:
+    logger, handler = logging.getLogger("acoustic_rot"), logging.StreamHandler(sys.stderr)
+    level = logger.level
+    logger.setLevel(logging.WARNING if quiet else logging.INFO)
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
 
 
 def _fail(message: str) -> int:

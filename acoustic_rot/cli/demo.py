@@ -5,12 +5,10 @@ import shutil
 import sys
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
-from acoustic_rot.cli.options import add_settings, note, read_settings
-
-if TYPE_CHECKING:
-    from acoustic_rot.settings import Settings
+from acoustic_rot.cli.options import add_settings, read_settings
+from acoustic_rot.errors import tell
+from acoustic_rot.settings.keys import Settings
 
 SUMMARY = "compare the systems on synthetic scenes, train a model and label a new file"
 EXAMPLES = """\
@@ -35,20 +33,20 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(options: Namespace) -> None:
     rivals = _rivals(options)
 
-    from acoustic_rot.datasets.synthetic import write_new_clip, write_scenes
     from acoustic_rot.report.table import systems_table
     from acoustic_rot.workflow.search import compare
+    from acoustic_rot.workflow.synthetic import write_new_clip, write_scenes
     from acoustic_rot.workflow.train import train
 
     settings, data = rivals[-1], options.out / "synthetic-scenes"
-    note(options, f"writing synthetic audio to {data}; the first run also compiles the solvers")
+    tell(f"writing synthetic audio to {data}; the first run also compiles the solvers")
     write_scenes(data, seed=settings.seed)
     print(systems_table(compare(data, rivals, out=options.out)), flush=True)
-    note(options, "The README compares these systems on real recordings.")
-    note(options, f"report: {options.out / 'report.html'}")
+    tell("The README compares these systems on real recordings.")
+    tell(f"report: {options.out / 'report.html'}")
 
     model = train(data, settings, out=data.with_suffix(".model"))
-    note(options, f"model, with --preset {settings.preset}: {data.with_suffix('.model')}")
+    tell(f"model, with --preset {settings.preset}: {data.with_suffix('.model')}")
     new = options.out / f"synthetic-{_NEW_SCENE}.wav"
     write_new_clip(new, _NEW_SCENE, seed=settings.seed)
     (answer,) = model.predict(new, n_jobs=settings.jobs)
@@ -56,10 +54,10 @@ def run(options: Namespace) -> None:
     doubt = f", with probability {chances[answer.label]:.2f}" if chances else ""
     print(f"\n{new} is a new clip of {_NEW_SCENE!r}. The model says {answer.label!r}{doubt}.")
     sys.stdout.flush()  # so that a log keeps the order
-    note(options, _NEXT_STEPS.format(_command()))
+    tell(_NEXT_STEPS.format(_command()))
 
 
-def _rivals(options: Namespace) -> list["Settings"]:
+def _rivals(options: Namespace) -> list[Settings]:
     """Both presets, unless the options choose the systems."""
     if options.preset or options.config or options.regularizer:
         systems = {} if options.preset == "best" else {"regularizer": "emd,bskl,hell"}

@@ -4,7 +4,8 @@ import sys
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from acoustic_rot.cli.options import add_some, note
+from acoustic_rot.cli.options import add_some
+from acoustic_rot.errors import tell
 from acoustic_rot.files.atomic import check_writable, refuse_inputs
 
 SUMMARY = "show a clip's nearest training clips, and draw how it maps onto the nearest"
@@ -28,10 +29,10 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(options: Namespace) -> None:
     from acoustic_rot.files.tables import tab_line
+    from acoustic_rot.model.model import Model, parts_of
     from acoustic_rot.report.figures import check_picture_name
     from acoustic_rot.report.plan_picture import Side, draw_plans, titled
     from acoustic_rot.workflow.explain import explain
-    from acoustic_rot.workflow.model import Model, parts_of
 
     out = options.out or Path(f"{options.file.stem}-plan.png")
     check_picture_name(out)
@@ -47,4 +48,4 @@ def run(options: Namespace) -> None:
     rows = [(options.file, label), (), ("training clip", "label", "distance")]
     rows += [(each.file, each.label, f"{each.distance:.3f}") for each in neighbours]
     sys.stdout.writelines(map(tab_line, rows))
-    note(options, f"plan: {out}")
+    tell(f"plan: {out}")

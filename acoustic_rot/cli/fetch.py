@@ -4,8 +4,8 @@ import sys
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from acoustic_rot.cli.options import note
 from acoustic_rot.datasets.fetch.catalogue import CATALOGUE
+from acoustic_rot.errors import tell
 
 SUMMARY = "download and unpack a public dataset"
 EXAMPLES = """\
@@ -25,5 +25,5 @@ def run(options: Namespace) -> None:
     notice, archives = CATALOGUE[options.name]
     print(notice, file=sys.stderr)
     fetched = fetch_archives(archives, options.folder)
-    note(options, f"{fetched} archives fetched, {len(archives) - fetched} were there already")
+    tell(f"{fetched} archives fetched, {len(archives) - fetched} were there already")
     print(options.folder)

@@ -4,8 +4,8 @@ import sys
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from acoustic_rot.cli.options import add_some, note
-from acoustic_rot.errors import AcousticRotError, warn
+from acoustic_rot.cli.options import add_some
+from acoustic_rot.errors import AcousticRotError, tell, warn
 from acoustic_rot.files.atomic import check_writable, refuse_inputs
 
 SUMMARY = "label files, folders or datasets with a model"
@@ -46,9 +46,9 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(options: Namespace) -> None:
     from acoustic_rot.classify.prediction import UNCALIBRATED
+    from acoustic_rot.model.model import Model, parts_of
     from acoustic_rot.report.predictions import format_predictions
     from acoustic_rot.util.checks import check_count
-    from acoustic_rot.workflow.model import Model, parts_of
 
     top = None if options.top is None else check_count("--top", options.top)
     if options.format == "audacity":
@@ -86,14 +86,14 @@ def run(options: Namespace) -> None:
             parts_of(model), options.paths[0], options.window, seconds, options.logmel
         )
         draw_timeline(options.timeline, log_mel, predictions)
-        note(options, f"timeline: {options.timeline}")
+        tell(f"timeline: {options.timeline}")
 
 
 def _require_windows_of_one_file(option: str, options: Namespace) -> None:
-    from acoustic_rot.datasets.dcase import LIST_SUFFIXES
+    from acoustic_rot.datasets.formats import LABEL_SUFFIXES
 
     if options.window is None:
         raise AcousticRotError(f"{option}: needs --window SECONDS")
     path, *others = options.paths
-    if others or path.is_dir() or path.suffix.lower() in LIST_SUFFIXES:
+    if others or path.is_dir() or path.suffix.lower() in LABEL_SUFFIXES:
         raise AcousticRotError(f"{option}: describes one recording; run it once for each")

@@ -3,7 +3,8 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from acoustic_rot.cli.options import DATA_HELP, add_settings, note, read_settings
+from acoustic_rot.cli.options import DATA_HELP, add_settings, read_settings
+from acoustic_rot.errors import tell
 
 SUMMARY = "cross-validate λ, τ and C, and write a report"
 EXAMPLES = """\
@@ -27,4 +28,4 @@ def run(options: Namespace) -> None:
     from acoustic_rot.workflow.search import search
 
     print(systems_table(search(options.data, settings, test=options.test, out=options.out)))
-    note(options, f"report: {options.out / 'report.html'}")
+    tell(f"report: {options.out / 'report.html'}")

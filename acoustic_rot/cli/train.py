@@ -3,7 +3,8 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from acoustic_rot.cli.options import DATA_HELP, add_settings, note, read_settings
+from acoustic_rot.cli.options import DATA_HELP, add_settings, read_settings
+from acoustic_rot.errors import tell
 
 SUMMARY = "train a model, searching whatever is not fixed"
 EXAMPLES = """\
@@ -30,4 +31,4 @@ def run(options: Namespace) -> None:
         summary += f"; best of the grid in CV: {accuracy:.1%}"
         summary += f" (balanced: {balanced:.1%})" if abs(accuracy - balanced) > 0.02 else ""
     print(summary)
-    note(options, f"model: {options.out}")
+    tell(f"model: {options.out}")

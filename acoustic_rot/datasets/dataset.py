@@ -1,7 +1,7 @@
 """Clips, folds and the dataset that holds them."""
 
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain
 from pathlib import Path
@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from acoustic_rot.datasets.labels import Labels
 from acoustic_rot.datasets.source import Source
 from acoustic_rot.util.arrays import Ints
 
@@ -19,16 +20,16 @@ class Clip(NamedTuple):
     Attributes:
         file: As the dataset lists it.
         source: What to read, which may be a spectrogram standing in for the listed audio.
-        label: Its class, if known.
+        labels: Its classes, if they are known. None at all means that it holds none of them.
         group: The recording that it was cut from. Clips of one recording are not independent.
         device: What recorded it, if the dataset says.
-        place: The list and line that give its span.
+        place: The list and line that name it.
         content: A digest of its whole file, once that has been checked.
     """
 
     file: str
     source: Source
-    label: str | None = None
+    labels: tuple[str, ...] | None = None
     group: str = ""
     device: str | None = None
     place: str = ""
@@ -37,13 +38,21 @@ class Clip(NamedTuple):
     @property
     def key(self) -> str:
         """What tells its sound from any other."""
-        return f"{self.content or self.file} {self.source.span} {self.source.excluded}"
+        source = self.source
+        return f"{self.content or self.file} {source.span} {source.excluded} {source.channel}"
+
+    @property
+    def label(self) -> str | None:
+        """Its labels as one text."""
+        return ",".join(self.labels) if self.labels else None
 
     @property
     def name(self) -> str:
         """For results. A span is written as in a media URL."""
-        span = self.source.span
-        return f"{self.file}#t={span[0]:.10g},{span[1]:.10g}" if span else self.file
+        span, channel = self.source.span, self.source.channel
+        parts = [f"t={span[0]:.10g},{span[1]:.10g}"] if span else []
+        parts += [] if channel is None else [f"channel={channel + 1}"]
+        return f"{self.file}#{'&'.join(parts)}" if parts else self.file
 
     @property
     def path(self) -> Path | None:
@@ -59,7 +68,15 @@ class Fold(NamedTuple):
 
 @dataclass(frozen=True)
 class Dataset:
-    """Clips with their folds. `fold_source` is "official", "stratified" or, without any, "none"."""
+    """Clips with their folds, and how they were read.
+
+    Attributes:
+        fold_source: "official", "stratified" or, without any folds, "none".
+        fold_origin: Where official folds were found, in words.
+        lists: The label files that describe it, and `formats` theirs.
+        columns: The headings that were taken for the file, the label and so on.
+        summary: All this in a few lines, as the user was told it.
+    """
 
     root: Path
     layout: str
@@ -67,16 +84,23 @@ class Dataset:
     folds: tuple[Fold, ...] = ()
     fold_source: str = "none"
     synthetic: bool = False
-    lists: tuple[Path, ...] = ()  # the lists and annotations that describe it
+    fold_origin: str = ""
+    lists: tuple[Path, ...] = ()
+    formats: tuple[str, ...] = ()
+    columns: dict[str, list[str]] = field(default_factory=dict)
+    summary: tuple[str, ...] = ()
 
     @cached_property
-    def labels(self) -> np.ndarray:
-        """An empty string stands for no label."""
-        return np.array([clip.label or "" for clip in self.clips])
+    def labels(self) -> Labels:
+        return Labels.of([clip.labels for clip in self.clips])
 
     @cached_property
     def groups(self) -> np.ndarray:
         return np.array([clip.group for clip in self.clips])
+
+    @property
+    def names(self) -> list[str]:
+        return [clip.name for clip in self.clips]
 
     def files(self) -> Iterator[Path | None]:
         """All that reading it opens."""

@@ -7,21 +7,21 @@ from dataclasses import replace
 import numpy as np
 
 from acoustic_rot.datasets.dataset import Clip, Dataset, Fold
+from acoustic_rot.datasets.labels import Labels
 from acoustic_rot.errors import AcousticRotError, some, warn
 
 
-def stratified_folds(labels: np.ndarray, groups: np.ndarray, count: int, seed: int) -> list[Fold]:
+def stratified_folds(labels: Labels, groups: np.ndarray, count: int, seed: int) -> list[Fold]:
     """Deal whole recordings, largest first, to the fold that has least of their classes.
 
     Unlike scikit-learn's splitter this never leaves a fold empty, is fast for 200,000 clips, and
     gives the same folds in every version. There are fewer folds if there are fewer recordings.
     """
-    classes, label_of = np.unique(labels, return_inverse=True)
     names, group_of = np.unique(groups, return_inverse=True)
-    sizes = np.zeros((len(names), len(classes)))
-    np.add.at(sizes, (group_of, label_of), 1)
+    sizes = np.zeros((len(names), len(labels.classes)))
+    np.add.at(sizes, group_of, labels.rows)
     count = min(count, len(names))
-    held, fold_of = np.zeros((count, len(classes))), np.empty(len(names), dtype=int)
+    held, fold_of = np.zeros((count, len(labels.classes))), np.empty(len(names), dtype=int)
     shuffled = np.random.default_rng(seed).permutation(len(names))
     for group in shuffled[np.argsort(-sizes[shuffled].sum(axis=1), kind="stable")]:
         fold_of[group] = np.lexsort([held.sum(axis=1), held @ sizes[group]])[0]
@@ -63,7 +63,7 @@ def inner_folds(dataset: Dataset, fold: Fold, count: int, seed: int) -> list[Fol
     return [
         Fold(fold.train[train], fold.train[test])
         for train, test in stratified_folds(labels, groups, count, seed)
-        if len(set(labels[train])) > 1
+        if len(labels[train].classes) > 1
     ]
 
 
@@ -72,26 +72,27 @@ def calibration_folds(dataset: Dataset, count: int, seed: int, least: int) -> li
 
     They must hold out `least` clips.
     """
-    groups, classes = dataset.groups, set(dataset.labels)
-    own = [
-        Fold(train[~np.isin(groups[train], groups[test])], test) for train, test in dataset.folds
-    ]
+    groups, classes = dataset.groups, len(dataset.labels.classes)
+    given = dataset.folds if dataset.fold_source == "official" else ()
+    own = [Fold(train[~np.isin(groups[train], groups[test])], test) for train, test in given]
     held_out = sum(len(fold.test) for fold in own)
-    if held_out >= least and all(set(dataset.labels[fold.train]) == classes for fold in own):
+    if held_out >= least and all(
+        len(dataset.labels[fold.train].classes) == classes for fold in own
+    ):
         return own
     everything = np.arange(len(groups))
     return inner_folds(dataset, Fold(everything, everything[:0]), count, seed)
 
 
 def require_classes(dataset: Dataset) -> None:
-    if len(classes := set(dataset.labels.tolist())) < 2:
+    if len(classes := dataset.labels.classes.tolist()) < 2:
         raise AcousticRotError(
             f"{dataset.root}: has a single class ({some(classes)}); a classifier needs two or more"
         )
 
 
 def check_test_set(train: Dataset, test: Dataset) -> None:
-    if unseen := set(test.labels.tolist()) - set(train.labels.tolist()) - {""}:
+    if unseen := set(test.labels.classes) - set(train.labels.classes):
         warn(f"{test.root}: labels never trained on, which count as errors: {some(unseen)}")
     trained_on = {clip.key for clip in train.clips if clip.content}
     if both := [clip.name for clip in test.clips if clip.key in trained_on]:
@@ -131,11 +132,11 @@ def _check_fold(dataset: Dataset, fold: Fold, name: str) -> None:
     labels = dataset.labels
     if both := [dataset.clips[index].name for index in np.intersect1d(fold.train, fold.test)]:
         raise AcousticRotError(f"{name} lists files for both training and testing: {some(both)}")
-    trained = set(labels[fold.train].tolist())
+    trained = set(labels[fold.train].classes)
     if len(trained) < 2:
         raise AcousticRotError(
             f"{name} would train on a single class ({some(trained)}); each class needs at least "
             "two recordings, in different folds. Or cut long ones into clips with --segment SECONDS"
         )
-    if absent := set(labels[fold.test].tolist()) - trained:
+    if absent := set(labels[fold.test].classes) - trained:
         warn(f"{name} tests classes absent from its training clips, as errors: {some(absent)}")

@@ -17,6 +17,8 @@ _TAU_WITHOUT_DEVICE = re.compile(rf"(?:{_TAU_SCENES})-([a-z]+-\d+)-\d+")
 _COCHLSCENE = re.compile(r"(?:[A-Za-z]+_)?(user\d+_\d+)_\d+")
 # Its sources are numbered below 210,000. A date, as in 2024-1-15-1 or 240501-1-0-0, is none.
 _URBANSOUND = re.compile(r"(?!(?:19|20)\d\d-[1-9]-[1-9])((?:1\d|20)\d{4}|\d{3,5})-\d-\d+-\d+")
+# BirdNET's segments: a confidence, a number, the recording's name and, in later versions, the span.
+_BIRDNET = re.compile(r"[01]\.\d{3}_\d+_(.+?)(?:_[\d.]+s_[\d.]+s)?")
 _SPAN = re.compile(r"(.+)_(\d{1,5})_(\d{1,5})")
 _PART = re.compile(r"(.+?)[-_ .](?:part|seg|segment|chunk|slice)[-_ ]?\d+", re.IGNORECASE)
 
@@ -37,7 +39,7 @@ def is_hidden(name: str) -> bool:
 
 def stem_of(name: str) -> str:
     last = name.rpartition("/")[2]
-    return last.rpartition(".")[0] or last
+    return last.rpartition(".")[0] if is_recording(last) else last
 
 
 def esc_fold(name: str) -> int | None:
@@ -59,7 +61,7 @@ def provenance(name: str) -> Provenance:
         return Provenance(match[1], match[2])
     if match := _ESC.fullmatch(stem):
         return Provenance(match[2])
-    for pattern in (_TAU_WITHOUT_DEVICE, _COCHLSCENE, _URBANSOUND):
+    for pattern in (_TAU_WITHOUT_DEVICE, _COCHLSCENE, _URBANSOUND, _BIRDNET):
         if match := pattern.fullmatch(stem):
             return Provenance(match[1])
     span = _SPAN.fullmatch(stem)

@@ -26,12 +26,14 @@ class Source:
         span: Its start and end in seconds; None is all of it.
         excluded: Damaged spans to leave out, in seconds from the origin's start.
         by_ffmpeg: Checking the file found that libsndfile cannot read it.
+        channel: The one that was annotated, from 0. None leaves it to the settings.
     """
 
     origin: Path | Samples
     span: Span | None = None
     excluded: tuple[Span, ...] = ()
     by_ffmpeg: bool = False
+    channel: int | None = None
 
     @property
     def start(self) -> float:

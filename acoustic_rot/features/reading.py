@@ -11,7 +11,7 @@ from acoustic_rot.datasets.source import Samples, Source
 from acoustic_rot.decoding.audio import BLOCK_SAMPLES, LOUDEST, check_audio, read_audio
 from acoustic_rot.errors import BadFileError
 from acoustic_rot.features.cepstra import floored
-from acoustic_rot.features.ear import Ear
+from acoustic_rot.features.frontend import Frontend
 from acoustic_rot.features.settings import FRAMES_PER_SECOND, FeatureSettings
 from acoustic_rot.features.spectrogram_file import read_spectrogram
 from acoustic_rot.features.traits import Flaw, Traits
@@ -28,12 +28,16 @@ class Extent(NamedTuple):
 
 
 class Sound(NamedTuple):
-    """The floored spectrogram of a source, or of one window of it, with its bounds in seconds."""
+    """The floored spectrogram of a source, or of one window of it, with its bounds in seconds.
+
+    The last of a source's windows says how many there were.
+    """
 
     start: float
     end: float
     log_mel: Floats
     traits: Traits
+    count_if_last: int = 0
 
 
 def inspect(source: Source, settings: FeatureSettings) -> Extent:
@@ -50,11 +54,11 @@ def inspect(source: Source, settings: FeatureSettings) -> Extent:
 
 
 def read_log_mel(source: Source, settings: FeatureSettings) -> Floats:
-    ((_, sound),) = listen([source], settings)
+    ((_, sound),) = read_sounds([source], settings)
     return sound.log_mel
 
 
-def listen(
+def read_sounds(
     sources: Sequence[Source], settings: FeatureSettings, window: float | None = None
 ) -> Iterator[tuple[int, Sound]]:
     """The sounds of sources that share an origin, each with its source's index.
@@ -62,9 +66,9 @@ def listen(
     The origin is decoded once, and memory holds only the spectrograms that are not yet complete.
     """
     gathering: dict[int, _Gatherer] = {}
-    for index, frames, last, ear, rate in _frames(sources, settings):
+    for index, frames, last, frontend, rate in _frames(sources, settings):
         if index not in gathering:
-            gathering[index] = _Gatherer(sources[index], settings.floor_db, window, ear, rate)
+            gathering[index] = _Gatherer(sources[index], settings.floor_db, window, frontend, rate)
         for sound in (gathering.pop(index) if last else gathering[index]).add(frames, last):
             yield index, sound
 
@@ -110,7 +114,7 @@ def _blocks(source: Source) -> Iterator[tuple[Floats, float]]:
 
 def _frames(
     sources: Sequence[Source], settings: FeatureSettings
-) -> Iterator[tuple[int, Floats, bool, Ear | None, float]]:
+) -> Iterator[tuple[int, Floats, bool, Frontend | None, float]]:
     if isinstance(path := sources[0].origin, Path) and sources[0].is_spectrogram:
         frames = read_spectrogram(path, settings.logmel)
         for index, source in enumerate(sources):
@@ -118,23 +122,29 @@ def _frames(
             start, end = (round(time * FRAMES_PER_SECOND) for time in span)
             yield index, frames[start:end], True, None, 0.0
         return
-    ears: dict[int, Ear] = {}
+    frontends: dict[int, Frontend] = {}
     for index, block, last, rate in cut_spans(sources):
-        ear = ears.pop(index, None) or Ear(settings, rate)
-        ears |= {} if last else {index: ear}
-        yield index, ear.frames(block, last=last), last, ear, rate
+        frontend = frontends.pop(index, None) or Frontend(settings, rate, sources[index].channel)
+        if not last:
+            frontends[index] = frontend
+        yield index, frontend.frames(block, last=last), last, frontend, rate
 
 
 class _Gatherer:
     """Makes sounds of one source's frames. A rest of under half a window joins the last one."""
 
     def __init__(
-        self, source: Source, floor_db: float, window: float | None, ear: Ear | None, rate: float
+        self,
+        source: Source,
+        floor_db: float,
+        window: float | None,
+        frontend: Frontend | None,
+        rate: float,
     ) -> None:
-        self._source, self._floor_db, self._ear, self._rate = source, floor_db, ear, rate
+        self._source, self._floor_db, self._frontend, self._rate = source, floor_db, frontend, rate
         self._length = window and max(1, round(window * FRAMES_PER_SECOND))
         self._held: list[Floats] = []
-        self._given = 0
+        self._given = self._count = 0
 
     def add(self, frames: Floats, last: bool) -> Iterator[Sound]:
         self._held.append(frames)
@@ -146,10 +156,10 @@ class _Gatherer:
             frames = frames[int(self._length) :]
         if not last:
             self._held = [frames]
-        elif self._source.excluded and not self._length:
-            yield self._sound(frames[kept_frames(len(frames), self._source)])
-        else:
-            yield self._sound(frames)
+            return
+        if self._source.excluded and not self._length:
+            frames = frames[kept_frames(len(frames), self._source)]
+        yield self._sound(frames)._replace(count_if_last=self._count)
 
     def _sound(self, frames: Floats) -> Sound:
         if not len(frames):
@@ -159,6 +169,7 @@ class _Gatherer:
             for count in (self._given, self._given + len(frames))
         )
         self._given += len(frames)
-        flaw = self._ear.flaw(frames) if self._ear else Flaw(np.ptp(frames) == 0)
+        self._count += 1
+        flaw = self._frontend.flaw(frames) if self._frontend else Flaw(np.ptp(frames) == 0)
         traits = Traits.of(frames, flaw, end - start, self._rate)
         return Sound(start, end, floored(frames, self._floor_db), traits)

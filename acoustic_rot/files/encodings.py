@@ -1,6 +1,7 @@
 """Reading text as Windows, spreadsheets and editors save it."""
 
 import codecs
+import re
 from pathlib import Path
 
 from acoustic_rot.errors import AcousticRotError
@@ -13,6 +14,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _MOST_BYTES = 200_000_000
+_START_BYTES = 8192
 
 
 class UnknownEncodingError(AcousticRotError):
@@ -38,10 +40,21 @@ def read_text(path: Path, code_page: str | None = None) -> str:
             raise AcousticRotError(f"{path}: is not text, or is damaged {encoding}") from error
         text = _decode_legacy(path, data, code_page, error.start)
     if "\0" in text:
-        raise AcousticRotError(f"{path}: is not text")
-    return (
-        text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").strip("\ufeff\x1a")
-    )
+        line = text.count("\n", 0, text.index("\0")) + 1
+        raise AcousticRotError(f"{path}, line {line}: is not text, or is damaged: holds a NUL byte")
+    return _with_plain_line_ends(text)
+
+
+def read_start(path: Path) -> str:
+    """The first lines, however damaged: enough to tell what kind of file it is."""
+    with path.open("rb") as file:
+        data = file.read(_START_BYTES)
+    text = _with_plain_line_ends(data.decode(_unicode_encoding(data), "replace").replace("\0", ""))
+    return text if len(data) < _START_BYTES else text.rpartition("\n")[0] or text
+
+
+def _with_plain_line_ends(text: str) -> str:
+    return re.sub(r"\r\r\n|\r\n?", "\n", text).strip("\ufeff\x1a")
 
 
 def _unicode_encoding(data: bytes) -> str:

@@ -6,6 +6,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from acoustic_rot.datasets.labels import Labels
 from acoustic_rot.kernels.matrix import BlockMatrix, compute_matrices
 from acoustic_rot.mixtures.metric import LearnedCost, Metric
 from acoustic_rot.mixtures.streams import STREAMS
@@ -15,38 +16,40 @@ from acoustic_rot.transport.batch.solver import Solver
 from acoustic_rot.util.arrays import Floats, Ints
 
 # For each stream, a mixture of that stream's kind for each clip.
-Views: TypeAlias = Mapping[str, Sequence[Any]]
+StreamMixtures: TypeAlias = Mapping[str, Sequence[Any]]
 Metrics: TypeAlias = Mapping[str, Metric]
 
 ROWS_AT_ONCE = 1024
 
 
-def count_clips(views: Views) -> int:
-    return len(next(iter(views.values())))
+def count_clips(mixtures: StreamMixtures) -> int:
+    return len(next(iter(mixtures.values())))
 
 
-def select(views: Views, indices: Ints | Sequence[int]) -> Views:
-    return {stream: [mixtures[i] for i in indices] for stream, mixtures in views.items()}
+def select(mixtures: StreamMixtures, indices: Ints | Sequence[int]) -> StreamMixtures:
+    return {stream: [own[i] for i in indices] for stream, own in mixtures.items()}
 
 
 def any_learned(streams: Iterable[str]) -> bool:
     return any(STREAMS[stream].cost for stream in streams)
 
 
-def learn_metrics(views: Views, labels: np.ndarray, shrinkage: float, threads: Workers) -> Metrics:
-    costs = {stream: cost for stream in views if (cost := STREAMS[stream].cost)}
-    tasks = [(cost, views[stream], labels, shrinkage) for stream, cost in costs.items()]
+def learn_metrics(
+    mixtures: StreamMixtures, labels: Labels, shrinkage: float, threads: Workers
+) -> Metrics:
+    costs = {stream: cost for stream in mixtures if (cost := STREAMS[stream].cost)}
+    tasks = [(cost, mixtures[stream], labels.rows, shrinkage) for stream, cost in costs.items()]
     return dict(zip(costs, threads.map(LearnedCost.learn, tasks), strict=True))
 
 
-def apply_metrics(views: Views, metrics: Metrics) -> Views:
+def apply_metrics(mixtures: StreamMixtures, metrics: Metrics) -> StreamMixtures:
     with one_blas_thread:
-        return dict(views) | {s: metric.apply(views[s]) for s, metric in metrics.items()}
+        return dict(mixtures) | {s: metric.apply(mixtures[s]) for s, metric in metrics.items()}
 
 
-def typicality(views: Views, metrics: Metrics) -> Floats | None:
+def typicality(mixtures: StreamMixtures, metrics: Metrics) -> Floats | None:
     """How like the training clips each clip is, by what learned ground costs do not see."""
-    oddness = [list(map(metric.oddness, views[stream])) for stream, metric in metrics.items()]
+    oddness = [list(map(metric.oddness, mixtures[stream])) for stream, metric in metrics.items()]
     return -np.log(np.mean(oddness, axis=0) + 1e-12) if metrics else None
 
 
@@ -88,13 +91,15 @@ def strips(count: int) -> list[Ints]:
 
 
 def fused_matrices(
-    views: Views, others: Views | None, solvers: Sequence[Solver], workers: Workers, store: Store
+    mixtures: StreamMixtures,
+    others: StreamMixtures | None,
+    solvers: Sequence[Solver],
+    workers: Workers,
+    store: Store,
 ) -> list[FusedMatrix]:
     """One matrix for each solver."""
     by_stream = [
-        compute_matrices(
-            mixtures, None if others is None else others[stream], solvers, workers, store
-        )
-        for stream, mixtures in views.items()
+        compute_matrices(own, None if others is None else others[stream], solvers, workers, store)
+        for stream, own in mixtures.items()
     ]
     return [FusedMatrix(parts) for parts in zip(*by_stream, strict=True)]

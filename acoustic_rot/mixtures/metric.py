@@ -13,7 +13,7 @@ import scipy.linalg
 
 from acoustic_rot.mixtures.centroids import Centroids
 from acoustic_rot.mixtures.fitting import usable_scale
-from acoustic_rot.util.arrays import Floats
+from acoustic_rot.util.arrays import Bools, Floats
 
 _MOST_DIMENSIONS = 64
 # The map is scaled so that this is the typical cost between two training clips. One τ then suits
@@ -61,15 +61,16 @@ class LearnedCost:
     damping: float = 0.0
     within_clip: float = 0.0
 
-    def learn(self, mixtures: Sequence[Centroids], labels: np.ndarray, shrinkage: float) -> Metric:
-        """`shrinkage` moves the within-class covariance toward the identity; 1 ignores labels."""
+    def learn(self, mixtures: Sequence[Centroids], rows: Bools, shrinkage: float) -> Metric:
+        """`rows` marks each clip's classes.
+
+        `shrinkage` moves the within-class covariance toward the identity; 1 ignores labels.
+        """
         clips = np.array([mixture.weights @ mixture.means for mixture in mixtures])
         centre, variances = clips.mean(axis=0), clips.var(axis=0)
         scale = usable_scale(np.sqrt(variances + self.damping * variances.mean()))
         clips = (clips - centre) / scale
-        residuals = clips.copy()
-        for label in np.unique(labels):
-            residuals[labels == label] -= clips[labels == label].mean(axis=0)
+        residuals = _unexplained(clips, rows)
         within = residuals.T @ residuals / len(clips)
         del residuals
         typical = max(within.diagonal().mean(), 1e-3)  # one clip a class leaves nothing to estimate
@@ -97,6 +98,13 @@ class LearnedCost:
             yield np.sqrt(self.within_clip * weights)[:, None] * (means - weights @ means)
             if drift is not None:
                 yield drift
+
+
+def _unexplained(clips: Floats, rows: Bools) -> Floats:
+    """What a regression on the classes leaves; with one class each, the offset from its mean."""
+    design = np.column_stack([rows, np.ones(len(rows))])
+    effects = np.linalg.pinv(design.T @ design, 1e-10, hermitian=True) @ (design.T @ clips)
+    return np.asarray(clips - design @ effects)
 
 
 def _leading_directions(columns: Floats, count: int) -> tuple[Floats, Floats]:

@@ -12,7 +12,6 @@ from acoustic_rot.mixtures.fitting import fit_mixture
 from acoustic_rot.mixtures.metric import LearnedCost
 from acoustic_rot.mixtures.mixture import Mixture
 from acoustic_rot.mixtures.settings import MixtureSettings
-from acoustic_rot.runtime.store import Arrays
 from acoustic_rot.util.arrays import Floats, Ints
 
 # A segment's mass is its power to this exponent, about as the ear judges loudness.
@@ -52,14 +51,6 @@ class Stream:
             else:
                 misfits.append(((vectors - mean) ** 2).sum(axis=1))
         return np.asarray(np.argmin(misfits, axis=0))
-
-    @property
-    def fields(self) -> tuple[str, ...]:
-        """The arrays that have a row for each component."""
-        return ("weights", "means") if self.cost else ("weights", "means", "variances")
-
-    def restore(self, arrays: Arrays) -> AnyMixture:
-        return Centroids(**arrays) if self.cost else Mixture(**arrays)
 
 
 def _gaussians(vectors: Floats, log_mel: Floats, settings: MixtureSettings) -> Mixture:

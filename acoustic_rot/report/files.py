@@ -9,7 +9,7 @@ from typing import Any
 from acoustic_rot.errors import some, warn
 from acoustic_rot.files.atomic import write_text
 from acoustic_rot.files.tables import csv_line, json_text, tab_line
-from acoustic_rot.report.exhibits import Mistake
+from acoustic_rot.report.excerpts import Mistake
 from acoustic_rot.report.page import KernelPicture, render_page
 
 _SHARED_FILES = ("class-accuracy.csv", "grid.csv", "report.html", "results.json")

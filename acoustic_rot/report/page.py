@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jinja2
 import numpy as np
 
-from acoustic_rot.report.exhibits import EXCERPT_SECONDS, Mistake
+from acoustic_rot.report.excerpts import EXCERPT_SECONDS, Mistake
 from acoustic_rot.report.plots import grid_pngs, kernel_png, reliability_png
 from acoustic_rot.report.table import is_unequal, number, percent
 from acoustic_rot.runtime.threads import one_blas_thread

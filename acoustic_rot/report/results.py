@@ -43,7 +43,9 @@ def describe_results(
     skipped: Sequence[BadFile],
     warnings: Sequence[str],
 ) -> dict[str, Any]:
-    classes = sorted({*dataset.labels.tolist(), *(test.labels.tolist() if test else ())} - {""})
+    classes = sorted(
+        {*dataset.labels.classes.tolist(), *(test.labels.classes.tolist() if test else ())}
+    )
     baseline = next((system for system in systems if system.tuning is None), None)
     folds = Scorer(dataset, [fold.test for fold in dataset.folds], classes, settings["seed"])
     described = []
@@ -83,7 +85,9 @@ def _describe_dataset(dataset: Dataset) -> dict[str, Any]:
         "name": dataset.root.resolve().name,
         "layout": dataset.layout,
         "fold_source": dataset.fold_source,
-        "files": [clip.name for clip in dataset.clips],
+        "summary": list(dataset.summary),
+        "columns": dataset.columns,
+        "files": dataset.names,
         "labels": [clip.label for clip in dataset.clips],
         "groups": [clip.group for clip in dataset.clips],
         "devices": [clip.device for clip in dataset.clips],

@@ -4,6 +4,7 @@ An entry's modification time is its last use. Each live run has a marker file fr
 nothing that was used since the oldest marker is evicted.
 """
 
+import math
 import os
 import re
 import secrets
@@ -23,9 +24,8 @@ from acoustic_rot.files.atomic import PARTIAL_SUFFIX, atomic_path
 from acoustic_rot.runtime.store import Arrays, Store
 
 # Raise a number when that stage's results change; its old entries are then never read.
-_VERSIONS = {"files": 4, "mixtures": 7, "spans": 2, "summaries": 2, "distances": 3, "baseline": 3}
+_VERSIONS = {"files": 4, "mixtures": 8, "spans": 2, "summaries": 2, "distances": 3, "baseline": 3}
 _OUR_FILE = re.compile(rf"[0-9a-f]{{40}}\.npz|\.[0-9a-f]{{16}}{re.escape(PARTIAL_SUFFIX)}")
-DEFAULT_LIMIT = 5.0  # GB
 _LEAST_BETWEEN_EVICTIONS = 250e6  # bytes written; each eviction lists every entry
 # A run on another machine cannot be asked whether it is alive, so it counts as such for a week.
 _FOREIGN_SECONDS = 7 * 24 * 3600
@@ -60,7 +60,8 @@ def open_store(folder: Path | None, limit: float) -> Store:
 
 
 class Cache(Store):
-    def __init__(self, folder: Path, limit: float = DEFAULT_LIMIT) -> None:
+    def __init__(self, folder: Path, limit: float = math.inf) -> None:
+        """`limit` is in GB."""
         self.folder, self._limit = folder, limit * 1e9
         self._marker = folder / "runs" / f"{secrets.token_hex(8)}.run"
         self._written = self._written_at_eviction = 0

@@ -5,8 +5,7 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
-from acoustic_rot.errors import AcousticRotError
-from acoustic_rot.util.checks import check_count
+from acoustic_rot.util.checks import check_jobs
 
 Result = TypeVar("Result")
 Label = TypeVar("Label")
@@ -50,9 +49,7 @@ class Workers:
     def __init__(self, n_jobs: int | None = 1) -> None:
         from joblib import effective_n_jobs
 
-        if n_jobs == 0:
-            raise AcousticRotError("n_jobs: must be a number of threads, or -1 for all cores")
-        self.count: int = effective_n_jobs(check_count("n_jobs", n_jobs or 1, least=-1024))
+        self.count: int = effective_n_jobs(1 if n_jobs is None else check_jobs("n_jobs", n_jobs))
 
     def run(
         self, function: Callable[..., Result], tasks: Iterable[tuple[Label, tuple[Any, ...]]]

@@ -45,3 +45,10 @@ def check_count(name: str, value: Any, least: int = 1, most: float = math.inf) -
         wanted = f"≥ {least}" if most == math.inf else f"from {least} to {most}"
         raise AcousticRotError(f"{name}: must be a whole number {wanted}, not {value!r}")
     return int(value)
+
+
+def check_jobs(name: str, value: Any) -> int:
+    """As in joblib, -1 is all cores, -2 all but one, and so on."""
+    if check_count(name, value, least=-1024, most=1024) == 0:
+        raise AcousticRotError(f"{name}: must be a number of threads, or -1 for all cores")
+    return int(value)

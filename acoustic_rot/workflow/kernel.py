@@ -1,17 +1,17 @@
 """Computing a kernel matrix for use elsewhere."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from acoustic_rot.datasets.dataset import Dataset
-from acoustic_rot.datasets.folds import check_test_set
-from acoustic_rot.datasets.objects import AnyPath
+from acoustic_rot.datasets.in_memory import AnyPath
 from acoustic_rot.errors import AcousticRotError, warn
 from acoustic_rot.files.atomic import check_writable
 from acoustic_rot.kernels.export import Export, Side, check_target, files_of, write_kernel
 from acoustic_rot.kernels.fused import any_learned, apply_metrics, fused_matrices, learn_metrics
 from acoustic_rot.kernels.pairwise import warn_unconverged
-from acoustic_rot.settings import (
+from acoustic_rot.settings.keys import (
     Settings,
     checked_settings,
     lam_grid,
@@ -19,7 +19,8 @@ from acoustic_rot.settings import (
     with_papers_choices,
 )
 from acoustic_rot.transport.batch.solver import Solver
-from acoustic_rot.workflow.stages import Stages
+from acoustic_rot.workflow.prepare.preparation import prepare
+from acoustic_rot.workflow.prepare.run import Run
 
 
 def export_kernel(
@@ -35,32 +36,26 @@ def export_kernel(
     check_target(out)
     check_writable(out)
     learned = any_learned(settings.streams)
-    with Stages(settings, files_of(out)) as stages:
-        datasets = [stages.read(data, "development" if learned else "any")]
-        datasets += [] if test is None else [stages.read(test, "evaluation", datasets[0])]
-        _require_room(stages, out, datasets)
-        checked = stages.check_files(*datasets)
-        _require_room(stages, out, [part.dataset for part in checked])  # now in pieces
-        for part in checked[1:]:
-            check_test_set(checked[0].dataset, part.dataset)
-
-        training, conditions = stages.training_mixtures(checked[0])
-        views = [training, *(stages.test_mixtures(part, conditions) for part in checked[1:])]
+    with Run(settings, files_of(out)) as run:
+        dataset = run.read(data, "development" if learned else "any")
+        tested = None if test is None else run.read(test, "evaluation", dataset)
+        prepared = prepare(run, dataset, tested, check=partial(_require_room, out))
+        training = prepared.training
         metrics = learn_metrics(
-            views[0], checked[0].dataset.labels, settings.shrinkage, stages.threads
+            training.mixtures, training.dataset.labels, settings.shrinkage, run.threads
         )
-        views = [apply_metrics(part, metrics) for part in views]
+        columns = apply_metrics(training.mixtures, metrics)
         solver = Solver.of(regularizer, lam, settings.method)
         sides: list[Side] = []
-        for part, rows in zip(checked, views, strict=True):
-            columns = views[0] if sides else None
-            (matrix,) = fused_matrices(rows, columns, [solver], stages.workers, stages.store)
+        for part in filter(None, [training, prepared.test]):
+            rows = apply_metrics(part.mixtures, metrics) if sides else columns
+            others = columns if sides else None
+            (matrix,) = fused_matrices(rows, others, [solver], run.workers, run.store)
             warn_unconverged(matrix.unconverged, matrix.pairs, str(solver))
-            names = [clip.name for clip in part.dataset.clips]
-            sides.append(Side(matrix, names, part.dataset.labels.tolist()))
+            sides.append(Side(matrix, part.dataset.names, part.dataset.labels.names.tolist()))
         if learned:
             message = (
-                f"{out}: the ground cost was learned from the labels of {datasets[0].root}, so "
+                f"{out}: the ground cost was learned from the labels of {dataset.root}, so "
                 "cross-validating on this matrix gives too high a score; use --test"
             )
             warn(message)
@@ -71,14 +66,14 @@ def export_kernel(
             "tau": tau,
         }
         recorded["unconverged"] = sum(side.distances.unconverged for side in sides)
-        recorded["skipped"] = [bad._asdict() for part in checked for bad in part.skipped]
+        recorded["skipped"] = [bad._asdict() for bad in prepared.skipped]
         return write_kernel(out, Export(sides[0], sides[1] if sides[1:] else None, tau, recorded))
 
 
-def _require_room(stages: Stages, out: Path, datasets: list[Dataset]) -> None:
-    sizes = [len(dataset.clips) for dataset in datasets]
-    check_target(out, max(sizes), sizes[0])
-    stages.require_room(sizes[0], 1, trains=False)
+def _require_room(out: Path, run: Run, training: Dataset, test: Dataset | None) -> None:
+    columns = len(training.clips)
+    check_target(out, max(columns, len(test.clips) if test else 0), columns)
+    run.require_room(columns, 1, trains=False)
 
 
 def _single_point(settings: Settings) -> tuple[str, float, float]:

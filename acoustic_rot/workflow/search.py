@@ -11,13 +11,12 @@ import numpy as np
 from acoustic_rot.classify.classifier import Point
 from acoustic_rot.classify.outcomes import best_point, grid_edges, merit
 from acoustic_rot.classify.tuning import Tuner
-from acoustic_rot.datasets.dataset import Fold
-from acoustic_rot.datasets.folds import check_test_set, inner_folds, require_classes, with_folds
-from acoustic_rot.datasets.objects import AnyPath
+from acoustic_rot.datasets.dataset import Dataset, Fold
+from acoustic_rot.datasets.folds import inner_folds
+from acoustic_rot.datasets.in_memory import AnyPath
 from acoustic_rot.errors import AcousticRotError
 from acoustic_rot.files.atomic import check_writable
 from acoustic_rot.kernels.fused import (
-    Views,
     apply_metrics,
     exponential_kernel,
     fused_matrices,
@@ -27,17 +26,18 @@ from acoustic_rot.kernels.fused import (
 from acoustic_rot.report.files import files_touched, write_outputs
 from acoustic_rot.report.page import KernelPicture
 from acoustic_rot.report.results import BASELINE, System, Tuning, describe_results
-from acoustic_rot.settings import Settings, checked_settings, lam_count, recorded_settings
+from acoustic_rot.settings.keys import Settings, checked_settings, recorded_settings
 from acoustic_rot.transport.batch.solver import Solver
-from acoustic_rot.workflow.baseline import run_baseline
-from acoustic_rot.workflow.diagnostics import (
+from acoustic_rot.workflow.evaluate.baseline import run_baseline
+from acoustic_rot.workflow.evaluate.mistakes import worst_mistakes
+from acoustic_rot.workflow.evaluate.warnings import (
     noted_warnings,
     system_name,
     warn_about,
     warn_of_unpredicted,
 )
-from acoustic_rot.workflow.mistakes import worst_mistakes
-from acoustic_rot.workflow.stages import Data, Stages
+from acoustic_rot.workflow.prepare.preparation import Prepared, prepare
+from acoustic_rot.workflow.prepare.run import Run
 from acoustic_rot.workflow.train import calibrate, make_tuner
 
 _MOST_PICTURED = 1500
@@ -80,71 +80,59 @@ def compare(
         written = [BASELINE] * settings.baseline + [n for each in names for n in each.values()]
         outputs = files_touched(Path(out), written, tested=test is not None)
     with noted_warnings() as notes, ExitStack() as stack:
-        runs = [
-            _Search.prepare(stack.enter_context(Stages(each, outputs)), data, test)
-            for each in rivals
-        ]
-        last = runs[-1]
+        searches = [_start(stack.enter_context(Run(each, outputs)), data, test) for each in rivals]
+        last = searches[-1]
         baseline = [last.baseline()] if settings.baseline else []
         tuned = [
-            (run.system(regularizer, name), run)
-            for run, named in zip(runs, names, strict=True)
+            (each.system(regularizer, name), each)
+            for each, named in zip(searches, names, strict=True)
             for regularizer, name in named.items()
         ]
         results = describe_results(
             baseline + [system for system, _ in tuned],
-            last.data.dataset,
-            last.test.dataset if last.test else None,
+            last.dataset,
+            last.prepared.test and last.prepared.test.dataset,
             recorded_settings(settings),
-            last.data.skipped + (last.test.skipped if last.test else []),
+            last.prepared.skipped,
             notes,
         )
         if out is not None:
-            leader, run = max(
+            leader, its = max(
                 tuned, key=lambda each: (merit(each[0].folds, settings.class_weight), each[0].name)
             )
-            mistakes = worst_mistakes(leader, run.data, run.test, run.stages)
-            write_outputs(Path(out), results, run.picture(leader), mistakes)
+            mistakes = worst_mistakes(leader, its.prepared, its.run)
+            write_outputs(Path(out), results, its.picture(leader), mistakes)
     return results
+
+
+def _start(run: Run, data: object, test: object) -> "_Search":
+    dataset = run.read(data, "development")
+    if test is None:  # which is labelled after training on every clip
+        return _Search(run, prepare(run, dataset.within_folds(), needs_folds=True))
+    tested = run.read(test, "evaluation", dataset)
+    return _Search(run, prepare(run, dataset, tested, needs_folds=True))
 
 
 @dataclass
 class _Search:
-    stages: Stages
-    data: Data
-    test: Data | None
-    views: Views
-    test_views: Views | None
+    run: Run
+    prepared: Prepared
 
-    @classmethod
-    def prepare(cls, stages: Stages, given: object, given_test: object) -> "_Search":
-        settings, datasets = stages.settings, [stages.read(given, "development")]
-        if given_test is None:  # which is labelled after training on every clip
-            datasets[0] = datasets[0].within_folds()
-        require_classes(datasets[0])
-        stages.require_room(len(datasets[0].clips), lam_count(settings))
-        if given_test is not None:
-            datasets.append(stages.read(given_test, "evaluation", datasets[0]))
-        data, *rest = stages.check_files(*datasets)
-        stages.require_room(len(data.dataset.clips), lam_count(settings))
-        data = data._replace(dataset=with_folds(data.dataset, settings.folds, settings.seed))
-        test = rest[0] if rest else None
-        if test:
-            check_test_set(data.dataset, test.dataset)
-        views, conditions = stages.training_mixtures(data)
-        return cls(stages, data, test, views, test and stages.test_mixtures(test, conditions))
+    @property
+    def dataset(self) -> Dataset:
+        return self.prepared.training.dataset
 
     def baseline(self) -> System:
-        return System(BASELINE, *run_baseline(self.stages, self.data, self.test), tuning=None)
+        return System(BASELINE, *run_baseline(self.run, self.prepared), tuning=None)
 
     def system(self, regularizer: str, name: str) -> System:
-        settings, folds = self.stages.settings, self.data.dataset.folds
-        tuner = make_tuner(self.stages, self.views, self.data, regularizer)
+        settings, folds = self.run.settings, self.dataset.folds
+        tuner = make_tuner(self.run, self.prepared.training, regularizer)
         grid = tuner.validate(folds, tuner.grid)
         point = best_point(grid, settings.class_weight)
         choices, outcomes = [], []
         for number, fold in enumerate(folds):
-            inner = inner_folds(self.data.dataset, fold, settings.folds, settings.seed)
+            inner = inner_folds(self.dataset, fold, settings.folds, settings.seed)
             choices.append(choice := self._choose(tuner, inner) if settings.nested else point)
             outcome = grid[choice][number]
             if not outcome.detail:
@@ -152,9 +140,9 @@ class _Search:
             outcomes.append(outcome.calibrated(tuner.calibrate(inner, choice, _ENOUGH_HELD_OUT)))
 
         tested = None
-        if self.test and self.test_views:
-            tested = tuner.test(point, self.test_views, self.test.dataset.labels)
-            tested = tested.calibrated(calibrate(tuner, self.data.dataset, point))
+        if test := self.prepared.test:
+            tested = tuner.test(point, test.mixtures, test.dataset.labels)
+            tested = tested.calibrated(calibrate(tuner, self.dataset, point))
 
         edges = grid_edges(point, tuner.grid)
         warn_about(name, tuner.tally, point, edges)
@@ -167,21 +155,20 @@ class _Search:
             return tuner.grid[0]
         if not inner:
             raise AcousticRotError(
-                f"{self.data.dataset.root}: has too few recordings for nested folds; "
-                "use --no-nested"
+                f"{self.dataset.root}: has too few recordings for nested folds; use --no-nested"
             )
-        return best_point(tuner.validate(inner, tuner.grid), self.stages.settings.class_weight)
+        return best_point(tuner.validate(inner, tuner.grid), self.run.settings.class_weight)
 
     def picture(self, system: System) -> KernelPicture:
         """A transport system's kernel, on at most some of the clips."""
         assert system.tuning
         name, point = system.name, system.tuning.point
-        stages, labels = self.stages, self.data.dataset.labels
-        by_class = np.argsort(labels, kind="stable")
+        run, labels, mixtures = self.run, self.dataset.labels, self.prepared.training.mixtures
+        by_class = np.argsort(labels.targets, kind="stable")
         shown = np.sort(by_class[:: -(-len(labels) // _MOST_PICTURED)])
-        metrics = learn_metrics(self.views, labels, stages.settings.shrinkage, stages.threads)
-        views = apply_metrics(select(self.views, shown), metrics)
-        solver = Solver.of(point.regularizer, point.lam, stages.settings.method)
-        (matrix,) = fused_matrices(views, None, [solver], stages.workers, stages.store)
+        metrics = learn_metrics(mixtures, labels, run.settings.shrinkage, run.threads)
+        shown_mixtures = apply_metrics(select(mixtures, shown), metrics)
+        solver = Solver.of(point.regularizer, point.lam, run.settings.method)
+        (matrix,) = fused_matrices(shown_mixtures, None, [solver], run.workers, run.store)
         kernel = exponential_kernel(matrix.take(), point.tau)
-        return KernelPicture.of(name, kernel, labels[shown], learned=bool(metrics))
+        return KernelPicture.of(name, kernel, labels.names[shown], learned=bool(metrics))

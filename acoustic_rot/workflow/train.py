@@ -12,25 +12,22 @@ from acoustic_rot.datasets.dataset import Dataset
 from acoustic_rot.datasets.folds import (
     calibration_folds,
     classes_of_one_recording,
-    require_classes,
-    with_folds,
 )
-from acoustic_rot.datasets.objects import AnyPath
+from acoustic_rot.datasets.in_memory import AnyPath
 from acoustic_rot.errors import some, warn
 from acoustic_rot.files.atomic import check_writable
-from acoustic_rot.kernels.fused import Views
-from acoustic_rot.settings import (
+from acoustic_rot.model.model import Model, refuse_recording
+from acoustic_rot.model.parts import ModelParts
+from acoustic_rot.settings.keys import (
     Settings,
     checked_settings,
-    lam_count,
     point_count,
     recorded_settings,
 )
 from acoustic_rot.util.version import __version__
-from acoustic_rot.workflow.diagnostics import system_name, warn_about, warn_of_unpredicted
-from acoustic_rot.workflow.model import Model, refuse_recording
-from acoustic_rot.workflow.model_parts import ModelParts
-from acoustic_rot.workflow.stages import Data, Stages
+from acoustic_rot.workflow.evaluate.warnings import system_name, warn_about, warn_of_unpredicted
+from acoustic_rot.workflow.prepare.preparation import Part, prepare
+from acoustic_rot.workflow.prepare.run import Run
 
 # So many held-out clips fix a familiarity to about a hundredth; more would only cost time.
 _ENOUGH_HELD_OUT = 1000
@@ -46,30 +43,22 @@ def train(data: Any, settings: Settings | None = None, *, out: AnyPath | None = 
     for path in outputs:
         check_writable(path)
         refuse_recording(path)
-    with Stages(checked_settings(settings), outputs) as stages:
-        model = train_on(stages, stages.read(data, "development"))
+    with Run(checked_settings(settings), outputs) as run:
+        model = train_on(run, run.read(data, "development"))
         for path in outputs:
             model.save(path)
     return model
 
 
-def train_on(stages: Stages, dataset: Dataset) -> Model:
-    settings = stages.settings
-    require_classes(dataset)
-    stages.require_room(len(dataset.clips), lam_count(settings))
-    (data,) = stages.check_files(dataset)
-    require_classes(dataset := data.dataset)
-    stages.require_room(len(dataset.clips), lam_count(settings))  # now in pieces
-    folds = (
-        with_folds(dataset, settings.folds, settings.seed).folds
-        if point_count(settings) > 1
-        else ()
-    )
-    views, conditions = stages.training_mixtures(data)
+def train_on(run: Run, dataset: Dataset) -> Model:
+    settings, is_search = run.settings, point_count(run.settings) > 1
+    prepared = prepare(run, dataset, needs_folds=is_search)
+    dataset = prepared.training.dataset
+    folds = dataset.folds if is_search else ()
 
     candidates: list[tuple[Point, Tuner, list[Outcome]]] = []
     for regularizer in settings.regularizer:
-        tuner = make_tuner(stages, views, data, regularizer)
+        tuner = make_tuner(run, prepared.training, regularizer)
         grid = tuner.validate(folds, tuner.grid)
         point = best_point(grid, settings.class_weight) if folds else tuner.grid[0]
         candidates.append((point, tuner, grid[point]))
@@ -99,18 +88,18 @@ def train_on(stages: Stages, dataset: Dataset) -> Model:
         "unconverged": sum(tuner.tally.unconverged.values()),
         "clips": len(dataset.clips),
         "synthetic": dataset.synthetic,
-        "skipped": [bad._asdict() for bad in data.skipped],
+        "skipped": [bad._asdict() for bad in prepared.skipped],
         "settings": recorded_settings(settings),
         "acoustic_rot": __version__,
     }
     clips = [dataset.clips[index] for index in order]
     parts = ModelParts(
-        replace(stages.recipe, robust=False),
-        data.bands,
+        prepared.recipe,
+        prepared.bands,
         replace(classifier, calibration=calibration),
         [clip.name for clip in clips],
-        dataset.labels[order].tolist(),
-        conditions,
+        [clip.label or "" for clip in clips],
+        prepared.conditions,
         [clip.source.portable() if clip.path else None for clip in clips],
     )
     return Model(parts, info)
@@ -122,6 +111,6 @@ def calibrate(tuner: Tuner, dataset: Dataset, point: Point) -> Calibration | Non
     return tuner.calibrate(folds, point, _ENOUGH_HELD_OUT)
 
 
-def make_tuner(stages: Stages, views: Views, data: Data, regularizer: str) -> Tuner:
-    labels = data.dataset.labels
-    return Tuner(views, labels, regularizer, stages.settings, stages.workers, stages.store)
+def make_tuner(run: Run, training: Part, regularizer: str) -> Tuner:
+    labels = training.dataset.labels
+    return Tuner(training.mixtures, labels, regularizer, run.settings, run.workers, run.store)

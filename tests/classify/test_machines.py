@@ -17,6 +17,7 @@ from acoustic_rot.classify.training import (
     LeastSquaresTrainer,
     choose_landmarks,
 )
+from acoustic_rot.datasets.labels import Labels
 
 
 def blobs(classes, spread=0.6):
@@ -26,10 +27,14 @@ def blobs(classes, spread=0.6):
     return np.exp(-cdist(points, points[:200])), labels
 
 
+def trained(labels):
+    return Labels.of([[str(label)] for label in labels[:200]])
+
+
 @pytest.mark.parametrize("classes", [2, 3, 9])
 def test_decisions_are_scikit_learns_ties_included(classes):
     kernel, labels = blobs(classes, spread=2)
-    machine, anchors, _ = ExactTrainer(kernel[:200], labels[:200]).fit(10)
+    machine, anchors, _ = ExactTrainer(kernel[:200], trained(labels)).fit(10)
     winners, scores, evidence, *_ = machine.decide(kernel[:, anchors])
     expected = SVC(kernel="precomputed", C=10).fit(kernel[:200], labels[:200]).predict(kernel)
     np.testing.assert_array_equal(winners, expected)
@@ -41,9 +46,9 @@ def test_decisions_are_scikit_learns_ties_included(classes):
 @pytest.mark.parametrize("classes", [2, 4])
 def test_landmarks_match_scikit_learns_nystroem_on_a_definite_kernel(classes):
     kernel, labels = blobs(classes)
-    landmarks = choose_landmarks(labels[:200], 40, seed=0)
+    landmarks = choose_landmarks(trained(labels), 40, seed=0)
     assert np.bincount(labels[landmarks]).tolist() == [40 // classes] * classes
-    machine = LandmarkTrainer(kernel[:200, landmarks], labels[:200], landmarks).fit(1).machine
+    machine = LandmarkTrainer(kernel[:200, landmarks], trained(labels), landmarks).fit(1).machine
 
     def lookup(i, j):
         return kernel[int(i[0]), int(j[0])] if j[0] < 200 else kernel[int(j[0]), int(i[0])]
@@ -61,7 +66,7 @@ def test_landmarks_cope_with_an_indefinite_kernel():
     kernel[:200] -= 0.3 * np.eye(200)
     landmarks = np.arange(60)
     assert np.linalg.eigvalsh(kernel[:60, :60])[0] < -0.1
-    machine = LandmarkTrainer(kernel[:200, :60].copy(), labels[:200], landmarks).fit(10).machine
+    machine = LandmarkTrainer(kernel[:200, :60].copy(), trained(labels), landmarks).fit(10).machine
     assert np.mean(machine.decide(kernel[200:, :60]).winners == labels[200:]) > 0.95
 
 
@@ -69,8 +74,8 @@ def test_landmarks_cope_with_an_indefinite_kernel():
 def test_least_squares_is_kernel_ridge_with_an_intercept(classes):
     kernel, labels = blobs(classes)
     centring, signs = KernelCenterer().fit(kernel[:200]), 2 * np.eye(classes)[labels[:200]] - 1
-    exact = LeastSquaresTrainer(kernel[:200].copy(), labels[:200])
-    through_all = LandmarkTrainer(kernel[:200].copy(), labels[:200], np.arange(200), "squared")
+    exact = LeastSquaresTrainer(kernel[:200].copy(), trained(labels))
+    through_all = LandmarkTrainer(kernel[:200].copy(), trained(labels), np.arange(200), "squared")
     for C in (0.1, 100):
         ridge = KernelRidge(1 / C, kernel="precomputed")
         ridge.fit(centring.transform(kernel[:200]), signs - signs.mean(axis=0))
@@ -83,7 +88,7 @@ def test_least_squares_is_kernel_ridge_with_an_intercept(classes):
 def test_a_negative_eigenvalue_cannot_cancel_the_ridge():
     kernel, labels = blobs(3, spread=0.2)
     kernel[:200] -= (np.linalg.eigvalsh(kernel[:200])[60] + 0.01) * np.eye(200)
-    machine = LeastSquaresTrainer(kernel[:200].copy(), labels[:200]).fit(100).machine
+    machine = LeastSquaresTrainer(kernel[:200].copy(), trained(labels)).fit(100).machine
     assert np.mean(machine.decide(kernel[200:]).winners == labels[200:]) > 0.95
 
 
@@ -100,7 +105,7 @@ def test_balancing_chooses_the_point_that_finds_the_rare_class():
 def test_a_balanced_svm_is_scikit_learns():
     kernel, labels = blobs(3, spread=1)
     labels = np.where(np.arange(400) % 5, labels % 2, labels)
-    machine, anchors, _ = ExactTrainer(kernel[:200], labels[:200], balanced=True).fit(0.3)
+    machine, anchors, _ = ExactTrainer(kernel[:200], trained(labels), balanced=True).fit(0.3)
     svc = SVC(kernel="precomputed", C=0.3, class_weight="balanced").fit(kernel[:200], labels[:200])
     np.testing.assert_array_equal(machine.decide(kernel[:, anchors]).winners, svc.predict(kernel))
 

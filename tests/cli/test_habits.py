@@ -73,7 +73,7 @@ def test_progress_shows_on_a_terminal(tones, tmp_path):
 def test_mistakes_get_one_line(cli, tones, tmp_path, monkeypatch, options, message):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "file").touch()
-    done = cli("search", tones, *options)
+    done = cli("search", tones, "--quiet", *options)
     assert (done.status, done.err.count("\n")) == (1, 1)
     assert message in done.err
 

@@ -6,7 +6,7 @@ import pytest
 
 from acoustic_rot import AcousticRotError, AcousticRotWarning
 from acoustic_rot.datasets.folds import check_test_set, inner_folds, with_folds
-from acoustic_rot.datasets.layouts import Reader
+from acoustic_rot.datasets.layouts.reader import Reader
 
 
 def write(root, files):
@@ -36,7 +36,7 @@ def test_the_real_evaluation_lists(shared, tmp_path):
     lists, setup = shared / "data" / "tut2016" / "evaluation-lists", tmp_path / "evaluation_setup"
     setup.mkdir()
     shutil.copyfile(lists / "test.txt", setup / "test.txt")
-    assert set(Reader("evaluation").read(tmp_path).labels) == {""}
+    assert set(Reader("evaluation").read(tmp_path).labels.names) == {""}
     shutil.copyfile(lists / "evaluate.txt", setup / "evaluate.txt")
     shutil.copyfile(lists / "meta.txt", tmp_path / "meta.txt")
     rows = summary(Reader("evaluation").read(tmp_path))
@@ -129,11 +129,11 @@ def test_lists_as_people_save_them(tmp_path, content):
 @pytest.mark.parametrize("encoding, word", [("cp1251", "парк"), ("cp932", "公園")])
 def test_file_names_settle_the_code_page_and_labels_alone_do_not(tmp_path, encoding, word):
     write(tmp_path, {"a.csv": f"{word}.wav,{word}".encode(encoding), f"{word}.wav": ""})
-    assert Reader().read(tmp_path / "a.csv").labels.tolist() == [word]
+    assert Reader().read(tmp_path / "a.csv").labels.names.tolist() == [word]
     write(tmp_path, {"a.csv": f"a.wav,bus\nb.wav,{word}".encode(encoding)})
     with pytest.raises(AcousticRotError, match=r"a\.csv, line 2: is not UTF-8.*--encoding"):
         Reader().read(tmp_path / "a.csv")
-    assert Reader(encoding=encoding).read(tmp_path / "a.csv").labels.tolist() == ["bus", word]
+    assert Reader(encoding=encoding).read(tmp_path / "a.csv").labels.names.tolist() == ["bus", word]
 
 
 @pytest.mark.parametrize(
@@ -169,7 +169,10 @@ def test_labels_that_look_alike(tmp_path, slip):
 
 def test_a_space_ends_the_file_name_only(tmp_path):
     write(tmp_path, {"list.txt": "a 1.wav city center\nb.wav  city park\n"})
-    assert Reader().read(tmp_path / "list.txt").labels.tolist() == ["city center", "city park"]
+    assert Reader().read(tmp_path / "list.txt").labels.names.tolist() == [
+        "city center",
+        "city park",
+    ]
 
 
 def test_splits_and_recordings_are_not_taken_for_classes(tmp_path):
@@ -178,7 +181,7 @@ def test_splits_and_recordings_are_not_taken_for_classes(tmp_path):
         Reader().read(tmp_path)
     assert Reader("evaluation", classes=frozenset("ab")).read(
         tmp_path / "test"
-    ).labels.tolist() == ["a"]
+    ).labels.names.tolist() == ["a"]
 
 
 def test_damaged_spans(tmp_path):
@@ -200,7 +203,11 @@ def listed(tmp_path, rows, name="list.csv"):
 def test_made_folds_are_stratified_and_keep_recordings_together(tmp_path):
     dataset = with_folds(listed(tmp_path, [f"c{k // 24},,r{k // 3}" for k in range(72)]), 4, seed=1)
     for fold in dataset.folds:
-        assert np.unique(dataset.labels[fold.test], return_counts=True)[1].tolist() == [6, 6, 6]
+        assert np.unique(dataset.labels[fold.test].names, return_counts=True)[1].tolist() == [
+            6,
+            6,
+            6,
+        ]
         for train, test in [fold, *inner_folds(dataset, fold, 3, seed=1)]:
             assert not set(dataset.groups[train]) & set(dataset.groups[test])
             assert set(train) <= set(fold.train)

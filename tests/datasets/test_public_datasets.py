@@ -4,7 +4,7 @@ import shutil
 import pytest
 
 from acoustic_rot import AcousticRotError
-from acoustic_rot.datasets.layouts import Reader
+from acoustic_rot.datasets.layouts.reader import Reader
 
 
 def touch(root, names):
@@ -28,7 +28,7 @@ def test_urbansound8k(shared, tmp_path):
     rows = list(csv.DictReader(path.read_text().splitlines()))
     for given in (tmp_path, path):
         dataset = Reader().read(given)
-        assert (len(dataset.folds), len(set(dataset.labels))) == (10, 10)
+        assert (len(dataset.folds), len(set(dataset.labels.names))) == (10, 10)
         assert dataset.groups.tolist() == [row["fsID"] for row in rows]
         assert (dataset.clips[0].path.is_file(), dataset.clips[0].source.span) == (True, None)
     touch(tmp_path / "sorted", (f"{row['class_name']}/{row['slice_file_name']}" for row in rows))
@@ -48,7 +48,10 @@ def test_cochlscenes_test_folder_is_kept_for_testing(tmp_path):
     ]
     touch(tmp_path / "CochlScene", names)
     dataset = Reader().read(tmp_path)
-    assert (sides(dataset), dataset.labels.tolist()) == ([[names[:1], names[1:2]]], ["Bus"] * 2)
+    assert (sides(dataset), dataset.labels.names.tolist()) == (
+        [[names[:1], names[1:2]]],
+        ["Bus"] * 2,
+    )
     assert [clip.name for clip in Reader("evaluation").read(tmp_path).clips] == names[2:]
 
 
@@ -77,7 +80,7 @@ def test_dcase_2024s_splits(shared, tmp_path):
 def test_folders_named_like_folds_are_folds(tmp_path, pattern):
     touch(tmp_path, (pattern.format(k=k, label=label) for k in (1, 2, 3) for label in "ab"))
     dataset = Reader().read(tmp_path)
-    assert (set(dataset.labels), len(dataset.folds)) == ({"a", "b"}, 3)
+    assert (set(dataset.labels.names), len(dataset.folds)) == ({"a", "b"}, 3)
 
 
 def test_folds_alone_are_no_classes(tmp_path):
@@ -93,5 +96,5 @@ def test_dates_are_not_urbansound_names_and_a_video_joins_its_sound_track(tmp_pa
 
 def test_an_unlabelled_test_folder_does_not_make_splits_classes(tmp_path):
     touch(tmp_path, [*(f"{s}/{c}/1.wav" for s in ("train", "val") for c in "ab"), "test/1.wav"])
-    assert Reader().read(tmp_path).labels.tolist() == list("abab")
-    assert Reader("evaluation").read(tmp_path).labels.tolist() == [""]
+    assert Reader().read(tmp_path).labels.names.tolist() == list("abab")
+    assert Reader("evaluation").read(tmp_path).labels.names.tolist() == [""]

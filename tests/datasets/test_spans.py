@@ -1,7 +1,7 @@
 import pytest
 
 from acoustic_rot import AcousticRotError, AcousticRotWarning
-from acoustic_rot.datasets.layouts import Reader
+from acoustic_rot.datasets.layouts.reader import Reader
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -31,7 +31,13 @@ def spans(root, files, name=""):
             for names in ("onset,offset", "start_time,end_time", "Begin (s),Stop (s)")
         ),
         LIST.replace(",", ";").replace("2.5", "2,5"),
-        LIST.replace("70", "1:10"),
+        LIST.replace("start,end", "tmin,tmax"),
+        *(LIST.replace("70", time) for time in ("1:10", "0 days 00:01:10", "1m10s", "PT1M10S")),
+        *(
+            LIST.replace("start,end", names).replace("70", "67.5")
+            for names in ("start,duration", "offset,duration")
+        ),
+        "a.wav\thome\t0\t2.5\tcity park\na.wav\thome\t2.5\t70\tbus",
         LIST.partition("\n")[2],
         "a.wav 0.0 2.5 city park\na.wav 2.5 70.0 bus",
         "a.wav\tcity park\t0\t2.5\na.wav\tbus\t2.5\t70",
@@ -57,9 +63,8 @@ def test_whole_seconds_without_a_header_are_times_and_numbered_classes_are_not(t
         (LIST.replace("2.5,70", "2.5,"), "line 3: expected a start and a later end"),
         (LIST.replace("2.5,70", "nan,inf"), "line 3: expected a start and a later end"),
         (LIST.replace("start,end", "start_ms,end_ms"), "line 1: .* in seconds"),
-        (LIST.replace("start,end", "offset,duration"), "line 1: .*start and end"),
-        (LIST + "a.wav,0,2.5,bus", "line 4: gives a.wav the label 'bus'"),
-        ("a.wav\thome\t0.5\t2.5\tdishes", "add a header"),
+        (LIST + "a.wav,0,2.5,bus", "line 4: gives a.wav from 0 to 2.5 s the label 'bus'"),
+        ("a.wav\thome\t0.5\t2.5\t1", "add a header"),
     ],
 )
 def test_bad_spans(tmp_path, text, message):
@@ -152,10 +157,6 @@ def test_annotated_recordings_keep_their_folders_folds(tmp_path):
     "text",
     [
         "id,fold,file,label\n1,2,a.wav,0\n2,3,b.wav,1\n3,3,c.wav,1",
-        "file,label,start,end\n"
-        + "".join(
-            f"{n}.wav,{min(k, 1)},2024-05-01 10:00,2024-05-01 10:01\n" for k, n in enumerate("abc")
-        ),
         "a.wav,0,2,11\nb.wav,1,3,12\nc.wav,1,3,13",
     ],
 )
@@ -167,9 +168,23 @@ def test_lists_whose_numbers_are_no_spans(tmp_path, text):
     ]
 
 
-def test_times_under_unknown_names_are_mentioned(tmp_path):
-    with pytest.warns(AcousticRotWarning, match="name their columns start and end"):
-        spans(tmp_path, {"l.csv": "file,a,b,label\na.wav,0,1,x\na.wav,1,2,x"}, "l.csv")
+@pytest.mark.parametrize(
+    "text, named",
+    [
+        ("file,a,b,label\na.wav,0,1,x\nb.wav,1,2,x", "'a' and 'b'"),
+        ("file,Anfang,Ende,label\na.wav,0:01.5,0:02,x", "'Anfang' and 'Ende'"),
+        ("file,onset,label\na.wav,1.5,x", "'onset'"),
+        ("file,label,start,end\na.wav,x,2024-05-01 10:00,2024-05-01 10:01", "'start' and 'end'"),
+    ],
+)
+def test_times_that_are_not_used_are_mentioned(tmp_path, text, named):
+    with pytest.warns(AcousticRotWarning, match=f"whole files.*{named}.*start and end"):
+        assert {row[1] for row in spans(tmp_path, {"l.csv": text}, "l.csv")} == {None}
+
+
+def test_a_time_that_cannot_be_read_names_its_cell(tmp_path):
+    with pytest.raises(AcousticRotError, match=r"line 2: .*'soon' in column 'start'"):
+        spans(tmp_path, {"l.csv": "file,start,end,label\na.wav,soon,later,x"}, "l.csv")
 
 
 def test_ravens_times_over_several_files_need_their_offsets(tmp_path):

@@ -8,8 +8,8 @@ from helpers import tone, write_audio
 
 from acoustic_rot import AcousticRotError, FeatureExtractor, MixtureFitter, pairwise_distances
 from acoustic_rot.datasets.source import Source
-from acoustic_rot.features.ear import pick_channel
-from acoustic_rot.features.reading import listen, read_log_mel
+from acoustic_rot.features.frontend import pick_channel
+from acoustic_rot.features.reading import read_log_mel, read_sounds
 from acoustic_rot.features.settings import FeatureSettings
 from acoustic_rot.features.spectrum import mel_filters
 
@@ -124,7 +124,8 @@ def test_an_hour_is_read_in_bounded_memory(tmp_path):
     features(write_audio(tmp_path / "compiles.wav", second))
     tracemalloc.start()
     bounds = [
-        sound[:2] for _, sound in listen([Source(tmp_path / "hour.wav")], FeatureSettings(), 30)
+        sound[:2]
+        for _, sound in read_sounds([Source(tmp_path / "hour.wav")], FeatureSettings(), 30)
     ]
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()

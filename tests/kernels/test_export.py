@@ -10,7 +10,7 @@ from scipy.io import loadmat
 from sklearn.svm import SVC
 
 from acoustic_rot import FeatureExtractor, MixtureFitter, pairwise_distances
-from acoustic_rot.datasets.synthetic import write_scenes
+from acoustic_rot.workflow.synthetic import write_scenes
 
 
 @pytest.fixture(scope="module")

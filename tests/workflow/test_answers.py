@@ -10,8 +10,8 @@ import pytest
 from helpers import ONE_POINT, PITCHES, tone, write_audio
 
 from acoustic_rot import AcousticRotWarning, Model, Settings, search, train
+from acoustic_rot.model.model import parts_of
 from acoustic_rot.workflow.explain import explain
-from acoustic_rot.workflow.model import parts_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::acoustic_rot.AcousticRotWarning")
 

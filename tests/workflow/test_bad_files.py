@@ -6,7 +6,7 @@ import pytest
 from helpers import ONE_POINT, tone, write_audio
 
 from acoustic_rot import AcousticRotError, FeatureExtractor
-from acoustic_rot.workflow import screening
+from acoustic_rot.extraction import screening
 
 CAUSES = {
     "empty.wav": "empty",

@@ -9,7 +9,7 @@ import soxr
 from helpers import PITCHES, tone, write_audio
 
 from acoustic_rot import SceneClassifier, Settings, search, train
-from acoustic_rot.datasets.layouts import Reader
+from acoustic_rot.datasets.layouts.reader import Reader
 from acoustic_rot.datasets.source import Source
 from acoustic_rot.features.reading import read_log_mel
 from acoustic_rot.features.settings import FeatureSettings
@@ -69,7 +69,7 @@ def test_the_first_releases_preset_is_a_config(scenes):
 
 def test_esc_10_on_other_recorders(shared, tmp_path):
     dataset = Reader().read(shared / "data" / "esc10")
-    paths, labels = np.array([clip.path for clip in dataset.clips]), dataset.labels
+    paths, labels = np.array([clip.path for clip in dataset.clips]), dataset.labels.names
     training, test = dataset.folds[0]
     fitted = SceneClassifier(preset="best", n_jobs=2).fit(paths[training], labels[training])
     assert fitted.score(paths[test], labels[test]) >= 0.92

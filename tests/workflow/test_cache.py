@@ -11,9 +11,9 @@ import numpy as np
 import pytest
 from helpers import COMMAND, ONE_POINT, tone, write_audio
 
+from acoustic_rot.extraction.recipe import Recipe
 from acoustic_rot.kernels import matrix
 from acoustic_rot.runtime.cache import Cache
-from acoustic_rot.workflow.recipe import Recipe
 
 
 @pytest.fixture

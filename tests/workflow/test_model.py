@@ -12,7 +12,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.svm import SVC
 
 from acoustic_rot import FeatureExtractor, MixtureFitter, Model, RotKernel, Settings, train
-from acoustic_rot.datasets.synthetic import write_scenes
+from acoustic_rot.workflow.synthetic import write_scenes
 
 STORED = Path(__file__).parent / "stored"
 

@@ -7,9 +7,9 @@ from helpers import ONE_POINT, PITCHES, tone, write_audio
 
 from acoustic_rot import AcousticRotError, Settings, search
 from acoustic_rot.classify import training, tuning
-from acoustic_rot.datasets.synthetic import write_scenes
 from acoustic_rot.kernels import matrix
 from acoustic_rot.runtime import memory
+from acoustic_rot.workflow.synthetic import write_scenes
 
 pytestmark = pytest.mark.filterwarnings("ignore::acoustic_rot.AcousticRotWarning")
 

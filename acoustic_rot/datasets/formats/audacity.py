@@ -1,0 +1,50 @@
+"""Audacity's label tracks, and files like them: a start, an end and a label on each line."""
+
+import re
+
+from acoustic_rot.datasets.names import is_recording
+from acoustic_rot.datasets.text.columns import named_roles, names_a_span
+from acoustic_rot.datasets.text.label_column import any_label_headings
+from acoustic_rot.datasets.text.marks import LabelFile
+from acoustic_rot.datasets.text.table import Document, Table, is_timed
+from acoustic_rot.datasets.text.values import is_words
+from acoustic_rot.errors import AcousticRotError
+
+NAME = "audacity"
+_AUDACITY_TIME = re.compile(r"\d+[.,]\d{6}")
+_UNNAMED = {"start": "1", "end": "2"}
+
+
+def recognizes(document: Document) -> bool:
+    """Logs and coordinates hold numbers too, so the form must be right."""
+    table = document.table
+    if table.header_place:
+        roles = _roles(table)
+        return names_a_span(roles) and bool(any_label_headings(table, roles))
+    is_under_other_header = sum(map(bool, table.title)) > 2
+    return not is_under_other_header and holds_labelled_times(document)
+
+
+def holds_labelled_times(document: Document) -> bool:
+    rows = zip(*document.table.columns.values(), strict=True)
+    timed = [cells for cells in rows if is_timed(cells) and not any(map(is_recording, cells))]
+    if "\t" in document.text and any(_AUDACITY_TIME.fullmatch(cells[1]) for cells in timed):
+        return True
+    # Speech corpora have transcripts after two counts of samples, with spaces between.
+    is_transcript = not re.search(r"[\t;]|^\d+[.,]|^\d+ \d+[.,]", document.text, re.MULTILINE)
+    return not is_transcript and any(is_words(cells[2]) for cells in timed if cells[2:])
+
+
+def read(document: Document) -> LabelFile:
+    table = document.table
+    if table.header_place:
+        roles = _roles(table)
+        return LabelFile(table, roles, any_label_headings(table, roles))
+    for place, *others in zip(table.places, *list(table.columns.values())[3:], strict=True):
+        if any(others):
+            raise AcousticRotError(f"{place}: has more than 3 columns; separate them by tabs")
+    return LabelFile(table, _UNNAMED, ["3"] if "3" in table.columns else [])
+
+
+def _roles(table: Table) -> dict[str, str]:
+    return {role: name for role, name in named_roles(table.columns).items() if role != "file"}

@@ -1,0 +1,48 @@
+"""Raven's selection tables."""
+
+from dataclasses import replace
+
+from acoustic_rot.datasets.text.columns import named_roles, names_a_span
+from acoustic_rot.datasets.text.label_column import any_label_headings
+from acoustic_rot.datasets.text.marks import LabelFile, spans_of
+from acoustic_rot.datasets.text.table import Document
+from acoustic_rot.errors import AcousticRotError
+
+NAME = "raven"
+
+
+def recognizes(document: Document) -> bool:
+    table = document.table
+    is_ravens = table.find("selection", "beginpath", "beginfile")
+    return bool(is_ravens) and names_a_span(named_roles(table.columns))
+
+
+def read(document: Document) -> LabelFile:
+    table = document.table
+    roles = {role: name for role, name in named_roles(table.columns).items() if role != "file"}
+    if file := table.find("beginpath", "beginfile", "file", "filename"):
+        roles["file"] = file
+    if channel := table.find("channel"):
+        roles["channel"] = channel
+    label_file = LabelFile(table, roles, any_label_headings(table, roles), first_channel=1)
+    return _within_files(label_file) if file else label_file
+
+
+def _within_files(label_file: LabelFile) -> LabelFile:
+    """Over a sequence of files, Raven's times count from the start of the first."""
+    table, roles = label_file.table, label_file.roles
+    if not (offset := table.find("fileoffsets")):
+        files = table.texts(roles["file"])
+        for place, file in zip(table.places, files, strict=True):
+            if file != files[0]:
+                raise AcousticRotError(
+                    f"{place}: a table of several files needs Raven's column 'File Offset (s)'"
+                )
+        return label_file
+    lengths = [span and round(span[1] - span[0], 6) for span in spans_of(label_file)]
+    length = f"{roles.get('end', roles.get('duration'))} less {roles['start']}"
+    others = {role: heading for role, heading in roles.items() if role != "end"}
+    return label_file._replace(
+        table=replace(table, columns=table.columns | {length: lengths}),
+        roles=others | {"start": offset, "duration": length},
+    )

@@ -1,0 +1,1 @@
+"""From a path or a DataFrame to a dataset. `detect.py` alone guesses which layout it has."""

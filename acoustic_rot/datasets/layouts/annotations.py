@@ -1,0 +1,124 @@
+"""Recordings with label files, which lie beside them or in a folder of their own."""
+
+import os
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from acoustic_rot.datasets.dataset import Clip, Dataset
+from acoustic_rot.datasets.formats import Found, audacity
+from acoustic_rot.datasets.layouts.assembly import columns_of, merged, with_label_column
+from acoustic_rot.datasets.layouts.finder import RecordingIndex
+from acoustic_rot.datasets.layouts.manifest import require_distinct
+from acoustic_rot.datasets.layouts.options import Options
+from acoustic_rot.datasets.names import provenance
+from acoustic_rot.datasets.source import Source
+from acoustic_rot.datasets.text.marks import LabelFile, Mark, marks_of
+from acoustic_rot.datasets.text.table import Document
+from acoustic_rot.errors import AcousticRotError, some, warn
+from acoustic_rot.files.encodings import read_text
+
+
+def with_annotations(
+    recordings: Dataset, found: Sequence[Found], index: RecordingIndex, options: Options
+) -> Dataset:
+    """Each recording's marks in its place, so in its group and its fold.
+
+    Without any recordings, those that the marks name are taken.
+    """
+    files = with_label_column([_read(each, options) for each in found], options)
+    marks = merged([mark for each in files for mark in _located(each, index)], options)
+    if not recordings.clips:
+        recordings = replace(recordings, clips=_named_clips(marks, recordings.root))
+    by_path: dict[str, list[Mark]] = {}
+    for mark in marks:
+        by_path.setdefault(mark.file, []).append(mark)
+    has_text = any(mark.labels for mark in marks)
+    if not has_text and options.role == "development":
+        _require_folder_classes(recordings, files)
+
+    pieces, bare, textless = [], [], []
+    for clip in recordings.clips:
+        own = by_path.get(os.path.abspath(str(clip.path)), [])  # noqa: PTH100 - links stay
+        if not own:
+            bare.append(clip.file)
+        if not has_text:
+            own = [mark._replace(labels=clip.labels) if mark.span else mark for mark in own]
+        if not options.multi_label:
+            textless += [mark.place for mark in own if mark.span and not _is_usable(mark)]
+            own = [mark for mark in own if not mark.span or _is_usable(mark)]
+        pieces.append([_marked(clip, mark) for mark in own])
+    if bare:
+        warn(f"{recordings.root}: left out recordings that have no annotations: {some(bare, 3)}")
+    if textless:
+        warn(f"left out annotations that are a single point or have no text: {some(textless, 3)}")
+    return replace(
+        recordings.replacing(pieces),
+        layout="annotations",
+        lists=tuple(each.path for each in found),
+        formats=tuple(sorted({each.format.NAME for each in found if each.format})),
+        columns=columns_of(each for each in files if each.table.places),
+    )
+
+
+def _read(found: Found, options: Options) -> LabelFile:
+    document = Document(found.path, read_text(found.path, options.encoding))
+    return (found.format or audacity).read(document)
+
+
+def _located(label_file: LabelFile, index: RecordingIndex) -> list[Mark]:
+    """The marks with their recordings' absolute paths. An empty file says that nothing is there."""
+    table = label_file.table.path
+    marks = marks_of(label_file) or [Mark(str(table), "", ())]
+    written = dict.fromkeys(mark.file for mark in marks)
+    paths = {name: _recording(name, table, index) for name in written}
+    require_distinct({name: path for name, path in paths.items() if name}, table)
+    for mark in marks:
+        if mark.file and not paths[mark.file]:
+            raise AcousticRotError(f"{mark.place}: its recording, {mark.file}, is missing")
+    if not all(paths.values()):
+        warn(f"left out annotations with no recording of their name: {table}")
+    return [
+        mark._replace(file=os.path.abspath(path), labels=mark.labels or ())  # noqa: PTH100
+        for mark in marks
+        if (path := paths[mark.file])
+    ]
+
+
+def _recording(name: str, table: Path, index: RecordingIndex) -> Path | None:
+    if not name:
+        return index.namesake(table)
+    as_written = filter(os.path.isfile, [table.parent / name, Path(name)])
+    return index.named(name, table) or next(as_written, None)
+
+
+def _named_clips(marks: Sequence[Mark], root: Path) -> tuple[Clip, ...]:
+    names = {mark.file: Path(os.path.relpath(mark.file, root)).as_posix() for mark in marks}
+    return tuple(
+        Clip(name, Source(Path(path)), None, *provenance(name)) for path, name in names.items()
+    )
+
+
+def _require_folder_classes(recordings: Dataset, files: Sequence[LabelFile]) -> None:
+    """Marks without any text take the class of their folder."""
+    table = next((each.table for each in files if each.table.places), files[0].table)
+    advice = "Label them" + (
+        f", or name one of {', '.join(table.columns)} with --label-column"
+        if table.header_place
+        else ""
+    )
+    if not all(clip.labels for clip in recordings.clips):
+        raise AcousticRotError(f"{table.path}: its marks have no labels. {advice}")
+    warn(
+        f"{table.path}: the marks have no labels, so their folders are taken for the classes "
+        f"({some(recordings.labels.classes.tolist(), 3)}). If that is wrong: {advice.lower()}"
+    )
+
+
+def _is_usable(mark: Mark) -> bool:
+    return bool(mark.labels and mark.span and mark.span[0] < mark.span[1])
+
+
+def _marked(recording: Clip, mark: Mark) -> Clip:
+    source = replace(recording.source, span=mark.span, channel=mark.channel)
+    return recording._replace(source=source, labels=mark.labels, place=mark.place)

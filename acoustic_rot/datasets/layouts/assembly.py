@@ -1,0 +1,104 @@
+"""From label files to marks, and from marks to clips: the steps that all layouts share."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from acoustic_rot.datasets.dataset import Clip, Dataset, Fold
+from acoustic_rot.datasets.layouts.options import Options
+from acoustic_rot.datasets.names import is_recording, provenance
+from acoustic_rot.datasets.source import Samples, Source
+from acoustic_rot.datasets.text.columns import word_of
+from acoustic_rot.datasets.text.label_column import with_guessed_column, with_named_column
+from acoustic_rot.datasets.text.marks import LabelFile, Mark
+from acoustic_rot.errors import SEVERAL_LABELS, AcousticRotError
+
+
+def with_label_column(files: Sequence[LabelFile], options: Options) -> list[LabelFile]:
+    name = options.label_column
+    has_it = name and any(each.table.find(word_of(name)) for each in files)
+    if name and (has_it or options.role != "evaluation"):
+        return with_named_column(files, name)
+    return with_guessed_column(files, options.classes)
+
+
+def columns_of(files: Iterable[LabelFile]) -> dict[str, list[str]]:
+    """The headings that were taken for each role."""
+    columns: dict[str, dict[str, None]] = {}
+    for each in files:
+        for role, heading in each.roles.items():
+            columns.setdefault(role, {})[heading] = None
+    return {role: list(headings) for role, headings in columns.items()}
+
+
+def merged(marks: Sequence[Mark], options: Options) -> list[Mark]:
+    """One mark for each file or span, in the order of first mention.
+
+    Tools give every mark a channel, so channels count only if the marks name several.
+    """
+    if len({mark.channel for mark in marks} - {None}) == 1:
+        marks = [mark._replace(channel=None) for mark in marks]
+    found: dict[object, Mark] = {}
+    for mark in marks:
+        key = mark.file, mark.span, mark.channel
+        found[key] = _joined(found[key], mark, options) if key in found else mark
+    return list(found.values())
+
+
+def _joined(first: Mark, other: Mark, options: Options) -> Mark:
+    if len({first.fold, other.fold} - {None}) > 1:
+        raise AcousticRotError(
+            f"{other.place}: gives {other.file} the fold {other.fold}, but {first.place} gives it "
+            f"{first.fold}"
+        )
+    labels = first.labels if other.labels is None else (*(first.labels or ()), *other.labels)
+    are_at_odds = first.labels and other.labels and first.labels != other.labels
+    if are_at_odds and options.role == "development" and not options.multi_label:
+        what = other.file + (" from {:g} to {:g} s".format(*other.span) if other.span else "")
+        raise AcousticRotError(
+            f"{other.place}: gives {what} the label {', '.join(other.labels or ())!r}, but "
+            f"{first.place} gives it {', '.join(first.labels or ())!r}. Keep one. {SEVERAL_LABELS}"
+        )
+    return first._replace(
+        labels=labels and tuple(dict.fromkeys(labels)),
+        fold=other.fold if first.fold is None else first.fold,
+        group=first.group or other.group,
+        device=first.device or other.device,
+    )
+
+
+def clips_of(marks: Iterable[Mark], origins: Mapping[str, Path | Samples]) -> tuple[Clip, ...]:
+    """Spans of one file share the group of its first."""
+    clips = []
+    groups: dict[str, str] = {}
+    for mark in marks:
+        named = provenance(mark.file)
+        group = mark.group or named.recording
+        if is_recording(mark.group):
+            group = provenance(mark.group.replace("\\", "/")).recording
+        group = groups.setdefault(mark.file, group)
+        source = Source(origins[mark.file], mark.span, channel=mark.channel)
+        device = mark.device or named.device
+        clips.append(Clip(mark.file, source, mark.labels, group, device, mark.place))
+    return tuple(clips)
+
+
+def with_listed_folds(dataset: Dataset, marks: Sequence[Mark]) -> Dataset:
+    """From the marks of its clips, if they name folds."""
+    if all(mark.fold is None for mark in marks):
+        return dataset
+    for mark in marks:
+        if mark.fold is None:
+            raise AcousticRotError(f"{mark.place}: has no fold, but other rows do")
+    return with_numbered_folds(dataset, [mark.fold for mark in marks], "its column of folds")
+
+
+def with_numbered_folds(dataset: Dataset, numbers: Sequence[int | None], origin: str) -> Dataset:
+    """Each number tests its clips, if every clip has one."""
+    if None in numbers or len(set(numbers)) < 2:
+        return dataset
+    tested = (np.array(numbers) == number for number in np.unique(np.array(numbers)))
+    folds = (Fold(np.flatnonzero(~test), np.flatnonzero(test)) for test in tested)
+    return replace(dataset, folds=tuple(folds), fold_source="official", fold_origin=origin)

@@ -1,0 +1,44 @@
+"""A DataFrame with the columns of a list. Its paths are relative to the working directory."""
+
+from pathlib import Path
+from typing import Any
+
+from acoustic_rot.datasets.dataset import Dataset
+from acoustic_rot.datasets.formats.lists import read_list
+from acoustic_rot.datasets.in_memory import checked_labels, origin_of
+from acoustic_rot.datasets.layouts.assembly import clips_of, columns_of, merged, with_label_column
+from acoustic_rot.datasets.layouts.finder import Finder
+from acoustic_rot.datasets.layouts.manifest import listed_marks, with_own_folds
+from acoustic_rot.datasets.layouts.options import Options
+from acoustic_rot.datasets.source import Samples
+from acoustic_rot.datasets.text.columns import named_roles
+from acoustic_rot.datasets.text.table import Table, distinct_headings
+from acoustic_rot.errors import AcousticRotError
+
+_NAME = Path("DataFrame")
+
+
+def read_dataframe(frame: Any, options: Options) -> Dataset:
+    header = distinct_headings(map(str, frame.columns))
+    columns = {heading: list(frame.iloc[:, at]) for at, heading in enumerate(header)}
+    places = [f"{_NAME}, row {index}" for index in range(len(frame))]
+    if not (file := named_roles(header).get("file")):
+        raise AcousticRotError(f"{_NAME}: has no column 'file', only {', '.join(header)}")
+    origins: dict[str, Path | Samples] = {}
+    for index, origin in enumerate(map(origin_of, columns[file], places)):
+        if isinstance(origin, Samples):
+            columns[file][index] = f"samples {index}.wav"
+            origins[columns[file][index]] = origin
+
+    table = Table(_NAME, columns, places, str(_NAME))
+    (label_file,) = with_label_column([read_list(table)], options)
+    label = label_file.roles.get("label")
+    if label and any(table.texts(label)) and not options.multi_label:
+        spans = table.texts(label_file.roles.get("start"))
+        cells = [cell for cell, start in zip(columns[label], spans, strict=True) if start]
+        checked_labels(cells or columns[label], f"{_NAME}, {label}")
+    marks, finder = merged(listed_marks(label_file), options), Finder(Path())
+    for mark in marks:
+        origins.setdefault(mark.file, finder.locate(mark.file, mark.fold) or Path(mark.file))
+    dataset = Dataset(_NAME, "table", clips_of(marks, origins), columns=columns_of([label_file]))
+    return with_own_folds(dataset, marks)

@@ -1,0 +1,179 @@
+"""The one place where a dataset's layout is guessed. `--layout` overrules it."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+from acoustic_rot.datasets.dataset import Clip, Dataset
+from acoustic_rot.datasets.formats import FORMATS, Found, identify, lists
+from acoustic_rot.datasets.layouts.annotations import with_annotations
+from acoustic_rot.datasets.layouts.dcase import SETUP_FOLDERS, dcase_lists, lists_in, read_dcase
+from acoustic_rot.datasets.layouts.finder import RecordingIndex
+from acoustic_rot.datasets.layouts.folders import folder_classes, read_folders
+from acoustic_rot.datasets.layouts.manifest import read_manifest
+from acoustic_rot.datasets.layouts.options import Options
+from acoustic_rot.datasets.layouts.survey import Survey
+from acoustic_rot.datasets.layouts.walk import subfolders
+from acoustic_rot.datasets.names import is_recording
+from acoustic_rot.datasets.source import Source
+from acoustic_rot.errors import AcousticRotError, some, warn
+
+LAYOUTS = ("dcase", "manifest", "folders", "annotations", *(each.NAME for each in FORMATS))
+_LISTED = (None, "dcase", "manifest", lists.NAME)
+# The paths in these folders' lists are relative to the folder above.
+_LIST_FOLDERS = ("meta", "metadata", *SETUP_FOLDERS)
+_MANIFESTS = [
+    ("meta", "esc50"),
+    ("metadata", "urbansound8k"),
+    ("", "urbansound8k"),
+    ("", "manifest"),
+]
+
+
+class _NoSuchLayoutError(AcousticRotError):
+    def __init__(self, path: Path, layout: str | None) -> None:
+        super().__init__(f"{path}: holds nothing that --layout {layout} can read")
+
+
+def read_path(path: Path, options: Options) -> Dataset:
+    read = _read_file if path.is_file() else _read_folder
+    try:
+        return read(path, options)
+    except _NoSuchLayoutError:
+        if options.role != "evaluation":
+            raise
+        return read(path, replace(options, layout=None))
+
+
+def listed_root(folder: Path, role: str) -> Path | None:
+    """The folder, at most two levels down, whose lists have the names of a known dataset's."""
+    if folder.name in SETUP_FOLDERS and dcase_lists(folder.parent):
+        return folder.parent
+    level, wanted = [folder], "evaluation" if role == "evaluation" else "development"
+    for _ in range(3):
+        roots = [root for root in level if _manifest_in(root) or _is_dcase(root)]
+        if len(roots) > 1:
+            roots = [root for root in roots if wanted in root.name.lower()] or roots
+        if len(roots) > 1:
+            names = ", ".join(str(root) for root in roots)
+            raise AcousticRotError(f"{folder}: holds several datasets; name one of {names}")
+        if roots:
+            return roots[0]
+        level = [below for root in level for below in subfolders(root)]
+    return None
+
+
+def _manifest_in(root: Path) -> Path | None:
+    return next(
+        filter(None, (lists_in(root / folder).get(stem) for folder, stem in _MANIFESTS)), None
+    )
+
+
+def _is_dcase(root: Path) -> bool:
+    """Other tools write a meta.csv too."""
+    found = list(dcase_lists(root))
+    return len(found) > 1 or any(identify(path).format in (lists, None) for path in found)
+
+
+def _read_file(path: Path, options: Options) -> Dataset:
+    if options.layout == "folders":
+        raise _NoSuchLayoutError(path, options.layout)
+    if is_recording(path.name):
+        if options.role == "development":
+            raise AcousticRotError(f"{path}: is one recording; give a folder or a list of many")
+        return Dataset(path.parent, "files", (Clip(path.name, Source(path), None, path.name),))
+    has_folds = path.stem.lower() == "meta" and (path.parent / "evaluation_setup").is_dir()
+    if has_folds and options.layout in (None, "dcase"):
+        return read_dcase(path.parent, options)
+    found = identify(path)
+    if options.role != "evaluation":
+        found = _as_named(found, options.layout)
+    if found.format in (lists, None):
+        return _read_list(path, options)
+    index = RecordingIndex.around(path.parent)
+    return with_annotations(Dataset(path.parent, "files", ()), [found], index, options)
+
+
+def _as_named(found: Found, layout: str | None) -> Found:
+    names = {each.NAME: each for each in FORMATS} | {"manifest": lists, "dcase": lists}
+    return found._replace(format=names.get(layout or "", found.format))
+
+
+def _read_list(path: Path, options: Options) -> Dataset:
+    folder = path.absolute().parent
+    root = folder.parent if folder.name in _LIST_FOLDERS else path.parent
+    return read_manifest(path, root, lists, options)
+
+
+def _read_folder(folder: Path, options: Options) -> Dataset:
+    layout = options.layout
+    if layout in _LISTED and (root := listed_root(folder, options.role)):
+        return _read_listed(root, options)
+    survey = Survey.of(folder)
+    classes = folder_classes(folder, survey.recordings, options)
+    folders_would_do = len(classes) > 1 or bool(classes & options.classes)
+    annotations = survey.annotations_for(layout)
+    if layout is None:
+        layout = _guess(survey, folders_would_do)
+        annotations = survey.annotations_for(layout)
+
+    if layout == "folders":
+        dataset = read_folders(folder, survey.recordings, options)
+    elif layout in ("manifest", lists.NAME) and survey.lists:
+        dataset = _read_list(_only_list(folder, survey.lists), options)
+    elif annotations:
+        recordings = read_folders(folder, survey.recordings, options, is_annotated=True)
+        index = survey.by_name if survey.recordings else RecordingIndex.around(folder)
+        dataset = with_annotations(recordings, annotations, index, options)
+    else:
+        raise _NoSuchLayoutError(folder, layout)
+    if options.layout is None:
+        _warn_of_other_readings(dataset, survey, classes if folders_would_do else set())
+    return dataset
+
+
+def _read_listed(root: Path, options: Options) -> Dataset:
+    manifest = None if options.layout == "dcase" else _manifest_in(root)
+    if not (manifest or dcase_lists(root)):
+        raise _NoSuchLayoutError(root, options.layout)
+    dataset = (
+        read_manifest(manifest, root, lists, options) if manifest else read_dcase(root, options)
+    )
+    if options.layout is None:
+        with suppress(OSError, AcousticRotError):  # the lists need no more than their own files
+            survey = Survey.of(root, unusual_audio=False)
+            _warn_of_other_readings(dataset, survey._replace(lists=[]), set())
+    return dataset
+
+
+def _guess(survey: Survey, folders_would_do: bool) -> str:
+    """Folders are a person's labels too, unless most recordings in them are annotated."""
+    if survey.annotations and (not folders_would_do or survey.is_mostly_annotated):
+        return "annotations"
+    if survey.lists and not folders_would_do:
+        return "manifest"
+    return "folders"
+
+
+def _only_list(folder: Path, found: Sequence[Found]) -> Path:
+    if len(found) > 1:
+        names = some(str(each.path) for each in found)
+        raise AcousticRotError(f"{folder}: holds several lists; give one as the data: {names}")
+    return found[0].path
+
+
+def _warn_of_other_readings(dataset: Dataset, survey: Survey, folders: set[str]) -> None:
+    root, used = dataset.root, set(dataset.lists)
+    taken = "its folders" if dataset.layout == "folders" else some(p.name for p in dataset.lists)
+    if dataset.layout != "folders" and folders and folders.isdisjoint(dataset.labels.classes):
+        warn(
+            f"{root}: the classes are the annotations' ({some(dataset.labels.classes, 3)}), "
+            f"not the folders ({some(folders, 3)}). For those, use --layout folders"
+        )
+    for layout, found in {"annotations": survey.annotations, "manifest": survey.lists}.items():
+        if unused := [str(each.path) for each in found if each.path not in used]:
+            warn(
+                f"{root}: the labels come from {taken}, and these files are not used: "
+                f"{some(unused, 3)}. To use them instead, add --layout {layout}"
+            )

@@ -1,0 +1,130 @@
+"""Finding the recording that a list or a label file means."""
+
+import os
+import re
+import unicodedata
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from itertools import takewhile
+from operator import eq
+from pathlib import Path
+
+from acoustic_rot.datasets.layouts.walk import files_in, subfolders
+from acoustic_rot.datasets.names import is_recording, stem_of
+from acoustic_rot.errors import AcousticRotError, some
+
+_USUAL_SUFFIXES = ("wav", "WAV", "flac", "ogg", "mp3", "npy")
+_AUDIO_FOLDER = re.compile(r"audio|wav|sound|recording", re.IGNORECASE)
+_ABSOLUTE = re.compile(r"/|\w+:/")
+_LABELS_ENDING = re.compile(r"[-_ ](?:labels?|annotations?|selections?)$", re.IGNORECASE)
+_UPLOAD_PREFIX = re.compile(r"^[0-9a-f]{8}-")  # Label Studio's
+
+
+class Finder:
+    """Looks where a list's names point. Each folder is read once, however long the list."""
+
+    def __init__(self, root: Path) -> None:
+        self._root = root
+        self._places: dict[tuple[str, str], list[tuple[Path, frozenset[str]]]] = {}
+
+    def locate(self, name: str, fold: int | None = None) -> Path | None:
+        """Tries `audio/`, `audio/foldN/`, macOS's Unicode form, other suffixes and spectrograms."""
+        last = name.rpartition("/")[2]
+        below = "" if fold is None else f"fold{fold}"
+        if (key := (name.removesuffix(last), below)) not in self._places:
+            self._places[key] = list(self._folders(*key))
+        for candidate in _names_like(last):
+            for folder, names in self._places[key]:
+                if candidate in names:
+                    return folder / candidate
+        return None
+
+    def _folders(self, parent: str, fold: str) -> Iterator[tuple[Path, frozenset[str]]]:
+        for below in dict.fromkeys(["", "audio", f"audio/{fold}".rstrip("/"), fold]):
+            for folder in (self._root / below / spelling for spelling in _spellings(parent)):
+                with suppress(OSError, ValueError):
+                    yield folder, frozenset(os.listdir(folder))  # noqa: PTH208 - far faster
+
+
+class RecordingIndex:
+    """Finds recordings by their names, wherever they have been moved."""
+
+    def __init__(self, recordings: Iterable[Path]) -> None:
+        self._by_stem: dict[str, list[Path]] = {}
+        for path in recordings:
+            self._by_stem.setdefault(_key(stem_of(path.name)), []).append(path)
+
+    @classmethod
+    def around(cls, folder: Path) -> "RecordingIndex":
+        """Of those below a folder, and below the folders near it that are named like audio."""
+        folders, files = [folder], []
+        for parent in list(folder.absolute().parents)[:2]:
+            with suppress(OSError):
+                folders += [each for each in subfolders(parent) if _AUDIO_FOLDER.search(each.name)]
+        for each in folders:
+            with suppress(OSError):
+                files += [path.absolute() for path in files_in(each) if is_recording(path.name)]
+        return cls(dict.fromkeys(files))
+
+    def named(self, written: str, table: Path) -> Path | None:
+        """Of another computer's path only the end can be right. A relative one must be, whole."""
+        *folders, last = [part for part in written.split("/") if part not in ("", ".", "..")] or [
+            ""
+        ]
+        stem = _key(stem_of(last))
+        found = self._by_stem.get(stem) or self._by_stem.get(_UPLOAD_PREFIX.sub("", stem), [])
+        if not _ABSOLUTE.match(written):
+            found = [path for path in found if _shared_end(path, folders) == len(folders)]
+        return _likeliest(found, folders, last, table)
+
+    def namesake(self, table: Path) -> Path | None:
+        """walk.txt, walk.wav.txt, walk_labels.txt and walk.Table.1.selections.txt mean walk.wav."""
+        stem = table.stem
+        while stem:
+            for name in (stem, _LABELS_ENDING.sub("", stem)):
+                if found := self._by_stem.get(_key(stem_of(name))):
+                    beside = [path for path in found if path.parent == table.parent]
+                    return _likeliest(beside or found, table.absolute().parts[:-1], name, table)
+            stem = stem.rpartition(".")[0]
+        return None
+
+
+def _likeliest(found: list[Path], folders: Sequence[str], name: str, table: Path) -> Path | None:
+    def merit(path: Path) -> tuple[int, int, int]:
+        shared = set(path.absolute().parts) & set(folders)
+        nearness = _shared_start(path.absolute().parts, table.absolute().parts)
+        return _shared_end(path, folders), len(shared), nearness
+
+    top = max(map(merit, found), default=None)
+    best = [path for path in found if merit(path) == top]
+    if len({path.parent for path in best}) > 1:
+        raise AcousticRotError(
+            f"{table}: {name} could be any of {some(map(str, best), 3)}. Put the labels beside "
+            "their recording, or name its folder too"
+        )
+    return max(best, key=lambda path: (path.name == name, path.stem == name), default=None)
+
+
+def _shared_end(path: Path, folders: Sequence[str]) -> int:
+    own, written = map(_key, path.absolute().parts[-2::-1]), map(_key, folders[::-1])
+    return _shared_start(own, written)
+
+
+def _shared_start(first: Iterable[str], second: Iterable[str]) -> int:
+    return len(list(takewhile(bool, map(eq, first, second))))
+
+
+def _key(name: str) -> str:
+    return unicodedata.normalize("NFC", name).casefold().replace(" ", "_")
+
+
+def _names_like(name: str) -> Iterator[str]:
+    stem, dot, suffix = name.rpartition(".")
+    names = [f"{stem}.{each}" for each in (suffix, suffix.upper(), suffix.lower(), "npy") if dot]
+    if not is_recording(name):
+        names += [f"{name}.{each}" for each in _USUAL_SUFFIXES]
+    return (spelling for each in names for spelling in _spellings(each))
+
+
+def _spellings(name: str) -> list[str]:
+    return [name] if name.isascii() else [unicodedata.normalize(f, name) for f in ("NFC", "NFD")]

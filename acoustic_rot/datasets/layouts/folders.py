@@ -1,0 +1,110 @@
+"""A folder for each class, perhaps within folders for folds, or for training and testing."""
+
+import unicodedata
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from acoustic_rot.datasets.dataset import Clip, Dataset, Fold
+from acoustic_rot.datasets.layouts.assembly import with_numbered_folds
+from acoustic_rot.datasets.layouts.options import Options
+from acoustic_rot.datasets.names import esc_fold, folder_fold, is_cochlscene, provenance
+from acoustic_rot.datasets.source import Source
+from acoustic_rot.errors import AcousticRotError, some, warn
+
+_SPLITS = {
+    **dict.fromkeys(["train", "training", "development"], "train"),
+    **dict.fromkeys(["dev", "val", "valid", "validation"], "validation"),
+    **dict.fromkeys(["test", "testing", "eval", "evaluation"], "test"),
+}
+
+
+def read_folders(
+    root: Path, recordings: list[Path], options: Options, *, is_annotated: bool = False
+) -> Dataset:
+    """Whole recordings, labelled by their folders, with the folds that those give."""
+    root, parts = _below_wrappers(root, recordings, options)
+    if _are_splits(parts, is_annotated):
+        return _from_splits(root, parts, options.role)
+    dataset = Dataset(root, "folders", _clips(parts))
+    numbers = [
+        next((n for n in map(folder_fold, found[:-1]) if n is not None), None)
+        for found in parts.values()
+    ]
+    if None not in numbers:
+        return with_numbered_folds(dataset, numbers, "the folders' names")
+    return with_numbered_folds(dataset, [esc_fold(path.name) for path in parts], "the files' names")
+
+
+def folder_classes(root: Path, recordings: list[Path], options: Options) -> set[str]:
+    """Those that the folders would give; none unless every recording would get one."""
+    _, parts = _below_wrappers(root, recordings, options)
+    if _are_splits(parts, is_annotated=True):
+        parts = {path: found[1:] for path, found in parts.items() if _side(found) == "train"}
+    meant = [_meant(found) for found in parts.values()]
+    return {found[0] for found in meant} if all(len(found) > 1 for found in meant) else set()
+
+
+def _below_wrappers(
+    root: Path, recordings: list[Path], options: Options
+) -> tuple[Path, dict[Path, tuple[str, ...]]]:
+    """One folder is the parent of the classes, but a test set may have a single class."""
+    parts = {path: path.relative_to(root).parts for path in recordings}
+    while len(tops := {found[0] for found in parts.values()}) == 1:
+        if tops & options.classes or any(len(found) < 3 for found in parts.values()):
+            break
+        root, parts = root / tops.pop(), {path: found[1:] for path, found in parts.items()}
+    return root, parts
+
+
+def _side(parts: tuple[str, ...]) -> str | None:
+    return _SPLITS.get(parts[0].lower())
+
+
+def _are_splits(parts: dict[Path, tuple[str, ...]], is_annotated: bool) -> bool:
+    sides = set(map(_side, parts.values())) - {None}
+    training = [found for found in parts.values() if _side(found) == "train"]
+    has_labels = is_annotated or all(len(found) > 2 for found in training)
+    return len(sides) > 1 and bool(training) and has_labels
+
+
+def _meant(parts: tuple[str, ...]) -> list[str]:
+    """A path without the folders that are named like folds."""
+    return [part for part in parts[:-1] if folder_fold(part) is None] + [parts[-1]]
+
+
+def _clips(parts: dict[Path, tuple[str, ...]], skipped: int = 0) -> tuple[Clip, ...]:
+    """The first `skipped` folders of each path say nothing of its class."""
+    clips = []
+    first_of_stem: dict[str, str] = {}  # a video and its sound track are one recording
+    for path, found in parts.items():
+        name, meant = "/".join(found), _meant(found[skipped:])
+        labels = (unicodedata.normalize("NFC", meant[0]),) if len(meant) > 1 else None
+        group, device = provenance(first_of_stem.setdefault(name.removesuffix(path.suffix), name))
+        if len(meant) > 2:
+            group = "/".join([*found[:skipped], *meant[:2]])
+        clips.append(Clip(name, Source(path), labels, group, device))
+    return tuple(clips)
+
+
+def _from_splits(root: Path, parts: dict[Path, tuple[str, ...]], role: str) -> Dataset:
+    """Train and validate on those folders, and keep the test folder for `--test`."""
+    if others := {found[0] for found in parts.values() if not _side(found)}:
+        warn(f"{root}: left out what lies beside its training and test folders: {some(others)}")
+    parts = {path: found for path, found in parts.items() if found[0] not in others}
+    sides = np.array(list(map(_side, parts.values())))
+    dataset = Dataset(root, "folders", _clips(parts, skipped=1))
+    if "validation" not in sides and not all(is_cochlscene(path.name) for path in parts):
+        raise AcousticRotError(
+            f"{root}: its folders ({some(found[0] for found in parts.values())}) look like splits, "
+            "not classes; give the training folder as the data, and another to --test"
+        )
+    if role == "evaluation":
+        held_back = "test" if "test" in sides else "validation"
+        return dataset.without(set(np.flatnonzero(sides != held_back).tolist()))
+    if "validation" in sides:
+        fold = Fold(np.flatnonzero(sides == "train"), np.flatnonzero(sides == "validation"))
+        origin = "its training and validation folders"
+        dataset = replace(dataset, folds=(fold,), fold_source="official", fold_origin=origin)
+    return dataset.without(set(np.flatnonzero(sides == "test").tolist()))

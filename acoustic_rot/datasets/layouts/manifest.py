@@ -1,0 +1,98 @@
+"""A dataset that one list describes."""
+
+import posixpath
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from acoustic_rot.datasets.dataset import Dataset
+from acoustic_rot.datasets.formats import Format
+from acoustic_rot.datasets.layouts.assembly import (
+    clips_of,
+    columns_of,
+    merged,
+    with_label_column,
+    with_listed_folds,
+    with_numbered_folds,
+)
+from acoustic_rot.datasets.layouts.finder import Finder, RecordingIndex
+from acoustic_rot.datasets.layouts.options import Options
+from acoustic_rot.datasets.names import esc_fold, is_hidden
+from acoustic_rot.datasets.text.columns import named_roles
+from acoustic_rot.datasets.text.marks import LabelFile, Mark, marks_of
+from acoustic_rot.datasets.text.table import Document
+from acoustic_rot.errors import AcousticRotError
+from acoustic_rot.files.encodings import UnknownEncodingError, read_text
+
+_CODE_PAGES = [f"cp{page}" for page in (*range(1250, 1258), 850, 866, 874, 932, 936, 949, 950)]
+
+
+def read_manifest(path: Path, root: Path, kind: Format, options: Options) -> Dataset:
+    """Its names are relative to `root`, or to its own folder if the first is found there."""
+    (label_file,) = with_label_column([kind.read(read_list_text(path, root, options))], options)
+    marks = merged(listed_marks(label_file), options)
+    if marks and Finder(path.parent).locate(marks[0].file):
+        root = path.parent
+    clips, columns = clips_of(marks, locate(marks, root, path)), columns_of([label_file])
+    dataset = Dataset(root, "manifest", clips, lists=(path,), formats=(kind.NAME,), columns=columns)
+    return with_own_folds(dataset, marks)
+
+
+def with_own_folds(dataset: Dataset, marks: Sequence[Mark]) -> Dataset:
+    if any(mark.fold is not None for mark in marks):
+        return with_listed_folds(dataset, marks)
+    return with_numbered_folds(dataset, [esc_fold(mark.file) for mark in marks], "the files' names")
+
+
+def listed_marks(label_file: LabelFile) -> list[Mark]:
+    marks = (mark._replace(file=posixpath.normpath(mark.file)) for mark in marks_of(label_file))
+    return [mark for mark in marks if not is_hidden(mark.file.rpartition("/")[2])]
+
+
+def locate(marks: Sequence[Mark], root: Path, table: Path) -> dict[str, Path]:
+    """Where each listed file is, or should be.
+
+    They are searched for only if none is in its place, lest a namesake stand in for a lost file.
+    """
+    finder, folds = Finder(root), {mark.file: mark.fold for mark in marks}
+    found = {name: finder.locate(name, fold) for name, fold in folds.items()}
+    if not any(found.values()):
+        index, here = RecordingIndex.around(root), Finder(Path())
+        found = {name: index.named(name, table) or here.locate(name) for name in found}
+        require_distinct(found, table)
+    return {name: path or root / name for name, path in found.items()}
+
+
+def require_distinct(found: Mapping[str, Path | None], table: Path) -> None:
+    first_names: dict[Path, str] = {}
+    for name, path in found.items():
+        if path and (other := first_names.setdefault(path, name)) != name:
+            raise AcousticRotError(
+                f"{table}: names both {other} and {name}, but only {path} is there. Bring the "
+                "other too, in a folder of the name that it had"
+            )
+
+
+def read_list_text(path: Path, root: Path, options: Options) -> Document:
+    """A legacy code page is settled by the files on disk, if all that fit them agree."""
+    try:
+        return Document(path, read_text(path, options.encoding))
+    except UnknownEncodingError:
+        if options.encoding is None and (document := _by_existing_files(path, root, options)):
+            return document
+        raise
+
+
+def _by_existing_files(path: Path, root: Path, options: Options) -> Document | None:
+    readings, finder = {}, Finder(root)
+    for code_page in _CODE_PAGES:
+        with suppress(AcousticRotError):
+            document = Document(path, read_text(path, code_page))
+            table, roles = document.table, named_roles(document.table.columns)
+            names = [name.replace("\\", "/") for name in table.texts(roles.get("file", "1"))]
+            used = (
+                roles.values() if "label" in roles and not options.label_column else table.columns
+            )
+            if all(name.isascii() or finder.locate(name) for name in names):
+                readings[repr([table.columns[heading] for heading in used])] = document
+    return readings.popitem()[1] if len(readings) == 1 else None

@@ -1,0 +1,23 @@
+"""How a dataset is to be read."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Options:
+    """The settings of the same names, and what the dataset is for.
+
+    Attributes:
+        role: "development" needs labels and keeps the folds; "evaluation" and "any" need
+            neither. Of a download's two folders, only "evaluation" takes the evaluation set, and
+            it follows `layout` and `label_column` only where it can.
+        classes: The labels of the training set, if this is its test set.
+    """
+
+    role: str = "development"
+    encoding: str | None = None
+    exclude_damaged: bool = False
+    classes: frozenset[str] = frozenset()
+    layout: str | None = None
+    label_column: str | None = None
+    multi_label: bool | None = None

@@ -1,0 +1,83 @@
+"""Sorting a folder's files into recordings and label files."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+from acoustic_rot.datasets.formats import LABEL_SUFFIXES, Found, identify, lists
+from acoustic_rot.datasets.layouts.finder import RecordingIndex
+from acoustic_rot.datasets.layouts.walk import files_in, recordings_among
+from acoustic_rot.datasets.names import is_recording
+from acoustic_rot.datasets.text.columns import named_roles, names_a_span
+from acoustic_rot.errors import AcousticRotError
+
+
+class Survey(NamedTuple):
+    """What a folder holds.
+
+    Attributes:
+        annotations: Label files that their tools write, or that describe one recording each.
+        lists: Other lists of files.
+        blanks: Empty files with the name of a recording.
+    """
+
+    recordings: list[Path]
+    by_name: RecordingIndex
+    annotations: list[Found]
+    lists: list[Found]
+    blanks: list[Found]
+
+    @classmethod
+    def of(cls, folder: Path, *, unusual_audio: bool = True) -> "Survey":
+        files = files_in(folder)
+        usual = (path for path in files if is_recording(path.name))
+        recordings = recordings_among(files) if unusual_audio else list(usual)
+        survey = cls(recordings, RecordingIndex(recordings), [], [], [])
+        # A search's predictions look like lists.
+        results = {path.parent / "predictions" for path in files if path.name == "results.json"}
+        for path in files:
+            if path.suffix.lower() in LABEL_SUFFIXES and path.parent not in results:
+                survey.add(identify(path))
+        return survey
+
+    def add(self, found: Found) -> None:
+        if found.is_blank and self.has_namesake(found):
+            self.blanks.append(found)
+        elif found.format is lists and not _is_of_one_recording(found):
+            self.lists.append(found)
+        elif found.format:
+            self.annotations.append(found)
+
+    def has_namesake(self, found: Found) -> bool:
+        try:
+            return self.by_name.namesake(found.path) is not None
+        except AcousticRotError:  # it has several, which matters only if it is read
+            return True
+
+    @property
+    def is_mostly_annotated(self) -> bool:
+        """A table that names its files is taken to cover them."""
+        own = sum(map(self.has_namesake, self.annotations)) + len(self.blanks)
+        return 2 * own >= len(self.recordings) or any(map(_names_files, self.annotations))
+
+    def annotations_for(self, layout: str | None) -> list[Found]:
+        """All, or those of one format."""
+        found = [
+            each
+            for each in self.annotations
+            if each.format and layout in ("annotations", each.format.NAME)
+        ]
+        return found and sorted(found + self.blanks, key=lambda each: each.path)
+
+
+def _is_of_one_recording(found: Found) -> bool:
+    table = found.start.table
+    roles = named_roles(table.columns)
+    is_timed = names_a_span(roles) or (not table.header_place and len(table.columns) > 3)
+    names = set(table.texts(roles.get("file", "1")))
+    return is_timed and all(Path(name).stem in found.path.name for name in names)
+
+
+def _names_files(found: Found) -> bool:
+    table = found.start.table
+    heading = table.find("beginpath", "beginfile")
+    return len(set(table.texts(heading))) > 1

@@ -1,0 +1,64 @@
+"""Finding recordings on disk."""
+
+import os
+from pathlib import Path
+
+from acoustic_rot.datasets.names import is_hidden, is_recording
+from acoustic_rot.decoding.ffmpeg import has_audio
+from acoustic_rot.errors import some, warn
+
+# Files that people keep beside recordings, and that hold no sound.
+_COMPANIONS = """txt csv tsv json xml md pdf doc docx xls xlsx ods jpg jpeg png gif tif tiff svg
+webp heic db ini pk pkf sfk asd reapeaks npz pkl mat h5 pt model
+py pyc ipynb partial""".split()  # noqa: SIM905
+
+
+def subfolders(folder: Path) -> list[Path]:
+    with os.scandir(folder) as entries:
+        return sorted(Path(each) for each in entries if not is_hidden(each.name) and each.is_dir())
+
+
+def files_in(folder: Path) -> list[Path]:
+    """All below a folder that are not hidden, sorted."""
+    found: list[Path] = []
+    visited = set()
+
+    def refuse(error: OSError) -> None:
+        raise error
+
+    for parent, folders, names in os.walk(folder, followlinks=True, onerror=refuse):
+        visited.add(Path(parent).resolve())
+        folders[:] = [
+            name
+            for name in folders
+            if not is_hidden(name) and Path(parent, name).resolve() not in visited
+        ]
+        found += [Path(parent, name) for name in names if not is_hidden(name)]
+    return sorted(found)
+
+
+def recordings_among(files: list[Path]) -> list[Path]:
+    """A spectrogram beside audio of the same stem is left out. Unusual names are looked into."""
+    unusual = [path for path in files if not is_recording(path.name) and _may_be_audio(path)]
+    readable = set(filter(has_audio, unusual))
+    if left_out := [str(path) for path in unusual if path not in readable]:
+        warn(
+            f"left out files in no known audio format: {some(left_out, 3)}. If they are "
+            "recordings, convert them to WAV"
+        )
+    found = [path for path in files if is_recording(path.name) or path in readable]
+    spectrograms = {path.with_suffix(""): path for path in found if path.suffix.lower() == ".npy"}
+    audio = [path for path in found if spectrograms and path.suffix.lower() != ".npy"]
+    shadowed = {spectrograms.get(path.with_suffix("")) for path in audio}
+    return [path for path in found if path not in shadowed]
+
+
+def _may_be_audio(path: Path) -> bool:
+    if path.suffix.lower()[1:] in _COMPANIONS or not path.is_file():
+        return False
+    try:
+        with path.open("rb") as file:
+            start = file.read(4096)
+    except OSError:
+        return True
+    return any(byte < 9 for byte in start)  # no text has these

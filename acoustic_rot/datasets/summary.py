@@ -1,0 +1,50 @@
+"""Saying how a dataset was read, so that a wrong guess is seen before any result is."""
+
+from collections.abc import Sized
+
+from acoustic_rot.datasets.dataset import Dataset
+from acoustic_rot.errors import some
+from acoustic_rot.files.tables import printable
+
+_ROLES = ("file", "label", "start", "end", "duration", "fold", "group")
+
+
+def summarize(dataset: Dataset, *, needs_folds: bool) -> tuple[str, ...]:
+    lines = [_layout(dataset)]
+    if dataset.columns:
+        lines.append(_columns(dataset))
+    classes = dataset.labels.classes.tolist()
+    clips, recordings = _counted(dataset.clips, "clip"), _counted(set(dataset.groups), "recording")
+    labelled = f"in {_counted(classes, 'class')}: {some(classes)}" if classes else "without labels"
+    lines.append(f"{clips} of {recordings}, {labelled}")
+    if dataset.folds and needs_folds:
+        lines.append(f"folds: {len(dataset.folds)}, from {dataset.fold_origin}")
+    elif needs_folds:
+        lines.append("folds: none given, so they are made, with each recording in one")
+    return tuple(map(printable, lines))
+
+
+def _layout(dataset: Dataset) -> str:
+    if not dataset.lists:
+        return f"layout {dataset.layout}"
+    formats = f" ({', '.join(dataset.formats)})" if dataset.layout == "annotations" else ""
+    return f"layout {dataset.layout}{formats}, from {some((p.name for p in dataset.lists), 2)}"
+
+
+def _columns(dataset: Dataset) -> str:
+    parts = [
+        f"{role} = {' or '.join(map(_column, dataset.columns[role]))}"
+        for role in _ROLES
+        if role in dataset.columns
+    ]
+    times = "" if "start" in dataset.columns else "; no times, so whole files"
+    return f"columns: {', '.join(parts)}{times}"
+
+
+def _column(heading: str) -> str:
+    return f"column {heading}" if heading.isdigit() else repr(heading)
+
+
+def _counted(things: Sized, noun: str) -> str:
+    plural = f"{noun}es" if noun.endswith("s") else f"{noun}s"
+    return f"{len(things):,} {noun if len(things) == 1 else plural}"

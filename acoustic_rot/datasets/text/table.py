@@ -1,0 +1,151 @@
+"""The one table reader: it finds the header, if there is one, below any title."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from acoustic_rot.datasets.names import is_recording
+from acoustic_rot.datasets.text.cells import Record, split_records
+from acoustic_rot.datasets.text.columns import named_roles, names_a_span, word_of
+from acoustic_rot.datasets.text.values import seconds, text_of
+
+FILE_LIKE = re.compile(r".+\.[A-Za-z][A-Za-z0-9]{1,3}")
+
+
+@dataclass(frozen=True)
+class Table:
+    """Columns by their headings. Without a header they are called 1, 2 and so on.
+
+    Attributes:
+        places: Each row's file and line, for messages.
+        header_place: The same for the header; empty if there is none.
+        title: The cells of the line above the first row, if that is no header.
+        fault: Why it cannot be used, for whoever goes on to use it.
+    """
+
+    path: Path
+    columns: dict[str, list[Any]]
+    places: list[str]
+    header_place: str = ""
+    title: tuple[str, ...] = ()
+    fault: str = ""
+
+    def find(self, *words: str) -> str | None:
+        """The heading of the first of these columns that it has."""
+        headings = {word_of(heading): heading for heading in reversed(self.columns)}
+        return next((headings[word] for word in words if word in headings), None)
+
+    def texts(self, heading: str | None) -> list[str]:
+        """Blank if there is no such column."""
+        if heading is None or heading not in self.columns:
+            return [""] * len(self.places)
+        return list(map(text_of, self.columns[heading]))
+
+
+@dataclass(frozen=True)
+class Document:
+    """A file's text, or its start."""
+
+    path: Path
+    text: str
+    is_whole: bool = True
+
+    @cached_property
+    def table(self) -> Table:
+        # A quote that is left open is a fault to report, and no reason to overlook the file.
+        return parse_table(self.path, self.text if self.is_whole else self.text.replace('"', ""))
+
+
+def parse_table(path: Path, text: str) -> Table:
+    records = split_records(path, text, lambda cells: _is_data(cells) or _is_header(cells))
+    first = _first_row(records)
+    line, above = records[first - 1] if first else (0, [])
+    # After a backslash, Audacity gives the frequencies of the label above.
+    body = [record for record in records[first:] if record[1][0] != "\\"]
+    is_header = _is_header(above) or (sum(map(bool, above)) > 1 and _names_labels(above))
+    if is_header:
+        return _with_header(path, (line, above), body)
+    width = max((_width(cells) for _, cells in body), default=0)
+    columns = {str(at + 1): [_cell(cells, at) for _, cells in body] for at in range(width)}
+    return Table(path, columns, [f"{path}, line {line}" for line, _ in body], title=tuple(above))
+
+
+def distinct_headings(header: Iterable[str]) -> list[str]:
+    headings: list[str] = []
+    for number, heading in enumerate(header, start=1):
+        is_taken = not heading or heading in headings
+        headings.append(f"{heading} {number}".strip() if is_taken else heading)
+    return headings
+
+
+def is_timed(cells: Iterable[str]) -> bool:
+    """Whether a row begins with two times."""
+    filled = [cell for cell in cells if cell]
+    return len(filled) > 1 and None not in map(seconds, filled[:2])
+
+
+def _with_header(path: Path, header: Record, body: list[Record]) -> Table:
+    """Tables that were joined repeat their header, perhaps in another order."""
+    headings, fault = distinct_headings(header[1]), ""
+    rows, places = [], []
+    for line, cells in body:
+        if cells == header[1] or (_is_header(cells) and len(named_roles(cells)) > 1):
+            headings = distinct_headings(cells)
+            continue
+        if any(cells[len(headings) :]) and not fault:
+            fault = (
+                f"{path}, line {line}: has more columns than the header; put quotes round text "
+                "that holds the separator"
+            )
+        rows.append(dict(zip(headings, cells, strict=False)))
+        places.append(f"{path}, line {line}")
+    every = dict.fromkeys([*distinct_headings(header[1]), *(key for row in rows for key in row)])
+    columns = {heading: [row.get(heading, "") for row in rows] for heading in every}
+    return Table(path, columns, places, f"{path}, line {header[0]}", fault=fault)
+
+
+def _first_row(records: list[Record]) -> int:
+    """Where the rows begin, after any title and header."""
+    for at, (_, cells) in enumerate(records):
+        if _is_header(cells):
+            return at + 1
+        if _is_data(cells):
+            is_row = _holds_a_time if is_timed(cells) else _begins_with_a_file
+            return next((k for k in range(at) if is_row(records[k][1])), at)
+    # Names without a suffix look like anything else.
+    first = next((at for at, (_, cells) in enumerate(records) if any(cells[1:])), 0)
+    return first + 1 if records and _names_labels(records[first][1]) else first
+
+
+def _is_data(cells: list[str]) -> bool:
+    return any(map(is_recording, cells)) or is_timed(cells)
+
+
+def _is_header(cells: list[str]) -> bool:
+    if _is_data(cells):
+        return False
+    roles = named_roles(cells)
+    return "file" in roles or names_a_span(roles)
+
+
+def _names_labels(cells: list[str]) -> bool:
+    return bool(named_roles(cells).keys() & {"label", "fold"})
+
+
+def _holds_a_time(cells: list[str]) -> bool:
+    return any(cells[1:]) and any(seconds(cell) is not None for cell in cells[:2])
+
+
+def _begins_with_a_file(cells: list[str]) -> bool:
+    return any(cells[1:]) and bool(FILE_LIKE.fullmatch(cells[0]))
+
+
+def _width(cells: list[str]) -> int:
+    return max((at + 1 for at, cell in enumerate(cells) if cell), default=0)
+
+
+def _cell(cells: list[str], at: int) -> str:
+    return cells[at] if at < len(cells) else ""

@@ -1,0 +1,1 @@
+"""From clips to their mixtures, for training and for labelling alike."""

@@ -1,0 +1,140 @@
+"""A trained model: it labels files, and is kept as one file."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from acoustic_rot.classify.machine import Decisions
+from acoustic_rot.classify.prediction import UNCALIBRATED, UNKNOWN, Prediction, with_calibration
+from acoustic_rot.datasets.in_memory import AnyPath, Recording
+from acoustic_rot.datasets.layouts.reader import Reader
+from acoustic_rot.datasets.names import is_recording
+from acoustic_rot.errors import AcousticRotError, warn
+from acoustic_rot.features.settings import SHORTEST_WINDOW
+from acoustic_rot.model.file import read_model, write_model
+from acoustic_rot.model.parts import ModelParts
+from acoustic_rot.model.predict import Predictor
+from acoustic_rot.runtime.threads import Workers
+from acoustic_rot.util.arrays import Floats
+from acoustic_rot.util.checks import check_number
+
+
+@dataclass(frozen=True, repr=False)
+class Model:
+    """Get one from `train` or `Model.load`.
+
+    Attributes:
+        info: How it was trained: settings, the chosen λ, τ and C, and what was left out.
+    """
+
+    _parts: ModelParts
+    info: dict[str, Any] = field(default_factory=dict)
+
+    def __repr__(self) -> str:
+        return f"Model({len(self.classes)} classes, {self._parts.classifier.point})"
+
+    @property
+    def classes(self) -> list[str]:
+        return self._parts.classes
+
+    @property
+    def calibrated(self) -> bool:
+        """Whether its predictions have probabilities and familiarity."""
+        return self._parts.classifier.calibration is not None
+
+    @staticmethod
+    def load(path: AnyPath) -> "Model":
+        """Open a model file. It holds no code, so that is safe whoever made it."""
+        return Model(*read_model(Path(path)))
+
+    def save(self, path: AnyPath) -> None:
+        refuse_recording(Path(path))
+        write_model(self._parts, self.info, Path(path))
+
+    def predict(
+        self,
+        paths: Recording | Iterable[Recording],
+        *,
+        window: float | None = None,
+        reject: float | None = None,
+        logmel: str | None = None,
+        skip_bad: bool = False,
+        encoding: str | None = None,
+        n_jobs: int = -1,
+    ) -> list[Prediction]:
+        """Label files, the recordings in folders, or those that datasets list.
+
+        Args:
+            paths: One path or several. The pair (samples, rate) may stand for any of them.
+            window: Label each stretch of this many seconds, not each whole file.
+            reject: Give the label "unknown" where the familiarity is below this share.
+            logmel: The scale of spectrogram files, if it differs from that of the training data.
+            skip_bad: Warn of unusable files and leave them out, instead of raising.
+            encoding: The code page of lists that are not Unicode.
+            n_jobs: Threads; -1 for all cores.
+        """
+        if window is not None and check_number("window", window) < SHORTEST_WINDOW:
+            raise AcousticRotError(f"window: must be at least {SHORTEST_WINDOW} seconds")
+        self._check_rejection(reject)
+        clips = Reader("evaluation", encoding).collect(paths)
+        is_timed = bool(window) or any(clip.source.span for clip in clips)
+        predictor = Predictor(self._parts, Workers(n_jobs), logmel, skip_bad)
+        predictions: list[Prediction] = []
+        for batch in predictor.batches(clips, window):
+            places: list[tuple[Any, ...]] = []
+            for clip, piece in zip(batch.clips, batch.pieces, strict=True):
+                span = (
+                    (piece.start, piece.end) if window or not clip.source.span else clip.source.span
+                )
+                places.append((clip.file, *span) if is_timed else (clip.file,))
+            predictions += self._predictions(places, batch.decisions, reject or 0)
+        return predictions
+
+    def _check_rejection(self, reject: float | None) -> None:
+        if reject is None or check_number("reject", reject, zero=True) == 0:
+            return
+        if reject >= 1:
+            raise AcousticRotError(f"reject: must be a share below 1, such as 0.05, not {reject:g}")
+        if not self.calibrated:
+            raise AcousticRotError(f"reject: {UNCALIBRATED}")
+        if UNKNOWN in self.classes:
+            warn(
+                f"reject: a class is called {UNKNOWN!r} too; only the familiarity tells them apart"
+            )
+
+    def _predictions(
+        self, places: list[tuple[Any, ...]], decisions: Decisions, reject: float
+    ) -> Iterator[Prediction]:
+        classes, calibration = self.classes, self._parts.classifier.calibration
+
+        def ranked(values: Floats, winner: int) -> dict[str, float]:
+            order = np.lexsort([np.arange(len(classes)) != winner, -values])
+            return {classes[index]: float(values[index]) for index in order}
+
+        if calibration:
+            probabilities = calibration.probabilities(decisions)
+            familiarity = calibration.familiarity(decisions).tolist()
+        for at, ((file, *span), winner) in enumerate(zip(places, decisions.winners, strict=True)):
+            label = UNKNOWN if calibration and familiarity[at] < reject else classes[winner]
+            prediction = Prediction(file, label, ranked(decisions.scores[at], winner), *span)
+            yield (
+                with_calibration(prediction, ranked(probabilities[at], winner), familiarity[at])
+                if calibration
+                else prediction
+            )
+
+
+def parts_of(model: Model) -> ModelParts:
+    """For the rest of the package; they are no part of the public interface."""
+    return model._parts
+
+
+def refuse_recording(path: Path) -> None:
+    """A slip such as `--out *.wav` must not cost a recording, even one that is no input."""
+    if is_recording(path.name) and path.is_file():
+        raise AcousticRotError(
+            f"{path}: is a recording, and writing would destroy it. Choose another name"
+        )

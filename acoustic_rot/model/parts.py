@@ -1,0 +1,28 @@
+"""What a trained model consists of."""
+
+from dataclasses import dataclass
+
+from acoustic_rot.classify.classifier import Classifier
+from acoustic_rot.datasets.source import Source
+from acoustic_rot.extraction.conditions import Conditions
+from acoustic_rot.extraction.recipe import Recipe
+
+
+@dataclass(frozen=True)
+class ModelParts:
+    """`files`, `labels` and `sources` are those of the classifier's clips.
+
+    Models of format 1 have neither `conditions` nor `sources`.
+    """
+
+    recipe: Recipe
+    bands: int
+    classifier: Classifier
+    files: list[str]
+    labels: list[str]
+    conditions: Conditions | None
+    sources: list[Source | None]
+
+    @property
+    def classes(self) -> list[str]:
+        return list(self.classifier.machine.classes.tolist())

@@ -1,0 +1,1 @@
+"""A flag overrides the config file, which overrides the preset."""

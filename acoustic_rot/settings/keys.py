@@ -1,0 +1,238 @@
+"""Every setting of a run, once: its default, how it is read, and its flag if it has one."""
+
+import tomllib
+from collections.abc import Mapping
+from copy import copy
+from dataclasses import asdict, dataclass, field, fields
+from functools import partial
+from os import PathLike
+from pathlib import Path
+from typing import Any, ClassVar, NamedTuple
+
+from acoustic_rot.errors import AcousticRotError
+from acoustic_rot.features.settings import PAPER_BANDS, FeatureSettings
+from acoustic_rot.files.encodings import UnknownEncodingError, read_text
+from acoustic_rot.mixtures.settings import MixtureSettings
+from acoustic_rot.presets import PRESETS, read_preset
+from acoustic_rot.presets.lam_grids import default_grid, default_lam
+from acoustic_rot.settings import values
+from acoustic_rot.transport.regularizers.names import METHODS
+from acoustic_rot.util.checks import check_count, check_jobs, check_number, suggestion
+
+CONFIG_VERSION = 1
+_GRID = (0.1, 1.0, 10.0, 100.0)
+_PLACES = ("jobs", "cache", "cache_limit", "scheduler")
+_MOST_GRID_POINTS = 20_000
+_PAPER_TAU = 10.0
+_MOST_LANDMARKS = 8192
+
+
+class Key(NamedTuple):
+    """Without `help` it has no flag, and without `metavar` its flag is a switch."""
+
+    read: values.Reader
+    metavar: str = ""
+    help: str = ""
+    type: type = str
+
+
+def _key(default: Any, *key: Any) -> Any:
+    return field(default=default, metadata={"key": Key(*key)})
+
+
+def _switch(default: bool, help: str) -> Any:
+    return _key(default, values.switch, "", help)
+
+
+@dataclass(frozen=True, init=False)
+class Settings:
+    """The preset, then the TOML file `config`, then the keyword arguments that are not None.
+
+    docs/settings.md explains each key.
+
+    Example:
+        >>> Settings(preset="paper", regularizer="bskl,hell", tau=10).tau
+        (10.0,)
+    """
+
+    # fmt: off
+    preset: str = _key("standard", values.word(PRESETS),
+        "NAME", "standard (the default), paper, or best (the most accurate)")
+    # Features and mixtures
+    features: str = _key("rastamat", values.word(),
+        "KIND", "whose MFCCs: rastamat (the default) or librosa")
+    floor_db: float = _key(80.0, partial(check_number, infinite=True))
+    logmel: str | None = _key(None, values.word(),
+        "SCALE", "the scale of .npy mel spectrograms: log2, ln, log10, db or power")
+    channel: str = _key("mid", values.word())
+    bands: int = _key(PAPER_BANDS, check_count)
+    streams: tuple[str, ...] = _key(("mfcc",), values.streams)
+    components: int = _key(16, check_count)
+    prune: float = _key(0.01, partial(check_number, zero=True))
+    shrinkage: float = _key(0.4, values.share)
+    robust: bool = _key(False, values.switch)
+    seed: int = _key(0, partial(check_count, least=0), "N", "for all random draws (default 0)", int)
+    # Distances and classifiers
+    regularizer: tuple[str, ...] = _key(("hell",), values.regularizers,
+        "A,B", "of emd, bskl, bis, fdlog, beta:B, lpqn:P, lpn:P, euc, hell (the default); or all")
+    lam: Mapping[str, tuple[float, ...]] | tuple[float, ...] | None = _key(None, values.lams,
+        "X,Y", "penalties λ; by default each regularizer's own")
+    method: str = _key("auto", values.word(METHODS))
+    tau: tuple[float, ...] = _key(_GRID, values.numbers, "X,Y", "kernel widths τ")
+    C: tuple[float, ...] = _key(_GRID, values.numbers, "X,Y", "the SVM's soft-margin costs")
+    loss: str = _key("hinge", values.word(("hinge", "squared")))
+    class_weight: str = _key("none", values.word(("none", "balanced")),
+        "KIND", "none (the default), or balanced: rare classes count as much")
+    landmarks: int | None = _key(None, partial(check_count, least=2, most=_MOST_LANDMARKS),
+        "N", "approximate the kernel with N clips, for large collections", int)
+    baseline: bool = _switch(False, "also run the GMM baseline, and test against it")
+    folds: int = _key(4, partial(check_count, least=2),
+        "N", "how many folds to make if the data has none (default 4)", int)
+    nested: bool = _switch(False,
+        "choose λ, τ and C within each fold's training clips, for an unbiased score")
+    report_audio: bool = _switch(True,
+        "put excerpts of the worst mistakes in the report (the default)")
+    # Reading the data
+    layout: str | None = _key(None, values.word(),
+        "NAME", "read DATA as folders, manifest, dcase or annotations, or as one tool's files")
+    label_column: str | None = _key(None, values.text,
+        "NAME", "the column that holds the labels; its number if there is no header")
+    segment: float | None = _key(None, values.duration,
+        "SECONDS", "cut every clip into pieces of this length", float)
+    skip_bad: bool = _switch(False, "leave out unusable files, and record which")
+    exclude_damaged: bool = _switch(False, "leave out the spans in the dataset's error.txt")
+    encoding: str | None = _key(None, values.word(),
+        "NAME", "the code page of lists that are not Unicode, such as cp1252")
+    # Where the work is done; none of these changes a result
+    jobs: int = _key(-1, check_jobs, "N", "threads (default -1, all cores)", int)
+    cache: Path | None = _key(None, values.path,  # noqa: RUF009
+        "DIR", "where mixtures and distances are kept", Path)
+    cache_limit: float = _key(5.0, partial(check_number, zero=True, infinite=True),
+        "GB", "the size that the cache is cut back to (default 5)", float)
+    scheduler: str | None = _key(None, values.word(),
+        "ADDRESS", "compute mixtures and distances on this Dask cluster")
+    # fmt: on
+
+    # Which keys the user gave, and from which file
+    _given: ClassVar[frozenset[str]] = frozenset()
+    _config: ClassVar[Path | None] = None
+
+    def __init__(self, config: str | PathLike[str] | None = None, /, **overrides: Any) -> None:
+        if not isinstance(config, str | PathLike | None):
+            raise AcousticRotError(
+                f"Settings: takes the path of a config file, not a {type(config).__name__}; give "
+                "keys as keyword arguments, as in Settings(**mapping)"
+            )
+        given = _read_config(Path(config)) if config is not None else {}
+        given |= _known_keys({key: value for key, value in overrides.items() if value is not None})
+        preset = KEYS["preset"].read("preset", given.get("preset", "standard"))
+        for name, value in (_known_keys(read_preset(preset)) | given).items():
+            object.__setattr__(self, name, KEYS[name].read(name, value))
+        _ = feature_settings(self), mixture_settings(self)  # these check their parts
+        object.__setattr__(self, "_given", frozenset(given))
+        object.__setattr__(self, "_config", None if config is None else Path(config).absolute())
+        if (points := point_count(self)) > _MOST_GRID_POINTS:
+            raise AcousticRotError(
+                f"lam, tau and C: the grid has {points:,} points, and the limit is "
+                f"{_MOST_GRID_POINTS:,}. Search a coarse grid, then a finer one near its best"
+            )
+
+
+KEYS: dict[str, Key] = {each.name: each.metadata["key"] for each in fields(Settings)}
+
+
+# What the package derives from settings. As methods, these would be part of the public interface.
+
+
+def lam_grid(settings: Settings, regularizer: str) -> tuple[float, ...]:
+    given = settings.lam.get(regularizer) if isinstance(settings.lam, Mapping) else settings.lam
+    return given if given and regularizer != "emd" else default_grid(regularizer)
+
+
+def lam_count(settings: Settings) -> int:
+    return sum(len(lam_grid(settings, regularizer)) for regularizer in settings.regularizer)
+
+
+def point_count(settings: Settings) -> int:
+    """How many points of λ, τ and C there are to choose from."""
+    return lam_count(settings) * len(settings.tau) * len(settings.C)
+
+
+def with_papers_choices(settings: Settings) -> Settings:
+    """Where λ or τ is only the preset's grid, the value that the paper chose."""
+    preset, name, fixed = Settings(preset=settings.preset), settings.regularizer[0], copy(settings)
+    if len(lams := lam_grid(settings, name)) > 1 and lams == lam_grid(preset, name):
+        object.__setattr__(fixed, "lam", (default_lam(name),))
+    if len(settings.tau) > 1 and settings.tau == preset.tau:
+        object.__setattr__(fixed, "tau", (_PAPER_TAU,))
+    return fixed
+
+
+def feature_settings(settings: Settings) -> FeatureSettings:
+    return FeatureSettings(
+        settings.features, settings.floor_db, settings.logmel, settings.channel, settings.bands
+    )
+
+
+def mixture_settings(settings: Settings) -> MixtureSettings:
+    return MixtureSettings(settings.components, settings.prune, settings.seed)
+
+
+def recorded_settings(settings: Settings) -> dict[str, Any]:
+    """Those that can change a result, for a stored file."""
+    return {key: value for key, value in asdict(settings).items() if key not in _PLACES}
+
+
+def is_given(settings: Settings, key: str) -> bool:
+    """Whether the user set it, and not the preset."""
+    return key in settings._given
+
+
+def config_path(settings: Settings) -> Path | None:
+    return settings._config
+
+
+def checked_settings(given: object) -> Settings:
+    """The default is the standard preset."""
+    if given is None or isinstance(given, Settings):
+        return given or Settings()
+    example = "Settings(**that)" if isinstance(given, Mapping) else 'Settings(preset="best")'
+    raise AcousticRotError(
+        f"settings: must be a Settings, as in {example}, not a {type(given).__name__}"
+    )
+
+
+def _read_config(path: Path) -> dict[str, Any]:
+    try:
+        try:
+            table = tomllib.loads(read_text(path))
+        except UnknownEncodingError as error:
+            table = tomllib.loads(read_text(path, "latin-1"))
+            if not repr(table).isascii():  # in comments, the code page does not matter
+                raise AcousticRotError(f"{path}: is not UTF-8; save it as UTF-8") from error
+    except tomllib.TOMLDecodeError as error:
+        raise AcousticRotError(
+            f"{path}: is not valid TOML: {error}. Write one `key = value` a line, text in straight "
+            "quotes, and Windows paths in single quotes."
+        ) from error
+    try:
+        given = _known_keys(table)
+        Settings(**given)  # so that a bad value is blamed on the file
+    except AcousticRotError as error:
+        raise AcousticRotError(f"{path}: {error}") from error
+    if "cache" in given:
+        given["cache"] = path.parent / Path(given["cache"].replace("\\", "/")).expanduser()
+    return given
+
+
+def _known_keys(table: Mapping[str, Any]) -> dict[str, Any]:
+    names = {name.lower(): name for name in [*KEYS, "version"]}
+    given = {}
+    for key, value in table.items():
+        if (name := names.get(key.strip().lower().replace("-", "_"))) is None:
+            advice = suggestion("lam" if key.lower() == "lambda" else key, KEYS)
+            raise AcousticRotError(f"unknown key {key!r}; {advice}")
+        given[name] = value
+    if check_count("version", version := given.pop("version", 1)) > CONFIG_VERSION:
+        raise AcousticRotError(f"version: {version} is for a newer acoustic-rot; upgrade it")
+    return given

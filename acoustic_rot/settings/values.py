@@ -1,0 +1,96 @@
+"""Reading the values of settings. Each reader takes a key's name, for messages, and a value."""
+
+from collections.abc import Callable, Mapping, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any, TypeAlias, TypeVar
+
+from acoustic_rot.errors import AcousticRotError
+from acoustic_rot.features.settings import SHORTEST_WINDOW
+from acoustic_rot.presets.lam_grids import ALL
+from acoustic_rot.transport.regularizers.names import parse_name
+from acoustic_rot.util.checks import check_choice, check_number
+
+Item = TypeVar("Item")
+Reader: TypeAlias = Callable[[str, Any], Any]
+
+
+def text(name: str, value: Any) -> str:
+    if not isinstance(value, str):
+        raise AcousticRotError(f"{name}: must be text, not {value!r}")
+    return value.strip()
+
+
+def word(choices: Sequence[str] | None = None) -> Reader:
+    def read(name: str, value: Any) -> str:
+        lower = text(name, value).lower()
+        return lower if choices is None else check_choice(name, lower, choices)
+
+    return read
+
+
+def streams(name: str, value: Any) -> tuple[str, ...]:
+    from acoustic_rot.mixtures.streams import STREAMS  # which --help need not wait for
+
+    return _several(name, value, word(list(STREAMS)))
+
+
+def _several(name: str, value: Any, read: Callable[[str, Any], Item]) -> tuple[Item, ...]:
+    """One value, a list, or text with commas."""
+    if isinstance(value, str):
+        value = value.split(",")
+    items = (
+        list(value) if hasattr(value, "__iter__") and not isinstance(value, Mapping) else [value]
+    )
+    if not items:
+        raise AcousticRotError(f"{name}: needs at least one value")
+    return tuple(dict.fromkeys(read(name, item) for item in items))
+
+
+def numbers(name: str, value: Any) -> tuple[float, ...]:
+    def read(name: str, item: Any) -> float:
+        try:
+            item = float(item) if isinstance(item, str) else item
+        except ValueError:
+            raise AcousticRotError(f"{name}: {item!r} is not a number") from None
+        return check_number(name, item, zero=name == "lam", infinite=name == "lam")
+
+    return tuple(sorted(_several(name, value, read)))
+
+
+def lams(name: str, value: Any) -> Any:
+    if isinstance(value, Mapping):
+        return {str(parse_name(key)): numbers(name, grid) for key, grid in value.items()}
+    return numbers(name, value)
+
+
+def regularizers(name: str, value: Any) -> tuple[str, ...]:
+    words = _several(name, value, word())
+    names = (
+        str(parse_name(each)) for given in words for each in (ALL if given == "all" else [given])
+    )
+    return tuple(dict.fromkeys(names))
+
+
+def switch(name: str, value: Any) -> bool:
+    if not isinstance(value, bool):
+        raise AcousticRotError(f"{name}: must be true or false, not {value!r}")
+    return value
+
+
+def share(name: str, value: Any) -> float:
+    if (number := check_number(name, value)) > 1:
+        raise AcousticRotError(f"{name}: must be above 0 and at most 1, not {value}")
+    return number
+
+
+def duration(name: str, value: Any) -> float:
+    if (seconds := check_number(name, value)) < SHORTEST_WINDOW:
+        raise AcousticRotError(f"{name}: must be at least {SHORTEST_WINDOW} seconds")
+    return seconds
+
+
+def path(name: str, value: Any) -> Path:
+    if not isinstance(value, str | PathLike):
+        raise AcousticRotError(f"{name}: must be a path, not {value!r}")
+    return Path(value).expanduser()

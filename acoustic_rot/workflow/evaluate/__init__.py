@@ -1,0 +1,1 @@
+"""What a search says of its systems, beyond their scores."""

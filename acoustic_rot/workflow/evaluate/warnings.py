@@ -1,0 +1,60 @@
+"""Telling the user what deserves a second look."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+from acoustic_rot.classify.classifier import Point
+from acoustic_rot.classify.outcomes import Outcome
+from acoustic_rot.classify.tuning import Tally
+from acoustic_rot.errors import AcousticRotWarning, ConvergenceWarning, some, warn
+from acoustic_rot.kernels.pairwise import warn_unconverged
+from acoustic_rot.settings.keys import Settings
+
+
+def system_name(regularizer: str, settings: Settings, has_rivals: bool = False) -> str:
+    """As in tables and warnings. `has_rivals` says that other presets stand beside it."""
+    if settings.preset != "best" and not has_rivals:
+        return regularizer
+    return settings.preset if len(settings.regularizer) == 1 else f"{settings.preset}:{regularizer}"
+
+
+def warn_about(name: str, tally: Tally, point: Point, edges: list[str]) -> None:
+    for lam, count in tally.unconverged.items():
+        warn_unconverged(count, tally.pairs[lam], f"{name} at λ = {lam:g}")
+    if tally.capped_machines:
+        message = (
+            f"{name}: {tally.capped_machines} SVM fits hit their iteration cap; try a smaller --C"
+        )
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+    if edges:
+        values = " and ".join(f"--{edge} {getattr(point, edge):g}" for edge in edges)
+        message = f"{name}: the best point lies on the grid's edge ({values}); try values beyond it"
+        warn(message)
+
+
+def warn_of_unpredicted(name: str, outcomes: Sequence[Outcome], class_weight: str) -> None:
+    truth = {label for outcome in outcomes for label in outcome.truth.tolist()}
+    if never := truth - {label for outcome in outcomes for label in outcome.predicted.tolist()}:
+        advice = "Add clips of them" + ", or try --class-weight balanced" * (class_weight == "none")
+        warn(
+            f"{name}: some classes are never predicted in cross-validation: {some(never)}. {advice}"
+        )
+
+
+@contextmanager
+def noted_warnings() -> Iterator[list[str]]:
+    """Yield a list that gathers this package's warnings, which are still shown as they come."""
+    notes: list[str] = []
+    with warnings.catch_warnings():
+        show = warnings.showwarning
+
+        def note(message: Any, category: type[Warning], *place: Any) -> None:
+            if issubclass(category, AcousticRotWarning) and str(message) not in notes:
+                notes.append(str(message))
+            show(message, category, *place)
+
+        warnings.simplefilter("always", AcousticRotWarning, append=True)
+        warnings.showwarning = note  # type: ignore[assignment]
+        yield notes
