@@ -9,7 +9,7 @@ import soundfile
 import soxr
 from helpers import ONE_POINT, PITCHES, encode, tone, write_audio
 
-from acoustic_rot import Model, Settings, export_kernel, train
+from acoustic_rot import AcousticRotWarning, Model, Settings, export_kernel, search, train
 from acoustic_rot.features import reading
 
 
@@ -206,3 +206,27 @@ def test_urbansound8ks_times_are_no_spans(searched, tmp_path):
 def test_an_mp3s_low_pass_is_noticed(cli, model_file, tmp_path):
     path = encode(tmp_path / "a.mp3", tone(200), "libmp3lame", bit_rate=64_000)
     assert "narrower" in cli("predict", model_file, path).err
+
+
+def test_each_selection_is_cut_from_its_own_channel(cli, tmp_path):
+    header = "Selection\tChannel\tBegin Time (s)\tEnd Time (s)\tSpecies\n"
+    for take in range(8):
+        labels = ["low", "high"][:: 1 if take % 2 else -1]
+        channels = [tone(PITCHES[label], seed=take) for label in labels]
+        write_audio(tmp_path / f"data/{take}.wav", np.column_stack(channels))
+        rows = (f"{k}\t{k}\t0\t1\t{label}\n" for k, label in enumerate(labels, start=1))
+        (tmp_path / f"data/{take}.txt").write_text(header + "".join(rows))
+    done = cli("search", tmp_path / "data", *ONE_POINT, "--out", tmp_path)
+    results = json.loads((tmp_path / "results.json").read_text())
+    assert results["systems"][0]["cv_accuracy"] == 1
+    assert "\n".join(results["dataset"]["summary"]) in done.err
+    assert "16 clips of 8 recordings" in (tmp_path / "report.html").read_text()
+
+
+def test_marks_too_short_to_analyse_are_widened_within_their_file(tmp_path):
+    for take in range(4):
+        write_audio(tmp_path / f"{take}.wav", np.r_[tone(200, seed=take), tone(5000, seed=take)])
+        (tmp_path / f"{take}.txt").write_text("0.00\t0.02\tlow\n1.50\t1.52\thigh\n")
+    with pytest.warns(AcousticRotWarning, match="widened"):
+        results = search(tmp_path, Settings(lam=100, tau=100, C=100))
+    assert results["dataset"]["files"][:2] == ["0.wav#t=0,0.1", "0.wav#t=1.46,1.56"]

@@ -3,14 +3,24 @@
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
-from acoustic_rot.datasets.formats import audacity, lists, raven
+from acoustic_rot.datasets.formats import (
+    audacity,
+    birdnet,
+    kaleidoscope,
+    label_studio,
+    lists,
+    raven,
+    unread,
+)
 from acoustic_rot.datasets.text.marks import LabelFile
 from acoustic_rot.datasets.text.table import Document
 from acoustic_rot.errors import AcousticRotError
-from acoustic_rot.files.encodings import read_start
+from acoustic_rot.files.encodings import read_start, read_text
 
 
 class Format(Protocol):
+    """A detector's format also has `holds_guesses(label_file)`: whether nobody has corrected it."""
+
     NAME: str
 
     def recognizes(self, document: Document) -> bool:
@@ -20,9 +30,9 @@ class Format(Protocol):
 
 
 # The first that recognizes a file reads it.
-FORMATS: tuple[Format, ...] = (raven, lists, audacity)
+FORMATS: tuple[Format, ...] = (label_studio, birdnet, kaleidoscope, raven, lists, audacity)
 LIST_SUFFIXES = (".txt", ".csv", ".tsv")
-LABEL_SUFFIXES = (*LIST_SUFFIXES, ".lab", ".ann", ".json")
+LABEL_SUFFIXES = (*LIST_SUFFIXES, ".lab", ".ann", ".json", *unread.SUFFIXES)
 
 
 class Found(NamedTuple):
@@ -30,6 +40,7 @@ class Found(NamedTuple):
 
     start: Document
     format: Format | None
+    why_unread: str | None = None
 
     @property
     def path(self) -> Path:
@@ -39,6 +50,17 @@ class Found(NamedTuple):
     def is_blank(self) -> bool:
         return not self.start.text.strip()
 
+    def read(self, encoding: str | None) -> LabelFile:
+        return (self.format or audacity).read(Document(self.path, read_text(self.path, encoding)))
+
+    def is_detectors(self) -> bool:
+        if not (holds_guesses := getattr(self.format, "holds_guesses", None)):
+            return False
+        try:
+            return bool(holds_guesses(self.read("latin-1")))
+        except AcousticRotError:  # which is reported if the file is used
+            return True
+
 
 def identify(path: Path) -> Found:
     try:
@@ -46,6 +68,10 @@ def identify(path: Path) -> Found:
     except OSError as error:
         raise AcousticRotError(f"{path}: cannot be read: {error.strerror}") from error
     try:
-        return Found(start, next((each for each in FORMATS if each.recognizes(start)), None))
+        if start.path.suffix.lower() not in unread.SUFFIXES:
+            for each in FORMATS:
+                if each.recognizes(start):
+                    return Found(start, each)
+        return Found(start, None, unread.why_unread(start))
     except AcousticRotError:  # not even a table
         return Found(start, None)

@@ -14,7 +14,7 @@ from acoustic_rot.errors import AcousticRotError, warn
 NAME = "list"
 _TIMES: tuple[str, ...] = ("start", "end", "duration")
 _MOST_UNNAMED_FOLDS = 20
-_MOST_WORDS = 4
+_MOST_WORDS = 7
 _NO_TIME = re.compile(r"^(?:lat|lon|lng)|id$|freq|hz|rate|channel|year|month|day|size|gain|temp")
 
 
@@ -25,9 +25,8 @@ def recognizes(document: Document) -> bool:
     names_recordings = 2 * sum(map(is_recording, names)) > len(names)
     if not table.header_place:
         # Credits and notes name files too, but in prose.
-        is_prose = 2 * sum(len(cell.split()) > _MOST_WORDS for cell in table.texts("2")) > len(
-            names
-        )
+        words = [len(f"{a} {b}".split()) for a, b in zip(names, table.texts("2"), strict=True)]
+        is_prose = sum(words) > _MOST_WORDS * len(words)
         return names_recordings and len(table.columns) > 1 and not is_prose
     if names_a_span(roles):
         return names_recordings or ("file" in roles and word_of(roles["file"]) not in MARKER_NAMES)

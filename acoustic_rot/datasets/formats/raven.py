@@ -20,12 +20,13 @@ def recognizes(document: Document) -> bool:
 def read(document: Document) -> LabelFile:
     table = document.table
     roles = {role: name for role, name in named_roles(table.columns).items() if role != "file"}
-    if file := table.find("beginpath", "beginfile", "file", "filename"):
+    if file := table.find("beginpath", "beginfile", "file", "filename", "filepath"):
         roles["file"] = file
     if channel := table.find("channel"):
         roles["channel"] = channel
+    is_ravens = file and table.find("beginpath", "beginfile")
     label_file = LabelFile(table, roles, any_label_headings(table, roles), first_channel=1)
-    return _within_files(label_file) if file else label_file
+    return _within_files(label_file) if is_ravens else label_file
 
 
 def _within_files(label_file: LabelFile) -> LabelFile:

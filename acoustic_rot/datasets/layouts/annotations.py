@@ -6,7 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from acoustic_rot.datasets.dataset import Clip, Dataset
-from acoustic_rot.datasets.formats import Found, audacity
+from acoustic_rot.datasets.formats import Found
 from acoustic_rot.datasets.layouts.assembly import columns_of, merged, with_label_column
 from acoustic_rot.datasets.layouts.finder import RecordingIndex
 from acoustic_rot.datasets.layouts.manifest import require_distinct
@@ -14,9 +14,9 @@ from acoustic_rot.datasets.layouts.options import Options
 from acoustic_rot.datasets.names import provenance
 from acoustic_rot.datasets.source import Source
 from acoustic_rot.datasets.text.marks import LabelFile, Mark, marks_of
-from acoustic_rot.datasets.text.table import Document
 from acoustic_rot.errors import AcousticRotError, some, warn
-from acoustic_rot.files.encodings import read_text
+
+_RATINGS = ("probability", "score", "confidence", "detprob")
 
 
 def with_annotations(
@@ -26,8 +26,8 @@ def with_annotations(
 
     Without any recordings, those that the marks name are taken.
     """
-    files = with_label_column([_read(each, options) for each in found], options)
-    marks = merged([mark for each in files for mark in _located(each, index)], options)
+    files = with_label_column([each.read(options.encoding) for each in found], options)
+    marks = merged(_by_people_first(files, index), options)
     if not recordings.clips:
         recordings = replace(recordings, clips=_named_clips(marks, recordings.root))
     by_path: dict[str, list[Mark]] = {}
@@ -61,9 +61,19 @@ def with_annotations(
     )
 
 
-def _read(found: Found, options: Options) -> LabelFile:
-    document = Document(found.path, read_text(found.path, options.encoding))
-    return (found.format or audacity).read(document)
+def _by_people_first(files: Sequence[LabelFile], index: RecordingIndex) -> list[Mark]:
+    """A table that rates its labels' probabilities yields to another of the same recording."""
+    located = [(each.table, _located(each, index)) for each in files]
+    plain = {mark.file for table, marks in located if not table.find(*_RATINGS) for mark in marks}
+    kept, unused = [], []
+    for table, marks in located:
+        own = [mark for mark in marks if not (mark.file in plain and table.find(*_RATINGS))]
+        kept += own
+        if len(own) < len(marks):
+            unused.append(str(table.path))
+    if unused:
+        warn(f"detections are not used where a recording has labels too: {some(unused, 3)}")
+    return kept
 
 
 def _located(label_file: LabelFile, index: RecordingIndex) -> list[Mark]:
@@ -75,7 +85,10 @@ def _located(label_file: LabelFile, index: RecordingIndex) -> list[Mark]:
     require_distinct({name: path for name, path in paths.items() if name}, table)
     for mark in marks:
         if mark.file and not paths[mark.file]:
-            raise AcousticRotError(f"{mark.place}: its recording, {mark.file}, is missing")
+            raise AcousticRotError(
+                f"{mark.place}: its recording, {mark.file}, is missing. Give as the data a "
+                "folder that holds both the labels and the recordings"
+            )
     if not all(paths.values()):
         warn(f"left out annotations with no recording of their name: {table}")
     return [

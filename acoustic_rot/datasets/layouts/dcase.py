@@ -53,7 +53,7 @@ def dcase_lists(root: Path) -> dict[Path, tuple[int, str] | None]:
 def read_dcase(root: Path, options: Options) -> Dataset:
     sides = dcase_lists(root)
     if len(sides) == 1:
-        return replace(read_manifest(min(sides), root, lists, options), layout="dcase")
+        return replace(read_manifest(min(sides), root, options), layout="dcase")
     tables = (read_list_text(path, root, options).table for path in sides)
     files = with_label_column([lists.read_list(each, _COLUMNS) for each in tables], options)
     listed = {each.table.path: listed_marks(each) for each in files}

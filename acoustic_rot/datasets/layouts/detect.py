@@ -89,8 +89,12 @@ def _read_file(path: Path, options: Options) -> Dataset:
     found = identify(path)
     if options.role != "evaluation":
         found = _as_named(found, options.layout)
+    if found.why_unread and not found.format:
+        raise AcousticRotError(f"{path}: {found.why_unread}")
     if found.format in (lists, None):
         return _read_list(path, options)
+    if found.is_detectors():
+        _warn_of_guesses([found], options)
     index = RecordingIndex.around(path.parent)
     return with_annotations(Dataset(path.parent, "files", ()), [found], index, options)
 
@@ -103,7 +107,7 @@ def _as_named(found: Found, layout: str | None) -> Found:
 def _read_list(path: Path, options: Options) -> Dataset:
     folder = path.absolute().parent
     root = folder.parent if folder.name in _LIST_FOLDERS else path.parent
-    return read_manifest(path, root, lists, options)
+    return read_manifest(path, root, options)
 
 
 def _read_folder(folder: Path, options: Options) -> Dataset:
@@ -113,10 +117,8 @@ def _read_folder(folder: Path, options: Options) -> Dataset:
     survey = Survey.of(folder)
     classes = folder_classes(folder, survey.recordings, options)
     folders_would_do = len(classes) > 1 or bool(classes & options.classes)
+    layout = layout or _guess(survey, folders_would_do, options)
     annotations = survey.annotations_for(layout)
-    if layout is None:
-        layout = _guess(survey, folders_would_do)
-        annotations = survey.annotations_for(layout)
 
     if layout == "folders":
         dataset = read_folders(folder, survey.recordings, options)
@@ -125,6 +127,8 @@ def _read_folder(folder: Path, options: Options) -> Dataset:
     elif annotations:
         recordings = read_folders(folder, survey.recordings, options, is_annotated=True)
         index = survey.by_name if survey.recordings else RecordingIndex.around(folder)
+        if annotations[0] in survey.guesses:
+            _warn_of_guesses(annotations, options)
         dataset = with_annotations(recordings, annotations, index, options)
     else:
         raise _NoSuchLayoutError(folder, layout)
@@ -137,9 +141,7 @@ def _read_listed(root: Path, options: Options) -> Dataset:
     manifest = None if options.layout == "dcase" else _manifest_in(root)
     if not (manifest or dcase_lists(root)):
         raise _NoSuchLayoutError(root, options.layout)
-    dataset = (
-        read_manifest(manifest, root, lists, options) if manifest else read_dcase(root, options)
-    )
+    dataset = read_manifest(manifest, root, options) if manifest else read_dcase(root, options)
     if options.layout is None:
         with suppress(OSError, AcousticRotError):  # the lists need no more than their own files
             survey = Survey.of(root, unusual_audio=False)
@@ -147,13 +149,26 @@ def _read_listed(root: Path, options: Options) -> Dataset:
     return dataset
 
 
-def _guess(survey: Survey, folders_would_do: bool) -> str:
+def _guess(survey: Survey, folders_would_do: bool, options: Options) -> str:
     """Folders are a person's labels too, unless most recordings in them are annotated."""
     if survey.annotations and (not folders_would_do or survey.is_mostly_annotated):
         return "annotations"
-    if survey.lists and not folders_would_do:
+    if folders_would_do:
+        return "folders"
+    if survey.lists:
         return "manifest"
-    return "folders"
+    if survey.unread and options.role == "development":
+        raise AcousticRotError(f"{survey.unread[0].path}: {survey.unread[0].why_unread}")
+    # A test set needs no labels, and guesses would make its score meaningless.
+    return "annotations" if survey.guesses and options.role == "development" else "folders"
+
+
+def _warn_of_guesses(found: Sequence[Found], options: Options) -> None:
+    if options.role == "development":
+        warn(
+            f"the only labels are a detector's results ({some((str(f.path) for f in found), 2)}), "
+            "so a model will learn its mistakes, and scores only measure agreement with it"
+        )
 
 
 def _only_list(folder: Path, found: Sequence[Found]) -> Path:
@@ -177,3 +192,13 @@ def _warn_of_other_readings(dataset: Dataset, survey: Survey, folders: set[str])
                 f"{root}: the labels come from {taken}, and these files are not used: "
                 f"{some(unused, 3)}. To use them instead, add --layout {layout}"
             )
+    if guesses := [each for each in survey.guesses if each.path not in used]:
+        names, kind = some((str(each.path) for each in guesses), 3), guesses[0].format or lists
+        warn(
+            f"{root}: a detector's results are not used as labels: {names}. To use them instead, "
+            f"add --layout {kind.NAME}"
+        )
+    if survey.unread:
+        others = [str(each.path) for each in survey.unread[1:]]
+        also = f". Also not read: {some(others, 3)}" if others else ""
+        warn(f"{survey.unread[0].path}: {survey.unread[0].why_unread}{also}")

@@ -9,12 +9,14 @@ from itertools import takewhile
 from operator import eq
 from pathlib import Path
 
-from acoustic_rot.datasets.layouts.walk import files_in, subfolders
-from acoustic_rot.datasets.names import is_recording, stem_of
+from acoustic_rot.datasets.names import is_hidden, is_recording, stem_of
 from acoustic_rot.errors import AcousticRotError, some
 
 _USUAL_SUFFIXES = ("wav", "WAV", "flac", "ogg", "mp3", "npy")
-_AUDIO_FOLDER = re.compile(r"audio|wav|sound|recording", re.IGNORECASE)
+_LABEL_FOLDER = re.compile(
+    r"(?:label|annotation|selection|table|list|export|detection|truth|meta|metadata|raven)s?$",
+    re.IGNORECASE,
+)
 _ABSOLUTE = re.compile(r"/|\w+:/")
 _LABELS_ENDING = re.compile(r"[-_ ](?:labels?|annotations?|selections?)$", re.IGNORECASE)
 _UPLOAD_PREFIX = re.compile(r"^[0-9a-f]{8}-")  # Label Studio's
@@ -56,15 +58,16 @@ class RecordingIndex:
 
     @classmethod
     def around(cls, folder: Path) -> "RecordingIndex":
-        """Of those below a folder, and below the folders near it that are named like audio."""
-        folders, files = [folder], []
-        for parent in list(folder.absolute().parents)[:2]:
-            with suppress(OSError):
-                folders += [each for each in subfolders(parent) if _AUDIO_FOLDER.search(each.name)]
-        for each in folders:
-            with suppress(OSError):
-                files += [path.absolute() for path in files_in(each) if is_recording(path.name)]
-        return cls(dict.fromkeys(files))
+        """Of those below a folder or, if it is named like a folder of labels, beside it too."""
+        near = [folder.absolute(), folder.absolute().parent]
+        top = next((each.parent for each in near if _LABEL_FOLDER.search(each.name)), near[0])
+        files = [
+            Path(parent, name)
+            for parent, _, names in os.walk(top)
+            for name in names
+            if is_recording(name) and not is_hidden(name)
+        ]
+        return cls(sorted(files))
 
     def named(self, written: str, table: Path) -> Path | None:
         """Of another computer's path only the end can be right. A relative one must be, whole."""

@@ -6,7 +6,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from acoustic_rot.datasets.dataset import Dataset
-from acoustic_rot.datasets.formats import Format
+from acoustic_rot.datasets.formats import lists
 from acoustic_rot.datasets.layouts.assembly import (
     clips_of,
     columns_of,
@@ -27,14 +27,16 @@ from acoustic_rot.files.encodings import UnknownEncodingError, read_text
 _CODE_PAGES = [f"cp{page}" for page in (*range(1250, 1258), 850, 866, 874, 932, 936, 949, 950)]
 
 
-def read_manifest(path: Path, root: Path, kind: Format, options: Options) -> Dataset:
+def read_manifest(path: Path, root: Path, options: Options) -> Dataset:
     """Its names are relative to `root`, or to its own folder if the first is found there."""
-    (label_file,) = with_label_column([kind.read(read_list_text(path, root, options))], options)
+    (label_file,) = with_label_column([lists.read(read_list_text(path, root, options))], options)
     marks = merged(listed_marks(label_file), options)
     if marks and Finder(path.parent).locate(marks[0].file):
         root = path.parent
     clips, columns = clips_of(marks, locate(marks, root, path)), columns_of([label_file])
-    dataset = Dataset(root, "manifest", clips, lists=(path,), formats=(kind.NAME,), columns=columns)
+    dataset = Dataset(
+        root, "manifest", clips, lists=(path,), formats=(lists.NAME,), columns=columns
+    )
     return with_own_folds(dataset, marks)
 
 
@@ -57,7 +59,7 @@ def locate(marks: Sequence[Mark], root: Path, table: Path) -> dict[str, Path]:
     finder, folds = Finder(root), {mark.file: mark.fold for mark in marks}
     found = {name: finder.locate(name, fold) for name, fold in folds.items()}
     if not any(found.values()):
-        index, here = RecordingIndex.around(root), Finder(Path())
+        index, here = RecordingIndex.around(table.parent), Finder(Path())
         found = {name: index.named(name, table) or here.locate(name) for name in found}
         require_distinct(found, table)
     return {name: path or root / name for name, path in found.items()}

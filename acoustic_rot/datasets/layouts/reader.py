@@ -20,7 +20,7 @@ from acoustic_rot.datasets.layouts.options import Options
 from acoustic_rot.datasets.layouts.walk import files_in, recordings_among
 from acoustic_rot.datasets.source import Samples, Source
 from acoustic_rot.datasets.summary import summarize
-from acoustic_rot.errors import SEVERAL_LABELS, AcousticRotError, some, tell, warn
+from acoustic_rot.errors import AcousticRotError, some, tell, warn
 from acoustic_rot.util.checks import check_choice
 
 SYNTHETIC_MARK = "SYNTHETIC.txt"
@@ -103,8 +103,8 @@ def _without_eventless(dataset: Dataset, path: Path) -> Dataset:
     empty = {at for at, clip in enumerate(clips) if clip.labels == () and not clip.source.span}
     if not empty or not any(clip.source.span for clip in clips):
         return dataset
-    names = some((clips[at].file for at in empty), 3)
-    warn(f"{path}: left out recordings in which nothing is marked: {names}. {SEVERAL_LABELS}")
+    if names := {clips[at].file for at in empty} - {clip.file for clip in clips if clip.labels}:
+        warn(f"{path}: left out recordings in which nothing is marked: {some(names, 3)}")
     return dataset.without(empty)
 
 

@@ -18,6 +18,8 @@ class Survey(NamedTuple):
         annotations: Label files that their tools write, or that describe one recording each.
         lists: Other lists of files.
         blanks: Empty files with the name of a recording.
+        guesses: A detector's results.
+        unread: Label files in other formats.
     """
 
     recordings: list[Path]
@@ -25,13 +27,15 @@ class Survey(NamedTuple):
     annotations: list[Found]
     lists: list[Found]
     blanks: list[Found]
+    guesses: list[Found]
+    unread: list[Found]
 
     @classmethod
     def of(cls, folder: Path, *, unusual_audio: bool = True) -> "Survey":
         files = files_in(folder)
         usual = (path for path in files if is_recording(path.name))
         recordings = recordings_among(files) if unusual_audio else list(usual)
-        survey = cls(recordings, RecordingIndex(recordings), [], [], [])
+        survey = cls(recordings, RecordingIndex(recordings), [], [], [], [], [])
         # A search's predictions look like lists.
         results = {path.parent / "predictions" for path in files if path.name == "results.json"}
         for path in files:
@@ -40,7 +44,11 @@ class Survey(NamedTuple):
         return survey
 
     def add(self, found: Found) -> None:
-        if found.is_blank and self.has_namesake(found):
+        if found.why_unread:
+            self.unread.append(found)
+        elif found.is_detectors():
+            self.guesses.append(found)
+        elif found.is_blank and self.has_namesake(found):
             self.blanks.append(found)
         elif found.format is lists and not _is_of_one_recording(found):
             self.lists.append(found)
@@ -60,13 +68,12 @@ class Survey(NamedTuple):
         return 2 * own >= len(self.recordings) or any(map(_names_files, self.annotations))
 
     def annotations_for(self, layout: str | None) -> list[Found]:
-        """All, or those of one format."""
-        found = [
-            each
-            for each in self.annotations
-            if each.format and layout in ("annotations", each.format.NAME)
-        ]
-        return found and sorted(found + self.blanks, key=lambda each: each.path)
+        """All, or those of one format. A detector's are taken only if there are no others."""
+        people, detectors = (
+            [each for each in found if each.format and layout in ("annotations", each.format.NAME)]
+            for found in (self.annotations, self.guesses)
+        )
+        return sorted(people + self.blanks, key=lambda each: each.path) if people else detectors
 
 
 def _is_of_one_recording(found: Found) -> bool:
@@ -79,5 +86,5 @@ def _is_of_one_recording(found: Found) -> bool:
 
 def _names_files(found: Found) -> bool:
     table = found.start.table
-    heading = table.find("beginpath", "beginfile")
-    return len(set(table.texts(heading))) > 1
+    names = table.texts(named_roles(table.columns).get("file"))
+    return found.start.is_json or len(set(names)) > 1

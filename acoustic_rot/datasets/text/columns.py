@@ -7,7 +7,7 @@ from collections.abc import Iterable
 # Each role's headings, the preferred first.
 _HEADINGS = {
     "file": """file filename filepath path beginpath beginfile audiofile audiofilename audiopath
-        filenameaudio slicefilename audio clip fname segmentid name""",
+        filenameaudio slicefilename infile audio clip fname segmentid name""",
     "label": """label labels scenelabel eventlabel eventlabels annotation category class scene
         classname species commonname scientificname calltype type tags""",
     "fold": "fold",

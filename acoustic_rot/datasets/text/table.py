@@ -1,5 +1,6 @@
 """The one table reader: it finds the header, if there is one, below any title."""
 
+import json
 import re
 from collections.abc import Iterable
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ from acoustic_rot.datasets.names import is_recording
 from acoustic_rot.datasets.text.cells import Record, split_records
 from acoustic_rot.datasets.text.columns import named_roles, names_a_span, word_of
 from acoustic_rot.datasets.text.values import seconds, text_of
+from acoustic_rot.errors import AcousticRotError
 
 FILE_LIKE = re.compile(r".+\.[A-Za-z][A-Za-z0-9]{1,3}")
 
@@ -55,8 +57,22 @@ class Document:
 
     @cached_property
     def table(self) -> Table:
+        if self.is_json:
+            return Table(self.path, {}, [])
         # A quote that is left open is a fault to report, and no reason to overlook the file.
         return parse_table(self.path, self.text if self.is_whole else self.text.replace('"', ""))
+
+    @property
+    def is_json(self) -> bool:
+        return self.path.suffix.lower() == ".json"
+
+    def items(self) -> list[Any]:
+        """Those of a JSON list."""
+        try:
+            value = json.loads(self.text)
+        except (json.JSONDecodeError, RecursionError) as error:
+            raise AcousticRotError(f"{self.path}: is not valid JSON: {error}") from error
+        return value if isinstance(value, list) else [value]
 
 
 def parse_table(path: Path, text: str) -> Table:

@@ -16,13 +16,14 @@ _WITH_UNITS = re.compile(
     rf"(?:p(?:(\d+)d)?t)?(?:(\d+) ?h ?)?(?:(\d+) ?m(?:in)? ?)?(?:({_NUMBER}) ?s)?"
 )
 _DATE = re.compile(r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d\d")
+_COLLECTION = list | tuple | set | np.ndarray
 _UNIT_SECONDS = (86_400, 3600, 60, 1)
 
 
 def is_missing(cell: Any) -> bool:
     if isinstance(cell, str):
         return not cell.strip()
-    if isinstance(cell, list | tuple | set | np.ndarray):
+    if isinstance(cell, _COLLECTION):
         return False
     return cell is None or str(cell).lower() in ("nan", "<na>", "nat")
 
@@ -33,11 +34,13 @@ def text_of(cell: Any) -> str:
         return cell.strip()
     if is_missing(cell):
         return ""
+    if isinstance(cell, _COLLECTION):
+        return ",".join(labels_in(cell))
     return str(int(cell) if isinstance(cell, float | np.floating) and cell.is_integer() else cell)
 
 
 def labels_in(cell: Any) -> tuple[str, ...]:
-    cells = cell if isinstance(cell, list | tuple | set | np.ndarray) else [cell]
+    cells = cell if isinstance(cell, _COLLECTION) else [cell]
     return tuple(filter(None, map(text_of, cells)))
 
 

@@ -1,0 +1,67 @@
+"""BirdNET's results, in each of its styles: Raven's, CSV, R's, Kaleidoscope's and Audacity's."""
+
+import re
+from dataclasses import replace
+
+from acoustic_rot.datasets.formats import kaleidoscope, raven
+from acoustic_rot.datasets.text.columns import named_roles, names_a_span, word_of
+from acoustic_rot.datasets.text.marks import LabelFile
+from acoustic_rot.datasets.text.table import Document, Table, is_timed
+from acoustic_rot.datasets.text.values import is_words, seconds
+
+NAME = "birdnet"
+_SPECIES = ("commonname", "scientificname", "speciescode", "top1match")
+_OWN_COLUMNS = (*_SPECIES, "confidence", "model", "specieslist", "indir", "folder")
+_NOTHING = "nocall"
+_LATIN_NAME = re.compile(r"^.+?(?:, |_)")
+
+
+def recognizes(document: Document) -> bool:
+    table, is_named = document.table, "birdnet" in document.path.name.lower()
+    if table.header_place:
+        is_rated = _are_confidences(table.texts(table.find("confidence") or ""), table)
+        has_species = bool(table.find(*_SPECIES)) and names_a_span(named_roles(table.columns))
+        return has_species and (is_named or is_rated)
+    if not table.places:
+        return is_named
+    rows = zip(*table.columns.values(), strict=True)
+    has_form = len(table.columns) > 3 and all(is_timed(row) and is_words(row[2]) for row in rows)
+    return has_form and (is_named or _are_confidences(table.texts("4"), table))
+
+
+def holds_guesses(label_file: LabelFile) -> bool:
+    """Unless someone has filled in a column of their own."""
+    own = (*_OWN_COLUMNS, "3")
+    return all(word_of(heading) in own for heading in label_file.label_headings)
+
+
+def read(document: Document) -> LabelFile:
+    table = document.table
+    if not table.header_place:
+        names = [_LATIN_NAME.sub("", cell) for cell in table.texts("3")]
+        table = replace(table, columns=table.columns | {"3": names})
+        return LabelFile(table, {"start": "1", "end": "2"}, ["3"])
+    label_file = (kaleidoscope if table.find("infile") else raven).read(document)
+    table, species = label_file.table, table.find(*_SPECIES) or ""
+    corrections = [
+        heading
+        for heading in label_file.label_headings
+        if word_of(heading) not in _OWN_COLUMNS and any(table.texts(heading))
+    ]
+    # A recording without detections gets a row all the same.
+    is_empty = [name == _NOTHING for name in table.texts(species)]
+    columns = dict(table.columns)
+    for heading in (species, *map(label_file.roles.get, ("start", "end", "duration"))):
+        if heading:
+            cells = zip(columns[heading], is_empty, strict=True)
+            columns[heading] = ["" if is_blank else cell for cell, is_blank in cells]
+    table = replace(table, columns=columns)
+    return label_file._replace(table=table, label_headings=corrections or [species])
+
+
+def _are_confidences(cells: list[str], table: Table) -> bool:
+    """People rate their own marks too, but in words or in round numbers."""
+    numbers = [number for number in map(seconds, cells) if number is not None]
+    is_fine = any(round(number, 1) != number for number in numbers)
+    are_shares = len(numbers) == len(cells) and all(0 <= number <= 1 for number in numbers)
+    return are_shares and (is_fine or bool(table.find("speciescode", "scientificname")))

@@ -1,0 +1,39 @@
+"""Kaleidoscope's lists: id.csv, meta.csv and cluster.csv."""
+
+from dataclasses import replace
+
+from acoustic_rot.datasets.text.columns import named_roles, names_a_span, word_of
+from acoustic_rot.datasets.text.marks import LabelFile
+from acoustic_rot.datasets.text.table import Document
+
+NAME = "kaleidoscope"
+_MANUAL = "manualid"
+_UNIDENTIFIED = "noid"
+
+
+def recognizes(document: Document) -> bool:
+    return bool(document.table.find("infile"))
+
+
+def holds_guesses(label_file: LabelFile) -> bool:
+    return _MANUAL not in map(word_of, label_file.label_headings)
+
+
+def read(document: Document) -> LabelFile:
+    table = document.table
+    file, manual = table.find("infile") or "", table.find(_MANUAL)
+    parts = zip(*(table.texts(table.find(w)) for w in ("indir", "folder", "infile")), strict=True)
+    columns = {file: ["/".join(part for part in path if part not in ("", ".")) for path in parts]}
+    label = manual if any(table.texts(manual)) else table.find("autoid", "top1match")
+    if label:
+        columns[label] = ["" if word_of(c) == _UNIDENTIFIED else c for c in table.texts(label)]
+
+    named = named_roles(table.columns)
+    roles = {"file": file}
+    if names_a_span(named):
+        roles |= {role: named[role] for role in ("start", "end", "duration") if role in named}
+    if channel := table.find("channel"):
+        roles["channel"] = channel
+    return LabelFile(
+        replace(table, columns=table.columns | columns), roles, [label] if label else []
+    )
