@@ -47,14 +47,14 @@ def describe_results(
         {*dataset.labels.classes.tolist(), *(test.labels.classes.tolist() if test else ())}
     )
     baseline = next((system for system in systems if system.tuning is None), None)
-    folds = Scorer(dataset, [fold.test for fold in dataset.folds], classes, settings["seed"])
+    folds = Scorer(dataset, [fold.test for fold in dataset.folds], classes, "CV")
     described = []
     for system in systems:
         rival = baseline if system is not baseline else None
         cv = folds.describe(system.folds, rival.folds if rival else None)
         tested: dict[str, Any] = dict.fromkeys(cv)
         if test and system.test:
-            scorer = Scorer(test, [np.arange(len(test.clips))], classes, settings["seed"])
+            scorer = Scorer(test, [np.arange(len(test.clips))], classes, "test")
             tested = scorer.describe([system.test], [rival.test] if rival and rival.test else None)
         described.append(
             {"name": system.name}

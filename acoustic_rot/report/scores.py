@@ -7,7 +7,7 @@ import numpy as np
 
 from acoustic_rot.classify.outcomes import Outcome, balanced_accuracy, mean_accuracy
 from acoustic_rot.datasets.dataset import Dataset
-from acoustic_rot.report.uncertainty import Scored, difference_interval, interval, paired_p_value
+from acoustic_rot.report.uncertainty import Scored, interval, paired_test, warn_if_dominated
 from acoustic_rot.util.arrays import Floats, Ints
 
 _SCORES = (
@@ -21,8 +21,8 @@ _LEAST_PROBABILITY = 1e-15
 
 
 class Scorer:
-    def __init__(self, dataset: Dataset, parts: list[Ints], classes: list[str], seed: int) -> None:
-        self._dataset, self._parts, self._classes, self._seed = dataset, parts, classes, seed
+    def __init__(self, dataset: Dataset, parts: list[Ints], classes: list[str], name: str) -> None:
+        self._dataset, self._parts, self._classes, self._name = dataset, parts, classes, name
 
     def describe(self, outcomes: list[Outcome], rival: list[Outcome] | None) -> dict[str, Any]:
         predictions, margins, confidences = np.full((3, len(self._dataset.clips)), None)
@@ -42,6 +42,7 @@ class Scorer:
         confusion = np.zeros((len(self._classes),) * 2, dtype=int)
         np.add.at(confusion, tuple(np.searchsorted(self._classes, [truth, predicted])), 1)
         hits, by_class = self._hits(outcomes), _class_scores(confusion, self._classes)
+        warn_if_dominated(hits, f"{self._name} accuracy")
         stated = [o.probabilities for o in outcomes if o.probabilities is not None]
         if len(stated) == len(outcomes):
             described |= _calibration(np.concatenate(stated)[known], truth == predicted)
@@ -69,10 +70,11 @@ class Scorer:
 
     def _compare(self, own: list[Scored], rival: list[Scored]) -> dict[str, Any]:
         gains = [Scored(a.values - b.values, a.groups) for a, b in zip(own, rival, strict=True)]
+        bounds, p_value = paired_test(gains)
         return {
             "difference": float(np.mean([fold.values.mean() for fold in gains])),
-            "interval": difference_interval(gains),
-            "p_value": paired_p_value(gains, self._seed),
+            "interval": bounds,
+            "p_value": p_value,
         }
 
     def _by_device(self, indices: Ints, hits: np.ndarray) -> dict[str, float] | None:

@@ -6,13 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from acoustic_rot.features.segments import even_edges
+from acoustic_rot.errors import warn
 from acoustic_rot.util.arrays import Floats
 
-_RESAMPLES = 2000
 # A few recordings that agree do not show that all would. So the variance is estimated as if this
 # many more had been seen, each of them wholly right or wholly wrong.
 _DOUBTING_RECORDINGS = 2
+# With fewer, intervals are wide enough to need explaining.
+_ENOUGH_RECORDINGS = 10
 
 
 class Scored(NamedTuple):
@@ -26,29 +27,22 @@ class _Estimate(NamedTuple):
     """The mean over folds. Recordings are pooled, since a fold may hold only one."""
 
     mean: float
-    mean_size: float  # of the values
     variance: float
     recordings: float  # as many equal ones as would weigh the same
     clips: float
+    shares: np.ndarray  # of each recording in the mean
 
     @classmethod
     def of(cls, folds: Sequence[Scored]) -> "_Estimate":
         values = np.concatenate([fold.values for fold in folds])
-        weights = np.concatenate([np.full(len(f.values), 1 / len(f.values)) for f in folds]) / len(
-            folds
-        )
+        sizes = np.array([len(fold.values) for fold in folds])
+        weights = np.repeat(1 / sizes, sizes) / len(folds)
         _, index = np.unique(np.concatenate([fold.groups for fold in folds]), return_inverse=True)
         mean, shares = float(weights @ values), np.bincount(index, weights)
         residuals = np.bincount(index, weights * (values - mean))
         # A recording pulls the mean toward itself, which hides that share of its deviation.
         variance = np.sum(residuals**2 / np.maximum(1 - shares, 1e-9))
-        return cls(
-            mean,
-            weights @ np.abs(values),
-            variance,
-            1 / float(shares @ shares),
-            1 / (weights @ weights),
-        )
+        return cls(mean, variance, 1 / float(shares @ shares), 1 / (weights @ weights), shares)
 
     def doubted(self, worst: float) -> float:
         """The variance, moved toward that of recordings whose values have the variance `worst`."""
@@ -57,8 +51,12 @@ class _Estimate(NamedTuple):
         return (seen * self.variance + extra) / (seen + _DOUBTING_RECORDINGS)
 
     @property
+    def freedom(self) -> float:
+        return max(self.recordings - 1, 0.5)
+
+    @property
     def quantile(self) -> float:
-        return float(special.stdtrit(max(self.recordings - 1, 0.5), 0.975))
+        return float(special.stdtrit(self.freedom, 0.975))
 
 
 def interval(folds: Sequence[Scored]) -> list[float]:
@@ -74,20 +72,31 @@ def interval(folds: Sequence[Scored]) -> list[float]:
     return [float(low), float(high)]
 
 
-def difference_interval(differences: Sequence[Scored]) -> list[float]:
-    """For a difference of accuracies on the same clips, at 95 %: Student's."""
+def paired_test(differences: Sequence[Scored]) -> tuple[list[float], float]:
+    """For a difference of accuracies on the same clips: Student's 95 % interval, and its own p."""
     estimate = _Estimate.of(differences)
-    worst = min(1.0, estimate.mean_size + 1 / estimate.recordings)
-    half = estimate.quantile * np.sqrt(estimate.doubted(worst))
-    return [max(-1.0, float(estimate.mean - half)), min(1.0, float(estimate.mean + half))]
+    # However alike the systems were so far, either may fail wholly on a recording not yet seen.
+    error = np.sqrt(estimate.doubted(worst=1.0))
+    half = estimate.quantile * error
+    bounds = np.clip([estimate.mean - half, estimate.mean + half], -1, 1)
+    p_value = 2 * special.stdtr(estimate.freedom, -abs(estimate.mean) / error)
+    return bounds.tolist(), float(p_value)
 
 
-def paired_p_value(differences: Sequence[Scored], seed: int) -> float:
-    """Two-sided: how often swapping the systems on random recordings gives such a difference."""
-    _, index = np.unique(np.concatenate([f.groups for f in differences]), return_inverse=True)
-    shares = np.bincount(index, np.concatenate([f.values / len(f.values) for f in differences]))
-    rng = np.random.default_rng(seed)
-    sizes = np.diff(even_edges(_RESAMPLES, 1 + len(shares) // 500))  # to bound memory
-    swapped = np.concatenate([rng.choice([-1.0, 1.0], (n, len(shares))) @ shares for n in sizes])
-    as_large = np.count_nonzero(np.abs(swapped) >= abs(shares.sum()) - 1e-12)
-    return float((as_large + 1) / (_RESAMPLES + 1))
+def warn_if_dominated(folds: Sequence[Scored], accuracy_name: str) -> None:
+    """Say why the intervals are wide, if one recording or a few outweigh the rest."""
+    estimate = _Estimate.of(folds)
+    count = len(estimate.shares)
+    if count == 1:
+        cause = "all its clips come from one recording"
+    elif estimate.recordings < np.clip(count / 2, 1.5, _ENOUGH_RECORDINGS):
+        cause = (
+            f"one recording makes up {100 * estimate.shares.max():.0f} % of it, so the {count} "
+            f"recordings count as {estimate.recordings:.1f} of equal size"
+        )
+    else:
+        return
+    warn(
+        f"the interval of the {accuracy_name} is wide because {cause}. Clips of one recording are "
+        "not independent; add recordings, or take fewer clips from the longest"
+    )

@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
+from helpers import ONE_POINT
 from scipy import stats
 
-from acoustic_rot.report import uncertainty
-from acoustic_rot.report.uncertainty import Scored, difference_interval, interval, paired_p_value
+from acoustic_rot import AcousticRotWarning
+from acoustic_rot.report.uncertainty import Scored, interval, paired_test, warn_if_dominated
 
 # How recordings differ in accuracy: not at all, somewhat, or by a few that fail altogether.
 WORLDS = {
@@ -28,19 +29,36 @@ def simulated(rng, world, recordings):
 
 @pytest.mark.parametrize("recordings", [6, 20, 200])
 @pytest.mark.parametrize("world", WORLDS)
-def test_intervals_cover_and_the_paired_test_keeps_its_level(world, recordings, monkeypatch):
-    monkeypatch.setattr(uncertainty, "_RESAMPLES", 199)
-    rng, counts = np.random.default_rng(recordings), np.zeros(3)
-    for seed in range(300):
+def test_intervals_cover_and_p_agrees_with_them(world, recordings):
+    rng, covered = np.random.default_rng(recordings), np.zeros(2)
+    for _ in range(300):
         hits, gains = simulated(rng, world, recordings)
-        (low, high), (least, most) = interval(hits), difference_interval(gains)
-        counts += (
-            low <= WORLDS[world][1] <= high,
-            least <= 0 <= most,
-            paired_p_value(gains, seed) <= 0.05,
-        )
-    assert min(counts[:2]) / 300 >= 0.92
-    assert counts[2] / 300 <= 0.08
+        low, high = interval(hits)
+        (least, most), p_value = paired_test(gains)
+        assert (p_value < 0.05) == (not least <= 0 <= most)
+        covered += low <= WORLDS[world][1] <= high, least <= 0 <= most
+    assert min(covered) / 300 >= 0.92
+
+
+def test_p_falls_below_the_level_just_as_the_interval_leaves_zero():
+    groups, verdicts = np.repeat(np.arange(8), 100), set()
+    for gain in range(-100, 101):
+        gains = np.sign(gain) * (np.arange(800) % 100 < abs(gain))
+        (least, most), p_value = paired_test([Scored(gains, groups)])
+        verdicts.add((p_value < 0.05, not least <= 0 <= most))
+    assert verdicts == {(True, True), (False, False)}
+
+
+@pytest.mark.parametrize("recordings", [6, 10, 15, 20, 30, 50, 100])
+@pytest.mark.parametrize("failing", [0.03, 0.1, 0.2, 0.3])
+def test_the_level_holds_if_one_system_fails_wholly_on_some_recordings(failing, recordings):
+    """It is perfect on the rest. Its rival is as accurate, and the same on every recording."""
+    groups, level = np.repeat(np.arange(recordings), 100), 0.0
+    steady = np.arange(len(groups)) % 100 >= round(100 * failing)
+    for failures in range(recordings + 1):
+        _, p_value = paired_test([Scored(1.0 * (groups >= failures) - steady, groups)])
+        level += (p_value < 0.05) * stats.binom.pmf(failures, recordings, failing)
+    assert level <= 0.06
 
 
 def test_lone_clips_get_about_the_binomial_interval():
@@ -58,7 +76,43 @@ def test_one_recording_a_fold_gives_a_wide_interval_even_if_all_agree(hits):
     assert interval([Scored(np.array(hits), np.zeros(3))]) == pytest.approx([0, 1], abs=0.01)
 
 
-def test_the_paired_test_is_a_sign_test_on_recordings():
-    gains = np.r_[np.ones(12), -np.ones(5), np.zeros(20)]
-    found = paired_p_value([Scored(np.repeat(gains, 5), np.repeat(np.arange(37), 5))], seed=0)
-    assert found == pytest.approx(stats.binomtest(12, 17).pvalue, abs=0.025)
+def test_many_recordings_get_about_students_paired_test():
+    gains = np.r_[np.ones(120), -np.ones(90), np.zeros(200)]
+    bounds, p_value = paired_test([Scored(np.repeat(gains, 5), np.repeat(np.arange(410), 5))])
+    expected = stats.ttest_1samp(gains, 0)
+    assert p_value == pytest.approx(expected.pvalue, abs=0.002)
+    assert bounds == pytest.approx(expected.confidence_interval(), abs=0.001)
+
+
+def recordings_of(sizes):
+    return [Scored(np.ones(sum(sizes)), np.repeat(np.arange(len(sizes)), sizes))]
+
+
+@pytest.mark.parametrize(
+    "sizes, cause",
+    [
+        ([500] + [1] * 100, "makes up 83 % of it, so the 101 recordings count as 1.4"),
+        ([125] * 4 + [1] * 100, "makes up 21 %"),
+        ([500, 5], "makes up 99 %"),
+        ([50], "all its clips come from one recording"),
+    ],
+)
+def test_dominant_recordings_are_named_as_the_cause_of_a_wide_interval(sizes, cause):
+    with pytest.warns(AcousticRotWarning, match=cause):
+        warn_if_dominated(recordings_of(sizes), "accuracy")
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("sizes", [[9, 9], [5, 10, 20, 30], [50] * 20 + [1] * 100])
+def test_recordings_that_share_the_weight_get_no_warning(sizes):
+    warn_if_dominated(recordings_of(sizes), "accuracy")
+
+
+def test_the_cause_reaches_the_terminal_and_the_report(cli, tones, tmp_path):
+    rows = [f"{path},{path.parent.name},night" for path in sorted(tones.glob("*/take0.wav"))]
+    (tmp_path / "test.csv").write_text("\n".join(["file,label,group", *rows]))
+    out = tmp_path / "out"
+    done = cli("search", tones, *ONE_POINT, "--test", tmp_path / "test.csv", "--out", out)
+    cause = "test accuracy is wide because all its clips come from one recording"
+    assert done.err.count(cause) == 1
+    assert cause in (out / "report.html").read_text()
