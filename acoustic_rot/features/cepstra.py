@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 
+from acoustic_rot.compiled.foreign import imported
 from acoustic_rot.compiled.jit import kernel
 from acoustic_rot.features.settings import CEPSTRA, NEPERS_PER_DB
 from acoustic_rot.util.arrays import Floats
@@ -50,13 +51,9 @@ def deltas(frames: Floats) -> Floats:
 
 
 def _librosa_mfcc(log_mel: Floats) -> Floats:
-    from scipy.fft import dct
-    from scipy.signal import savgol_filter
-
-    static = dct(log_mel / NEPERS_PER_DB, norm="ortho")[:, :CEPSTRA]
+    static = imported("librosa.feature:mfcc")(S=log_mel.T / NEPERS_PER_DB, n_mfcc=CEPSTRA)
     # librosa's default fits a polynomial at the edges, which takes a whole window of frames.
     mode = "interp" if len(log_mel) > 2 * _DELTA_REACH else "nearest"
-    width = 2 * _DELTA_REACH + 1
-    return np.hstack(
-        [static, *(savgol_filter(static, width, k, k, axis=0, mode=mode) for k in (1, 2))]
-    )
+    delta = imported("librosa.feature:delta")
+    slopes = [delta(static, order=order, mode=mode) for order in (1, 2)]
+    return np.ascontiguousarray(np.vstack([static, *slopes]).T)

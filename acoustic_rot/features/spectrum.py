@@ -5,11 +5,13 @@ import functools
 import numpy as np
 import scipy.fft
 
+from acoustic_rot.compiled.foreign import imported
 from acoustic_rot.compiled.jit import kernel, summing_kernel
 from acoustic_rot.features.settings import (
     FFT_LENGTH,
     FRAME_LENGTH,
     HOP_LENGTH,
+    NEPERS_PER_DB,
     PAPER_BANDS,
     SAMPLE_RATE,
 )
@@ -20,7 +22,6 @@ _FRAMES_AT_ONCE = 16
 # RASTAMAT's offset, which keeps digital silence finite, and its 16-bit scale.
 _OFFSET = 2.2e-16
 _FULL_SCALE = 32768.0
-_LIBROSA_LEAST_POWER = 1e-10
 # The log power that no band reaches under noise of one step in 16 bits.
 SILENCE = {"rastamat": 2.5, "librosa": -15.0}
 
@@ -100,16 +101,15 @@ def _filter_magnitudes(spectra: np.ndarray, filters: Floats, supports: Ints, mel
 
 
 def _librosa_log_mel(samples: Floats, bands: int) -> Floats:
-    window = np.pad(np.hanning(FRAME_LENGTH + 1)[:-1], (FFT_LENGTH - FRAME_LENGTH) // 2)
-    frames = np.lib.stride_tricks.sliding_window_view(samples, FFT_LENGTH)[::HOP_LENGTH]
-    power = np.abs(scipy.fft.rfft(frames * window)) ** 2
-    return np.log(np.maximum(power @ _single_precision_filters(bands), _LIBROSA_LEAST_POWER))
-
-
-@functools.cache
-def _single_precision_filters(bands: int) -> Floats:
-    """librosa rounds its triangles to float32, and again after it has scaled them."""
-    edges = mel_edges(bands)
-    scales = 2 / (edges[2:] - edges[:-2])
-    triangles = (mel_filters(bands).T / scales).astype(np.float32)
-    return np.asarray((triangles * scales).astype(np.float32), dtype=float)
+    """Of one block. Padding and the floor need the whole source, so they are left to others."""
+    power = imported("librosa.feature:melspectrogram")(
+        y=samples,
+        sr=SAMPLE_RATE,
+        n_fft=FFT_LENGTH,
+        hop_length=HOP_LENGTH,
+        win_length=FRAME_LENGTH,
+        n_mels=bands,
+        center=False,
+    )
+    decibels = imported("librosa:power_to_db")(power, top_db=None)
+    return np.ascontiguousarray(decibels.T * NEPERS_PER_DB)

@@ -29,7 +29,7 @@ def imported(*arguments):
 def test_help_and_version_import_nothing_heavy():
     out, modules = imported("--version")
     assert out == f"acoustic-rot {__version__}\n"
-    assert "numpy" not in modules | imported("search", "--help")[1]
+    assert not {"numpy", "librosa"} & (modules | imported("search", "--help")[1])
 
 
 def test_predicting_needs_no_training_library(model_file, tones):
@@ -76,9 +76,3 @@ def test_mistakes_get_one_line(cli, tones, tmp_path, monkeypatch, options, messa
     done = cli("search", tones, "--quiet", *options)
     assert (done.status, done.err.count("\n")) == (1, 1)
     assert message in done.err
-
-
-def test_librosas_features_need_no_librosa(tones, tmp_path):
-    """Its own compiled code cannot be imported where nothing is writable."""
-    options = "--features", "librosa", "--out", tmp_path / "k.npz", "--cache", tmp_path
-    assert "librosa" not in imported("kernel", tones, *options)[1]

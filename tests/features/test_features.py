@@ -1,3 +1,4 @@
+import sys
 import tracemalloc
 
 import librosa
@@ -8,6 +9,7 @@ from helpers import tone, write_audio
 
 from acoustic_rot import AcousticRotError, FeatureExtractor, MixtureFitter, pairwise_distances
 from acoustic_rot.datasets.source import Source
+from acoustic_rot.features.cepstra import mfcc
 from acoustic_rot.features.frontend import pick_channel
 from acoustic_rot.features.reading import read_log_mel, read_sounds
 from acoustic_rot.features.settings import FeatureSettings
@@ -36,6 +38,22 @@ def test_librosa_features_are_librosas_across_blocks(tmp_path):
     static = librosa.feature.mfcc(y=sound, sr=44_100, n_mfcc=20, **sizes)
     expected = np.vstack([static, *(librosa.feature.delta(static, order=k) for k in (1, 2))])
     np.testing.assert_allclose(features(path, features="librosa"), expected.T, atol=1e-6)
+
+
+def test_librosa_itself_computes_its_features(tmp_path):
+    path, called = write_audio(tmp_path / "a.wav", tone(440)), set()
+    features(path, features="librosa")  # so that the imports are not watched
+
+    def watch(frame, event, argument):
+        if frame.f_globals.get("__name__", "").startswith("librosa."):
+            called.add(frame.f_code.co_name)
+
+    sys.setprofile(watch)
+    try:
+        mfcc(read_log_mel(Source(path), FeatureSettings("librosa")), "librosa")
+    finally:
+        sys.setprofile(None)
+    assert called >= {"melspectrogram", "power_to_db", "mfcc", "delta"}
 
 
 def test_rastamat_spectrogram_across_blocks(tmp_path):
