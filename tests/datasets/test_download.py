@@ -6,6 +6,7 @@ import zipfile
 from email.utils import formatdate
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from types import SimpleNamespace
+from typing import NamedTuple
 
 import pytest
 
@@ -15,18 +16,33 @@ from acoustic_rot.datasets.fetch.catalogue import CATALOGUE, Archive, PublicData
 from acoustic_rot.datasets.fetch.unpack import fetch_archives
 
 
+class Reply(NamedTuple):
+    """What is sent in place of the file."""
+
+    status: int
+    headers: dict[str, str]
+    body: bytes = b""
+
+
+def busy(status, retry_after):
+    return Reply(status, {"Retry-After": retry_after})
+
+
 class Handler(BaseHTTPRequestHandler):
     def do_GET(self):
         self.server.requests.append(self.path)
         self.server.headers.append(self.headers)
         body = self.server.files[self.path]
         fault = self.server.faults.pop(0) if self.server.faults else None
-        if isinstance(fault, tuple):
-            self.send_response(fault[0])
-            self.send_header("Retry-After", fault[1])
+        if isinstance(fault, Reply):
+            self.send_response(fault.status)
+            for name, value in fault.headers.items():
+                self.send_header(name, value)
             self.end_headers()
+            self.wfile.write(fault.body)
             return
-        start = int(self.headers.get("Range", "bytes=0-")[6:-1]) if fault != "no ranges" else 0
+        start = int(self.headers.get("Range", "bytes=0-")[6:-1])
+        start = {"no ranges": 0, "early": start // 2, "late": start + 1}.get(fault, start)
         self.send_response(206 if start else 200)
         self.send_header("Content-Length", str(len(body) - start))
         if start:
@@ -61,7 +77,7 @@ class Server(ThreadingHTTPServer):
 def pauses(monkeypatch):
     """The seconds that were to be waited."""
     asked = []
-    monkeypatch.setattr(fetch_http, "time", SimpleNamespace(sleep=asked.append, time=time.time))
+    monkeypatch.setattr(fetch_http, "time", SimpleNamespace(sleep=asked.append))
     return asked
 
 
@@ -106,12 +122,13 @@ def test_an_entry_outside_the_folder_is_refused(server, tmp_path, member):
     assert not list(tmp_path.rglob("*.txt"))
 
 
-@pytest.mark.parametrize("then", [[], ["no ranges"]])
+@pytest.mark.parametrize("then", [[], ["no ranges"], ["early"]])
 def test_a_broken_transfer_goes_on_where_it_stopped(server, tmp_path, then):
     archive = server.offer("a.zip", {"a.txt": "x" * 3_000_000})
     server.faults = ["cut"] * 3 + then
     fetch_archives([archive], tmp_path, retries=1)
     starts = [int(each.get("Range", "bytes=0-")[6:-1]) for each in server.headers]
+    assert len(starts) == 4
     assert starts[0] == 0 < 1_400_000 < starts[1] < starts[2] < starts[3]
     assert {each["User-Agent"].partition("/")[0] for each in server.headers} == {"acoustic-rot"}
     assert (tmp_path / "a.txt").stat().st_size == 3_000_000
@@ -130,13 +147,78 @@ def test_what_a_kill_left_is_used_or_removed(server, tmp_path):
 @pytest.mark.filterwarnings("ignore:.*busy")
 def test_retry_after_is_honoured(server, tmp_path, pauses):
     archive = server.offer("a.zip", {"a.txt": "whole"})
-    server.faults = [(429, "86400"), (404, "")]
-    for message in ("wait 1440 minutes", "404"):
+    server.faults = [busy(429, "86400"), busy(404, "")]
+    for message in ("wait too long.*86400", "404"):
         with pytest.raises(AcousticRotError, match=message):
             fetch_archives([archive], tmp_path)
-    server.faults = [(429, "40"), (503, formatdate(time.time() + 300, usegmt=True)), (500, "soon")]
+    date = formatdate(time.time() + 300, usegmt=True)
+    server.faults = [busy(429, "40"), busy(503, date), busy(500, "soon")]
     fetch_archives([archive], tmp_path)
     assert pauses == [40, pytest.approx(280, abs=21), 8]
+
+
+@pytest.fixture
+def far_east():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("TZ", "JST-9")
+        time.tzset()
+        yield
+    time.tzset()
+
+
+@pytest.mark.filterwarnings("ignore:.*busy")
+def test_a_date_without_a_zone_is_in_utc(server, tmp_path, pauses, far_east):
+    later = time.time() + 300
+    server.faults = [busy(503, time.asctime(time.gmtime(later))), busy(503, formatdate(later))]
+    fetch_archives([server.offer("a.zip", {"a.txt": "whole"})], tmp_path)
+    assert pauses == [pytest.approx(280, abs=21)] * 2
+
+
+@pytest.mark.parametrize("held", [0, 10, 500])
+@pytest.mark.parametrize(
+    "fault",
+    [
+        Reply(200, {"Content-Length": "100"}, b"?" * 100),
+        Reply(200, {"Content-Length": "100"}, b"?" * 50),
+        Reply(200, {}, b"?" * 100),
+        Reply(200, {}, b"?" * 100_000),
+        Reply(204, {}),
+        Reply(206, {}, b"?" * 100),
+        Reply(302, {}, b"?" * 100),
+        Reply(416, {}),
+        "late",
+    ],
+)
+def test_what_is_not_the_archive_leaves_the_download_as_it_was(server, tmp_path, fault, held):
+    archive = server.offer("a.zip", {"a.txt": "x" * 1000})
+    (path := tmp_path / ".downloads" / "a.zip").parent.mkdir()
+    path.write_bytes(start := server.files["/a.zip"][:held])
+    server.faults = [fault] * 2
+    with pytest.raises(AcousticRotError, match="could not be downloaded"):
+        fetch_archives([archive], tmp_path, retries=1)
+    assert path.read_bytes() == start
+
+
+def test_progress_resets_the_tries_after_a_bad_checksum_too(server, tmp_path):
+    server.faults = ["corrupt", "cut", "cut", "cut"]
+    fetch_archives([server.offer("a.zip", {"a.txt": "x" * 3_000_000})], tmp_path, retries=1)
+    assert (tmp_path / "a.txt").stat().st_size == 3_000_000
+
+
+def test_a_file_that_is_always_corrupt_is_given_up(server, tmp_path):
+    server.faults = ["corrupt"] * 9
+    with pytest.raises(AcousticRotError, match="checksum"):
+        fetch_archives([server.offer("a.zip", {"a.txt": "whole"})], tmp_path, retries=2)
+    assert len(server.requests) == 3
+
+
+@pytest.mark.parametrize(
+    "location", ["http://[", "http://127.0.0.1:port/", "/\xff", "nothing://127.0.0.1/", "/a.zip"]
+)
+def test_a_redirect_that_leads_nowhere(server, tmp_path, location):
+    server.faults = [Reply(302, {"Location": location})] * 40
+    with pytest.raises(AcousticRotError, match=r"a\.zip: could not be downloaded"):
+        fetch_archives([server.offer("a.zip", {"a.txt": "whole"})], tmp_path, retries=0)
 
 
 def test_what_is_not_a_zip_or_cannot_fit(server, tmp_path):
