@@ -1,175 +1,126 @@
 """Decoding a file block by block: with libsndfile where it is right, and else with FFmpeg."""
 
 import mmap
-import os
-from collections.abc import Generator, Iterator
-from contextlib import ExitStack, suppress
+from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import BinaryIO, NamedTuple
 
 import numpy as np
-import soundfile
 import soxr
 
-from acoustic_rot.decoding.decoder_messages import hushed
-from acoustic_rot.decoding.ffmpeg import decode_with_ffmpeg, falls_short
-from acoustic_rot.decoding.framing import survey_mp3, survey_ogg
-from acoustic_rot.decoding.headers import survey_header
-from acoustic_rot.decoding.parts import DamageError, Part, PartFile, Survey
+from acoustic_rot.decoding import ffmpeg
+from acoustic_rot.decoding.clock import BLOCK_SAMPLES, Block, gather
+from acoustic_rot.decoding.headers import check_length
+from acoustic_rot.decoding.joins import split_joined
+from acoustic_rot.decoding.parts import DamageError, Part
+from acoustic_rot.decoding.sndfile import FAILURES, LITTLE_ENDIAN, Sound
 from acoustic_rot.errors import BadFileError
 from acoustic_rot.util.arrays import Floats
 
-BLOCK_SAMPLES = 1 << 18
 LOUDEST = 1e30
-_BARE_ENCODINGS = ("PCM", "FLOAT", "DOUBLE", "ULAW", "ALAW")
-_LITTLE_ENDIAN = ("WAV", "WAVEX", "RF64", "W64")
-_SURVEYED = ("MP3", "MPEG_LAYER_III")
-_UNKNOWN_FRAMES = 2**62
+# Seconds. A longer gap may be a wild timestamp. All gaps together may exceed the sound by as much.
+LONGEST_GAP = 600
 
 
 class Audio(NamedTuple):
-    """What checking a file found."""
+    """What reading a file found. `samples` includes the silence in `gaps`, which are in seconds."""
 
     samples: int
     rate: int
     by_ffmpeg: bool
     remark: str
+    gaps: tuple[tuple[float, float], ...]
+    channels: int
 
 
-class _UnreadError(DamageError):
-    """libsndfile failed, and FFmpeg may do better."""
+class AudioReader:
+    """One pass over a file: blocks of shape (time, channels) on a scale of ±1, with their rate.
 
+    A gap is in `gaps` before its first silent block is yielded. `audio` is set after the last.
+    """
 
-class _Sequential(soundfile.SoundFile):
-    def __init__(self, *arguments: Any, **options: Any) -> None:
-        with hushed:
-            super().__init__(*arguments, **options)
+    audio: Audio
 
-    def next_block(self) -> Floats:
-        with hushed:
-            size = max(1, BLOCK_SAMPLES // self.channels)
-            return np.asarray(self.read(size, dtype="float64", always_2d=True))
+    def __init__(self, path: Path, *, by_ffmpeg: bool = False) -> None:
+        self._path, self._by_ffmpeg = path, by_ffmpeg
+        self.gaps: list[tuple[float, float]] = []
 
-    def seekable(self) -> bool:
-        # soundfile otherwise seeks after each read, which makes the MP3 decoder drop its state.
-        return False
+    def __iter__(self) -> Iterator[tuple[Floats, int]]:
+        try:
+            with self._path.open("rb") as file:
+                yield from self._read(_parts(self._path, file))
+        except DamageError as error:
+            raise BadFileError.about(self._path, str(error)) from error
+        except OSError as error:
+            raise BadFileError.about(self._path, f"cannot be read: {error.strerror}") from error
+
+    def _read(self, parts: list[Part]) -> Iterator[tuple[Floats, int]]:
+        self.gaps.clear()
+        remarks = [part.remark for part in parts if part.remark]
+        samples = silent = rate = channels = 0
+        blocks = (each for part in parts for each in self._decode(part, remarks, len(parts) == 1))
+        for block, own_rate, missing in blocks:
+            if not (block.min() > -LOUDEST and block.max() < LOUDEST):
+                raise DamageError("holds NaN or infinite samples")
+            rate, channels = rate or own_rate, channels or block.shape[1]
+            if missing + max(0, 2 * silent - samples) / rate > LONGEST_GAP:
+                remarks.append("its clock jumps too far to believe, so later times may be early")
+            elif count := round(missing * rate):
+                self.gaps.append((samples / rate, (samples + count) / rate))
+                samples, silent = samples + count, silent + count
+                for at in range(0, count, size := max(1, BLOCK_SAMPLES // channels)):
+                    yield np.zeros((min(size, count - at), channels)), rate
+            if own_rate != rate:  # files that were joined may differ
+                block = soxr.resample(block, own_rate, rate)
+            samples += len(block)
+            yield block, rate
+        if self.gaps:
+            lack = f"lacks {silent / rate:.2f} s of sound, first at {self.gaps[0][0]:.2f} s"
+            remarks.append(f"{lack}, which was filled with silence to keep later times right")
+        remark = "; ".join(dict.fromkeys(remarks))
+        self.audio = Audio(samples, rate or 1, self._by_ffmpeg, remark, (*self.gaps,), channels)
+
+    def _decode(self, part: Part, remarks: list[str], is_only: bool) -> Iterator[Block]:
+        given = 0.0  # seconds
+        if not self._by_ffmpeg:
+            with suppress(*FAILURES), Sound(part) as sound:
+                expected = sound.frames / sound.samplerate
+                # libsndfile passes over holes, and stops at the length that a FLAC declares.
+                is_framed = sound.format == "OGG" or sound.subtype.startswith("MPEG")
+                if ffmpeg.is_whole(part, expected) if is_framed else sound.format != "FLAC":
+                    for block in sound.decode():
+                        given += len(block[0]) / sound.samplerate
+                        yield block
+                    if not ffmpeg.falls_short(given, expected):
+                        return
+        self._by_ffmpeg |= is_only
+        for samples, rate, missing in gather(ffmpeg.decode(part, remarks)):
+            known = min(round(given * rate), len(samples))  # go on where libsndfile gave up
+            given -= known / rate
+            if known < len(samples):
+                yield samples[known:], rate, missing
 
 
 def check_audio(path: Path) -> Audio:
     """Raise unless all of the file can be read, and find out which decoder does so."""
-    try:
-        try:
-            return _check_with_libsndfile(path)
-        except _UnreadError:
-            return _count(path, by_ffmpeg=True)
-    except DamageError as error:
-        raise BadFileError.about(path, str(error)) from error
+    unread = suppress(DamageError, OSError, *FAILURES)
+    with unread, path.open("rb") as file, Sound(_parts(path, file)[0]) as sound:
+        # Uncompressed integers can hide no fault that the header does not show.
+        if sound.format in (*LITTLE_ENDIAN, "AIFF") and sound.subtype.startswith("PCM"):
+            return Audio(sound.frames, sound.samplerate, False, "", (), sound.channels)
+    reader = AudioReader(path)
+    for _ in reader:
+        pass
+    return reader.audio
 
 
 def read_audio(path: Path, *, by_ffmpeg: bool = False) -> Iterator[tuple[Floats, int]]:
-    """Yield blocks of shape (time, channels) on a scale of ±1, with the rate that they share."""
-    try:
-        yield from _blocks(path, by_ffmpeg, [])
-    except DamageError as error:
-        raise BadFileError.about(path, str(error)) from error
+    return iter(AudioReader(path, by_ffmpeg=by_ffmpeg))
 
 
-def _survey(path: Path) -> Survey:
-    with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
-        found = survey_header(data) or survey_ogg(data) or survey_mp3(data, path.suffix.lower())
-        return found or Survey([Part(0, len(data))])
-
-
-def _check_with_libsndfile(path: Path) -> Audio:
-    survey, size = _survey(path), path.stat().st_size
-    if survey != Survey([Part(0, size)]):
-        return _count(path, by_ffmpeg=False)
-    with ExitStack() as stack:
-        sound = _open(path, survey.parts[0], stack)
-        # Uncompressed integers can hide no fault that the header does not show.
-        if sound.subtype.startswith("PCM") and sound.format in (*_LITTLE_ENDIAN, "AIFF"):
-            return Audio(sound.frames, sound.samplerate, False, "")
-        # libsndfile stops at the length that it guessed, or that a FLAC file declares.
-        is_guess = sound.subtype.startswith("MPEG") and (sound.format, sound.subtype) != _SURVEYED
-        plain_size = sound.frames * sound.channels * (3 if sound.subtype == "PCM_24" else 2)
-        is_too_large = sound.format == "FLAC" and size > plain_size
-    audio = _count(path, by_ffmpeg=False)
-    if is_guess or is_too_large:
-        with suppress(DamageError):
-            other = _count(path, by_ffmpeg=True)
-            if falls_short(audio.samples / audio.rate, other.samples / other.rate):
-                return other._replace(
-                    remark="its header declares less than it holds. All was read" * is_too_large
-                )
-    return audio
-
-
-def _count(path: Path, *, by_ffmpeg: bool) -> Audio:
-    remarks: list[str] = []
-    sizes = [(len(block), rate) for block, rate in _blocks(path, by_ffmpeg, remarks)]
-    remark = next(filter(None, remarks), "")
-    return Audio(sum(size for size, _ in sizes), sizes[0][1] if sizes else 1, by_ffmpeg, remark)
-
-
-def _blocks(path: Path, by_ffmpeg: bool, remarks: list[str]) -> Iterator[tuple[Floats, int]]:
-    survey = _survey(path)
-    remarks.append(survey.remark)
-
-    def decoded() -> Iterator[tuple[Floats, int]]:
-        for part in survey.parts:
-            if part.raw or not (by_ffmpeg or part.needs_ffmpeg):
-                yield from _decode(path, part)
-            else:
-                remarks.append((yield from decode_with_ffmpeg(path, part)))
-
-    first_rate = 0
-    for block, rate in decoded():
-        if not (block.min() > -LOUDEST and block.max() < LOUDEST):
-            raise DamageError("holds NaN or infinite samples")
-        first_rate = first_rate or rate
-        # Files that were joined may differ in rate.
-        yield block if rate == first_rate else soxr.resample(block, rate, first_rate), first_rate
-
-
-def _open(path: Path, part: Part, stack: ExitStack) -> _Sequential:
-    name = str(path) if os.name == "nt" else os.fsencode(path)
-    is_whole = part == Part(0, path.stat().st_size)
-    try:
-        if part.raw:
-            return stack.enter_context(_open_raw(name, stack.enter_context(PartFile(path, part))))
-        # From a name, libsndfile would take anything that ends in .mp3 for one, and complain aloud.
-        if is_whole and path.suffix.lower() != ".mp3":
-            return stack.enter_context(_Sequential(name))
-        return stack.enter_context(_Sequential(stack.enter_context(PartFile(path, part))))
-    except (soundfile.LibsndfileError, TypeError) as error:
-        raise _UnreadError("not audio that can be decoded") from error
-
-
-def _open_raw(name: str | bytes, file: PartFile) -> _Sequential:
-    with soundfile.SoundFile(name) as header:
-        if not header.subtype.startswith(_BARE_ENCODINGS):
-            raise DamageError("its header was never finished; save it again from an audio editor")
-        usual = "LITTLE" if header.format in _LITTLE_ENDIAN else "BIG"
-        endian = usual if header.endian == "FILE" else header.endian
-        form = header.samplerate, header.channels, header.subtype, endian
-    return _Sequential(file, "r", *form, format="RAW")
-
-
-def _decode(path: Path, part: Part) -> Generator[tuple[Floats, int], None, None]:
-    with ExitStack() as stack:
-        sound, decoded = _open(path, part, stack), 0
-        rate = sound.samplerate
-        try:
-            while len(block := sound.next_block()):
-                decoded += len(block)
-                yield block, rate
-        except soundfile.LibsndfileError as error:
-            raise _UnreadError(
-                f"truncated or damaged ({error.error_string.rstrip('.')})"
-            ) from error
-        if sound.format == "FLAC" and decoded < sound.frames < _UNKNOWN_FRAMES:
-            raise DamageError(f"truncated: {decoded} of {sound.frames} samples are there")
-        if sound.frames < _UNKNOWN_FRAMES and falls_short(decoded / rate, sound.frames / rate):
-            raise _UnreadError(
-                f"truncated or damaged: {decoded} of {sound.frames} samples are there"
-            )
+def _parts(path: Path, file: BinaryIO) -> list[Part]:
+    if not (size := path.stat().st_size):
+        raise DamageError("empty (0 bytes)")
+    with mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        return [check_length(part, data) for part in split_joined(Part(path, file, 0, size), data)]

@@ -2,7 +2,7 @@
 
 import io
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, BinaryIO, NamedTuple
 
 
 class DamageError(Exception):
@@ -10,48 +10,35 @@ class DamageError(Exception):
 
 
 class Part(NamedTuple):
-    """The bytes from `start` to `end`.
-
-    Attributes:
-        raw: They are bare samples, in the encoding that the file's header names.
-        needs_ffmpeg: libsndfile would stop early.
-    """
-
+    path: Path
+    file: BinaryIO
     start: int
     end: int
-    raw: bool = False
-    needs_ffmpeg: bool = False
-
-
-class Survey(NamedTuple):
-    """What a file's structure says, without decoding it. `remark` is for the user."""
-
-    parts: list[Part]
-    remark: str = ""
+    remark: str = ""  # for the user
+    is_bare: bool = False  # only samples, in the encoding that the file's header names
+    is_counted: bool = False  # an MP3 that begins with its number of frames
 
 
 class PartFile(io.RawIOBase):
     """A part as a file of its own. A decoder that is given one never learns its place on disk."""
 
-    def __init__(self, path: Path, part: Part) -> None:
-        self.name = f"sound{path.suffix if path.suffix.isascii() else ''}"
-        self._part, self._file = part, path.open("rb")
-        self._file.seek(part.start)
+    def __init__(self, part: Part) -> None:
+        self.name = f"sound{part.path.suffix if part.path.suffix.isascii() else ''}"
+        self._part, self._at = part, part.start
 
     def readinto(self, buffer: Any) -> int:
-        return self._file.readinto(memoryview(buffer)[: max(0, self._part.end - self._file.tell())])
+        self._part.file.seek(self._at)
+        data = self._part.file.read(min(len(buffer), self._part.end - self._at))
+        buffer[: len(data)] = data
+        self._at += len(data)
+        return len(data)
 
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        origin = (self._part.start, self._file.tell(), self._part.end)[whence]
-        return self._file.seek(max(origin + offset, self._part.start)) - self._part.start
-
-    def readable(self) -> bool:
-        return True
+        origin = (self._part.start, self._at, self._part.end)[whence]
+        self._at = min(max(origin + offset, self._part.start), self._part.end)
+        return self._at - self._part.start
 
     def seekable(self) -> bool:
         return True
 
-    def close(self) -> None:
-        if hasattr(self, "_file"):
-            self._file.close()
-        super().close()
+    readable = seekable

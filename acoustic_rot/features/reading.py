@@ -49,7 +49,7 @@ def inspect(source: Source, settings: FeatureSettings) -> Extent:
     if source.is_spectrogram:
         frames, bands = read_spectrogram(origin, settings.logmel).shape
         return Extent(bands, frames / FRAMES_PER_SECOND)
-    samples, rate, by_ffmpeg, remark = check_audio(origin)
+    samples, rate, by_ffmpeg, remark, *_ = check_audio(origin)
     return Extent(0, samples / rate, by_ffmpeg, remark)
 
 

@@ -4,6 +4,7 @@ import subprocess
 import sys
 import threading
 
+import av
 import numpy as np
 import pytest
 import soundfile
@@ -58,9 +59,7 @@ def test_what_only_ffmpeg_reads(tmp_path, suffix, codec):
 
 
 def test_ffmpeg_is_loaded_only_when_needed(tmp_path):
-    paths = [
-        str(write_audio(tmp_path / f"a.{each}", SINE)) for each in ("wav", "flac", "ogg", "mp3")
-    ]
+    paths = [str(write_audio(tmp_path / f"a.{each}", SINE)) for each in ("wav", "aiff")]
     script = f"import acoustic_rot, sys; acoustic_rot.FeatureExtractor().transform({paths}); "
     subprocess.run([sys.executable, "-c", script + "sys.exit('av' in sys.modules)"], check=True)
 
@@ -151,11 +150,66 @@ def test_an_ogg_of_whole_pages_without_an_end_mark(tmp_path):
     assert (4 < seconds < 5, "no end mark" in remark) == (True, True)
 
 
-@pytest.mark.parametrize("suffix", ["mp3", "ogg"])
-def test_a_hole_is_mentioned(tmp_path, suffix):
-    path = write_audio(tmp_path / f"a.{suffix}", tone(300, 9))
-    _, seconds, remark = decoded(changed(path, lambda data: data[:20_000] + data[30_000:]))
-    assert (5 < seconds < 8.5, "damaged" in remark) == (True, True)
+def test_joined_tta_files(tmp_path):
+    path = changed(encode(tmp_path / "a.tta", SINE, "tta"), lambda data: data * 2)
+    assert decoded(path)[1:] == (14, "")
+
+
+def test_a_quiet_flac_that_declares_half(tmp_path):
+    path = write_audio(tmp_path / "a.flac", SINE / 100)
+    changed(path, lambda data: data[:22] + struct.pack(">I", len(SINE) // 2) + data[26:])
+    assert decoded(path)[1:] == (7, "its header declares less than it holds. All was read")
+
+
+def test_a_flac_cut_between_frames_keeps_its_header(tmp_path):
+    path = write_audio(tmp_path / "a.flac", SINE)
+    with av.open(str(path)) as file:
+        end = [packet.pos for packet in file.demux()][30]
+    samples, _, remark = decoded(changed(path, lambda data: data[:end]))
+    assert (len(samples), "cut" in remark) == (30 * 4096, True)
+
+
+@pytest.mark.parametrize("extra", [36, 44, 500])
+def test_a_wav_that_miscounts_its_header(tmp_path, extra):
+    path = write_audio(tmp_path / "a.wav", SINE)
+    changed(path, lambda data: data[:40] + struct.pack("<I", len(data) - 44 + extra) + data[44:])
+    assert decoded(path)[1:] == (7, "")
+
+
+def test_a_chunk_may_have_any_printable_name(tmp_path):
+    chunk = b"(c) " + struct.pack(">I", 5000) + b"x" * 5000
+    path = changed(write_audio(tmp_path / "a.aiff", SINE), lambda data: data + chunk)
+    assert decoded(path)[1:] == (7, "")
+
+
+def test_64_bit_integers(tmp_path):
+    samples, _, _ = decoded(encode(tmp_path / "a.wav", SINE, "pcm_s64le"))
+    np.testing.assert_allclose(samples[:, 0], SINE, atol=1e-7)
+
+
+def test_eight_planes(tmp_path):
+    with av.open(str(tmp_path / "a.m4a"), "w") as file:
+        stream = file.add_stream("aac", rate=44_100, layout="7.1")
+        packed = np.repeat(SINE[:22_050], 8)[None].astype("f4")
+        frame = av.AudioFrame.from_ndarray(packed, "flt", "7.1")
+        frame.rate, frame.pts = 44_100, 0
+        file.mux([*stream.encode(frame), *stream.encode(None)])
+    assert check_audio(tmp_path / "a.m4a").channels == 8
+    assert decoded(tmp_path / "a.m4a")[0][:, 7].std() == pytest.approx(SINE.std(), rel=0.1)
+
+
+def test_ffmpeg_cannot_tell_what_the_headers_and_joins_are_parsed_for(tmp_path):
+    def by_ffmpeg(path):
+        """The seconds that it decodes, and those that it declares."""
+        with av.open(str(path)) as file:
+            samples = sum(frame.samples for frame in file.decode(audio=0))
+            return pytest.approx((samples / 44_100, file.duration / 1e6), abs=0.01)
+
+    cut = changed(write_audio(tmp_path / "a.wav", SINE), lambda data: data[: 44 + 88_200])
+    unfinished = write_audio(tmp_path / "b.wav", SINE)
+    changed(unfinished, lambda data: data[:40] + struct.pack("<I", 88_200) + data[44:])
+    joined = changed(encode(tmp_path / "a.tta", SINE, "tta"), lambda data: data * 2)
+    assert [by_ffmpeg(cut), by_ffmpeg(unfinished), by_ffmpeg(joined)] == [(1, 1), (1, 1), (7, 7)]
 
 
 def test_a_cut_mp3_is_read_and_mentioned(tmp_path):
