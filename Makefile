@@ -6,13 +6,22 @@ TUT ?=
 # The scale of its mel spectrograms, if it holds those in place of audio.
 TUT_OPTIONS ?= --logmel log2
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-lowest lint bench
 
 demo: $(VENV)/base.installed
 	$(BIN)/acoustic-rot demo
 
 test: $(VENV)/dev.installed
 	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+
+# The lowest versions that pyproject.toml allows, in an environment of their own.
+LOWEST ?= out/lowest
+LOWEST_TESTS ?= tests/decoding
+test-lowest:
+	$(PYTHON) -m venv --clear $(LOWEST)
+	$(LOWEST)/bin/python -m pip install --quiet pytest $$(sed -n \
+		'/^dependencies/,/^]/s/ *"\(.*\)>=\([^,"]*\).*/\1==\2/p' pyproject.toml)
+	$(LOWEST)/bin/python -m pytest $(LOWEST_TESTS)
 
 lint: $(VENV)/dev.installed
 	$(BIN)/ruff check .
