@@ -148,7 +148,8 @@ def _samples(frame: Any) -> Floats:
     from av.audio.plane import AudioPlane
 
     dtype, channels = _TYPES[frame.format.name.removesuffix("p")], frame.layout.nb_channels
-    planes = [AudioPlane(frame, k) for k in range(channels if frame.format.is_planar else 1)]
+    numbers = range(channels if frame.format.is_planar else 1)
+    planes: list[Any] = [AudioPlane(frame, number) for number in numbers]
     count = frame.samples * channels // len(planes)
     values = np.array([np.frombuffer(plane, dtype, count) for plane in planes])
     values = values.T.reshape(frame.samples, channels)
