@@ -12,12 +12,12 @@ from acoustic_rot.util.version import __version__ as __version__
 if TYPE_CHECKING:
     from acoustic_rot import transport
     from acoustic_rot.errors import AcousticRotError, AcousticRotWarning, ConvergenceWarning
-    from acoustic_rot.estimators import (
+    from acoustic_rot.estimators.scenes import SceneClassifier
+    from acoustic_rot.estimators.stages import (
         FeatureExtractor,
         GMMBaseline,
         MixtureFitter,
         RotKernel,
-        SceneClassifier,
     )
     from acoustic_rot.kernels.pairwise import pairwise_distances
     from acoustic_rot.mixtures.cost import ground_cost
@@ -54,13 +54,13 @@ __getattr__ = lazy_attributes(
         "AcousticRotError": "errors",
         "AcousticRotWarning": "errors",
         "ConvergenceWarning": "errors",
-        "FeatureExtractor": "estimators",
-        "GMMBaseline": "estimators",
+        "FeatureExtractor": "estimators.stages",
+        "GMMBaseline": "estimators.stages",
         "Mixture": "mixtures.mixture",
-        "MixtureFitter": "estimators",
+        "MixtureFitter": "estimators.stages",
         "Model": "model.model",
-        "RotKernel": "estimators",
-        "SceneClassifier": "estimators",
+        "RotKernel": "estimators.stages",
+        "SceneClassifier": "estimators.scenes",
         "Settings": "settings.keys",
         "export_kernel": "workflow.kernel",
         "ground_cost": "mixtures.cost",

@@ -1,10 +1,12 @@
 """A trained system: what it measures, whom it compares a clip with, and how it decides."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 from acoustic_rot.classify.calibration import Calibration
 from acoustic_rot.classify.machine import Decisions, Machine
+from acoustic_rot.classify.presence import Presence
 from acoustic_rot.kernels.fused import (
     FusedMatrix,
     Metrics,
@@ -15,6 +17,7 @@ from acoustic_rot.kernels.fused import (
     strips,
     typicality,
 )
+from acoustic_rot.kernels.matrix import Columns
 from acoustic_rot.runtime.store import Store
 from acoustic_rot.runtime.threads import Workers, one_blas_thread
 from acoustic_rot.transport.batch.solver import Solver
@@ -39,6 +42,7 @@ class Classifier:
     machine: Machine
     clips: StreamMixtures
     calibration: Calibration | None = None
+    presence: Presence | None = None  # in place of the calibration, under several labels
 
     @property
     def solver(self) -> Solver:
@@ -48,11 +52,14 @@ class Classifier:
     def anchor_count(self) -> int:
         return int(self.machine.coefficients.shape[1])
 
+    @cached_property
+    def _anchors(self) -> StreamMixtures:
+        return {stream: Columns(own[: self.anchor_count]) for stream, own in self.clips.items()}
+
     def distances(
         self, mixtures: StreamMixtures, workers: Workers, store: Store, *, anchors_only: bool = True
     ) -> FusedMatrix:
-        count = self.anchor_count if anchors_only else None
-        columns = {stream: own[:count] for stream, own in self.clips.items()}
+        columns = self._anchors if anchors_only else self.clips
         rows = apply_metrics(mixtures, self.metrics)
         return fused_matrices(rows, columns, [self.solver], workers, store)[0]
 

@@ -1,14 +1,17 @@
 """What a system made of a fold's test clips, and choosing among systems by that."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from acoustic_rot.classify.calibration import Calibration, HeldOut
 from acoustic_rot.classify.classifier import Point
 from acoustic_rot.classify.machine import Decisions
-from acoustic_rot.util.arrays import Floats, Ints
+from acoustic_rot.classify.presence import ABSENT
+from acoustic_rot.classify.ranking import Ranking
+from acoustic_rot.datasets.labels import Labels
+from acoustic_rot.util.arrays import Bools, Floats, Ints
 
 
 class Detail(NamedTuple):
@@ -54,7 +57,32 @@ class Outcome(NamedTuple):
         return self._replace(probabilities=np.column_stack([probabilities.max(axis=1), own]))
 
 
-def mean_accuracy(outcomes: Sequence[Outcome]) -> float:
+class Evidence(NamedTuple):
+    """The outcome under several labels: windows by classes, and the window's own classes.
+
+    `trained` marks the classes that the machine knew.
+    """
+
+    values: Floats
+    truth: Bools
+    trained: Bools
+
+    @classmethod
+    def of(cls, classes: np.ndarray, own: np.ndarray, margins: Floats, truth: Labels) -> "Evidence":
+        """`margins` has a column for each of the machine's `own` classes."""
+        values, trained = np.full((len(margins), len(classes)), ABSENT), np.isin(classes, own)
+        values[:, trained] = margins
+        return cls(values, truth.under(classes), trained)
+
+    @property
+    def accuracy(self) -> float:
+        """What a search compares: the windows' mean average precision."""
+        present = np.flatnonzero(self.truth.any(axis=0))
+        rankings = [Ranking(self.values[:, k], self.truth[:, k]) for k in present]
+        return float(np.mean([each.average_precision for each in rankings] or 0))
+
+
+def mean_accuracy(outcomes: Sequence[Outcome | Evidence]) -> float:
     """The mean over folds, as the challenge scores it."""
     return float(np.mean([outcome.accuracy for outcome in outcomes]))
 
@@ -67,12 +95,13 @@ def balanced_accuracy(outcomes: Sequence[Outcome]) -> float:
     return float(np.mean(np.bincount(index, hits[truth != ""]) / np.bincount(index)))
 
 
-def merit(outcomes: Sequence[Outcome], class_weight: str) -> float:
+def merit(outcomes: Sequence[Any], class_weight: str) -> float:
     """What a search maximizes."""
-    return (balanced_accuracy if class_weight == "balanced" else mean_accuracy)(outcomes)
+    is_balanced = class_weight == "balanced" and isinstance(outcomes[0], Outcome)
+    return balanced_accuracy(outcomes) if is_balanced else mean_accuracy(outcomes)
 
 
-def best_point(outcomes: dict[Point, list[Outcome]], class_weight: str = "none") -> Point:
+def best_point(outcomes: dict[Point, list[Any]], class_weight: str = "none") -> Point:
     """The point of most merit. Among equals, the one nearest the middle of the grid."""
     axes = [sorted(set(values)) for values in zip(*outcomes, strict=True)]
 

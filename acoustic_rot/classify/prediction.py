@@ -23,15 +23,22 @@ class Prediction(_Fields):
     """The label of a file, or of the stretch from `start` to `end` seconds.
 
     It unpacks into those five values. `scores` holds every class, best first. Scores rank the
-    classes; they are not probabilities.
+    classes; they are not probabilities. Under several labels, `label` joins `labels` with commas.
     """
 
-    _calibrated: tuple[dict[str, float], float] | None = None
+    _calibrated: tuple[dict[str, float], float | None] | None = None
+    _labels: list[str] | None = None
 
     def _replace(self, **changes: Any) -> "Prediction":  # type: ignore[override]
         changed = Prediction(**self._asdict() | changes)
         changed._calibrated = self._calibrated
+        changed._labels = None if "label" in changes else self._labels
         return changed
+
+    @property
+    def labels(self) -> list[str]:
+        """Under several labels, the classes over their thresholds, which may be none."""
+        return [self.label] if self._labels is None else list(self._labels)
 
     @property
     def probabilities(self) -> dict[str, float] | None:
@@ -49,7 +56,20 @@ class Prediction(_Fields):
 
 
 def with_calibration(
-    prediction: Prediction, probabilities: dict[str, float], familiarity: float
+    prediction: Prediction,
+    probabilities: dict[str, float],
+    familiarity: float | None,
+    labels: list[str] | None = None,
 ) -> Prediction:
-    prediction._calibrated = probabilities, familiarity
+    prediction._calibrated, prediction._labels = (probabilities, familiarity), labels
     return prediction
+
+
+class Event(NamedTuple):
+    """A class that was heard from `start` to `end` seconds, with its highest probability there."""
+
+    file: str
+    start: float
+    end: float
+    label: str
+    probability: float

@@ -163,10 +163,10 @@ class LandmarkTrainer:
         return signs[:, None] * svm.coef_, signs * svm.intercept_, svm.n_iter_ >= _LINEAR_MAX_ITER
 
     def _squares(self, C: float) -> tuple[Floats, Floats, bool]:
-        ridge = Ridge(max(1 / C, _LEAST_RIDGE)).fit(
+        ridge = Ridge(max(1 / C, _LEAST_RIDGE), copy_X=False).fit(
             self._features, _signs(self._labels, self._balanced)
         )
-        return ridge.coef_, ridge.intercept_, False
+        return np.atleast_2d(ridge.coef_), ridge.intercept_, False
 
 
 def choose_landmarks(labels: Labels, count: int, seed: int) -> Ints:

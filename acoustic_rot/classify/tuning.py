@@ -4,14 +4,14 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import product
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from acoustic_rot.classify.calibration import Calibration
 from acoustic_rot.classify.classifier import Classifier, Point
 from acoustic_rot.classify.machine import Decisions, Machine
-from acoustic_rot.classify.outcomes import Detail, Outcome
+from acoustic_rot.classify.outcomes import Detail, Evidence, Outcome
 from acoustic_rot.classify.training import (
     ExactTrainer,
     LandmarkTrainer,
@@ -41,7 +41,7 @@ from acoustic_rot.runtime.store import Store
 from acoustic_rot.runtime.threads import Workers, one_blas_thread
 from acoustic_rot.settings.keys import Settings, lam_grid
 from acoustic_rot.transport.batch.solver import Solver
-from acoustic_rot.util.arrays import Floats, Ints
+from acoustic_rot.util.arrays import Bools, Floats, Ints
 
 # With larger kernels, threads share one kernel instead of holding one each.
 _LARGE_KERNEL = 2**23
@@ -75,7 +75,11 @@ class _Split(NamedTuple):
 
 @dataclass
 class Tuner:
-    """One regularizer on one set of clips. Folds are indices into that set."""
+    """One regularizer on one set of clips. Folds are indices into that set.
+
+    An outcome is an `Outcome` or, under several labels, `Evidence`. Then the clips are windows, and
+    only the `trainable` ones are learned from.
+    """
 
     mixtures: StreamMixtures
     labels: Labels
@@ -83,6 +87,7 @@ class Tuner:
     settings: Settings
     workers: Workers
     store: Store
+    trainable: Bools | None = None
     tally: Tally = field(default_factory=Tally)
     _shared: dict[float, FusedMatrix] = field(default_factory=dict)
 
@@ -91,9 +96,9 @@ class Tuner:
         values = lam_grid(self.settings, self.regularizer), self.settings.tau, self.settings.C
         return [Point(self.regularizer, *point) for point in product(*values)]
 
-    def validate(self, folds: Sequence[Fold], grid: Sequence[Point]) -> dict[Point, list[Outcome]]:
+    def validate(self, folds: Sequence[Fold], grid: Sequence[Point]) -> dict[Point, list[Any]]:
         """Each point's outcome on each fold; in detail if there is only one point."""
-        outcomes: dict[Point, list[Outcome]] = {point: [] for point in grid}
+        outcomes: dict[Point, list[Any]] = {point: [] for point in grid}
         for number, fold in enumerate(folds, start=1):
             split = self._split(fold, sorted({point.lam for point in grid}))
             with progress(f"{self.regularizer} SVMs, fold {number}", len(grid)) as advance:
@@ -111,7 +116,7 @@ class Tuner:
         parts = [outcome.held_out() for outcome in self.validate(used, [point])[point]]
         return Calibration.fit([part for part in parts if len(part.targets)])
 
-    def test(self, point: Point, mixtures: StreamMixtures, truth: Labels) -> Outcome:
+    def test(self, point: Point, mixtures: StreamMixtures, truth: Labels) -> Any:
         """Train on all the clips, and label others."""
         classifier, order = self.fit(point)
         distances = classifier.distances(mixtures, self.workers, self.store)
@@ -122,9 +127,8 @@ class Tuner:
         anchors = order[: classifier.anchor_count]
         with one_blas_thread:
             parts = [self._decide(classifier.machine, kernel, anchors) for kernel in kernels]
-        return _outcome(
-            classifier.machine, parts, truth, typicality(mixtures, classifier.metrics), True
-        )
+        typical = typicality(mixtures, classifier.metrics)
+        return self._outcome(classifier.machine, parts, truth, typical, in_detail=True)
 
     def fit(self, point: Point) -> tuple[Classifier, Ints]:
         """Train on all the clips. Also returns the order in which the classifier keeps them."""
@@ -134,13 +138,16 @@ class Tuner:
             trained = self._trainer(split, point.lam, point.tau).fit(point.C)
         self.tally.capped_machines += trained.capped
         if split.landmarks is None:
-            order = np.concatenate([trained.anchors, np.setdiff1d(everything, trained.anchors)])
+            others = np.setdiff1d(np.arange(len(split.fold.train)), trained.anchors)
+            order = split.fold.train[np.concatenate([trained.anchors, others])]
         else:
-            order = split.landmarks
+            order = split.fold.train[split.landmarks]
         clips = apply_metrics(select(self.mixtures, order), split.metrics)
         return Classifier(point, self.settings.method, split.metrics, trained.machine, clips), order
 
     def _split(self, fold: Fold, lams: Sequence[float]) -> _Split:
+        if self.trainable is not None:
+            fold = Fold(fold.train[self.trainable[fold.train]], fold.test)
         if not self.settings.landmarks and not any_learned(self.mixtures):
             # Nothing is learned, so all folds read the same matrices.
             if missing := [lam for lam in lams if lam not in self._shared]:
@@ -172,13 +179,13 @@ class Tuner:
     def _trainer(self, split: _Split, lam: float, tau: float) -> Trainer:
         kernel = exponential_kernel(split.matrices[lam].take(split.rows.train, split.columns), tau)
         labels, loss = self.labels[split.fold.train], self.settings.loss
-        balanced = self.settings.class_weight == "balanced"
+        balanced = self.settings.class_weight == "balanced" and not self.settings.multi_label
         if split.landmarks is not None:
             return LandmarkTrainer(kernel, labels, split.landmarks, loss, balanced=balanced)
         trainer = ExactTrainer if loss == "hinge" else LeastSquaresTrainer
         return trainer(kernel, labels, balanced=balanced)
 
-    def _outcomes(self, split: _Split, grid: Sequence[Point]) -> Iterator[tuple[Point, Outcome]]:
+    def _outcomes(self, split: _Split, grid: Sequence[Point]) -> Iterator[tuple[Point, Any]]:
         by_kernel: dict[tuple[float, float], list[Point]] = {}
         for point in grid:
             by_kernel.setdefault((point.lam, point.tau), []).append(point)
@@ -188,7 +195,7 @@ class Tuner:
         if is_large and split.landmarks is not None:
             inner = alone  # LIBLINEAR copies the features for each fit
 
-        def run(points: list[Point]) -> list[tuple[bool, Outcome]]:
+        def run(points: list[Point]) -> list[tuple[bool, Any]]:
             trainer = self._trainer(split, points[0].lam, points[0].tau)
             machines = inner.map(trainer.fit, [(point.C,) for point in points])
             del trainer  # and its kernel, before the test rows are read
@@ -205,7 +212,7 @@ class Tuner:
 
     def _test(
         self, split: _Split, point: Point, machines: list[Trained], *, in_detail: bool
-    ) -> list[Outcome]:
+    ) -> list[Any]:
         columns = split.fold.train if split.landmarks is None else split.fold.train[split.landmarks]
         decided: list[list[tuple[Decisions, Ints]]] = [[] for _ in machines]
         for strip in strips(len(split.rows.test)):
@@ -214,10 +221,13 @@ class Tuner:
             for parts, (machine, anchors, _) in zip(decided, machines, strict=True):
                 parts.append(self._decide(machine, kernel[:, anchors], columns[anchors]))
         truth = self.labels[split.fold.test]
-        typical = (
-            typicality(select(self.mixtures, split.fold.test), split.metrics) if in_detail else None
-        )
-        return [_outcome(machines[0].machine, each, truth, typical, in_detail) for each in decided]
+        is_wanted = in_detail and not self.settings.multi_label
+        tested = select(self.mixtures, split.fold.test)
+        typical = typicality(tested, split.metrics) if is_wanted else None
+        machine = machines[0].machine
+        return [
+            self._outcome(machine, each, truth, typical, in_detail=in_detail) for each in decided
+        ]
 
     def _decide(self, machine: Machine, kernel: Floats, anchors: Ints) -> tuple[Decisions, Ints]:
         """The decisions, and each clip's nearest anchor of the class that it was given."""
@@ -225,15 +235,18 @@ class Tuner:
         alike = self.labels[anchors].under(machine.classes).T[decisions.winners]
         return decisions, anchors[(kernel + alike).argmax(axis=1)]
 
-
-def _outcome(
-    machine: Machine,
-    parts: list[tuple[Decisions, Ints]],
-    truth: Labels,
-    typical: Floats | None,
-    in_detail: bool,
-) -> Outcome:
-    decisions = Decisions.joined([part[0] for part in parts]).with_typicality(typical)
-    outcome = Outcome.of(machine.classes, decisions.winners, decisions.scores, truth.names)
-    detail = Detail(machine.classes, decisions, np.concatenate([part[1] for part in parts]))
-    return outcome._replace(detail=detail) if in_detail else outcome
+    def _outcome(
+        self,
+        machine: Machine,
+        parts: list[tuple[Decisions, Ints]],
+        truth: Labels,
+        typical: Floats | None,
+        *,
+        in_detail: bool,
+    ) -> Outcome | Evidence:
+        decisions = Decisions.joined([part[0] for part in parts]).with_typicality(typical)
+        if self.settings.multi_label:
+            return Evidence.of(self.labels.classes, machine.classes, decisions.evidence, truth)
+        outcome = Outcome.of(machine.classes, decisions.winners, decisions.scores, truth.names)
+        detail = Detail(machine.classes, decisions, np.concatenate([part[1] for part in parts]))
+        return outcome._replace(detail=detail) if in_detail else outcome

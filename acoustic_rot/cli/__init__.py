@@ -12,18 +12,20 @@ from contextlib import contextmanager
 from functools import partial
 from typing import Any
 
-from acoustic_rot.cli import cache, demo, explain, fetch, kernel, predict, search, train
+from acoustic_rot.cli import cache, demo, detect, explain, fetch, kernel, predict, search, train
 from acoustic_rot.decoding.decoder_messages import hushed
 from acoustic_rot.errors import AcousticRotError, AcousticRotWarning
 from acoustic_rot.runtime import progress
 from acoustic_rot.util.version import __version__
 
-_COMMANDS = (demo, search, train, predict, explain, kernel, fetch, cache)
+_COMMANDS = (demo, search, train, predict, detect, explain, kernel, fetch, cache)
 _EXAMPLES = """\
   acoustic-rot demo
   acoustic-rot search recordings/ --baseline --out results/
   acoustic-rot train recordings/ --preset best --out scenes.model
   acoustic-rot predict scenes.model new.wav
+  acoustic-rot train annotated/ --multi-label --out events.model
+  acoustic-rot detect events.model season/ --out events.csv
 """
 _INTERRUPTED = 130
 

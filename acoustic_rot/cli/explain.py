@@ -38,14 +38,17 @@ def run(options: Namespace) -> None:
     check_picture_name(out)
     refuse_inputs([out], [options.model, options.file])
     check_writable(out)
+    parts = parts_of(Model.load(options.model))
     label, neighbours, flows, sound, nearest_sound = explain(
-        parts_of(Model.load(options.model)), options.file, options.top, options.logmel
+        parts, options.file, options.top, options.logmel
     )
     nearest = neighbours[0]
     clip = Side(titled("The clip", options.file.name, label), sound)
     other = Side(titled("The nearest training clip", nearest.file, nearest.label), nearest_sound)
     draw_plans(out, flows, clip, other)
     rows = [(options.file, label), (), ("training clip", "label", "distance")]
+    if parts.windows:
+        tell(f"explaining the window from {sound.start:g} to {sound.end:g} s")
     rows += [(each.file, each.label, f"{each.distance:.3f}") for each in neighbours]
     sys.stdout.writelines(map(tab_line, rows))
     tell(f"plan: {out}")

@@ -54,6 +54,8 @@ def run(options: Namespace) -> None:
     if options.format == "audacity":
         _require_windows_of_one_file("--format audacity", options)
     model = Model.load(options.model)
+    if options.timeline and model.multi_label:
+        raise AcousticRotError("--timeline: for a model of several labels, give it to `detect`")
     if options.timeline:
         from acoustic_rot.report.figures import check_picture_name
 
@@ -74,9 +76,7 @@ def run(options: Namespace) -> None:
         encoding=options.encoding,
         n_jobs=-1 if options.jobs is None else options.jobs,
     )
-    sys.stdout.write(
-        format_predictions(predictions, options.format, top, calibrated=model.calibrated)
-    )
+    sys.stdout.write(format_predictions(predictions, options.format, top, model))
     if options.timeline:
         from acoustic_rot.report.timeline import draw_timeline
         from acoustic_rot.workflow.explain import overview

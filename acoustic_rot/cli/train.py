@@ -26,6 +26,8 @@ def run(options: Namespace) -> None:
 
     model = train(options.data, settings, out=options.out)
     summary = "{regularizer}, lam {lam:g}, tau {tau:g}, C {C:g}, {clips} clips".format(**model.info)
+    if model.multi_label:
+        summary += f"; several labels, of {len(model.classes)} classes"
     accuracy, balanced = model.info["cv_accuracy"], model.info["cv_balanced_accuracy"]
     if accuracy is not None:
         summary += f"; best of the grid in CV: {accuracy:.1%}"

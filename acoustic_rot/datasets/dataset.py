@@ -14,6 +14,14 @@ from acoustic_rot.datasets.source import Source
 from acoustic_rot.util.arrays import Ints
 
 
+class MarkedEvent(NamedTuple):
+    """A marked stretch of a recording. Without labels, nobody has said what it is."""
+
+    start: float
+    end: float
+    labels: tuple[str, ...]
+
+
 class Clip(NamedTuple):
     """One sound to learn from or to label.
 
@@ -25,6 +33,7 @@ class Clip(NamedTuple):
         device: What recorded it, if the dataset says.
         place: The list and line that name it.
         content: A digest of its whole file, once that has been checked.
+        events: Under several labels, what was marked in it. Its other labels have no times.
     """
 
     file: str
@@ -34,6 +43,7 @@ class Clip(NamedTuple):
     device: str | None = None
     place: str = ""
     content: str = ""
+    events: tuple[MarkedEvent, ...] = ()
 
     @property
     def key(self) -> str:
@@ -45,6 +55,10 @@ class Clip(NamedTuple):
     def label(self) -> str | None:
         """Its labels as one text."""
         return ",".join(self.labels) if self.labels else None
+
+    @property
+    def untimed_labels(self) -> set[str]:
+        return set(self.labels or ()).difference(*(event.labels for event in self.events))
 
     @property
     def name(self) -> str:
@@ -89,6 +103,7 @@ class Dataset:
     formats: tuple[str, ...] = ()
     columns: dict[str, list[str]] = field(default_factory=dict)
     summary: tuple[str, ...] = ()
+    multi_label: bool = False
 
     @cached_property
     def labels(self) -> Labels:
@@ -97,6 +112,10 @@ class Dataset:
     @cached_property
     def groups(self) -> np.ndarray:
         return np.array([clip.group for clip in self.clips])
+
+    @property
+    def has_events(self) -> bool:
+        return any(clip.events for clip in self.clips)
 
     @property
     def names(self) -> list[str]:

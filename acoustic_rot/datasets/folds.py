@@ -9,6 +9,7 @@ import numpy as np
 from acoustic_rot.datasets.dataset import Clip, Dataset, Fold
 from acoustic_rot.datasets.labels import Labels
 from acoustic_rot.errors import AcousticRotError, some, warn
+from acoustic_rot.util.arrays import Ints
 
 
 def stratified_folds(labels: Labels, groups: np.ndarray, count: int, seed: int) -> list[Fold]:
@@ -20,10 +21,16 @@ def stratified_folds(labels: Labels, groups: np.ndarray, count: int, seed: int) 
     names, group_of = np.unique(groups, return_inverse=True)
     sizes = np.zeros((len(names), len(labels.classes)))
     np.add.at(sizes, group_of, labels.rows)
+    urgency = sizes.sum(axis=1)
+    if (labels.rows.sum(axis=1) != 1).any():
+        # Rare classes go first and count most. Holding no class is like a class of its own.
+        sizes = np.column_stack([sizes, np.bincount(group_of, ~labels.rows.any(axis=1))])
+        sizes /= np.maximum(sizes.sum(axis=0), 1)
+        urgency = sizes.max(axis=1)
     count = min(count, len(names))
-    held, fold_of = np.zeros((count, len(labels.classes))), np.empty(len(names), dtype=int)
+    held, fold_of = np.zeros((count, sizes.shape[1])), np.empty(len(names), dtype=int)
     shuffled = np.random.default_rng(seed).permutation(len(names))
-    for group in shuffled[np.argsort(-sizes[shuffled].sum(axis=1), kind="stable")]:
+    for group in shuffled[np.argsort(-urgency[shuffled], kind="stable")]:
         fold_of[group] = np.lexsort([held.sum(axis=1), held @ sizes[group]])[0]
         held[fold_of[group]] += sizes[group]
     tested_in = fold_of[group_of]
@@ -36,7 +43,7 @@ def with_folds(dataset: Dataset, count: int, seed: int) -> Dataset:
     """The dataset with checked folds: its own, or else stratified ones."""
     require_classes(dataset)
     if not dataset.folds:
-        folds = stratified_folds(dataset.labels, _separable_groups(dataset.clips), count, seed)
+        folds = stratified_folds(dataset.labels, _separable_groups(dataset), count, seed)
         dataset = replace(dataset, folds=tuple(folds), fold_source="stratified")
     split: set[str] = set()
     for number, fold in enumerate(dataset.folds, start=1):
@@ -59,11 +66,11 @@ def with_folds(dataset: Dataset, count: int, seed: int) -> Dataset:
 def inner_folds(dataset: Dataset, fold: Fold, count: int, seed: int) -> list[Fold]:
     """Folds within a fold's training clips, for what must not see its test clips. Maybe none."""
     labels = dataset.labels[fold.train]
-    groups = _separable_groups([dataset.clips[i] for i in fold.train])
+    groups = _separable_groups(dataset, fold.train)
     return [
         Fold(fold.train[train], fold.train[test])
         for train, test in stratified_folds(labels, groups, count, seed)
-        if len(labels[train].classes) > 1
+        if len(labels[train].classes) >= _least_classes(dataset)
     ]
 
 
@@ -84,8 +91,15 @@ def calibration_folds(dataset: Dataset, count: int, seed: int, least: int) -> li
     return inner_folds(dataset, Fold(everything, everything[:0]), count, seed)
 
 
+def _least_classes(dataset: Dataset) -> int:
+    """Under several labels, one class can be told from its absence."""
+    return 1 if dataset.multi_label else 2
+
+
 def require_classes(dataset: Dataset) -> None:
-    if len(classes := dataset.labels.classes.tolist()) < 2:
+    if not (classes := dataset.labels.classes.tolist()):
+        raise AcousticRotError(f"{dataset.root}: has no labels at all")
+    if len(classes) < _least_classes(dataset):
         raise AcousticRotError(
             f"{dataset.root}: has a single class ({some(classes)}); a classifier needs two or more"
         )
@@ -109,14 +123,16 @@ def check_test_set(train: Dataset, test: Dataset) -> None:
         warn(f"{test.root}: recordings also trained on may inflate the score: {some(shared)}")
 
 
-def classes_of_one_recording(clips: Sequence[Clip]) -> set[str | None]:
-    recordings = Counter(label for label, _ in {(clip.label, clip.group) for clip in clips})
+def classes_of_one_recording(clips: Sequence[Clip]) -> set[str]:
+    pairs = {(label, clip.group) for clip in clips for label in clip.labels or ()}
+    recordings = Counter(label for label, _ in pairs)
     return {label for label, count in recordings.items() if count == 1}
 
 
-def _separable_groups(clips: Sequence[Clip]) -> np.ndarray:
+def _separable_groups(dataset: Dataset, members: Ints | None = None) -> np.ndarray:
     """Groups, except that a class with only one recording is split by clip, to be testable."""
-    lone = classes_of_one_recording(clips)
+    clips = dataset.clips if members is None else [dataset.clips[index] for index in members]
+    lone = set() if dataset.multi_label else classes_of_one_recording(clips)
     first_copy: dict[str, str] = {}
     return np.array(
         [
@@ -133,7 +149,9 @@ def _check_fold(dataset: Dataset, fold: Fold, name: str) -> None:
     if both := [dataset.clips[index].name for index in np.intersect1d(fold.train, fold.test)]:
         raise AcousticRotError(f"{name} lists files for both training and testing: {some(both)}")
     trained = set(labels[fold.train].classes)
-    if len(trained) < 2:
+    if dataset.multi_label and not trained:
+        raise AcousticRotError(f"{name} would train on no labels; mark two recordings or more")
+    if len(trained) < _least_classes(dataset):
         raise AcousticRotError(
             f"{name} would train on a single class ({some(trained)}); each class needs at least "
             "two recordings, in different folds. Or cut long ones into clips with --segment SECONDS"

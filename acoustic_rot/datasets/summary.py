@@ -17,6 +17,12 @@ def summarize(dataset: Dataset, *, needs_folds: bool) -> tuple[str, ...]:
     clips, recordings = _counted(dataset.clips, "clip"), _counted(set(dataset.groups), "recording")
     labelled = f"in {_counted(classes, 'class')}: {some(classes)}" if classes else "without labels"
     lines.append(f"{clips} of {recordings}, {labelled}")
+    if dataset.multi_label and classes:
+        events = _counted(
+            [event for clip in dataset.clips for event in clip.events], "marked event"
+        )
+        empty = _counted([clip for clip in dataset.clips if clip.labels == ()], "clip")
+        lines.append(f"several labels a clip: {events}, and {empty} of nothing")
     if dataset.folds and needs_folds:
         lines.append(f"folds: {len(dataset.folds)}, from {dataset.fold_origin}")
     elif needs_folds:

@@ -36,6 +36,18 @@ def has_audio(path: Path) -> bool:
         return False
 
 
+def declared_seconds(path: Path) -> float | None:
+    """Good enough for a progress bar."""
+    unknown = suppress(DamageError, OSError)
+    with (
+        unknown,
+        path.open("rb") as file,
+        _opened(Part(path, file, 0, path.stat().st_size)) as found,
+    ):
+        return (found[0].container.duration or 0) / 1e6
+    return None
+
+
 def is_whole(part: Part, seconds: float) -> bool:
     """Whether the packets, undecoded, have no hole and last as long as libsndfile expects."""
     with suppress(DamageError), _opened(part) as (stream, kind):

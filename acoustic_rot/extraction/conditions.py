@@ -20,7 +20,7 @@ _FLAWS = {
 }
 _FAR_NARROWER = 0.85  # about two mel bands
 _FAR_DB = 10.0
-_FAR_LONGER = 4
+_FAR_LONGER, _FAR_SHORTER = 4, 3
 # How far a model that was trained with `robust` has been measured to cope; see docs/results.md.
 _ROBUST_DB = 30.0
 _ROBUST_HERTZ = 3500.0
@@ -78,11 +78,23 @@ class Conditions(NamedTuple):
     def suggest_windows(self, names: Sequence[str], traits: Sequence[Traits]) -> None:
         most = _FAR_LONGER * self.most_seconds
         if long := [name for name, t in zip(names, traits, strict=True) if t.seconds > most]:
-            length = max(0.1, float(f"{self.typical_seconds + 0.02:.2g}"))
             warn(
                 f"{some(long, 3)}: far longer than the training clips, and given a single label. "
-                f"For one label every {length:g} seconds, add --window {length:g}"
+                f"For one label every {self.window:g} seconds, add --window {self.window:g}"
             )
+
+    def warn_of_window(self, window: float) -> None:
+        if window * _FAR_SHORTER < self.typical_seconds:
+            warn(
+                f"--window {window:g} s is far shorter than the training clips, of about "
+                f"{self.window:g} s, so its labels may be no better than chance. Use --window "
+                f"{self.window:g}, or train with --segment {window:g}"
+            )
+
+    @property
+    def window(self) -> float:
+        """The length of a typical training clip, as one would type it."""
+        return max(0.1, float(f"{self.typical_seconds + 0.02:.2g}"))
 
     def _is_narrow(self, clip: Traits) -> bool:
         if not clip.rate or (self.robust and clip.bandwidth > _ROBUST_HERTZ):

@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 from acoustic_rot.datasets.source import Source
 from acoustic_rot.features.reading import Sound, read_sounds
-from acoustic_rot.features.settings import FeatureSettings
+from acoustic_rot.features.settings import FeatureSettings, Windows
 from acoustic_rot.runtime.threads import Workers
 
 Result = TypeVar("Result")
@@ -18,7 +18,7 @@ def map_sounds(
     sources: Sequence[Source],
     settings: FeatureSettings,
     workers: Workers,
-    window: float | None = None,
+    windows: Windows | None = None,
 ) -> Iterator[tuple[int, list[Result]]]:
     """Yield a source's index with the results for its sounds, as soon as it has them all.
 
@@ -29,11 +29,11 @@ def map_sounds(
     def tasks() -> Iterator[tuple[list[int], tuple[Any, ...]]]:
         for indices in indices_by_origin(sources):
             shared = [sources[index].portable() for index in indices]
-            if len(indices) > fair_share and (window or len(indices) > 1):
-                for at, sound in read_sounds(shared, settings, window):
-                    yield [indices[at]], (compute, sound, settings, window)
+            if len(indices) > fair_share and (windows or len(indices) > 1):
+                for at, sound in read_sounds(shared, settings, windows):
+                    yield [indices[at]], (compute, sound, settings, windows)
             else:
-                yield indices, (compute, shared, settings, window)
+                yield indices, (compute, shared, settings, windows)
 
     done: dict[int, dict[float, Result]] = {}
     counts: dict[int, int] = {}
@@ -59,7 +59,7 @@ def _compute(
     compute: Callable[[Sound], Result],
     given: Sound | list[Source],
     settings: FeatureSettings,
-    window: float | None,
+    windows: Windows | None,
 ) -> list[tuple[int, float, int, Result]]:
-    sounds = [(0, given)] if isinstance(given, Sound) else read_sounds(given, settings, window)
+    sounds = [(0, given)] if isinstance(given, Sound) else read_sounds(given, settings, windows)
     return [(at, sound.start, sound.count_if_last, compute(sound)) for at, sound in sounds]

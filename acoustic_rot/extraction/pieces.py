@@ -10,6 +10,7 @@ from acoustic_rot.datasets.dataset import Clip
 from acoustic_rot.extraction.parallel import map_sounds
 from acoustic_rot.extraction.recipe import Recipe
 from acoustic_rot.features.reading import Sound
+from acoustic_rot.features.settings import Windows
 from acoustic_rot.features.traits import Traits
 from acoustic_rot.kernels.fused import StreamMixtures
 from acoustic_rot.mixtures.centroids import AnyMixture
@@ -34,11 +35,11 @@ class Extractor(NamedTuple):
     recipe: Recipe
     workers: Workers
     store: Store
-    window: float | None = None
+    windows: Windows | None = None
 
     def pieces(self, clips: Sequence[Clip]) -> list[list[Piece]]:
         """Each clip's, in order of time."""
-        entries = self.cached("mixtures", clips, partial(_piece, self.recipe), _packed)
+        entries = self.cached("mixtures", clips, partial(piece_of, self.recipe), _packed)
         found = {index: _unpacked(entry, self.recipe) for index, entry in entries}
         return [found[index] for index in range(len(clips))]
 
@@ -59,21 +60,21 @@ class Extractor(NamedTuple):
         keys, sources = list(missing), [clips[indices[0]].source for indices in missing.values()]
         features = self.recipe.features
         with progress(kind, len(missing)) as advance:
-            for at, results in map_sounds(compute, sources, features, self.workers, self.window):
+            for at, results in map_sounds(compute, sources, features, self.workers, self.windows):
                 self.store.save(kind, keys[at], entry := join(results))
                 yield from ((index, entry) for index in missing[keys[at]])
                 advance(1)
 
     def key(self, clip: Clip) -> str:
         # A spectrogram's scale is part of its own key, and means nothing for audio.
-        return digest(clip.key, self.recipe.for_scale(None), self.window)
+        return digest(clip.key, self.recipe.for_scale(None), self.windows)
 
 
 def by_stream(pieces: Sequence[Piece]) -> StreamMixtures:
     return {stream: [piece.mixtures[stream] for piece in pieces] for stream in pieces[0].mixtures}
 
 
-def _piece(recipe: Recipe, sound: Sound) -> Piece:
+def piece_of(recipe: Recipe, sound: Sound) -> Piece:
     return Piece(sound.start, sound.end, sound.traits, recipe.fit_log_mel(sound.log_mel))
 
 

@@ -1,8 +1,9 @@
 """Finding every unusable clip before any long work begins."""
 
 import hashlib
+import json
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from itertools import pairwise
 from pathlib import Path
@@ -16,11 +17,10 @@ from acoustic_rot.errors import BadFile, BadFileError, some, warn
 from acoustic_rot.features.reading import Extent, inspect, kept_frames
 from acoustic_rot.features.settings import (
     CEPSTRA,
-    FRAME_LENGTH,
+    FRAME_SECONDS,
     FRAMES_PER_SECOND,
     MOST_BANDS,
     PAPER_BANDS,
-    SAMPLE_RATE,
     SHORTEST_WINDOW,
     FeatureSettings,
 )
@@ -32,14 +32,14 @@ from acoustic_rot.runtime.threads import Workers
 MOST_HOURS = 6
 # Annotations are rounded, and decoders differ a little on where a file ends.
 _OVERHANG = 0.1
-_FRAME_SECONDS = FRAME_LENGTH / SAMPLE_RATE
 # A span's bounds are rounded to samples, which may cost it one.
-_SHORTEST_SPAN = _FRAME_SECONDS + 2e-4
+_SHORTEST_SPAN = FRAME_SECONDS + 2e-4
 
 
 class UsableClip(NamedTuple):
     clip: Clip
     seconds: float
+    file_seconds: float
 
     def segments(self, length: float | None) -> list[Clip]:
         """A rest of under half the length joins the last piece."""
@@ -56,6 +56,7 @@ class Screened(NamedTuple):
     bad: dict[int, BadFile]
     bands: int
     audio_bands: int  # how many to analyse audio in
+    note: str  # for the user, if clips were changed
 
 
 def screen(
@@ -94,26 +95,26 @@ def screen(
         if cause := causes.get(origin) or _misfit(extents[origin], expected, audio_bands):
             bad[index] = BadFile(name, cause)
             continue
-        source = replace(
-            _widened(clip.source, extents[origin]), by_ffmpeg=extents[origin].by_ffmpeg
-        )
-        if cause := _wrong_length(source, extents[origin], any_length):
+        source = _as_found(_widened(clip.source, extents[origin]), extents[origin])
+        if cause := _wrong_length(source, extents[origin], any_length) or _stray(
+            clip, extents[origin]
+        ):
             bad[index] = BadFile(f"{clip.place}: {name}" if source.span else name, cause)
             continue
         usable = clip._replace(source=source, content=contents[origin])
-        good[index] = UsableClip(usable, _seconds(source, extents[origin]))
-    if short := [clips[i].place for i in good if good[i].clip.source.span != clips[i].source.span]:
-        warn(
-            f"marks too short to analyse were widened to {SHORTEST_WINDOW:g} s with the sound "
-            f"around them: {some(short, 3)}"
-        )
-    _warn_of_remarks(extents)
+        good[index] = UsableClip(usable, _seconds(source, extents[origin]), extents[origin].seconds)
+    short = [clips[i].place for i in good if good[i].clip.source.span != clips[i].source.span]
+    note = (
+        f"marks too short to analyse were widened to {SHORTEST_WINDOW:g} s with the sound around "
+        f"them: {some(short, 3)}"
+    )
+    warn_of_remarks({str(origin): extent.remark for origin, extent in extents.items()})
     if len({each.clip.source.is_spectrogram for each in good.values()}) > 1:
         warn(
             f"{spectrogram}: spectrograms are mixed with audio; their features compare only "
             "if they were computed the same way"
         )
-    return Screened(good, bad, expected, audio_bands)
+    return Screened(good, bad, expected, audio_bands, note if short else "")
 
 
 def refuse_or_skip(screened: Screened, *, skip_bad: bool) -> None:
@@ -143,20 +144,20 @@ def _inspect(
             content = hashlib.file_digest(file, "sha256").hexdigest()
         key = digest(content, settings.logmel if source.is_spectrogram else None)
         if stored := store.load("files", key):
-            return key, Extent(*stored["extent"].item())
+            facts = json.loads(stored["extent"].item())
+            return key, Extent(**facts | {"gaps": tuple(map(tuple, facts["gaps"]))})
         extent = inspect(source, settings)
     except BadFileError as error:
         return error.files[0]
     except OSError as error:
         return BadFile(str(origin), f"cannot be read: {error.strerror}")
-    store.save(
-        "files", key, {"extent": np.array(tuple(extent), f"i8,f8,?,U{len(extent.remark) + 1}")}
-    )
+    store.save("files", key, {"extent": np.array(json.dumps(extent._asdict()))})
     return key, extent
 
 
-def _warn_of_remarks(extents: dict[Path | Samples, Extent]) -> None:
-    if remarked := [(str(origin), each.remark) for origin, each in extents.items() if each.remark]:
+def warn_of_remarks(remarks: Mapping[str, str]) -> None:
+    """`remarks` are the decoder's, by file."""
+    if remarked := [(file, remark) for file, remark in remarks.items() if remark]:
         (first, remark), others = remarked[0], [name for name, _ in remarked[1:]]
         also = f". Also unfinished or damaged: {some(others, 3)}" if others else ""
         warn(f"{first}: {remark}{also}. Listen to be sure, and save again from an audio editor")
@@ -184,6 +185,11 @@ def _misfit(extent: Extent, bands: int, audio_bands: int) -> str | None:
     return f"has {extent.bands} bands (rows), but {wanted} are expected"
 
 
+def _as_found(source: Source, extent: Extent) -> Source:
+    """Silence that stands for lost sound is neither learned from nor labelled."""
+    return replace(source, by_ffmpeg=extent.by_ffmpeg, excluded=(*source.excluded, *extent.gaps))
+
+
 def _widened(source: Source, extent: Extent) -> Source:
     """A mark within the file that is shorter than a frame."""
     start, end = source.span or (0, 0)
@@ -205,13 +211,25 @@ def _wrong_length(source: Source, extent: Extent, any_length: bool) -> str | Non
             f"which lasts {extent.seconds:.2f} s. "
             "If the times are no places in it, rename their columns"
         )
-    shortest_file = 0 if extent.bands else _FRAME_SECONDS
+    shortest_file = 0 if extent.bands else FRAME_SECONDS
     if seconds < (_SHORTEST_SPAN if source.span else shortest_file):
         return f"too short: {seconds * 1000:.0f} ms, and a clip needs over 40 ms"
     if not any_length and seconds > MOST_HOURS * 3600:
         return f"is longer than the limit of {MOST_HOURS} hours; use --segment or --window"
     if not _has_frames(source, seconds):
         return "too short: its damaged spans cover all of it"
+    return None
+
+
+def _stray(clip: Clip, extent: Extent) -> str | None:
+    """An event may run on past the end, as a detector's last window does, but not start there."""
+    if (clip.source.channel or 0) >= extent.channels:
+        return f"its marks name a channel that it lacks: it has {extent.channels}"
+    if clip.events and (last := clip.events[-1]).start > extent.seconds + _OVERHANG:
+        return (
+            f"its mark from {last.start:g} to {last.end:g} s lies outside the file, which lasts "
+            f"{extent.seconds:.2f} s"
+        )
     return None
 
 

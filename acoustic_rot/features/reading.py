@@ -1,21 +1,22 @@
 """From any source to its log-mel spectrogram, whole or in windows."""
 
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from acoustic_rot.datasets.source import Samples, Source
-from acoustic_rot.decoding.audio import BLOCK_SAMPLES, LOUDEST, check_audio, read_audio
+from acoustic_rot.datasets.source import Samples, Source, Span
+from acoustic_rot.decoding.audio import BLOCK_SAMPLES, LOUDEST, Audio, check_audio, read_audio
 from acoustic_rot.errors import BadFileError
 from acoustic_rot.features.cepstra import floored
 from acoustic_rot.features.frontend import Frontend
-from acoustic_rot.features.settings import FRAMES_PER_SECOND, FeatureSettings
+from acoustic_rot.features.settings import FRAMES_PER_SECOND, FeatureSettings, Windows
 from acoustic_rot.features.spectrogram_file import read_spectrogram
 from acoustic_rot.features.traits import Flaw, Traits
 from acoustic_rot.util.arrays import Bools, Floats
+
+Blocks: TypeAlias = Iterable[tuple[Floats, float]]
 
 
 class Extent(NamedTuple):
@@ -25,6 +26,13 @@ class Extent(NamedTuple):
     seconds: float
     by_ffmpeg: bool = False
     remark: str = ""
+    gaps: tuple[Span, ...] = ()  # where sound was lost
+    channels: int = 1
+
+    @classmethod
+    def of(cls, audio: Audio) -> "Extent":
+        seconds = audio.samples / audio.rate
+        return cls(0, seconds, audio.by_ffmpeg, audio.remark, audio.gaps, audio.channels)
 
 
 class Sound(NamedTuple):
@@ -45,12 +53,11 @@ def inspect(source: Source, settings: FeatureSettings) -> Extent:
     if isinstance(origin := source.origin, Samples):
         if not (np.abs(origin.values) < LOUDEST).all():
             raise BadFileError.about("samples", "holds NaN or infinite samples")
-        return Extent(0, len(origin.values) / origin.rate)
+        return Extent(0, len(origin.values) / origin.rate, channels=origin.values.shape[1])
     if source.is_spectrogram:
         frames, bands = read_spectrogram(origin, settings.logmel).shape
         return Extent(bands, frames / FRAMES_PER_SECOND)
-    samples, rate, by_ffmpeg, remark, *_ = check_audio(origin)
-    return Extent(0, samples / rate, by_ffmpeg, remark)
+    return Extent.of(check_audio(origin))
 
 
 def read_log_mel(source: Source, settings: FeatureSettings) -> Floats:
@@ -59,16 +66,20 @@ def read_log_mel(source: Source, settings: FeatureSettings) -> Floats:
 
 
 def read_sounds(
-    sources: Sequence[Source], settings: FeatureSettings, window: float | None = None
+    sources: Sequence[Source],
+    settings: FeatureSettings,
+    windows: Windows | None = None,
+    blocks: Blocks | None = None,
 ) -> Iterator[tuple[int, Sound]]:
     """The sounds of sources that share an origin, each with its source's index.
 
     The origin is decoded once, and memory holds only the spectrograms that are not yet complete.
+    `blocks` are its samples, if the caller decodes it.
     """
     gathering: dict[int, _Gatherer] = {}
-    for index, frames, last, frontend, rate in _frames(sources, settings):
+    for index, frames, last, frontend, rate in _frames(sources, settings, blocks):
         if index not in gathering:
-            gathering[index] = _Gatherer(sources[index], settings.floor_db, window, frontend, rate)
+            gathering[index] = _Gatherer(sources[index], settings.floor_db, windows, frontend, rate)
         for sound in (gathering.pop(index) if last else gathering[index]).add(frames, last):
             yield index, sound
 
@@ -81,12 +92,14 @@ def kept_frames(count: int, source: Source) -> Bools:
     return kept
 
 
-def cut_spans(sources: Sequence[Source]) -> Iterator[tuple[int, Floats, bool, float]]:
+def cut_spans(
+    sources: Sequence[Source], blocks: Blocks | None = None
+) -> Iterator[tuple[int, Floats, bool, float]]:
     """In one pass: a source's index, a block of it, whether it ends, and its rate."""
     waiting = sorted(range(len(sources)), key=lambda index: -sources[index].start)
     active: list[int] = []
     position, rate = 0, 1.0
-    for block, rate in _blocks(sources[0]):
+    for block, rate in blocks or _blocks(sources[0]):
         while waiting and round(sources[waiting[-1]].start * rate) < position + len(block):
             active.append(waiting.pop())
         for index in list(active):
@@ -113,7 +126,7 @@ def _blocks(source: Source) -> Iterator[tuple[Floats, float]]:
 
 
 def _frames(
-    sources: Sequence[Source], settings: FeatureSettings
+    sources: Sequence[Source], settings: FeatureSettings, blocks: Blocks | None
 ) -> Iterator[tuple[int, Floats, bool, Frontend | None, float]]:
     if isinstance(path := sources[0].origin, Path) and sources[0].is_spectrogram:
         frames = read_spectrogram(path, settings.logmel)
@@ -123,7 +136,7 @@ def _frames(
             yield index, frames[start:end], True, None, 0.0
         return
     frontends: dict[int, Frontend] = {}
-    for index, block, last, rate in cut_spans(sources):
+    for index, block, last, rate in cut_spans(sources, blocks):
         frontend = frontends.pop(index, None) or Frontend(settings, rate, sources[index].channel)
         if not last:
             frontends[index] = frontend
@@ -131,45 +144,60 @@ def _frames(
 
 
 class _Gatherer:
-    """Makes sounds of one source's frames. A rest of under half a window joins the last one."""
+    """Makes sounds of one source's frames. A rest of under half a hop makes no window of its own.
+
+    The last window grows to hold it or, if windows overlap, moves to the end.
+    """
 
     def __init__(
         self,
         source: Source,
         floor_db: float,
-        window: float | None,
+        windows: Windows | None,
         frontend: Frontend | None,
         rate: float,
     ) -> None:
         self._source, self._floor_db, self._frontend, self._rate = source, floor_db, frontend, rate
-        self._length = window and max(1, round(window * FRAMES_PER_SECOND))
+        self._length = _frame_count(windows.length) if windows else 2**62
+        self._hop = _frame_count(windows.hop) if windows and windows.hop else self._length
+        self._windows = windows
         self._held: list[Floats] = []
-        self._given = self._count = 0
+        # In frames: where what is held begins, and where the next window does.
+        self._held_from = self._next = self._count = 0
 
     def add(self, frames: Floats, last: bool) -> Iterator[Sound]:
         self._held.append(frames)
-        if not last and sum(map(len, self._held)) < 1.5 * (self._length or math.inf):
+        end, needed = self._held_from + sum(map(len, self._held)), self._length + self._hop / 2
+        if not last and end < self._next + needed:
             return
-        frames, self._held = np.concatenate(self._held), []
-        while self._length and len(frames) >= 1.5 * self._length:
-            yield self._sound(frames[: int(self._length)])
-            frames = frames[int(self._length) :]
+        frames = np.concatenate(self._held)
+        while end >= self._next + needed:
+            frames, self._held_from = frames[self._next - self._held_from :], self._next
+            yield self._sound(frames[: self._length], self._next)
+            self._next += self._hop
+        self._held = [frames]
         if not last:
-            self._held = [frames]
             return
-        if self._source.excluded and not self._length:
+        start = self._next
+        if self._windows and self._windows.hop:
+            start = max(0, min(start, end - self._length))
+        frames = frames[start - self._held_from :]
+        if self._source.excluded and not self._windows:
             frames = frames[kept_frames(len(frames), self._source)]
-        yield self._sound(frames)._replace(count_if_last=self._count)
+        yield self._sound(frames, start)._replace(count_if_last=self._count)
 
-    def _sound(self, frames: Floats) -> Sound:
+    def _sound(self, frames: Floats, first: int) -> Sound:
         if not len(frames):
             raise BadFileError.about(self._source.origin, "too short: one frame is 40 ms")
         start, end = (
             round(self._source.start + count / FRAMES_PER_SECOND, 9)
-            for count in (self._given, self._given + len(frames))
+            for count in (first, first + len(frames))
         )
-        self._given += len(frames)
         self._count += 1
         flaw = self._frontend.flaw(frames) if self._frontend else Flaw(np.ptp(frames) == 0)
         traits = Traits.of(frames, flaw, end - start, self._rate)
         return Sound(start, end, floored(frames, self._floor_db), traits)
+
+
+def _frame_count(seconds: float) -> int:
+    return max(1, round(seconds * FRAMES_PER_SECOND))

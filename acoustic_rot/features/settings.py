@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from acoustic_rot.util.checks import check_choice, check_count, check_number
 
@@ -13,6 +14,7 @@ PAPER_BANDS = 40
 MOST_BANDS = 256
 CEPSTRA = 20
 FRAMES_PER_SECOND = SAMPLE_RATE // HOP_LENGTH
+FRAME_SECONDS = FRAME_LENGTH / SAMPLE_RATE
 SHORTEST_WINDOW = 0.1  # seconds
 
 KINDS = ("rastamat", "librosa")
@@ -20,6 +22,13 @@ SCALES = ("log2", "ln", "log10", "db", "power")
 CHANNELS = ("mid", "left", "right", "side")
 
 NEPERS_PER_DB = math.log(10) / 10
+
+
+class Windows(NamedTuple):
+    """Stretches of `length` seconds, one every `hop`. Without a hop they follow one another."""
+
+    length: float
+    hop: float | None = None
 
 
 @dataclass(frozen=True)

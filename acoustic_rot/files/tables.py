@@ -22,6 +22,12 @@ def csv_line(cells: Iterable[Any]) -> str:
     return line.getvalue().removesuffix("\r\n") + "\n"
 
 
+def as_written(cell: Any) -> Any:
+    """Without the apostrophe that `csv_line` put in front."""
+    is_guarded = isinstance(cell, str) and cell[:1] == "'" and cell[1:].startswith(_FORMULA_STARTS)
+    return cell[1:] if is_guarded else cell
+
+
 def tab_line(cells: Iterable[Any]) -> str:
     """The challenge's format, which has no quoting; control characters are spelled out."""
     return "\t".join(printable(str(cell)) for cell in cells) + "\n"

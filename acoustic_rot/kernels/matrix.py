@@ -23,16 +23,28 @@ _HELD_IN_MEMORY = 2**22
 class Run:
     """Mixtures of one size, and where they stand in the whole list."""
 
-    def __init__(self, mixtures: Sequence[AnyMixture], indices: Ints) -> None:
+    def __init__(
+        self, mixtures: Sequence[AnyMixture], indices: Ints, *, keep: bool = False
+    ) -> None:
+        """`keep` holds the stack, for a run that is used again and again."""
         self.indices = indices
         self._members = [mixtures[index] for index in indices]
         # A learned ground cost serves one fold, so its many matrices are kept at half the size.
         # That is still finer than the solvers' tolerance.
         self.precision = np.float32 if isinstance(self._members[0], Centroids) else np.float64
+        self._stack = Stack.of(self._members) if keep else None
         self.key = digest(*self.stack())
 
     def stack(self) -> Stack:
-        return Stack.of(self._members)
+        return self._stack or Stack.of(self._members)
+
+
+class Columns(list[AnyMixture]):
+    """Mixtures that many others will be compared with, such as a model's. They must not change."""
+
+    @cached_property
+    def runs(self) -> list[Run]:
+        return [Run(self, indices, keep=True) for indices in partition(self)]
 
 
 class Block(NamedTuple):
@@ -57,7 +69,8 @@ class Layout:
     """The blocks of mixtures × others; without `others`, of one half of mixtures × mixtures."""
 
     def __init__(self, mixtures: Sequence[AnyMixture], others: Sequence[AnyMixture] | None) -> None:
-        check_comparable(mixtures=mixtures, **({} if others is None else {"others": others}))
+        checked = others[:1] if isinstance(others, Columns) else others
+        check_comparable(mixtures=mixtures, **({} if checked is None else {"others": checked}))
         self.symmetric = others is None
         rows = [Run(mixtures, indices) for indices in partition(mixtures)]
         if others is None:
@@ -68,7 +81,10 @@ class Layout:
             ]
         else:
             self.shape = len(mixtures), len(others)
-            columns = [Run(others, indices) for indices in partition(others)]
+            if isinstance(others, Columns):
+                columns = others.runs
+            else:
+                columns = [Run(others, indices) for indices in partition(others)]
             self.blocks = [Block(row, column) for row in rows for column in columns]
         # With the small ones last, workers finish together.
         self.blocks.sort(key=lambda block: -block.pairs)

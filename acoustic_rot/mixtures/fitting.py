@@ -37,7 +37,7 @@ def checked_frames(frames: Floats) -> Floats:
     return frames
 
 
-def thinned(frames: Floats, most: int) -> Floats:
+def thinned(frames: np.ndarray, most: int) -> np.ndarray:
     """At most `most` frames, evenly spread."""
     return frames[:: -(-len(frames) // most)]
 

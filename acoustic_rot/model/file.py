@@ -12,11 +12,12 @@ import numpy as np
 from acoustic_rot.classify.calibration import Calibration
 from acoustic_rot.classify.classifier import Classifier, Point
 from acoustic_rot.classify.machine import Machine
+from acoustic_rot.classify.presence import Presence
 from acoustic_rot.datasets.source import Source
 from acoustic_rot.errors import AcousticRotError
 from acoustic_rot.extraction.conditions import Conditions
 from acoustic_rot.extraction.recipe import Recipe
-from acoustic_rot.features.settings import FeatureSettings
+from acoustic_rot.features.settings import FeatureSettings, Windows
 from acoustic_rot.files.atomic import atomic_path
 from acoustic_rot.files.tables import json_text
 from acoustic_rot.mixtures.centroids import AnyMixture
@@ -31,7 +32,7 @@ from acoustic_rot.runtime.store import Arrays
 from acoustic_rot.util.checks import check_choice, check_number
 
 FORMAT = "acoustic-rot model"
-VERSION = 2
+VERSION = 3
 # Models are written uncompressed, and packing one again shrinks it to a third at most.
 _MOST_INFLATION = 10
 
@@ -52,6 +53,7 @@ def write_model(model: ModelParts, info: dict[str, Any], path: Path) -> None:
         "info": info,
         "sources": [_describe_source(source) for source in model.sources],
         "conditions": model.conditions and model.conditions._asdict(),
+        "windows": model.windows and model.windows._asdict(),
     }
     arrays: dict[str, Any] = {
         "header": np.frombuffer(json_text(header).encode(), dtype=np.uint8),
@@ -59,8 +61,12 @@ def write_model(model: ModelParts, info: dict[str, Any], path: Path) -> None:
         "coefficients": machine.coefficients,
         "intercepts": machine.intercepts,
     }
-    if classifier.calibration:
-        arrays |= {f"calibration.{k}": v for k, v in classifier.calibration._asdict().items()}
+    for name, curve in {
+        "calibration": classifier.calibration,
+        "presence": classifier.presence,
+    }.items():
+        if curve:
+            arrays |= {f"{name}.{key}": value for key, value in curve._asdict().items()}
     arrays |= pack(classifier.clips)
     for stream, metric in classifier.metrics.items():
         arrays |= {
@@ -135,13 +141,24 @@ def _assemble(header: Mapping[str, Any], arrays: Arrays) -> ModelParts:
     clips = unpack(arrays, streams)
     for mixtures in clips.values():
         _check_mixtures(mixtures, len(header["files"]))
-    classifier = Classifier(point, header["method"], metrics, machine, clips, _calibration(arrays))
+    windows = _windows(header["windows"]) if header.get("windows") else None
+    presence = _presence(arrays, len(machine.classes)) if windows else None
+    classifier = Classifier(
+        point, header["method"], metrics, machine, clips, _calibration(arrays), presence
+    )
     _check_fit(classifier, header["files"], header["labels"])
     recipe = Recipe(FeatureSettings(**features), streams)
     conditions = Conditions(**header["conditions"]) if header.get("conditions") else None
     sources = [_source(entry) for entry in header.get("sources", [])]
     return ModelParts(
-        recipe, header["bands"], classifier, header["files"], header["labels"], conditions, sources
+        recipe,
+        header["bands"],
+        classifier,
+        header["files"],
+        header["labels"],
+        conditions,
+        sources,
+        windows,
     )
 
 
@@ -168,6 +185,17 @@ def _calibration(arrays: Arrays) -> Calibration | None:
     if not (has_shapes and min(sharpness, bend, spreads.min()) > 0):
         raise ValueError("its calibration is malformed")
     return Calibration(float(sharpness), float(bend), *lists)
+
+
+def _windows(entry: Mapping[str, Any]) -> Windows:
+    return Windows(check_number("length", entry["length"]), check_number("hop", entry["hop"]))
+
+
+def _presence(arrays: Arrays, classes: int) -> Presence:
+    slope, spread, *by_class = (arrays[f"presence.{name}"] for name in Presence._fields)
+    if min(slope, spread) <= 0 or any(values.shape != (classes,) for values in by_class):
+        raise ValueError("its calibration is malformed")
+    return Presence(float(slope), float(spread), *by_class)
 
 
 def _check_mixtures(mixtures: list[AnyMixture], count: int) -> None:

@@ -8,15 +8,23 @@ from typing import Any
 import numpy as np
 
 from acoustic_rot.classify.machine import Decisions
-from acoustic_rot.classify.prediction import UNCALIBRATED, UNKNOWN, Prediction, with_calibration
+from acoustic_rot.classify.prediction import (
+    UNCALIBRATED,
+    UNKNOWN,
+    Event,
+    Prediction,
+    with_calibration,
+)
 from acoustic_rot.datasets.in_memory import AnyPath, Recording
 from acoustic_rot.datasets.layouts.reader import Reader
 from acoustic_rot.datasets.names import is_recording
-from acoustic_rot.errors import AcousticRotError, warn
+from acoustic_rot.errors import AcousticRotError, BadFileError, warn
 from acoustic_rot.features.settings import SHORTEST_WINDOW
+from acoustic_rot.model.detect import Detector
 from acoustic_rot.model.file import read_model, write_model
 from acoustic_rot.model.parts import ModelParts
 from acoustic_rot.model.predict import Predictor
+from acoustic_rot.model.tags import tag
 from acoustic_rot.runtime.threads import Workers
 from acoustic_rot.util.arrays import Floats
 from acoustic_rot.util.checks import check_number
@@ -42,8 +50,13 @@ class Model:
 
     @property
     def calibrated(self) -> bool:
-        """Whether its predictions have probabilities and familiarity."""
-        return self._parts.classifier.calibration is not None
+        """Whether its predictions have probabilities and, under one label, familiarity."""
+        return bool(self._parts.classifier.calibration or self._parts.classifier.presence)
+
+    @property
+    def multi_label(self) -> bool:
+        """Whether it gives a clip any number of labels, each with a probability of its own."""
+        return self._parts.windows is not None
 
     @staticmethod
     def load(path: AnyPath) -> "Model":
@@ -79,9 +92,11 @@ class Model:
         if window is not None and check_number("window", window) < SHORTEST_WINDOW:
             raise AcousticRotError(f"window: must be at least {SHORTEST_WINDOW} seconds")
         self._check_rejection(reject)
-        clips = Reader("evaluation", encoding).collect(paths)
-        is_timed = bool(window) or any(clip.source.span for clip in clips)
+        clips = Reader("evaluation", encoding, multi_label=self.multi_label).collect(paths)
         predictor = Predictor(self._parts, Workers(n_jobs), logmel, skip_bad)
+        if self.multi_label:
+            return list(tag(predictor, clips, window))
+        is_timed = bool(window) or any(clip.source.span for clip in clips)
         predictions: list[Prediction] = []
         for batch in predictor.batches(clips, window):
             places: list[tuple[Any, ...]] = []
@@ -93,11 +108,43 @@ class Model:
             predictions += self._predictions(places, batch.decisions, reject or 0)
         return predictions
 
+    def detect(
+        self,
+        paths: Recording | Iterable[Recording],
+        threshold: float | None = None,
+        hop: float | None = None,
+        *,
+        logmel: str | None = None,
+        encoding: str | None = None,
+        n_jobs: int = -1,
+    ) -> list[Event]:
+        """Find events in recordings of any length, in the order of the files and of time.
+
+        A file that cannot be used gives a warning, unless none can.
+
+        Args:
+            paths: As for `predict`, like the arguments after `hop`.
+            threshold: The least probability of an event. By default each class's own or, for a
+                model of one label, a half.
+            hop: Seconds from one window to the next. By default half a window.
+        """
+        detector = Detector.of(Predictor(self._parts, Workers(n_jobs), logmel), threshold, hop)
+        clips = Reader("evaluation", encoding, multi_label=True).collect(paths)
+        found = {each.clip: each for each in detector.detect(clips)}
+        bad = [each.bad for each in found.values() if each.bad]
+        if bad and len(bad) == len(found):
+            raise BadFileError(bad)
+        for file, cause in bad:
+            warn(f"left out {file}: {cause}")
+        return [event for clip in clips for event in found[clip].events]
+
     def _check_rejection(self, reject: float | None) -> None:
         if reject is None or check_number("reject", reject, zero=True) == 0:
             return
         if reject >= 1:
             raise AcousticRotError(f"reject: must be a share below 1, such as 0.05, not {reject:g}")
+        if self.multi_label:
+            raise AcousticRotError("reject: a model of several labels gives none where none fits")
         if not self.calibrated:
             raise AcousticRotError(f"reject: {UNCALIBRATED}")
         if UNKNOWN in self.classes:

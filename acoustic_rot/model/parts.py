@@ -6,6 +6,7 @@ from acoustic_rot.classify.classifier import Classifier
 from acoustic_rot.datasets.source import Source
 from acoustic_rot.extraction.conditions import Conditions
 from acoustic_rot.extraction.recipe import Recipe
+from acoustic_rot.features.settings import Windows
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,7 @@ class ModelParts:
     labels: list[str]
     conditions: Conditions | None
     sources: list[Source | None]
+    windows: Windows | None = None  # those that it was trained on, under several labels
 
     @property
     def classes(self) -> list[str]:

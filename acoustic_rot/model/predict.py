@@ -6,10 +6,12 @@ from typing import NamedTuple
 
 from acoustic_rot.classify.machine import Decisions
 from acoustic_rot.datasets.dataset import Clip
+from acoustic_rot.errors import warn
 from acoustic_rot.extraction.conditions import warn_of_flaws
 from acoustic_rot.extraction.pieces import Extractor, Piece, by_stream
 from acoustic_rot.extraction.recipe import Recipe
 from acoustic_rot.extraction.screening import refuse_or_skip, screen
+from acoustic_rot.features.settings import Windows
 from acoustic_rot.features.traits import Traits
 from acoustic_rot.kernels.fused import ROWS_AT_ONCE
 from acoustic_rot.kernels.pairwise import warn_unconverged
@@ -25,6 +27,11 @@ class Batch(NamedTuple):
     clips: list[Clip]
     pieces: list[Piece]
     decisions: Decisions
+
+
+class Solves(NamedTuple):
+    unconverged: int
+    pairs: int
 
 
 @dataclass(frozen=True)
@@ -43,43 +50,65 @@ class Predictor:
 
     def batches(self, clips: Sequence[Clip], window: float | None = None) -> Iterator[Batch]:
         """In order. At the end it warns of the clips that are flawed, or unlike the model's."""
-        screened = screen(
-            clips,
-            self.recipe.features,
-            self.workers,
-            self.cache or Store(),
-            bands=self.model.bands,
-            any_length=bool(window),
+        usable, names, traits = (
+            self.usable(clips, any_length=bool(window or self.model.windows)),
+            [],
+            [],
         )
-        refuse_or_skip(screened, skip_bad=self.skip_bad)
-        names, traits = [], []
-        with progress("labelling", len(screened.good)) as advance:
-            for some in _whole_files([each.clip for each in screened.good.values()]):
-                batch = self._decide(some, window)
+        with progress("labelling", len(usable)) as advance:
+            for some in _whole_files(usable):
+                batch = self._batch(some, window)
                 for clip, piece in zip(batch.clips, batch.pieces, strict=True):
                     is_part = window or clip.source.span
                     names.append(f"{clip.file} at {piece.start:g} s" if is_part else clip.file)
                     traits.append(piece.traits)
                 advance(len(some))
                 yield batch
-        self._warn(names, traits, window)
+        self.warn_of(names, traits)
+        if self.model.conditions and window:
+            self.model.conditions.warn_of_window(window)
+        elif self.model.conditions and not self.model.windows:
+            self.model.conditions.suggest_windows(names, traits)
 
-    def _decide(self, clips: list[Clip], window: float | None) -> Batch:
-        classifier = self.model.classifier
-        found = Extractor(self.recipe, self.workers, self.cache or Store(), window).pieces(clips)
-        owners = [clip for clip, own in zip(clips, found, strict=True) for _ in own]
-        pieces = [piece for own in found for piece in own]
-        mixtures = by_stream(pieces)
+    def usable(self, clips: Sequence[Clip], *, any_length: bool) -> list[Clip]:
+        features, store, bands = self.recipe.features, self.cache or Store(), self.model.bands
+        screened = screen(clips, features, self.workers, store, bands=bands, any_length=any_length)
+        refuse_or_skip(screened, skip_bad=self.skip_bad)
+        if screened.note:
+            warn(screened.note)
+        return [each.clip for each in screened.good.values()]
+
+    def decide(self, pieces: Sequence[Piece]) -> tuple[Decisions, Solves]:
+        classifier, mixtures = self.model.classifier, by_stream(pieces)
         distances = classifier.distances(mixtures, self.workers, Store())
-        warn_unconverged(distances.unconverged, distances.pairs, str(classifier.solver))
-        return Batch(owners, pieces, classifier.decide(mixtures, distances))
+        return classifier.decide(mixtures, distances), Solves(
+            distances.unconverged, distances.pairs
+        )
 
-    def _warn(self, names: list[str], traits: list[Traits], window: float | None) -> None:
+    def warn_of(self, names: Sequence[str], traits: Sequence[Traits]) -> None:
         warn_of_flaws(names, traits)
-        if conditions := self.model.conditions:
-            conditions.warn_of_strangers(names, traits)
-            if not window:
-                conditions.suggest_windows(names, traits)
+        if self.model.conditions:
+            self.model.conditions.warn_of_strangers(names, traits)
+
+    def _batch(self, clips: list[Clip], window: float | None) -> Batch:
+        windows = Windows(window) if window else self.model.windows
+        found = Extractor(self.recipe, self.workers, self.cache or Store(), windows).pieces(clips)
+        # A window that is mostly lost sound gets no label.
+        kept = [
+            (clip, piece)
+            for clip, own in zip(clips, found, strict=True)
+            for piece in own
+            if not window or len(own) == 1 or not _is_mostly_excluded(piece, clip)
+        ]
+        pieces = [piece for _, piece in kept]
+        decisions, solves = self.decide(pieces)
+        warn_unconverged(*solves, str(self.model.classifier.solver))
+        return Batch([clip for clip, _ in kept], pieces, decisions)
+
+
+def _is_mostly_excluded(piece: Piece, clip: Clip) -> bool:
+    shared = (min(piece.end, end) - max(piece.start, start) for start, end in clip.source.excluded)
+    return 2 * sum(max(0, each) for each in shared) > piece.end - piece.start
 
 
 def _whole_files(clips: list[Clip]) -> Iterator[list[Clip]]:

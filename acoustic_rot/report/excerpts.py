@@ -51,6 +51,15 @@ class Mistake(NamedTuple):
     lookalike: Excerpt
 
 
+class EventMistake(NamedTuple):
+    """Under several labels: a class that was missed, or else found where it is not."""
+
+    clip: Excerpt
+    is_miss: bool
+    label: str
+    probability: float
+
+
 def _mp3(samples: Floats, rate: float) -> str:
     samples = soxr.resample(samples, rate, _RATE)
     encoded = io.BytesIO()

@@ -9,11 +9,10 @@ from typing import Any
 from acoustic_rot.errors import some, warn
 from acoustic_rot.files.atomic import write_text
 from acoustic_rot.files.tables import csv_line, json_text, tab_line
-from acoustic_rot.report.excerpts import Mistake
-from acoustic_rot.report.page import KernelPicture, render_page
+from acoustic_rot.report.page import Illustrations, render_page
 
 _SHARED_FILES = ("class-accuracy.csv", "grid.csv", "report.html", "results.json")
-_SYSTEM_FILES = {"predictions": "txt", "confusion": "csv"}
+_SYSTEM_FILES = {"predictions": "txt", "confusion": "csv", "events": "tsv"}
 
 
 def files_touched(folder: Path, systems: Iterable[str], *, tested: bool) -> list[Path]:
@@ -23,17 +22,14 @@ def files_touched(folder: Path, systems: Iterable[str], *, tested: bool) -> list
     return [folder / name for name in (*_SHARED_FILES, *own, *_earlier_files(folder))]
 
 
-def write_outputs(
-    folder: Path,
-    results: dict[str, Any],
-    picture: KernelPicture,
-    mistakes: dict[str, list[Mistake]],
-) -> None:
+def write_outputs(folder: Path, results: dict[str, Any], shown: Illustrations) -> None:
     """results.json comes last, so if it is new, all the rest is too."""
     files = dict(_system_files(results))
     _remove_earlier(folder, files, results["warnings"])
-    results["kernel"] = {"system": picture.system, "clips": picture.clips} | picture.spectrum
-    shared = _class_table(results), _grid_table(results), render_page(results, picture, mistakes)
+    results["kernel"] = None
+    if picture := shown.kernel:
+        results["kernel"] = {"system": picture.system, "clips": picture.clips} | picture.spectrum
+    shared = _class_table(results), _grid_table(results), render_page(results, shown)
     for name, text in (
         files | dict(zip(_SHARED_FILES, [*shared, json_text(results)], strict=True))
     ).items():
@@ -50,10 +46,15 @@ def _system_files(results: dict[str, Any]) -> Iterator[tuple[str, str]]:
     for system in results["systems"]:
         for part, data in (("cv", results["dataset"]), ("test", results["test"])):
             if predictions := system[f"{part}_predictions"]:
-                pairs = zip(data["files"], predictions, strict=True)
+                said = (",".join(each) if isinstance(each, list) else each for each in predictions)
+                pairs = zip(data["files"], said, strict=True)
                 lines = (tab_line(pair) for pair in pairs if pair[1] is not None)
                 yield _file("predictions", system["name"], part), "".join(lines)
-            if confusion := system[f"{part}_confusion"]:
+            if events := system.get(f"{part}_events"):
+                by_file = zip(data["files"], events, strict=True)
+                lines = (tab_line([file, *e[:3]]) for file, own in by_file for e in own or ())
+                yield _file("events", system["name"], part), "".join(lines)
+            if confusion := system.get(f"{part}_confusion"):
                 rows = ([label, *row] for label, row in zip(classes, confusion, strict=True))
                 yield _file("confusion", system["name"], part), _csv(["true class", *classes], rows)
 
@@ -83,11 +84,14 @@ def _remove_earlier(folder: Path, files: dict[str, str], notes: list[str]) -> No
 
 
 def _class_table(results: dict[str, Any]) -> str:
+    score, suffix = "recall", ""
+    if results["multi_label"]:
+        score, suffix = "average_precision", " average precision"
     columns = {
-        f"{system['name']} {part}": accuracies
+        f"{system['name']} {part}{suffix}": {label: each[score] for label, each in scores.items()}
         for system in results["systems"]
         for part in ("cv", "test")
-        if (accuracies := system[f"{part}_class_accuracy"])
+        if (scores := system[f"{part}_class_scores"])
     }
     rows = (
         [label, *(each.get(label) for each in columns.values())] for label in results["classes"]
@@ -96,10 +100,11 @@ def _class_table(results: dict[str, Any]) -> str:
 
 
 def _grid_table(results: dict[str, Any]) -> str:
-    columns, systems = ["lam", "tau", "C", "cv_accuracy"], results["systems"]
-    folds = [f"fold{k + 1}" for k in range(len(systems[0]["fold_accuracies"]))]
+    score = "cv_window_average_precision" if results["multi_label"] else "cv_accuracy"
+    columns, systems = ["lam", "tau", "C", score], results["systems"]
+    folds = [f"fold{k + 1}" for k in range(len(systems[0]["fold_accuracies"] or ()))]
     rows = (
-        [system["name"], *(point[column] for column in columns), *point["fold_accuracies"]]
+        [system["name"], *(point[column] for column in columns), *point.get("fold_accuracies", ())]
         for system in systems
         for point in system["grid"]
     )

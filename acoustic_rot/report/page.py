@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 import jinja2
 import numpy as np
 
-from acoustic_rot.report.excerpts import EXCERPT_SECONDS, Mistake
+from acoustic_rot.report.event_scores import CURVE_RECALLS
+from acoustic_rot.report.excerpts import EXCERPT_SECONDS
 from acoustic_rot.report.plots import grid_pngs, kernel_png, reliability_png
+from acoustic_rot.report.results import leading_system
 from acoustic_rot.report.table import is_unequal, number, percent
 from acoustic_rot.runtime.threads import one_blas_thread
 from acoustic_rot.util.arrays import Floats
@@ -53,9 +55,14 @@ class KernelPicture(NamedTuple):
         return cls(system, len(labels), png, (low, high), class_sizes, spectrum, learned)
 
 
-def render_page(
-    results: dict[str, Any], picture: KernelPicture, mistakes: dict[str, list[Mistake]]
-) -> str:
+class Illustrations(NamedTuple):
+    """Of the leading system. `mistakes` are those of "cv" and of "test"."""
+
+    kernel: KernelPicture | None
+    mistakes: dict[str, list[Any]]
+
+
+def render_page(results: dict[str, Any], shown: Illustrations) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("acoustic_rot.report"),
         autoescape=True,
@@ -72,17 +79,18 @@ def render_page(
         grid_pngs=grid_pngs,
         reliability_png=reliability_png,
     )
-    leader = next(system for system in results["systems"] if system["name"] == picture.system)
+    leader = leading_system(results)
     parts = {"cv": results["dataset"], "test": results["test"]}
-    parts = {part: data for part, data in parts.items() if leader[f"{part}_accuracy"] is not None}
+    parts = {part: data for part, data in parts.items() if leader[f"{part}_class_scores"]}
     template = environment.get_template("report.html.j2")
     page = template.render(
         results,
-        picture=picture,
+        picture=shown.kernel,
         leader=leader,
         parts=parts,
-        mistakes=mistakes,
-        unequal=is_unequal(results),
+        mistakes=shown.mistakes,
+        unequal=not results["multi_label"] and is_unequal(results),
+        recalls=CURVE_RECALLS.tolist(),
         regularizers=_REGULARIZERS,
         excerpt_seconds=EXCERPT_SECONDS,
     )

@@ -6,17 +6,21 @@ from typing import Any
 
 from acoustic_rot.classify.prediction import Prediction
 from acoustic_rot.files.tables import csv_line, json_text, tab_line
+from acoustic_rot.model.model import Model
 
 
 def format_predictions(
-    predictions: Sequence[Prediction], style: str, top: int | None, *, calibrated: bool
+    predictions: Sequence[Prediction], style: str, top: int | None, model: Model
 ) -> str:
     """`style` is "tsv", "csv", "json" or "audacity". Tables give scores only if `top` asks."""
     if style == "json":
-        return json_text([_place(each) | _entry(each, top, calibrated) for each in predictions])
+        return json_text(
+            [_place(each) | _entry(each, top, model.calibrated) for each in predictions]
+        )
     if style == "audacity":
-        return "".join(tab_line([f"{p.start:.6f}", f"{p.end:.6f}", p.label]) for p in predictions)
-    rows = [_place(each) | _ranking(each, top) for each in predictions]
+        marks = ((p.start, p.end, label) for p in predictions for label in p.labels)
+        return "".join(tab_line([f"{a:.6f}", f"{b:.6f}", label]) for a, b, label in marks)
+    rows = [_place(each) | _ranking(each, top, model.multi_label) for each in predictions]
     if style == "csv":
         return "".join(map(csv_line, [rows[0], *(row.values() for row in rows)]))
     return "".join(tab_line(row.values()) for row in rows)
@@ -31,16 +35,18 @@ def _entry(prediction: Prediction, top: int | None, calibrated: bool) -> dict[st
     probabilities = prediction.probabilities if calibrated else None
     return {
         "label": prediction.label,
+        "labels": prediction.labels,
         "scores": dict(islice(prediction.scores.items(), top)),
         "probabilities": probabilities and dict(islice(probabilities.items(), top)),
         "familiarity": prediction.familiarity if calibrated else None,
     }
 
 
-def _ranking(prediction: Prediction, top: int | None) -> dict[str, Any]:
-    cells: dict[str, Any] = {"label": prediction.label}
+def _ranking(prediction: Prediction, top: int | None, several: bool) -> dict[str, Any]:
+    cells: dict[str, Any] = {"labels" if several else "label": prediction.label}
     for rank, (label, score) in enumerate(islice(prediction.scores.items(), top or 0), start=1):
         suffix = "" if rank == 1 else rank
-        label = prediction.label if rank == 1 else label  # which may be a rejection
+        if rank == 1 and not several:
+            label = prediction.label  # which may be a rejection
         cells |= {f"label{suffix}": label, f"score{suffix}": round(score, 4)}
     return cells

@@ -8,11 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from acoustic_rot.classify.classifier import Point
-from acoustic_rot.classify.outcomes import Outcome, balanced_accuracy, mean_accuracy
+from acoustic_rot.classify.outcomes import Evidence, balanced_accuracy, mean_accuracy
 from acoustic_rot.classify.tuning import Tally
-from acoustic_rot.datasets.dataset import Dataset
+from acoustic_rot.datasets.dataset import Clip, Dataset
 from acoustic_rot.errors import BadFile
+from acoustic_rot.report.event_scores import EventScorer
 from acoustic_rot.report.scores import Scorer
+from acoustic_rot.util.arrays import Ints
 from acoustic_rot.util.version import __version__
 
 RESULTS_VERSION = 1
@@ -22,7 +24,7 @@ _LIBRARIES = ("numpy", "scipy", "numba", "scikit-learn", "soundfile", "av")
 
 class Tuning(NamedTuple):
     point: Point
-    grid: dict[Point, list[Outcome]]
+    grid: dict[Point, list[Any]]
     edges: list[str]
     nested_choices: list[Point] | None
     tally: Tally
@@ -30,8 +32,8 @@ class Tuning(NamedTuple):
 
 class System(NamedTuple):
     name: str
-    folds: list[Outcome]
-    test: Outcome | None
+    folds: list[Any]  # each an `Outcome` or, under several labels, a list of `Heard`
+    test: Any
     tuning: Tuning | None  # the baseline has none
 
 
@@ -47,19 +49,26 @@ def describe_results(
         {*dataset.labels.classes.tolist(), *(test.labels.classes.tolist() if test else ())}
     )
     baseline = next((system for system in systems if system.tuning is None), None)
-    folds = Scorer(dataset, [fold.test for fold in dataset.folds], classes, "CV")
+
+    def scorer(data: Dataset, parts: list[Ints], name: str) -> Scorer | EventScorer:
+        if dataset.multi_label:
+            return EventScorer(data, classes, settings)
+        return Scorer(data, parts, classes, name)
+
+    folds = scorer(dataset, [fold.test for fold in dataset.folds], "CV")
     described = []
     for system in systems:
         rival = baseline if system is not baseline else None
         cv = folds.describe(system.folds, rival.folds if rival else None)
         tested: dict[str, Any] = dict.fromkeys(cv)
         if test and system.test:
-            scorer = Scorer(test, [np.arange(len(test.clips))], classes, "test")
-            tested = scorer.describe([system.test], [rival.test] if rival and rival.test else None)
+            whole = scorer(test, [np.arange(len(test.clips))], "test")
+            tested = whole.describe([system.test], [rival.test] if rival and rival.test else None)
+        accuracies = None if dataset.multi_label else [each.accuracy for each in system.folds]
         described.append(
             {"name": system.name}
             | _describe_tuning(system.tuning)
-            | {"fold_accuracies": [outcome.accuracy for outcome in system.folds]}
+            | {"fold_accuracies": accuracies}
             | {f"cv_{key}": value for key, value in cv.items()}
             | {f"test_{key}": value for key, value in tested.items()}
         )
@@ -67,6 +76,7 @@ def describe_results(
         "format": "acoustic-rot results",
         "version": RESULTS_VERSION,
         "synthetic": dataset.synthetic,
+        "multi_label": dataset.multi_label,
         "classes": classes,
         "systems": described,
         "dataset": _describe_dataset(dataset),
@@ -79,6 +89,16 @@ def describe_results(
     }
 
 
+def leading_system(results: dict[str, Any]) -> dict[str, Any]:
+    """The best of those that use transport."""
+    score = (
+        "cv_accuracy" if results["settings"]["class_weight"] == "none" else "cv_balanced_accuracy"
+    )
+    score = "cv_mean_average_precision" if results["multi_label"] else score
+    tuned = [system for system in results["systems"] if system["regularizer"]]
+    return max(tuned, key=lambda system: (system[score] or 0, system["name"]))
+
+
 def _describe_dataset(dataset: Dataset) -> dict[str, Any]:
     tested_in = {i: number for number, fold in enumerate(dataset.folds, start=1) for i in fold.test}
     return {
@@ -88,11 +108,15 @@ def _describe_dataset(dataset: Dataset) -> dict[str, Any]:
         "summary": list(dataset.summary),
         "columns": dataset.columns,
         "files": dataset.names,
-        "labels": [clip.label for clip in dataset.clips],
+        "labels": [_labels(clip, dataset.multi_label) for clip in dataset.clips],
         "groups": [clip.group for clip in dataset.clips],
         "devices": [clip.device for clip in dataset.clips],
         "folds": [tested_in.get(index) for index in range(len(dataset.clips))],
     }
+
+
+def _labels(clip: Clip, several: bool) -> list[str] | str | None:
+    return list(clip.labels) if several and clip.labels is not None else clip.label
 
 
 def _values(point: Point) -> dict[str, Any]:
@@ -115,13 +139,15 @@ def _describe_tuning(tuning: Tuning | None) -> dict[str, Any]:
             {"lam": lam, "pairs": pairs, "unconverged": tally.unconverged[lam]}
             for lam, pairs in tally.pairs.items()
         ],
-        "grid": [
-            _values(point)
-            | {
-                "cv_accuracy": mean_accuracy(folds),
-                "cv_balanced_accuracy": balanced_accuracy(folds),
-            }
-            | {"fold_accuracies": [outcome.accuracy for outcome in folds]}
-            for point, folds in tuning.grid.items()
-        ],
+        "grid": [_values(point) | _grid_scores(folds) for point, folds in tuning.grid.items()],
+    }
+
+
+def _grid_scores(folds: list[Any]) -> dict[str, Any]:
+    if isinstance(folds[0], Evidence):
+        return {"cv_window_average_precision": mean_accuracy(folds)}
+    return {
+        "cv_accuracy": mean_accuracy(folds),
+        "cv_balanced_accuracy": balanced_accuracy(folds),
+        "fold_accuracies": [outcome.accuracy for outcome in folds],
     }

@@ -25,6 +25,46 @@ def is_unequal(results: dict[str, Any]) -> bool:
 
 
 def systems_table(results: dict[str, Any]) -> str:
+    lines = (_event_lines if results["multi_label"] else _accuracy_lines)(results)
+    if results["synthetic"]:
+        lines.append("The audio is synthetic: these figures say nothing about real recordings.")
+    return "\n".join(lines)
+
+
+def _event_lines(results: dict[str, Any]) -> list[str]:
+    rows = [["system", "mAP %", "95% interval", "AUC %", "F1 %", "segment F1 %", "false alarms/h"]]
+    rows[0].append("unconverged")
+    for part, suffix in (("cv", ""), ("test", ", test")):
+        for system in results["systems"]:
+            if system[f"{part}_class_scores"]:
+                interval = (system[f"{part}_intervals"] or {}).get("mean_average_precision")
+                alarms = system[f"{part}_false_alarms_per_hour"]
+                rows.append(
+                    [
+                        system["name"] + suffix,
+                        percent(system[f"{part}_mean_average_precision"]),
+                        "-".join(map(percent, interval or [None])),
+                        *(percent(system[f"{part}_{key}"]) for key in ("auc", "f1", "segment_f1")),
+                        "-" if alarms is None else f"{alarms:.1f}",
+                        _unconverged(system),
+                    ]
+                )
+    return [*_aligned(rows), "mAP is the mean average precision over classes, of whole clips."]
+
+
+def _unconverged(system: dict[str, Any]) -> str:
+    share = system["unconverged"] / max(system["pairs"], 1)
+    return f"{system['unconverged']} ({share:.1%})" if share else "0"
+
+
+def _aligned(rows: list[list[str]]) -> list[str]:
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
+    ]
+
+
+def _accuracy_lines(results: dict[str, Any]) -> list[str]:
     systems, unequal = results["systems"], is_unequal(results)
     is_tested = any(system["test_accuracy"] is not None for system in systems)
     extras = {"cv_balanced_accuracy": "balanced %"} if unequal else {}
@@ -34,21 +74,21 @@ def systems_table(results: dict[str, Any]) -> str:
     score = "nested CV %" if is_nested else "CV %"
     rows = [["system", "lam", "tau", "C", score, "95% interval", *extras.values(), "unconverged"]]
     for system in systems:
-        edges, share = system["grid_edges"], system["unconverged"] / max(system["pairs"], 1)
+        edges = system["grid_edges"]
         rows.append(
             [
                 system["name"],
-                *(number(system[key]) + "*" * (key in edges) for key in ("lam", "tau", "C")),
+                *(
+                    number(system[key]) + ("*" if key in edges else "")
+                    for key in ("lam", "tau", "C")
+                ),
                 percent(system["cv_accuracy"]),
                 "-".join(map(percent, system["cv_interval"])),
                 *(percent(system[key]) for key in extras),
-                f"{system['unconverged']} ({share:.1%})" if share else "0",
+                _unconverged(system),
             ]
         )
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = [
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
-    ]
+    lines = _aligned(rows)
     if any(system["grid_edges"] for system in systems):
         lines.append("* on the edge of the grid")
     if unequal:
@@ -57,6 +97,4 @@ def systems_table(results: dict[str, Any]) -> str:
             f"Always naming the majority class would score {majority} %; "
             "balanced accuracy counts all classes alike."
         )
-    if results["synthetic"]:
-        lines.append("The audio is synthetic: these figures say nothing about real recordings.")
-    return "\n".join(lines)
+    return lines

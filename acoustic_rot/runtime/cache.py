@@ -24,7 +24,16 @@ from acoustic_rot.files.atomic import PARTIAL_SUFFIX, atomic_path
 from acoustic_rot.runtime.store import Arrays, Store
 
 # Raise a number when that stage's results change; its old entries are then never read.
-_VERSIONS = {"files": 4, "mixtures": 8, "spans": 2, "summaries": 2, "distances": 3, "baseline": 3}
+_VERSIONS = {
+    "files": 5,
+    "mixtures": 8,
+    "spans": 3,
+    "summaries": 3,
+    "distances": 3,
+    "baseline": 4,
+    "events": 1,
+    "frames": 1,
+}
 _OUR_FILE = re.compile(rf"[0-9a-f]{{40}}\.npz|\.[0-9a-f]{{16}}{re.escape(PARTIAL_SUFFIX)}")
 _LEAST_BETWEEN_EVICTIONS = 250e6  # bytes written; each eviction lists every entry
 # A run on another machine cannot be asked whether it is alive, so it counts as such for a week.
@@ -42,7 +51,7 @@ def default_folder() -> Path:
     )
 
 
-def open_store(folder: Path | None, limit: float) -> Store:
+def open_store(folder: Path | None, limit: float, *, is_needed: bool = True) -> Store:
     """The cache in `folder`, or the default one. If that is read-only, memory stands in."""
     cache = Cache(folder or default_folder(), limit)
     try:
@@ -53,7 +62,7 @@ def open_store(folder: Path | None, limit: float) -> Store:
     if cause is None:
         return cache
     message = f"{cache.folder}: cannot hold the cache: {cause}. Choose a folder with --cache."
-    if folder is not None:
+    if folder is not None and is_needed:
         raise AcousticRotError(message)
     warn(f"{message} Going on without.")
     return Store()

@@ -93,12 +93,16 @@ class Settings:
     report_audio: bool = _switch(True,
         "put excerpts of the worst mistakes in the report (the default)")
     # Reading the data
+    multi_label: bool = _switch(False,
+        "clips hold any number of classes, and marks say when; starts from --preset best")
+    unmarked: str = _key("background", values.word(("background", "ignore")),
+        "KIND", "under --multi-label, unmarked time is background (the default), or to ignore")
     layout: str | None = _key(None, values.word(),
         "NAME", "read DATA as folders, manifest, dcase or annotations, or as one tool's files")
     label_column: str | None = _key(None, values.text,
         "NAME", "the column that holds the labels; its number if there is no header")
     segment: float | None = _key(None, values.duration,
-        "SECONDS", "cut every clip into pieces of this length", float)
+        "SECONDS", "cut clips into pieces of this length; under --multi-label, windows", float)
     skip_bad: bool = _switch(False, "leave out unusable files, and record which")
     exclude_damaged: bool = _switch(False, "leave out the spans in the dataset's error.txt")
     encoding: str | None = _key(None, values.word(),
@@ -125,9 +129,14 @@ class Settings:
             )
         given = _read_config(Path(config)) if config is not None else {}
         given |= _known_keys({key: value for key, value in overrides.items() if value is not None})
-        preset = KEYS["preset"].read("preset", given.get("preset", "standard"))
+        preset = KEYS["preset"].read("preset", given.get("preset", _usual_preset(given)))
+        object.__setattr__(self, "preset", preset)
         for name, value in (_known_keys(read_preset(preset)) | given).items():
             object.__setattr__(self, name, KEYS[name].read(name, value))
+        if self.multi_label:
+            if self.loss == "hinge" and "loss" in given:
+                raise AcousticRotError('loss: must be "squared" under multi_label')
+            object.__setattr__(self, "loss", "squared")
         _ = feature_settings(self), mixture_settings(self)  # these check their parts
         object.__setattr__(self, "_given", frozenset(given))
         object.__setattr__(self, "_config", None if config is None else Path(config).absolute())
@@ -160,12 +169,20 @@ def point_count(settings: Settings) -> int:
 
 def with_papers_choices(settings: Settings) -> Settings:
     """Where λ or τ is only the preset's grid, the value that the paper chose."""
-    preset, name, fixed = Settings(preset=settings.preset), settings.regularizer[0], copy(settings)
+    preset, name = Settings(preset=settings.preset), settings.regularizer[0]
     if len(lams := lam_grid(settings, name)) > 1 and lams == lam_grid(preset, name):
-        object.__setattr__(fixed, "lam", (default_lam(name),))
+        settings = changed(settings, lam=(default_lam(name),))
     if len(settings.tau) > 1 and settings.tau == preset.tau:
-        object.__setattr__(fixed, "tau", (_PAPER_TAU,))
-    return fixed
+        settings = changed(settings, tau=(_PAPER_TAU,))
+    return settings
+
+
+def changed(settings: Settings, **changes: Any) -> Settings:
+    """With values that the package chose, and that need no checking."""
+    settings = copy(settings)
+    for name, value in changes.items():
+        object.__setattr__(settings, name, value)
+    return settings
 
 
 def feature_settings(settings: Settings) -> FeatureSettings:
@@ -200,6 +217,10 @@ def checked_settings(given: object) -> Settings:
     raise AcousticRotError(
         f"settings: must be a Settings, as in {example}, not a {type(given).__name__}"
     )
+
+
+def _usual_preset(given: Mapping[str, Any]) -> str:
+    return "best" if given.get("multi_label") else "standard"
 
 
 def _read_config(path: Path) -> dict[str, Any]:

@@ -7,18 +7,20 @@ from typing import NamedTuple
 import numpy as np
 
 from acoustic_rot import transport
+from acoustic_rot.classify.timeline import Timeline
 from acoustic_rot.datasets.layouts.reader import named_clip
 from acoustic_rot.datasets.source import Source
 from acoustic_rot.errors import AcousticRotError, warn
 from acoustic_rot.extraction.pieces import by_stream
 from acoustic_rot.features.reading import Sound, inspect, read_sounds
 from acoustic_rot.features.segments import grouped
+from acoustic_rot.features.settings import Windows
 from acoustic_rot.kernels.fused import StreamMixtures, apply_metrics
 from acoustic_rot.kernels.pairwise import warn_unconverged
 from acoustic_rot.mixtures.cost import ground_cost
 from acoustic_rot.mixtures.streams import STREAMS
 from acoustic_rot.model.parts import ModelParts
-from acoustic_rot.model.predict import Predictor
+from acoustic_rot.model.predict import Batch, Predictor
 from acoustic_rot.report.figures import MOST_COLUMNS
 from acoustic_rot.report.plan_picture import Flow
 from acoustic_rot.runtime.store import Store
@@ -46,9 +48,12 @@ def explain(model: ModelParts, path: Path, count: int, logmel: str | None = None
         raise AcousticRotError(f"{path}: is a folder; explain takes one recording")
     classifier, predictor = model.classifier, Predictor(model, Workers(1), logmel)
     recipe = predictor.recipe
-    (((clip,), (piece,), decisions),) = predictor.batches([named_clip(path)])
-    label, mixtures = model.classes[decisions.winners[0]], by_stream([piece])
-    ((_, sound),) = read_sounds([clip.source], recipe.features)
+    (batch,) = predictor.batches([named_clip(path)])
+    label, row = _verdict(model, batch)
+    piece, source = batch.pieces[row], batch.clips[row].source
+    mixtures = by_stream([piece])
+    sounds = read_sounds([source], recipe.features, model.windows)
+    sound = next(sound for _, sound in sounds if sound.start == piece.start)
     matrix = classifier.distances(mixtures, predictor.workers, Store(), anchors_only=False)
     warn_unconverged(matrix.unconverged, matrix.pairs, str(classifier.solver))
     distances, point = matrix.take(), classifier.point
@@ -68,6 +73,18 @@ def explain(model: ModelParts, path: Path, count: int, logmel: str | None = None
     return Explanation(label, neighbours, flows, sound, found and found[0])
 
 
+def _verdict(model: ModelParts, batch: Batch) -> tuple[str, int]:
+    """The label, and the piece to explain: under several labels, the window of most evidence."""
+    if not (presence := model.classifier.presence):
+        return model.classes[batch.decisions.winners[0]], 0
+    bounds, evidence = np.array([piece[:2] for piece in batch.pieces]), batch.decisions.evidence
+    peaks = presence.probabilities(Timeline.of(bounds, evidence).values).max(axis=0)
+    order = np.argsort(-peaks, kind="stable")
+    found = [column for column in order if peaks[column] >= presence.thresholds[column]]
+    row = int(evidence[:, (found or order)[0]].argmax())
+    return ",".join(model.classes[column] for column in found), row
+
+
 def overview(
     model: ModelParts, path: Path, window: float, seconds: float, logmel: str | None
 ) -> Floats:
@@ -77,7 +94,7 @@ def overview(
     step = max(window, seconds / MOST_COLUMNS)
     parts = (
         grouped(sound.log_mel.T, max(1, round(MOST_COLUMNS * (sound.end - sound.start) / seconds)))
-        for _, sound in read_sounds([source], features, step)
+        for _, sound in read_sounds([source], features, Windows(step))
     )
     return np.hstack(list(parts)).T
 
@@ -97,7 +114,9 @@ def _training_clip(model: ModelParts, index: int) -> tuple[Sound, StreamMixtures
             pairs = [
                 (own.means, model.classifier.clips[s][index].means) for s, (own,) in mapped.items()
             ]
-            if all(a.shape == b.shape and np.allclose(a, b, atol=0.01) for a, b in pairs):
+            # A window was resampled with its recording, and is now resampled alone.
+            tolerance = 1.0 if model.windows else 0.01
+            if all(a.shape == b.shape and np.allclose(a, b, atol=tolerance) for a, b in pairs):
                 return sound, mixtures
     except (ValueError, OSError):
         pass

@@ -83,6 +83,10 @@ def _single_point(settings: Settings) -> tuple[str, float, float]:
     for name, values in {"regularizer": settings.regularizer, "lam": lams, "tau": taus}.items():
         if len(values) > 1:
             raise AcousticRotError(f"{name}: a kernel takes one value; `search` compares several")
+    if settings.multi_label:
+        raise AcousticRotError(
+            "multi_label: is for search and train; a kernel has one label a clip"
+        )
     if settings.landmarks:
         raise AcousticRotError("landmarks: an exported kernel is exact; leave this setting out")
     return regularizer, lams[0], taus[0]

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from acoustic_rot.classify.classifier import Point
-from acoustic_rot.classify.outcomes import best_point, grid_edges, merit
+from acoustic_rot.classify.outcomes import Evidence, best_point, grid_edges
+from acoustic_rot.classify.presence import Presence
 from acoustic_rot.classify.tuning import Tuner
 from acoustic_rot.datasets.dataset import Dataset, Fold
 from acoustic_rot.datasets.folds import inner_folds
@@ -23,12 +24,16 @@ from acoustic_rot.kernels.fused import (
     learn_metrics,
     select,
 )
+from acoustic_rot.report.event_scores import Heard
 from acoustic_rot.report.files import files_touched, write_outputs
-from acoustic_rot.report.page import KernelPicture
-from acoustic_rot.report.results import BASELINE, System, Tuning, describe_results
+from acoustic_rot.report.page import Illustrations, KernelPicture
+from acoustic_rot.report.results import BASELINE, System, Tuning, describe_results, leading_system
 from acoustic_rot.settings.keys import Settings, checked_settings, recorded_settings
 from acoustic_rot.transport.batch.solver import Solver
+from acoustic_rot.util.arrays import Ints
 from acoustic_rot.workflow.evaluate.baseline import run_baseline
+from acoustic_rot.workflow.evaluate.event_baseline import EventBaseline
+from acoustic_rot.workflow.evaluate.event_mistakes import worst_events
 from acoustic_rot.workflow.evaluate.mistakes import worst_mistakes
 from acoustic_rot.workflow.evaluate.warnings import (
     noted_warnings,
@@ -36,9 +41,10 @@ from acoustic_rot.workflow.evaluate.warnings import (
     warn_about,
     warn_of_unpredicted,
 )
-from acoustic_rot.workflow.prepare.preparation import Prepared, prepare
+from acoustic_rot.workflow.prepare.preparation import Part, Prepared, prepare
 from acoustic_rot.workflow.prepare.run import Run
-from acoustic_rot.workflow.train import calibrate, make_tuner
+from acoustic_rot.workflow.tagging import calibrate_presence, heard_in
+from acoustic_rot.workflow.train import calibrate, calibrate_tagger, make_tuner
 
 _MOST_PICTURED = 1500
 # To fix the probabilities' curve for each fold.
@@ -97,11 +103,9 @@ def compare(
             notes,
         )
         if out is not None:
-            leader, its = max(
-                tuned, key=lambda each: (merit(each[0].folds, settings.class_weight), each[0].name)
-            )
-            mistakes = worst_mistakes(leader, its.prepared, its.run)
-            write_outputs(Path(out), results, its.picture(leader), mistakes)
+            name = leading_system(results)["name"]
+            leader, its = next(each for each in tuned if each[0].name == name)
+            write_outputs(Path(out), results, its.illustrations(leader))
     return results
 
 
@@ -123,32 +127,73 @@ class _Search:
         return self.prepared.training.dataset
 
     def baseline(self) -> System:
-        return System(BASELINE, *run_baseline(self.run, self.prepared), tuning=None)
+        if not self.dataset.multi_label:
+            return System(BASELINE, *run_baseline(self.run, self.prepared), tuning=None)
+        settings, training = self.run.settings, self.prepared.training
+        model, outcomes, tested = EventBaseline(self.run, self.prepared), [], None
+        for fold, rows in zip(self.dataset.folds, training.rows(self.dataset.folds), strict=True):
+            inner = inner_folds(self.dataset, fold, settings.folds, settings.seed)
+            presence = calibrate_presence(training, inner[:1], model.held_out, settings.unmarked)
+            outcomes.append(self._heard(training, fold.test, model.held_out(rows), presence))
+        if test := self.prepared.test:
+            folds = self.dataset.folds[:1]
+            presence = calibrate_presence(training, folds, model.held_out, settings.unmarked)
+            tested = self._heard(
+                test, np.arange(len(test.dataset.clips)), model.tested(test), presence
+            )
+        return System(BASELINE, outcomes, tested, tuning=None)
 
     def system(self, regularizer: str, name: str) -> System:
-        settings, folds = self.run.settings, self.dataset.folds
-        tuner = make_tuner(self.run, self.prepared.training, regularizer)
-        grid = tuner.validate(folds, tuner.grid)
+        settings, training = self.run.settings, self.prepared.training
+        tuner, rows = make_tuner(self.run, training, regularizer), training.rows(self.dataset.folds)
+        grid = tuner.validate(rows, tuner.grid)
         point = best_point(grid, settings.class_weight)
-        choices, outcomes = [], []
-        for number, fold in enumerate(folds):
+        choices: list[Point] = []
+        outcomes: list[Any] = []
+        for number, fold in enumerate(self.dataset.folds):
             inner = inner_folds(self.dataset, fold, settings.folds, settings.seed)
-            choices.append(choice := self._choose(tuner, inner) if settings.nested else point)
+            choices.append(
+                choice := self._choose(tuner, training.rows(inner)) if settings.nested else point
+            )
             outcome = grid[choice][number]
+            if settings.multi_label:
+                presence = calibrate_tagger(tuner, training, choice, inner)
+                outcomes.append(self._heard(training, fold.test, outcome, presence))
+                continue
             if not outcome.detail:
                 (outcome,) = tuner.validate([fold], [choice])[choice]
             outcomes.append(outcome.calibrated(tuner.calibrate(inner, choice, _ENOUGH_HELD_OUT)))
 
-        tested = None
-        if test := self.prepared.test:
-            tested = tuner.test(point, test.mixtures, test.dataset.labels)
-            tested = tested.calibrated(calibrate(tuner, self.dataset, point))
-
+        tested = self._tested(tuner, point, self.prepared.test) if self.prepared.test else None
         edges = grid_edges(point, tuner.grid)
         warn_about(name, tuner.tally, point, edges)
-        warn_of_unpredicted(name, outcomes, settings.class_weight)
+        if not settings.multi_label:
+            warn_of_unpredicted(name, outcomes, settings.class_weight)
         nested = choices if settings.nested else None
         return System(name, outcomes, tested, Tuning(point, grid, edges, nested, tuner.tally))
+
+    def illustrations(self, leader: System) -> Illustrations:
+        """What the report shows of its best system, beyond the results."""
+        prepared, run = self.prepared, self.run
+        if not self.dataset.multi_label:
+            return Illustrations(self._picture(leader), worst_mistakes(leader, prepared, run))
+        heard = [each for fold in leader.folds for each in fold]
+        mistakes = {"cv": worst_events(heard, self.dataset, prepared, run), "test": []}
+        if prepared.test and leader.test:
+            mistakes["test"] = worst_events(leader.test, prepared.test.dataset, prepared, run)
+        return Illustrations(None, mistakes)
+
+    def _tested(self, tuner: Tuner, point: Point, test: Part) -> Any:
+        outcome = tuner.test(point, test.mixtures, test.labels)
+        if not self.dataset.multi_label:
+            return outcome.calibrated(calibrate(tuner, self.dataset, point))
+        presence = calibrate_tagger(tuner, self.prepared.training, point)
+        return self._heard(test, np.arange(len(test.dataset.clips)), outcome, presence)
+
+    def _heard(
+        self, part: Part, clips: Ints, evidence: Evidence, presence: Presence
+    ) -> list[Heard]:
+        return heard_in(part, clips, evidence, presence, self.prepared.training.labels.classes)
 
     def _choose(self, tuner: Tuner, inner: list[Fold]) -> Point:
         if len(tuner.grid) == 1:
@@ -159,7 +204,7 @@ class _Search:
             )
         return best_point(tuner.validate(inner, tuner.grid), self.run.settings.class_weight)
 
-    def picture(self, system: System) -> KernelPicture:
+    def _picture(self, system: System) -> KernelPicture:
         """A transport system's kernel, on at most some of the clips."""
         assert system.tuning
         name, point = system.name, system.tuning.point

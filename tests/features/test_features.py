@@ -12,7 +12,7 @@ from acoustic_rot.datasets.source import Source
 from acoustic_rot.features.cepstra import mfcc
 from acoustic_rot.features.frontend import pick_channel
 from acoustic_rot.features.reading import read_log_mel, read_sounds
-from acoustic_rot.features.settings import FeatureSettings
+from acoustic_rot.features.settings import FeatureSettings, Windows
 from acoustic_rot.features.spectrum import mel_filters
 
 
@@ -143,7 +143,7 @@ def test_an_hour_is_read_in_bounded_memory(tmp_path):
     tracemalloc.start()
     bounds = [
         sound[:2]
-        for _, sound in read_sounds([Source(tmp_path / "hour.wav")], FeatureSettings(), 30)
+        for _, sound in read_sounds([Source(tmp_path / "hour.wav")], FeatureSettings(), Windows(30))
     ]
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()

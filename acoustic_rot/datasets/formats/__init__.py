@@ -6,6 +6,7 @@ from typing import NamedTuple, Protocol
 from acoustic_rot.datasets.formats import (
     audacity,
     birdnet,
+    events,
     kaleidoscope,
     label_studio,
     lists,
@@ -30,7 +31,7 @@ class Format(Protocol):
 
 
 # The first that recognizes a file reads it.
-FORMATS: tuple[Format, ...] = (label_studio, birdnet, kaleidoscope, raven, lists, audacity)
+FORMATS: tuple[Format, ...] = (label_studio, events, birdnet, kaleidoscope, raven, lists, audacity)
 LIST_SUFFIXES = (".txt", ".csv", ".tsv")
 LABEL_SUFFIXES = (*LIST_SUFFIXES, ".lab", ".ann", ".json", *unread.SUFFIXES)
 
@@ -48,7 +49,7 @@ class Found(NamedTuple):
 
     @property
     def is_blank(self) -> bool:
-        return not self.start.text.strip()
+        return self.start.text.strip() in ("", "[]")
 
     def read(self, encoding: str | None) -> LabelFile:
         return (self.format or audacity).read(Document(self.path, read_text(self.path, encoding)))

@@ -11,10 +11,11 @@ from acoustic_rot.datasets.layouts.assembly import columns_of, merged, with_labe
 from acoustic_rot.datasets.layouts.finder import RecordingIndex
 from acoustic_rot.datasets.layouts.manifest import require_distinct
 from acoustic_rot.datasets.layouts.options import Options
-from acoustic_rot.datasets.names import provenance
+from acoustic_rot.datasets.names import provenance, stem_of
 from acoustic_rot.datasets.source import Source
 from acoustic_rot.datasets.text.marks import LabelFile, Mark, marks_of
 from acoustic_rot.errors import AcousticRotError, some, warn
+from acoustic_rot.files.ledger import Ledger
 
 _RATINGS = ("probability", "score", "confidence", "detprob")
 
@@ -62,12 +63,20 @@ def with_annotations(
 
 
 def _by_people_first(files: Sequence[LabelFile], index: RecordingIndex) -> list[Mark]:
-    """A table that rates its labels' probabilities yields to another of the same recording."""
-    located = [(each.table, _located(each, index)) for each in files]
-    plain = {mark.file for table, marks in located if not table.find(*_RATINGS) for mark in marks}
+    """Detections, ours or any that rate their labels, yield to other labels of their recording."""
+    ledger = Ledger()
+    located = [
+        (
+            each.table,
+            _located(each, index),
+            each.table.find(*_RATINGS) or ledger.is_unedited(each.table.path),
+        )
+        for each in files
+    ]
+    plain = {mark.file for _, marks, is_detected in located if not is_detected for mark in marks}
     kept, unused = [], []
-    for table, marks in located:
-        own = [mark for mark in marks if not (mark.file in plain and table.find(*_RATINGS))]
+    for table, marks, is_detected in located:
+        own = [mark for mark in marks if not (is_detected and mark.file in plain)]
         kept += own
         if len(own) < len(marks):
             unused.append(str(table.path))
@@ -99,7 +108,7 @@ def _located(label_file: LabelFile, index: RecordingIndex) -> list[Mark]:
 
 
 def _recording(name: str, table: Path, index: RecordingIndex) -> Path | None:
-    if not name:
+    if not name or ("/" not in name and table.stem in (name, stem_of(name))):
         return index.namesake(table)
     as_written = filter(os.path.isfile, [table.parent / name, Path(name)])
     return index.named(name, table) or next(as_written, None)

@@ -13,6 +13,7 @@ from acoustic_rot.datasets.layouts.options import Options
 from acoustic_rot.datasets.source import Samples
 from acoustic_rot.datasets.text.columns import named_roles
 from acoustic_rot.datasets.text.table import Table, distinct_headings
+from acoustic_rot.datasets.text.values import text_of
 from acoustic_rot.errors import AcousticRotError
 
 _NAME = Path("DataFrame")
@@ -36,7 +37,8 @@ def read_dataframe(frame: Any, options: Options) -> Dataset:
     if label and any(table.texts(label)) and not options.multi_label:
         spans = table.texts(label_file.roles.get("start"))
         cells = [cell for cell, start in zip(columns[label], spans, strict=True) if start]
-        checked_labels(cells or columns[label], f"{_NAME}, {label}")
+        cells = [text_of(c) if isinstance(c, list | tuple) else c for c in cells or columns[label]]
+        checked_labels(cells, f"{_NAME}, {label}")
     marks, finder = merged(listed_marks(label_file), options), Finder(Path())
     for mark in marks:
         origins.setdefault(mark.file, finder.locate(mark.file, mark.fold) or Path(mark.file))

@@ -126,7 +126,11 @@ def _read_folder(folder: Path, options: Options) -> Dataset:
         dataset = _read_list(_only_list(folder, survey.lists), options)
     elif annotations:
         recordings = read_folders(folder, survey.recordings, options, is_annotated=True)
-        index = survey.by_name if survey.recordings else RecordingIndex.around(folder)
+        index = (
+            survey.by_name
+            if survey.recordings
+            else RecordingIndex.around(folder, holds_only_labels=True)
+        )
         if annotations[0] in survey.guesses:
             _warn_of_guesses(annotations, options)
         dataset = with_annotations(recordings, annotations, index, options)
@@ -193,10 +197,12 @@ def _warn_of_other_readings(dataset: Dataset, survey: Survey, folders: set[str])
                 f"{some(unused, 3)}. To use them instead, add --layout {layout}"
             )
     if guesses := [each for each in survey.guesses if each.path not in used]:
-        names, kind = some((str(each.path) for each in guesses), 3), guesses[0].format or lists
+        names = some((str(each.path) for each in guesses), 3)
+        layout = (guesses[0].format or lists).NAME if survey.annotations else "annotations"
+
         warn(
             f"{root}: a detector's results are not used as labels: {names}. To use them instead, "
-            f"add --layout {kind.NAME}"
+            f"add --layout {layout}"
         )
     if survey.unread:
         others = [str(each.path) for each in survey.unread[1:]]

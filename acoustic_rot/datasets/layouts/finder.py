@@ -57,10 +57,11 @@ class RecordingIndex:
             self._by_stem.setdefault(_key(stem_of(path.name)), []).append(path)
 
     @classmethod
-    def around(cls, folder: Path) -> "RecordingIndex":
+    def around(cls, folder: Path, *, holds_only_labels: bool = False) -> "RecordingIndex":
         """Of those below a folder or, if it is named like a folder of labels, beside it too."""
         near = [folder.absolute(), folder.absolute().parent]
         top = next((each.parent for each in near if _LABEL_FOLDER.search(each.name)), near[0])
+        top = near[1] if holds_only_labels and top == near[0] else top
         files = [
             Path(parent, name)
             for parent, _, names in os.walk(top)

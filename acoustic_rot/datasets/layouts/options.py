@@ -12,6 +12,7 @@ class Options:
             neither. Of a download's two folders, only "evaluation" takes the evaluation set, and
             it follows `layout` and `label_column` only where it can.
         classes: The labels of the training set, if this is its test set.
+        multi_label: None unless the user has said.
     """
 
     role: str = "development"

@@ -18,6 +18,7 @@ from acoustic_rot.datasets.layouts.detect import LAYOUTS, listed_root, read_path
 from acoustic_rot.datasets.layouts.finder import Finder
 from acoustic_rot.datasets.layouts.options import Options
 from acoustic_rot.datasets.layouts.walk import files_in, recordings_among
+from acoustic_rot.datasets.several_labels import as_recordings, require_one_label
 from acoustic_rot.datasets.source import Samples, Source
 from acoustic_rot.datasets.summary import summarize
 from acoustic_rot.errors import AcousticRotError, some, tell, warn
@@ -53,7 +54,10 @@ class Reader(Options):
         if not (is_table(given) or path.exists()):
             raise AcousticRotError(f"{path}: no such file or folder")
         dataset = read_dataframe(given, self) if is_table(given) else read_path(path, self)
-        if self.role == "development" and not self.multi_label:
+        if self.multi_label:
+            dataset = as_recordings(dataset, self.classes)
+        elif self.role == "development":
+            require_one_label(dataset, commas_are_text=self.multi_label is False)
             dataset = _without_eventless(dataset, path)
         if not dataset.clips:
             raise AcousticRotError(
@@ -109,12 +113,13 @@ def _without_eventless(dataset: Dataset, path: Path) -> Dataset:
 
 
 def _require_labels(dataset: Dataset, path: Path) -> None:
-    if unlabelled := [clip.name for clip in dataset.clips if not clip.labels]:
-        fix = (
-            "put each in its class's folder, or its annotations beside it"
-            if dataset.layout == "folders"
-            else "add them, and name their column 'label' or give --label-column"
-        )
+    unknown: tuple[object, ...] = (None,) if dataset.multi_label else (None, ())
+    if unlabelled := [clip.name for clip in dataset.clips if clip.labels in unknown]:
+        fix = "add them, and name their column 'label' or give --label-column"
+        if dataset.layout == "folders":
+            fix = "put each in its class's folder, or its annotations beside it"
+        elif any(clip.labels == () for clip in dataset.clips) and not dataset.multi_label:
+            fix = "fill them in or, if they hold none of the classes, use --multi-label"
         raise AcousticRotError(
             f"{path}: {len(unlabelled)} of {len(dataset.clips)} files have no label "
             f"({some(unlabelled, 3)}); {fix}. Unlabelled data goes to --test or predict."

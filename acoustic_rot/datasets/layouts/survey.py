@@ -9,6 +9,7 @@ from acoustic_rot.datasets.layouts.walk import files_in, recordings_among
 from acoustic_rot.datasets.names import is_recording
 from acoustic_rot.datasets.text.columns import named_roles, names_a_span
 from acoustic_rot.errors import AcousticRotError
+from acoustic_rot.files.ledger import Ledger
 
 
 class Survey(NamedTuple):
@@ -41,6 +42,10 @@ class Survey(NamedTuple):
         for path in files:
             if path.suffix.lower() in LABEL_SUFFIXES and path.parent not in results:
                 survey.add(identify(path))
+        # Our own detections become a person's labels once some of them are corrected.
+        ledger, written = Ledger(), survey.annotations + survey.blanks
+        if survey.annotations and all(ledger.is_unedited(each.path) for each in written):
+            return survey._replace(annotations=[], blanks=[], guesses=survey.guesses + written)
         return survey
 
     def add(self, found: Found) -> None:
@@ -48,7 +53,7 @@ class Survey(NamedTuple):
             self.unread.append(found)
         elif found.is_detectors():
             self.guesses.append(found)
-        elif found.is_blank and self.has_namesake(found):
+        elif found.is_blank and (self.has_namesake(found) or not self.recordings):
             self.blanks.append(found)
         elif found.format is lists and not _is_of_one_recording(found):
             self.lists.append(found)
@@ -70,7 +75,7 @@ class Survey(NamedTuple):
     def annotations_for(self, layout: str | None) -> list[Found]:
         """All, or those of one format. A detector's are taken only if there are no others."""
         people, detectors = (
-            [each for each in found if each.format and layout in ("annotations", each.format.NAME)]
+            [each for each in found if layout in ("annotations", each.format and each.format.NAME)]
             for found in (self.annotations, self.guesses)
         )
         return sorted(people + self.blanks, key=lambda each: each.path) if people else detectors

@@ -8,6 +8,7 @@ from acoustic_rot.datasets.text.columns import is_in_seconds
 from acoustic_rot.datasets.text.table import Table
 from acoustic_rot.datasets.text.values import labels_in, seconds, whole_number
 from acoustic_rot.errors import AcousticRotError
+from acoustic_rot.files.tables import as_written
 
 
 class LabelFile(NamedTuple):
@@ -45,11 +46,11 @@ def marks_of(label_file: LabelFile) -> list[Mark]:
         raise AcousticRotError(table.fault)
     labels: list[tuple[str, ...] | None] = [None] * len(table.places)
     if "label" in roles:
-        labels = list(map(labels_in, table.columns[roles["label"]]))
+        labels = [labels_in(as_written(cell)) for cell in table.columns[roles["label"]]]
     channels = _whole_numbers(label_file, "channel")
     columns = (
         table.places,
-        [name.replace("\\", "/") for name in table.texts(roles.get("file"))],
+        [as_written(name).replace("\\", "/") for name in table.texts(roles.get("file"))],
         labels,
         spans_of(label_file),
         (None if number is None else number - label_file.first_channel for number in channels),

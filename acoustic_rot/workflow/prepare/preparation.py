@@ -1,29 +1,52 @@
 """The one start of `search`, `train` and `kernel`: from datasets to their clips' mixtures."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 from acoustic_rot.datasets.copies import with_copies_together
-from acoustic_rot.datasets.dataset import Dataset
+from acoustic_rot.datasets.dataset import Dataset, Fold
 from acoustic_rot.datasets.folds import check_test_set, require_classes, with_folds
-from acoustic_rot.errors import AcousticRotError, BadFile
+from acoustic_rot.datasets.labels import Labels
+from acoustic_rot.datasets.several_labels import why_events
+from acoustic_rot.errors import AcousticRotError, BadFile, warn
 from acoustic_rot.extraction.conditions import Conditions, warn_of_flaws, warn_of_telling_rates
 from acoustic_rot.extraction.pieces import Extractor, by_stream
 from acoustic_rot.extraction.recipe import Recipe
-from acoustic_rot.extraction.screening import Screened, refuse_or_skip, screen
+from acoustic_rot.extraction.screening import Screened, UsableClip, refuse_or_skip, screen
+from acoustic_rot.features.settings import Windows
 from acoustic_rot.features.traits import Traits
 from acoustic_rot.kernels.fused import StreamMixtures, any_learned
-from acoustic_rot.settings.keys import lam_count
+from acoustic_rot.settings.keys import Settings, is_given, lam_count
 from acoustic_rot.workflow.prepare.run import Run
+from acoustic_rot.workflow.prepare.windows import (
+    LabelledWindows,
+    choose_windows,
+    in_stretches,
+    label_windows,
+    require_contrast,
+)
 
 
 class Part(NamedTuple):
-    """The training set or the test set, with only usable clips."""
+    """The training set or the test set, with only usable clips.
+
+    There are mixtures and traits for each clip or, if it has `windows`, for each of those.
+    """
 
     dataset: Dataset
     mixtures: StreamMixtures
     traits: list[Traits]
+    names: list[str]
+    windows: LabelledWindows | None
+
+    @property
+    def labels(self) -> Labels:
+        return self.windows.labels if self.windows else self.dataset.labels
+
+    def rows(self, folds: Sequence[Fold]) -> list[Fold]:
+        """From folds of clips, to folds of what has mixtures."""
+        return list(map(self.windows.within, folds) if self.windows else folds)
 
 
 class Prepared(NamedTuple):
@@ -35,6 +58,7 @@ class Prepared(NamedTuple):
     bands: int
     conditions: Conditions
     skipped: list[BadFile]
+    windows: Windows | None
 
 
 def prepare(
@@ -54,12 +78,18 @@ def prepare(
     check(run, training, test)
     recipe, clips = Recipe.of(settings), [*training.clips, *(test.clips if test else ())]
     # Both at once, so that one message lists every bad file.
-    screened = screen(
-        clips, recipe.features, run.threads, run.store, any_length=bool(settings.segment)
-    )
+    any_length = bool(settings.segment or settings.multi_label)
+    screened = screen(clips, recipe.features, run.threads, run.store, any_length=any_length)
     refuse_or_skip(screened, skip_bad=settings.skip_bad)
-    test = test and _usable(test, screened, len(training.clips), settings.segment)
-    training = with_copies_together(_usable(training, screened, 0, settings.segment))
+    usable = [each for index, each in screened.good.items() if index < len(training.clips)]
+    _warn_of_marks(training, usable, screened.note, settings)
+    segment = None if settings.multi_label else settings.segment
+    test = test and _usable(test, screened, len(training.clips), segment)
+    training = with_copies_together(_usable(training, screened, 0, segment))
+    windows = None
+    if settings.multi_label:
+        windows = choose_windows(training, [each.seconds for each in usable], settings)
+        training = in_stretches(training, [each.seconds for each in usable], settings.folds)
     check(run, training, test)
     if needs_folds:
         training = with_folds(training, settings.folds, settings.seed)
@@ -67,20 +97,34 @@ def prepare(
         check_test_set(training, test)
 
     recipe = recipe.with_bands(screened.audio_bands)
-    trained = _extract(run, training, recipe)
-    warn_of_telling_rates(training.names, trained.traits, training.labels.names.tolist())
+    trained = _extract(run, training, recipe, windows)
+    if trained.windows:
+        require_contrast(trained.windows, training)
+    warn_of_telling_rates(trained.names, trained.traits, trained.labels.names.tolist())
     conditions = Conditions.of(trained.traits, robust=recipe.robust and any_learned(recipe.streams))
     recipe = replace(recipe, robust=False)
-    tested = _extract(run, test, recipe) if test else None
+    tested = _extract(run, test, recipe, windows) if test else None
     if tested:
-        conditions.warn_of_strangers(tested.dataset.names, tested.traits)
+        conditions.warn_of_strangers(tested.names, tested.traits)
     skipped = list(dict.fromkeys(screened.bad.values()))
-    return Prepared(trained, tested, recipe, screened.bands, conditions, skipped)
+    return Prepared(trained, tested, recipe, screened.bands, conditions, skipped, windows)
+
+
+def _warn_of_marks(
+    dataset: Dataset, usable: list[UsableClip], note: str, settings: Settings
+) -> None:
+    """In one message, since marks that are too short also cover little."""
+    seconds = {each.clip.file: each.file_seconds for each in usable}
+    is_decided = is_given(settings, "multi_label")
+    cause = "" if is_decided else why_events([each.clip for each in usable], seconds)
+    if note or cause:
+        warn(f"{dataset.root}: " + ". Also, ".join(filter(None, [note, cause])))
 
 
 def _require_trainable(run: Run, training: Dataset, test: Dataset | None) -> None:
     require_classes(training)
-    run.require_room(len(training.clips), lam_count(run.settings))
+    if not training.multi_label:  # whose windows are thinned, and get landmarks, as need be
+        run.require_room(len(training.clips), lam_count(run.settings))
 
 
 def _usable(dataset: Dataset, screened: Screened, first: int, segment: float | None) -> Dataset:
@@ -91,8 +135,12 @@ def _usable(dataset: Dataset, screened: Screened, first: int, segment: float | N
     return dataset.replacing([each.segments(segment) if each else [] for each in usable])
 
 
-def _extract(run: Run, dataset: Dataset, recipe: Recipe) -> Part:
-    pieces = [piece for (piece,) in Extractor(recipe, run.workers, run.store).pieces(dataset.clips)]
+def _extract(run: Run, dataset: Dataset, recipe: Recipe, windows: Windows | None) -> Part:
+    by_clip = Extractor(recipe, run.workers, run.store, windows).pieces(dataset.clips)
+    pieces = [piece for own in by_clip for piece in own]
+    names = [name for name, own in zip(dataset.names, by_clip, strict=True) for _ in own]
     traits = [piece.traits for piece in pieces]
-    warn_of_flaws(dataset.names, traits)
-    return Part(dataset, by_stream(pieces), traits)
+    # Silence between events is no flaw, so each clip is judged by its soundest window.
+    warn_of_flaws(dataset.names, [min(piece.traits for piece in own) for own in by_clip])
+    labelled = label_windows(dataset, by_clip, run.settings) if windows else None
+    return Part(dataset, by_stream(pieces), traits, names, labelled)

@@ -47,6 +47,7 @@ class Run:
             frozenset(trained_on.labels.classes.tolist() if trained_on else ()),
             settings.layout,
             settings.label_column,
+            settings.multi_label if is_given(settings, "multi_label") else None,
         )
         dataset = reader.read(data)
         refuse_inputs(self._outputs, dataset.files())

@@ -1,0 +1,67 @@
+"""From overlapping windows to each moment of a recording, and from those to events."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from acoustic_rot.util.arrays import Floats, Ints
+
+
+class Stretch(NamedTuple):
+    """Where a class stays over its threshold, and its highest value there."""
+
+    start: float
+    end: float
+    column: int
+    peak: float
+
+
+class Timeline(NamedTuple):
+    """A value for each class in each step. Step k lasts from `edges[k]` to `edges[k + 1]`."""
+
+    edges: Floats
+    values: Floats
+
+    @classmethod
+    def of(cls, bounds: Floats, values: Floats) -> "Timeline":
+        """Each step gets the mean of the windows over it. Those are in order, and leave no gap."""
+        edges = np.unique(bounds)
+        first = np.searchsorted(bounds[:, 1], edges[:-1], side="right")
+        last = np.searchsorted(bounds[:, 0], edges[:-1], side="right")
+        sums = np.zeros((len(first), values.shape[1]), values.dtype)
+        for offset in range((last - first).max()):
+            covered = first + offset < last
+            sums[covered] += values[first[covered] + offset]
+        sums /= (last - first)[:, None]
+        return cls(edges, sums)
+
+    @property
+    def bounds(self) -> Floats:
+        return np.column_stack([self.edges[:-1], self.edges[1:]])
+
+    def steps_in(self, start: float, end: float) -> Ints:
+        """Those that a span touches; at least one."""
+        first = np.clip(
+            np.searchsorted(self.edges, start, side="right") - 1, 0, len(self.values) - 1
+        )
+        last = np.clip(np.searchsorted(self.edges, end), first + 1, len(self.values))
+        return np.arange(first, last)
+
+    def without(self, spans: Sequence[tuple[float, float]]) -> "Timeline":
+        """With zeros wherever the spans touch."""
+        values = self.values.copy() if spans else self.values
+        for start, end in spans:
+            if start < self.edges[-1] and end > self.edges[0]:
+                values[self.steps_in(start, end)] = 0
+        return Timeline(self.edges, values)
+
+    def stretches(self, thresholds: Floats) -> list[Stretch]:
+        """In order of time."""
+        found = []
+        for column, (values, threshold) in enumerate(zip(self.values.T, thresholds, strict=True)):
+            is_over = np.r_[False, (values >= threshold) & (values > 0), False]
+            for first, last in np.flatnonzero(np.diff(is_over)).reshape(-1, 2):
+                start, end = self.edges[[first, last]].tolist()
+                found.append(Stretch(start, end, column, float(values[first:last].max())))
+        return sorted(found)

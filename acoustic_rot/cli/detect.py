@@ -1,0 +1,113 @@
+"""`acoustic-rot detect`."""
+
+import sys
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from acoustic_rot.cli.options import add_some, read_settings
+from acoustic_rot.errors import AcousticRotError, BadFileError, tell, warn
+from acoustic_rot.files.atomic import check_writable, refuse_inputs
+
+SUMMARY = "find events in recordings of any length, and say when"
+EXAMPLES = """\
+  acoustic-rot detect birds.model dawn.flac --timeline dawn.png
+  acoustic-rot detect birds.model season/ --out events.csv
+  acoustic-rot detect birds.model season/ --format raven --out detections/
+"""
+_FORMATS = ("tsv", "csv", "json", "audacity", "raven")
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("model", type=Path, metavar="MODEL")
+    parser.add_argument("paths", type=Path, nargs="+", metavar="PATH", help="a file or a folder")
+    parser.add_argument(
+        "--threshold",
+        type=float,
+        metavar="P",
+        help="the least probability; by default each class's",
+    )
+    parser.add_argument(
+        "--hop", type=float, metavar="SECONDS", help="between windows; by default half a window"
+    )
+    parser.add_argument("--format", choices=_FORMATS, help="default: tsv, or the suffix of --out")
+    parser.add_argument(
+        "--out", metavar="PATH", help="a file, or a folder that gets a file for each recording"
+    )
+    parser.add_argument(
+        "--timeline", type=Path, metavar="PICTURE", help="draw one recording with its events"
+    )
+    add_some(parser, "logmel", "skip_bad", "encoding", "jobs", "cache", "cache_limit", "scheduler")
+    add_some(parser, "seed", hidden=True)  # scripts pass one set of flags to every command
+    parser.set_defaults(config=None)
+
+
+def run(options: Namespace) -> None:
+    from acoustic_rot.datasets.layouts.reader import Reader
+    from acoustic_rot.files.ledger import Ledger
+    from acoustic_rot.model.detect import Detector
+    from acoustic_rot.model.model import Model, parts_of
+    from acoustic_rot.model.predict import Predictor
+    from acoustic_rot.workflow.detect import FolderOutput, as_text, require_no_labels
+    from acoustic_rot.workflow.prepare.run import Run
+
+    settings, model = read_settings(options), parts_of(Model.load(options.model))
+    clips = Reader("evaluation", settings.encoding, multi_label=True).collect(options.paths)
+    clips, out = list(dict.fromkeys(clips)), Path(options.out) if options.out else None
+    is_folder = out and (out.is_dir() or options.out.endswith(("/", "\\")) or not out.suffix)
+    suffix = out.suffix.lower()[1:] if out and not is_folder else ""
+    style = options.format or (suffix if suffix in _FORMATS else "tsv")
+    _check_outputs(options, len(clips), style, None if is_folder else out)
+    folder = FolderOutput(out, style, clips, options.paths) if out and is_folder else None
+    if out and not folder:
+        require_no_labels(out)
+
+    found = dict.fromkeys(folder.clips if folder else clips)
+    with Run(settings) as started:
+        predictor = Predictor(model, started.threads, settings.logmel, cache=started.store)
+        detector = Detector.of(predictor, options.threshold, options.hop)
+        cluster = started.workers if settings.scheduler else None
+        events = 0
+        for each in detector.detect(list(found), cluster):
+            events += len(each.events)
+            if folder and not each.bad:
+                folder.write(each)
+            found[each.clip] = each._replace(events=[]) if folder and not options.timeline else each
+    results = [each for each in found.values() if each]
+    bad = [each.bad for each in results if each.bad]
+    if len(bad) == len(results):
+        raise BadFileError(bad)
+
+    if out and not folder:
+        require_no_labels(out)
+        Ledger().write(out, as_text(results, style))
+    elif not out:
+        sys.stdout.write(as_text(results, style))
+        sys.stdout.flush()
+    hours = sum(each.seconds for each in results) / 3600
+    tell(f"events: {events:,}, in {hours:.3g} hours" + (f"; written to {out}" if out else ""))
+    if options.timeline:
+        from acoustic_rot.report.timeline import draw_events
+        from acoustic_rot.workflow.explain import overview
+
+        (only,) = results
+        log_mel = overview(model, only.clip.path, 1.0, only.seconds, settings.logmel)
+        draw_events(options.timeline, log_mel, only)
+        tell(f"timeline: {options.timeline}")
+    if bad and not settings.skip_bad:
+        raise BadFileError(bad, "The events of all the other files were written")
+    for file, cause in bad:
+        warn(f"left out {file}: {cause}")
+
+
+def _check_outputs(options: Namespace, count: int, style: str, file: Path | None) -> None:
+    is_folder = options.out and not file
+    if style == "audacity" and count > 1 and not is_folder:
+        raise AcousticRotError("--format audacity: describes one recording; give a folder as --out")
+    refuse_inputs(filter(None, [file, options.timeline]), [options.model, *options.paths])
+    if options.timeline:
+        from acoustic_rot.report.figures import check_picture_name
+
+        if count > 1:
+            raise AcousticRotError("--timeline: describes one recording; run it once for each")
+        check_picture_name(options.timeline)
+        check_writable(options.timeline)

@@ -1,0 +1,59 @@
+"""What the estimators share: their tags, and the reading of X, y and the seed."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
+
+from acoustic_rot.datasets.dataset import Clip
+from acoustic_rot.datasets.in_memory import (
+    Recording,
+    checked_labels,
+    clip_of,
+    origins_of,
+)
+from acoustic_rot.errors import AcousticRotError
+from acoustic_rot.util.arrays import Floats
+from acoustic_rot.util.checks import check_count
+
+Recordings = Iterable[Recording]
+
+
+class TakesClips(BaseEstimator):
+    """X is a list of clips, and no table of numbers."""
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.two_d_array = False
+        tags.input_tags.one_d_array = True
+        tags.no_validation = True
+        return tags
+
+
+def clips_of(recordings: Recordings) -> list[Clip]:
+    return [clip_of(origin, index) for index, origin in enumerate(origins_of(recordings, "X"))]
+
+
+def seed_of(seed: int | None) -> int:
+    """None is the default seed, as in `Settings`."""
+    return 0 if seed is None else check_count("seed", seed, least=0, most=2**31 - 1)
+
+
+def targets_of(labels: ArrayLike, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The classes, in the dtype that the labels came in, and each clip's place among them."""
+    if labels is None:
+        raise AcousticRotError("fit requires y to be passed, but the target y is None")
+    classes, targets = np.unique(checked_labels(labels, "y"), return_inverse=True)
+    if targets.shape != (count,) or len(classes) < 2:
+        raise AcousticRotError(
+            f"y: must be {count} labels, one for each clip, of two or more classes"
+        )
+    return classes.astype(np.asarray(labels).dtype) if hasattr(
+        labels, "shape"
+    ) else classes, targets
+
+
+def as_decision(scores: Floats) -> Floats:
+    return scores[:, 1] - scores[:, 0] if scores.shape[1] == 2 else scores

@@ -1,0 +1,207 @@
+"""A whole system as one estimator."""
+
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from os import PathLike
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import ClassifierMixin
+from sklearn.utils.metaestimators import available_if
+from sklearn.utils.validation import check_is_fitted
+
+from acoustic_rot.classify.machine import Decisions
+from acoustic_rot.classify.prediction import UNCALIBRATED
+from acoustic_rot.datasets.dataset import Dataset
+from acoustic_rot.datasets.in_memory import (
+    AnyPath,
+    items_of,
+)
+from acoustic_rot.errors import AcousticRotError
+from acoustic_rot.estimators.base import (
+    Recordings,
+    TakesClips,
+    as_decision,
+    clips_of,
+    targets_of,
+)
+from acoustic_rot.model.model import Model, parts_of
+from acoustic_rot.model.parts import ModelParts
+from acoustic_rot.model.predict import Predictor
+from acoustic_rot.model.tags import timelines
+from acoustic_rot.runtime.cache import open_store
+from acoustic_rot.runtime.threads import Workers
+from acoustic_rot.settings.keys import Settings, point_count, with_papers_choices
+from acoustic_rot.util.arrays import Floats
+from acoustic_rot.workflow.prepare.run import Run
+from acoustic_rot.workflow.train import train_on
+
+
+def _has_probabilities(classifier: "SceneClassifier") -> bool:
+    if hasattr(classifier, "_model") and not classifier._model.calibrated:
+        raise AttributeError(UNCALIBRATED)
+    return True
+
+
+class SceneClassifier(ClassifierMixin, TakesClips):
+    """A whole system of any preset at one λ, τ and C, from recordings to labels.
+
+    y has a label for each clip or, for several labels, a row of 0 and 1 for each.
+
+    It uses the cache, so `GridSearchCV` fits each clip's mixtures once. `lam` and `tau` default to
+    the preset's value or, where that is a grid, to the paper's choice. The other arguments are
+    the settings of the same names.
+    """
+
+    def __init__(
+        self,
+        *,
+        preset: str = "standard",
+        regularizer: str = "hell",
+        lam: float | None = None,
+        tau: float | None = None,
+        C: float = 100.0,
+        class_weight: str | Mapping[Any, float] | None = None,
+        landmarks: int | None = None,
+        logmel: str | None = None,
+        seed: int = 0,
+        cache: str | PathLike[str] | None = None,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.preset = preset
+        self.regularizer = regularizer
+        self.lam = lam
+        self.tau = tau
+        self.C = C
+        self.class_weight = class_weight
+        self.landmarks = landmarks
+        self.logmel = logmel
+        self.seed = seed
+        self.cache = cache
+        self.n_jobs = n_jobs
+
+    def fit(self, X: Recordings, y: ArrayLike, groups: ArrayLike | None = None) -> Self:
+        """`groups` names each clip's recording, whose clips calibration keeps together."""
+        clips, is_matrix = clips_of(X), _is_matrix(y)
+        classes, rows = _matrix(y, len(clips)) if is_matrix else _one_hot(y, len(clips))
+        settings = self._settings(multi_label=is_matrix or None)
+        recordings = (
+            [clip.group for clip in clips] if groups is None else items_of(groups, "groups")
+        )
+        if len(recordings) != len(clips):
+            raise AcousticRotError(f"groups: must have {len(clips)} items, one for each clip")
+        # Training orders the classes as text, in which 10 would come before 2.
+        names = list(map(str, getattr(y, "columns", classes) if is_matrix else classes))
+        labels = np.array([f"#{k:06}: {name}" for k, name in enumerate(names)])
+        labels = np.array(names) if names == sorted(set(names)) else labels
+        labelled = (
+            clip._replace(labels=tuple(labels[row].tolist()), group=str(group))
+            for clip, row, group in zip(clips, rows, recordings, strict=True)
+        )
+        with Run(settings) as run:
+            model = train_on(
+                run, Dataset(Path("X"), "files", tuple(labelled), multi_label=is_matrix)
+            )
+        self.classes_, self._trained = classes, np.isin(labels, model.classes)
+        self._model = _renamed(model, dict(zip(labels.tolist(), names, strict=True)))
+        return self
+
+    def save(self, path: AnyPath) -> None:
+        """Write the model file that `Model.load` and the command line read."""
+        check_is_fitted(self)
+        self._model.save(path)
+
+    @available_if(_has_probabilities)
+    def predict_proba(self, X: Recordings) -> Floats:
+        """Calibrated, in the order of `classes_`. Under several labels they need not sum to 1."""
+        if calibration := self._parts.classifier.calibration:
+            return self._in_all_columns(calibration.probabilities(self._decide(X)), 0)
+        with self._predictor() as predictor:
+            peaks = [each.values.max(axis=0) for _, each in timelines(predictor, clips_of(X))]
+        return self._in_all_columns(np.array(peaks), 0)
+
+    def decision_function(self, X: Recordings) -> Floats:
+        """Each class's score; for two classes, the second's minus the first's.
+
+        Under several labels, how far each class's probability is over its threshold.
+        """
+        if presence := self._parts.classifier.presence:
+            return self.predict_proba(X) - self._in_all_columns(presence.thresholds[None], 1)
+        return as_decision(self._in_all_columns(self._decide(X).scores, 0))
+
+    def predict(self, X: Recordings) -> np.ndarray:
+        if self._parts.classifier.presence:
+            return (self.decision_function(X) >= 0).astype(int)
+        return np.asarray(self.classes_[self._trained][self._decide(X).winners])
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.string = tags.classifier_tags.multi_label = True
+        return tags
+
+    @property
+    def _parts(self) -> ModelParts:
+        check_is_fitted(self)
+        return parts_of(self._model)
+
+    def _settings(self, **others: Any) -> Settings:
+        given = self.get_params() | {"jobs": self.n_jobs or 1, "n_jobs": None}
+        settings = with_papers_choices(Settings(**given | others))
+        if point_count(settings) > 1:
+            raise AcousticRotError("regularizer, lam, tau and C: give one value each")
+        return settings
+
+    @contextmanager
+    def _predictor(self) -> Iterator[Predictor]:
+        """With `n_jobs` and `cache` as they are now. A cache that is gone only costs time."""
+        place = Settings(cache=self.cache)
+        store = open_store(place.cache, place.cache_limit, is_needed=False)
+        store.begin_run()
+        try:
+            yield Predictor(self._parts, Workers(self.n_jobs), self.logmel, cache=store)
+        finally:
+            store.end_run()
+
+    def _decide(self, X: Recordings) -> Decisions:
+        with self._predictor() as predictor:
+            return Decisions.joined([batch.decisions for batch in predictor.batches(clips_of(X))])
+
+    def _in_all_columns(self, values: Floats, otherwise: float) -> Floats:
+        """A class that no training clip had gets a column too."""
+        full = np.full((len(values), len(self.classes_)), float(otherwise))
+        full[:, self._trained] = values
+        return full
+
+
+def _is_matrix(y: Any) -> bool:
+    if isinstance(y, list | tuple):
+        return bool(y) and np.ndim(y[0]) == 1 and len(y[0]) > 1
+    return len(getattr(y, "shape", ())) == 2 and y.shape[1] > 1
+
+
+def _matrix(y: Any, count: int) -> tuple[np.ndarray, np.ndarray]:
+    rows = np.asarray(y.toarray() if hasattr(y, "toarray") else y, dtype=object)
+    if rows.ndim != 2 or len(rows) != count or not np.isin(rows, (0, 1)).all():
+        raise AcousticRotError(
+            f"y: for several labels, must be a matrix of 0 and 1 with {count} rows, as "
+            "MultiLabelBinarizer gives"
+        )
+    return np.arange(rows.shape[1]), rows.astype(bool)
+
+
+def _one_hot(y: Any, count: int) -> tuple[np.ndarray, np.ndarray]:
+    classes, targets = targets_of(y, count)
+    return classes, targets[:, None] == np.arange(len(classes))
+
+
+def _renamed(model: Model, names: dict[str, str]) -> Model:
+    parts = parts_of(model)
+    machine = replace(parts.classifier.machine, classes=np.array([names[c] for c in parts.classes]))
+    # A window's labels are joined by commas.
+    labels = [names.get(text) or re.sub(r"#\d{6}: ", "", text) for text in parts.labels]
+    classifier = replace(parts.classifier, machine=machine)
+    return Model(replace(parts, classifier=classifier, labels=labels), model.info)
