@@ -1,0 +1,1 @@
+"""Pretrained networks, as a way from samples to vectors. Knows nothing of datasets or mixtures."""

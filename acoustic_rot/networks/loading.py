@@ -1,0 +1,91 @@
+"""Building an encoder from a checkpoint, once in each process.
+
+transformers gets tensors and settings, never a path or a name. So it has no way to a repository's
+code or pickles.
+"""
+
+import pkgutil
+import threading
+from typing import Any
+
+from acoustic_rot.errors import AcousticRotError
+from acoustic_rot.networks.checkpoint import Checkpoint
+from acoustic_rot.networks.families.encoder import Encoder
+from acoustic_rot.networks.finding import find_checkpoint
+from acoustic_rot.networks.quiet import quiet_transformers
+
+_LOCK = threading.Lock()
+_ENCODERS: dict[tuple[str, str], Encoder] = {}
+# Only training uses it, and fine-tuned checkpoints often leave it out.
+_OPTIONAL_WEIGHTS = {"masked_spec_embed"}
+
+
+def shared_encoder(name: str, fingerprint: str, config_digest: str) -> Encoder:
+    key = fingerprint, config_digest
+    with _LOCK:
+        if key not in _ENCODERS:
+            # Found anew, since a worker's machine has its own copy.
+            checkpoint, _ = find_checkpoint(name, fingerprint)
+            if checkpoint.config_digest != config_digest:
+                raise AcousticRotError(f"{name}: its settings differ from those at the run's start")
+            _ENCODERS[key] = _load(name, checkpoint)
+        return _ENCODERS[key]
+
+
+def _load(name: str, checkpoint: Checkpoint) -> Encoder:
+    family = checkpoint.family
+    try:
+        with quiet_transformers():
+            extractor_class = pkgutil.resolve_name(family.extractor)
+            extractor = extractor_class.from_dict(dict(checkpoint.preprocessor))
+            return family.encoder(_model(checkpoint), extractor, checkpoint.layers)
+    except Exception as error:  # damaged files fail in many ways, in three libraries
+        cause = " ".join(str(error).split())
+        raise AcousticRotError(f"{name}: cannot be loaded: {cause}") from error
+
+
+def _model(checkpoint: Checkpoint) -> Any:
+    import torch
+
+    torch.set_num_threads(1)
+    model_class = pkgutil.resolve_name(checkpoint.family.model)
+    model, report = model_class.from_pretrained(
+        None,
+        config=_config(model_class.config_class, checkpoint),
+        state_dict=_tensors(checkpoint),
+        dtype=torch.float32,
+        ignore_mismatched_sizes=True,
+        output_loading_info=True,
+    )
+    # transformers would fill these with random numbers.
+    unfilled = set(report["missing_keys"]) - _OPTIONAL_WEIGHTS
+    unfilled |= {key for key, *_ in report["mismatched_keys"]}
+    if unfilled:
+        raise AcousticRotError(f"its weights do not fit its config.json, as at {min(unfilled)}")
+    return model.eval()
+
+
+def _config(config_class: Any, checkpoint: Checkpoint) -> Any:
+    """Only the architecture's own settings: others can name code to fetch, such as a kernel."""
+    from transformers import PreTrainedConfig
+
+    if "quantization_config" in checkpoint.config:
+        raise AcousticRotError("its weights are quantized; give the original network")
+    given = checkpoint.config.get("audio_config", checkpoint.config)
+    own = config_class().to_dict().keys() - PreTrainedConfig().to_dict().keys()
+    return config_class(**{key: value for key, value in given.items() if key in own})
+
+
+def _tensors(checkpoint: Checkpoint) -> dict[str, Any]:
+    """The encoder's tensors, without those of a decoder or a head around it."""
+    from safetensors.torch import load_file
+
+    tensors: dict[str, Any] = {}
+    for path in checkpoint.weights:
+        tensors |= load_file(path)  # mapped, so that what is not used is not read
+    for prefix in checkpoint.family.prefixes:
+        if inner := [key for key in tensors if key.startswith(prefix)]:
+            tensors = {key.removeprefix(prefix): tensors[key] for key in inner}
+            break
+    # Copies, since a mapped tensor changes when its file does.
+    return {key: tensor.clone() for key, tensor in tensors.items()}
