@@ -47,7 +47,8 @@ def run(options: Namespace) -> None:
     from acoustic_rot.model.detect import Detector
     from acoustic_rot.model.model import Model, parts_of
     from acoustic_rot.model.predict import Predictor
-    from acoustic_rot.workflow.detect import FolderOutput, as_text, require_no_labels
+    from acoustic_rot.report.events import as_text
+    from acoustic_rot.workflow.detect import FolderOutput, require_no_labels
     from acoustic_rot.workflow.prepare.run import Run
 
     settings, model = read_settings(options), parts_of(Model.load(options.model))
@@ -79,7 +80,7 @@ def run(options: Namespace) -> None:
 
     if out and not folder:
         require_no_labels(out)
-        Ledger().write(out, as_text(results, style))
+        Ledger().write(out, as_text(results, style, out.suffix))
     elif not out:
         sys.stdout.write(as_text(results, style))
         sys.stdout.flush()

@@ -1,6 +1,6 @@
 """Events as text, in formats that other tools open and that read back as training labels."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -28,8 +28,13 @@ def _events(found: Sequence[Detections]) -> Iterator[Event]:
 
 
 def _tsv(found: Sequence[Detections]) -> Iterator[str]:
-    """sed_eval would misread a header or a fifth column."""
+    """sed_eval would misread a fifth column."""
     return (tab_line([e.file, f"{e.start:.3f}", f"{e.end:.3f}", e.label]) for e in _events(found))
+
+
+def _tsv_with_header(found: Sequence[Detections]) -> Iterator[str]:
+    yield tab_line(["filename", "onset", "offset", "event_label"])
+    yield from _tsv(found)
 
 
 def _csv(found: Sequence[Detections]) -> Iterator[str]:
@@ -63,9 +68,16 @@ def _raven(found: Sequence[Detections]) -> Iterator[str]:
 
 
 STYLES = {
-    "tsv": Style(".tsv", _tsv),
+    "tsv": Style(".tsv", _tsv_with_header),
     "csv": Style(".csv", _csv),
     "json": Style(".json", _json),
     "audacity": Style(".txt", _audacity),
     "raven": Style(".Table.1.selections.txt", _raven),
 }
+
+
+def as_text(found: Iterable[Detections], style: str, suffix: str = "") -> str:
+    """sed_eval needs a header in a file named like a table, and refuses one in any other."""
+    is_bare = style == "tsv" and suffix.lower() not in (".tsv", ".csv")
+    lines = _tsv if is_bare else STYLES[style].lines
+    return "".join(lines([each for each in found if not each.bad]))

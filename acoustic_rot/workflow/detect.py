@@ -2,7 +2,7 @@
 
 import os
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 
 from acoustic_rot.datasets.dataset import Clip
@@ -57,7 +57,3 @@ def require_no_labels(path: Path) -> None:
     check_writable(path)
     if not Ledger().may_write(path):
         raise AcousticRotError(f"{path}: {_KEPT}. Choose another --out")
-
-
-def as_text(found: Iterable[Detections], style: str) -> str:
-    return "".join(STYLES[style].lines([each for each in found if not each.bad]))

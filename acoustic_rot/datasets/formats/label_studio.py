@@ -90,7 +90,7 @@ def _full_rows(task: Row) -> Iterator[Row]:
             value = result.get("value", {})
             if _labels(value):
                 region = regions.setdefault(result.get("id", len(regions)), _place(value))
-                region[_control(result.get("from_name", "label"))] = _labels(value)
+                region[_control(str(result.get("from_name") or "label"))] = _labels(value)
         yield from regions.values() or [{}]
 
 

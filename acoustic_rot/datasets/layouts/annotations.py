@@ -124,6 +124,8 @@ def _named_clips(marks: Sequence[Mark], root: Path) -> tuple[Clip, ...]:
 def _require_folder_classes(recordings: Dataset, files: Sequence[LabelFile]) -> None:
     """Marks without any text take the class of their folder."""
     table = next((each.table for each in files if each.table.places), files[0].table)
+    if not table.places:
+        raise AcousticRotError(f"{table.path}: holds no marks, nor does any other label file")
     advice = "Label them" + (
         f", or name one of {', '.join(table.columns)} with --label-column"
         if table.header_place
