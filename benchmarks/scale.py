@@ -11,6 +11,8 @@ from pathlib import Path
 import numpy as np
 
 from acoustic_rot import Mixture, Settings, search
+from acoustic_rot.classify.adaptation import usual_adaptation
+from acoustic_rot.classify.examples import Examples
 from acoustic_rot.classify.tuning import Tuner
 from acoustic_rot.runtime.cache import Cache
 from acoustic_rot.runtime.threads import Workers
@@ -37,9 +39,9 @@ def training_row(options: argparse.Namespace, count: int, landmarks: int | None)
         Settings(lam=1, tau=10, C=10, landmarks=landmarks),
     )
     with tempfile.TemporaryDirectory() as folder:
-        tuner = Tuner(
-            {"mfcc": mixtures}, labels, "bskl", settings, Workers(-1), Cache(Path(folder))
-        )
+        examples = Examples({"mfcc": mixtures}, labels)
+        adaptation = usual_adaptation(examples, settings)
+        tuner = Tuner(examples, "bskl", settings, Workers(-1), Cache(Path(folder)), adaptation)
         seconds, _ = timed(lambda: tuner.fit(tuner.grid[0]))
     pairs, matrix = sum(tuner.tally.pairs.values()), 8e-6 * count * (landmarks or count)
     held = 1e-6 * sum(2 * mixture.means.nbytes for mixture in mixtures)

@@ -2,7 +2,7 @@
 
 python pipelines/texture_atoms.py --out atoms.npy
 
-acoustic_rot/features/atoms.npy was made this way. Stored models depend on it: do not replace it.
+The package's atoms.npy was made this way. Stored models depend on it: do not replace it.
 """
 
 import argparse
@@ -11,9 +11,9 @@ from pathlib import Path
 import numpy as np
 
 from acoustic_rot.features.cepstra import floored
+from acoustic_rot.features.descriptions.texture import MOST_BANDS, PATCH, cut_patches
 from acoustic_rot.features.settings import SAMPLE_RATE
 from acoustic_rot.features.spectrum import Analyser
-from acoustic_rot.features.texture import MOST_BANDS, PATCH, cut_patches
 
 ATOMS = 128
 ROUNDS = 12

@@ -8,16 +8,18 @@ from acoustic_rot.classify.calibration import Calibration
 from acoustic_rot.classify.machine import Decisions, Machine
 from acoustic_rot.classify.presence import Presence
 from acoustic_rot.kernels.fused import (
-    FusedMatrix,
     Metrics,
     StreamMixtures,
+    Weights,
     apply_metrics,
     exponential_kernel,
     fused_matrices,
+    select,
+    side_of,
     strips,
     typicality,
 )
-from acoustic_rot.kernels.matrix import Columns
+from acoustic_rot.kernels.matrix import BlockMatrix, Side
 from acoustic_rot.runtime.store import Store
 from acoustic_rot.runtime.threads import Workers, one_blas_thread
 from acoustic_rot.transport.batch.solver import Solver
@@ -41,6 +43,7 @@ class Classifier:
     metrics: Metrics
     machine: Machine
     clips: StreamMixtures
+    weights: Weights
     calibration: Calibration | None = None
     presence: Presence | None = None  # in place of the calibration, under several labels
 
@@ -53,17 +56,19 @@ class Classifier:
         return int(self.machine.coefficients.shape[1])
 
     @cached_property
-    def _anchors(self) -> StreamMixtures:
-        return {stream: Columns(own[: self.anchor_count]) for stream, own in self.clips.items()}
+    def _anchors(self) -> Side:
+        return side_of(select(self.clips, range(self.anchor_count)), self.weights)
 
     def distances(
         self, mixtures: StreamMixtures, workers: Workers, store: Store, *, anchors_only: bool = True
-    ) -> FusedMatrix:
-        columns = self._anchors if anchors_only else self.clips
-        rows = apply_metrics(mixtures, self.metrics)
-        return fused_matrices(rows, columns, [self.solver], workers, store)[0]
+    ) -> BlockMatrix:
+        rows, columns = (
+            apply_metrics(mixtures, self.metrics),
+            self._anchors if anchors_only else self.clips,
+        )
+        return fused_matrices(rows, columns, self.weights, [self.solver], workers, store)[0]
 
-    def decide(self, mixtures: StreamMixtures, distances: FusedMatrix) -> Decisions:
+    def decide(self, mixtures: StreamMixtures, distances: BlockMatrix) -> Decisions:
         """From some clips and their distances to the anchors."""
         with one_blas_thread:
             parts = [

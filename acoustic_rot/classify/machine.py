@@ -1,7 +1,7 @@
 """A trained support vector machine, as plain arrays. Using one needs no scikit-learn."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -57,6 +57,13 @@ class Machine:
         margins = kernel @ self.coefficients.T + self.intercepts
         scores = (1 + _squashed(margins)) / 2
         return Decisions(margins.argmax(axis=1), scores, margins, closeness, closeness)
+
+    def favouring(self, offsets: Floats) -> "Machine":
+        """With each class's margin raised by its offset."""
+        if not len(self.counts):
+            return replace(self, intercepts=self.intercepts + offsets)
+        first, second = np.triu_indices(len(offsets), 1)
+        return replace(self, intercepts=self.intercepts + (offsets[first] - offsets[second]) / 2)
 
     def _vote(self, kernel: Floats) -> tuple[Ints, Floats, Floats]:
         """One class's duels at a time, so that memory does not grow with the pairs of classes."""

@@ -95,13 +95,13 @@ def balanced_accuracy(outcomes: Sequence[Outcome]) -> float:
     return float(np.mean(np.bincount(index, hits[truth != ""]) / np.bincount(index)))
 
 
-def merit(outcomes: Sequence[Any], class_weight: str) -> float:
+def merit(outcomes: Sequence[Any], class_weight: object) -> float:
     """What a search maximizes."""
     is_balanced = class_weight == "balanced" and isinstance(outcomes[0], Outcome)
     return balanced_accuracy(outcomes) if is_balanced else mean_accuracy(outcomes)
 
 
-def best_point(outcomes: dict[Point, list[Any]], class_weight: str = "none") -> Point:
+def best_point(outcomes: dict[Point, list[Any]], class_weight: object = "none") -> Point:
     """The point of most merit. Among equals, the one nearest the middle of the grid."""
     axes = [sorted(set(values)) for values in zip(*outcomes, strict=True)]
 

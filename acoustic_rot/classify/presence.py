@@ -15,6 +15,8 @@ _DEVIATIONS = 1.0, 10.0, 0.5
 _THRESHOLDS = np.arange(0.1, 0.91, 0.025)
 # A class's threshold is chosen as if it also had this many steps of the average class.
 _BORROWED_STEPS = 100
+# Beside a false alarm's. Recordings in use hold more background than those that people mark.
+_MISS_COST = 0.7
 
 
 class Presence(NamedTuple):
@@ -81,7 +83,7 @@ def _likeliest_curve(scores: Floats, truth: Bools, known: Bools) -> tuple[float,
 
 
 def _best_thresholds(probabilities: Floats, truth: Bools, known: Bools) -> Floats:
-    """Those of the highest F1; among equals, the nearest to a half."""
+    """Those of the highest F score; among equals, the nearest to a half."""
     present = (known & truth).sum(axis=0)
     said = np.array([(known & (probabilities >= each)).sum(axis=0) for each in _THRESHOLDS])
     right = np.array(
@@ -90,7 +92,7 @@ def _best_thresholds(probabilities: Floats, truth: Bools, known: Bools) -> Float
     borrowed = _BORROWED_STEPS / present.sum()
     said = said + borrowed * said.sum(axis=1, keepdims=True)
     right = right + borrowed * right.sum(axis=1, keepdims=True)
-    f1 = 2 * right / (said + present + _BORROWED_STEPS)
+    scores = right / (said + _MISS_COST * (present + _BORROWED_STEPS))
     return np.asarray(
-        _THRESHOLDS[(f1 - 1e-6 * np.abs(_THRESHOLDS - 0.5)[:, None]).argmax(axis=0)].round(3)
+        _THRESHOLDS[(scores - 1e-6 * np.abs(_THRESHOLDS - 0.5)[:, None]).argmax(axis=0)].round(3)
     )

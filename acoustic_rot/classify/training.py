@@ -4,6 +4,7 @@ import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -23,6 +24,8 @@ _LINEAR_MAX_ITER = 200
 _LINEAR_TOLERANCE = 1e-3
 # Distances are accurate to about this, so a smaller ridge would fit their errors.
 _LEAST_RIDGE = 1e-6
+_ROWS_AT_ONCE = 64
+_INVERSE_ITERATIONS = 5
 
 
 class Trained(NamedTuple):
@@ -49,7 +52,7 @@ class ExactTrainer:
 
     def __init__(self, kernel: Floats, labels: Labels, *, balanced: bool = False) -> None:
         self._kernel, self._weights = kernel, "balanced" if balanced else None
-        self._classes, self._targets = labels.classes, labels.targets
+        self._classes, self._labels = labels.classes, labels
 
     def fit(self, C: float) -> Trained:
         svc = SVC(
@@ -59,7 +62,7 @@ class ExactTrainer:
             max_iter=SVM_MAX_ITER,
             random_state=0,
         )
-        svc.fit(self._kernel, self._targets)
+        svc.fit(self._kernel, self._labels.targets, self._labels.weights)
         sign = -1 if len(self._classes) == 2 else 1  # scikit-learn flips LIBSVM's signs for two
         machine = Machine(
             self._classes, svc.n_support_, sign * svc.dual_coef_, sign * svc.intercept_
@@ -74,19 +77,22 @@ class LeastSquaresTrainer:
     therefore raised until it is twice as large as any negative eigenvalue.
     """
 
-    def __init__(self, kernel: Floats, labels: Labels, *, balanced: bool = False) -> None:
+    def __init__(self, kernel: Floats, labels: Labels) -> None:
         """Overwrites half of `kernel`, which saves a copy of it."""
         self._kernel, self._diagonal = kernel, kernel.diagonal().copy()
-        self._classes, self._signs = labels.classes, _signs(labels, balanced)
+        self._classes, self._signs = labels.classes, _signs(labels)
+        self._weights = 1.0 if labels.weights is None else labels.weights
         self._in_use = threading.Lock()
 
     def fit(self, C: float) -> Trained:
         ridge, count = max(1 / C, _LEAST_RIDGE), len(self._signs)
         sides = np.column_stack([self._signs, np.ones(count)])
         with self._in_use:
-            while not self._factorize(ridge / 2):
+            while (
+                not self._factorize(ridge)
+                or self._least_eigenvalue() < ridge / np.max(self._weights) / 2
+            ):
                 ridge *= 3
-            self._factorize(ridge)
             solved, _ = lapack.dpotrs(self._kernel.T, sides, lower=True)
         # The intercepts make each class's coefficients sum to zero.
         intercepts = solved[:, :-1].sum(axis=0) / solved[:, -1].sum()
@@ -94,23 +100,49 @@ class LeastSquaresTrainer:
         machine = Machine(self._classes, np.empty(0, dtype=int), coefficients, intercepts)
         return Trained(machine, np.arange(count), False)
 
+    def _least_eigenvalue(self) -> float:
+        """Of what was factorized, by inverse iteration. One far below the rest shows soon."""
+        vector, length = np.random.default_rng(0).standard_normal(len(self._kernel)), 1.0
+        for _ in range(_INVERSE_ITERATIONS):
+            vector, _ = lapack.dpotrs(self._kernel.T, vector / np.linalg.norm(vector), lower=True)
+            length = float(np.linalg.norm(vector))
+        return 1 / length
+
     def _factorize(self, ridge: float) -> bool:
         """Put the Cholesky factor in the upper triangle, from the kernel in the lower one."""
-        for row in range(len(self._kernel)):
-            self._kernel[row, row:] = self._kernel[row:, row]
-        np.fill_diagonal(self._kernel, self._diagonal + ridge)
+        for row in range(0, len(self._kernel), _ROWS_AT_ONCE):
+            some = slice(row, row + _ROWS_AT_ONCE)
+            corner = np.tril(self._kernel[some, some])
+            self._kernel[some, row:] = self._kernel[row:, some].T
+            self._kernel[some, some] = corner + corner.T
+        np.fill_diagonal(self._kernel, self._diagonal + ridge / self._weights)
         _, failure = lapack.dpotrf(self._kernel.T, lower=True, clean=False, overwrite_a=True)
         return not failure
 
 
-def _signs(labels: Labels, balanced: bool) -> Floats:
-    """Regression on ±1 estimates each class's posterior; balancing divides that by its prior.
+def _signs(labels: Labels) -> Floats:
+    return np.where(labels.rows, 1.0, -1.0)
 
-    Weighting the errors instead would do nothing, since training clips are fitted almost exactly.
-    """
-    sizes = labels.rows.sum(axis=0)
-    weights = sizes.mean() / sizes if balanced else 1
-    return np.asarray(2.0 * weights * labels.rows - 1)
+
+class BlendedTrainer(NamedTuple):
+    """A mean of two one-against-the-rest machines. The second's anchors are the first's first."""
+
+    with_copies: Trainer
+    without: Trainer
+    share: float  # of the first
+
+    def fit(self, C: float) -> Trained:
+        return self.fit_both(C)[0]
+
+    def fit_both(self, C: float) -> tuple[Trained, Trained]:
+        """The mean, and the second alone."""
+        (first, anchors, _), alone = self.with_copies.fit(C), self.without.fit(C)
+        second = alone.machine
+        coefficients = self.share * first.coefficients
+        coefficients[:, : second.coefficients.shape[1]] += (1 - self.share) * second.coefficients
+        intercepts = self.share * first.intercepts + (1 - self.share) * second.intercepts
+        blended = replace(first, coefficients=coefficients, intercepts=intercepts)
+        return Trained(blended, anchors, False), alone
 
 
 class LandmarkTrainer:
@@ -158,13 +190,13 @@ class LandmarkTrainer:
             max_iter=_LINEAR_MAX_ITER,
             random_state=0,
         )
-        svm.fit(self._features, self._labels.targets)
+        svm.fit(self._features, self._labels.targets, self._labels.weights)
         signs = np.array([-1, 1] if len(self._classes) == 2 else [1])
         return signs[:, None] * svm.coef_, signs * svm.intercept_, svm.n_iter_ >= _LINEAR_MAX_ITER
 
     def _squares(self, C: float) -> tuple[Floats, Floats, bool]:
-        ridge = Ridge(max(1 / C, _LEAST_RIDGE), copy_X=False).fit(
-            self._features, _signs(self._labels, self._balanced)
+        ridge = Ridge(max(1 / C, _LEAST_RIDGE)).fit(
+            self._features, _signs(self._labels), self._labels.weights
         )
         return np.atleast_2d(ridge.coef_), ridge.intercept_, False
 

@@ -1,7 +1,7 @@
 """Cross-validating a grid of λ, τ and C. Whatever is learned sees a fold's training clips only."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import product
 from typing import Any, NamedTuple
@@ -9,10 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from acoustic_rot.classify.calibration import Calibration
+from acoustic_rot.classify.class_weights import log_weights
 from acoustic_rot.classify.classifier import Classifier, Point
+from acoustic_rot.classify.examples import Adaptation, Examples
 from acoustic_rot.classify.machine import Decisions, Machine
 from acoustic_rot.classify.outcomes import Detail, Evidence, Outcome
 from acoustic_rot.classify.training import (
+    BlendedTrainer,
     ExactTrainer,
     LandmarkTrainer,
     LeastSquaresTrainer,
@@ -24,24 +27,24 @@ from acoustic_rot.classify.training import (
 from acoustic_rot.datasets.dataset import Fold
 from acoustic_rot.datasets.labels import Labels
 from acoustic_rot.kernels.fused import (
-    FusedMatrix,
     Metrics,
     StreamMixtures,
     any_learned,
     apply_metrics,
     exponential_kernel,
     fused_matrices,
-    learn_metrics,
+    joined,
     select,
     strips,
     typicality,
 )
+from acoustic_rot.kernels.matrix import BlockMatrix
 from acoustic_rot.runtime.progress import progress
 from acoustic_rot.runtime.store import Store
 from acoustic_rot.runtime.threads import Workers, one_blas_thread
 from acoustic_rot.settings.keys import Settings, lam_grid
 from acoustic_rot.transport.batch.solver import Solver
-from acoustic_rot.util.arrays import Bools, Floats, Ints
+from acoustic_rot.util.arrays import Floats, Ints
 
 # With larger kernels, threads share one kernel instead of holding one each.
 _LARGE_KERNEL = 2**23
@@ -57,39 +60,55 @@ class Tally:
     unconverged: dict[float, int] = field(default_factory=dict)
     capped_machines: int = 0
 
-    def add(self, lam: float, matrix: FusedMatrix) -> None:
+    def add(self, lam: float, matrix: BlockMatrix) -> None:
         self.pairs[lam] = self.pairs.get(lam, 0) + matrix.pairs
         self.unconverged[lam] = self.unconverged.get(lam, 0) + matrix.unconverged
 
 
 class _Split(NamedTuple):
-    """A fold's distances: its clips' rows in each λ's matrix, and the columns to learn from."""
+    """A fold's distances: its clips' rows in each λ's matrix, and the columns to learn from.
+
+    Attributes:
+        owners: The clip of each training row. The fold's own come first, and then their copies.
+        mixtures: Those of the training rows, under the metrics.
+    """
 
     fold: Fold
-    matrices: dict[float, FusedMatrix]
+    matrices: dict[float, BlockMatrix]
     rows: Fold
-    columns: Ints
-    landmarks: Ints | None  # among the training clips
+    owners: Ints
+    landmarks: Ints | None  # among the training rows
     metrics: Metrics
+    mixtures: StreamMixtures
+
+    @property
+    def columns(self) -> Ints:
+        return self.rows.train if self.landmarks is None else np.arange(len(self.landmarks))
 
 
 @dataclass
 class Tuner:
-    """One regularizer on one set of clips. Folds are indices into that set.
+    """One regularizer on one set of examples. Folds are indices into that set.
 
-    An outcome is an `Outcome` or, under several labels, `Evidence`. Then the clips are windows, and
-    only the `trainable` ones are learned from.
+    An outcome is an `Outcome` or, under several labels, `Evidence`.
     """
 
-    mixtures: StreamMixtures
-    labels: Labels
+    examples: Examples
     regularizer: str
     settings: Settings
     workers: Workers
     store: Store
-    trainable: Bools | None = None
+    adaptation: Adaptation
     tally: Tally = field(default_factory=Tally)
-    _shared: dict[float, FusedMatrix] = field(default_factory=dict)
+    _shared: dict[float, BlockMatrix] = field(default_factory=dict)
+
+    @property
+    def labels(self) -> Labels:
+        return self.examples.labels
+
+    def under(self, **changes: Any) -> "Tuner":
+        """With another adaptation, and the same tally."""
+        return replace(self, adaptation=self.adaptation._replace(**changes))
 
     @cached_property
     def grid(self) -> list[Point]:
@@ -131,59 +150,97 @@ class Tuner:
         return self._outcome(classifier.machine, parts, truth, typical, in_detail=True)
 
     def fit(self, point: Point) -> tuple[Classifier, Ints]:
-        """Train on all the clips. Also returns the order in which the classifier keeps them."""
+        """Train on all the clips. Also returns the clip of each mixture that it keeps."""
         everything = np.arange(len(self.labels))
         split = self._split(Fold(everything, everything[:0]), [point.lam])
         with caps_counted(), one_blas_thread:
-            trained = self._trainer(split, point.lam, point.tau).fit(point.C)
+            trained = self._fit(self._trainer(split, point.lam, point.tau), split, point.C)
         self.tally.capped_machines += trained.capped
-        if split.landmarks is None:
-            others = np.setdiff1d(np.arange(len(split.fold.train)), trained.anchors)
-            order = split.fold.train[np.concatenate([trained.anchors, others])]
-        else:
-            order = split.fold.train[split.landmarks]
-        clips = apply_metrics(select(self.mixtures, order), split.metrics)
-        return Classifier(point, self.settings.method, split.metrics, trained.machine, clips), order
+        order = split.landmarks
+        if order is None:
+            others = np.setdiff1d(np.arange(len(split.owners)), trained.anchors)
+            order = np.concatenate([trained.anchors, others])
+        clips, weights = select(split.mixtures, order), self.adaptation.weights
+        classifier = Classifier(
+            point, self.settings.method, split.metrics, trained.machine, clips, weights
+        )
+        return classifier, split.owners[order]
+
+    def margins_with_and_without_copies(self, fold: Fold, point: Point) -> tuple[Floats, Floats]:
+        split = self._split(fold, [point.lam])
+        with one_blas_thread:
+            trainer = self._trainer(split, point.lam, point.tau)
+            assert isinstance(trainer, BlendedTrainer)
+            distances = split.matrices[point.lam].take(split.rows.test, split.columns)
+            kernel = exponential_kernel(distances, point.tau)
+            first, second = (
+                machine.decide(kernel[:, anchors]).evidence
+                for machine, anchors, _ in trainer.fit_both(point.C)
+            )
+        return first, second
+
+    def metrics(self, clips: Ints) -> Metrics:
+        shrinkage, threads = self.settings.shrinkage, Workers(self.settings.jobs)
+        return self.examples.metrics(clips, shrinkage, threads, [self.adaptation.recorders])[0]
 
     def _split(self, fold: Fold, lams: Sequence[float]) -> _Split:
-        if self.trainable is not None:
-            fold = Fold(fold.train[self.trainable[fold.train]], fold.test)
-        if not self.settings.landmarks and not any_learned(self.mixtures):
+        examples, count = self.examples, self.settings.landmarks
+        fold = Fold(examples.usable(fold.train), fold.test)
+        training = select(examples.mixtures, fold.train)
+        if not count and not any_learned(training):
             # Nothing is learned, so all folds read the same matrices.
             if missing := [lam for lam in lams if lam not in self._shared]:
-                self._shared.update(self._matrices(self.mixtures, None, missing))
-            return _Split(fold, self._shared, fold, fold.train, None, {})
+                self._shared.update(self._matrices(examples.mixtures, None, missing))
+            return _Split(fold, self._shared, fold, fold.train, None, {}, training)
 
-        labels, count = self.labels[fold.train], len(fold.train)
-        training, threads = select(self.mixtures, fold.train), Workers(self.settings.jobs)
-        metrics = learn_metrics(training, labels, self.settings.shrinkage, threads)
-        mixtures = apply_metrics(select(self.mixtures, np.concatenate(fold)), metrics)
-        rows = Fold(np.arange(count), count + np.arange(len(fold.test)))
-        if not self.settings.landmarks:
-            return _Split(
-                fold, self._matrices(mixtures, None, lams), rows, rows.train, None, metrics
-            )
-        landmarks = choose_landmarks(labels, self.settings.landmarks, self.settings.seed)
-        matrices = self._matrices(mixtures, select(mixtures, landmarks), lams)
-        return _Split(fold, matrices, rows, np.arange(len(landmarks)), landmarks, metrics)
+        metrics, owners = self.metrics(fold.train), fold.train
+        if self.adaptation.copies:
+            copies, copied = examples.copies(fold.train)
+            training, owners = joined([training, copies]), np.concatenate([owners, copied])
+        mixtures = apply_metrics(joined([training, select(examples.mixtures, fold.test)]), metrics)
+        rows = Fold(np.arange(len(owners)), len(owners) + np.arange(len(fold.test)))
+        landmarks = (
+            choose_landmarks(self.labels[fold.train], count, self.settings.seed) if count else None
+        )
+        matrices = self._matrices(
+            mixtures, None if landmarks is None else select(mixtures, landmarks), lams
+        )
+        return _Split(fold, matrices, rows, owners, landmarks, metrics, mixtures)
 
     def _matrices(
         self, mixtures: StreamMixtures, others: StreamMixtures | None, lams: Sequence[float]
-    ) -> dict[float, FusedMatrix]:
+    ) -> dict[float, BlockMatrix]:
         solvers = [Solver.of(self.regularizer, lam, self.settings.method) for lam in lams]
-        matrices = fused_matrices(mixtures, others, solvers, self.workers, self.store)
+        weights = self.adaptation.weights
+        matrices = fused_matrices(mixtures, others, weights, solvers, self.workers, self.store)
         for lam, matrix in zip(lams, matrices, strict=True):
             self.tally.add(lam, matrix)
         return dict(zip(lams, matrices, strict=True))
 
     def _trainer(self, split: _Split, lam: float, tau: float) -> Trainer:
         kernel = exponential_kernel(split.matrices[lam].take(split.rows.train, split.columns), tau)
-        labels, loss = self.labels[split.fold.train], self.settings.loss
-        balanced = self.settings.class_weight == "balanced" and not self.settings.multi_label
+        if (count := len(split.fold.train)) == len(kernel):
+            return self._plain_trainer(kernel, split)
+        own = kernel[:count, : count if split.landmarks is None else None].copy()
+        trainers = self._plain_trainer(kernel, split), self._plain_trainer(own, split)
+        return BlendedTrainer(*trainers, self.adaptation.copies)
+
+    def _plain_trainer(self, kernel: Floats, split: _Split) -> Trainer:
+        labels, loss = self.labels[split.owners[: len(kernel)]], self.settings.loss
+        balanced = self.settings.class_weight == "balanced"
         if split.landmarks is not None:
             return LandmarkTrainer(kernel, labels, split.landmarks, loss, balanced=balanced)
-        trainer = ExactTrainer if loss == "hinge" else LeastSquaresTrainer
-        return trainer(kernel, labels, balanced=balanced)
+        if loss == "hinge":
+            return ExactTrainer(kernel, labels, balanced=balanced)
+        return LeastSquaresTrainer(kernel, labels)
+
+    def _fit(self, trainer: Trainer, split: _Split, C: float) -> Trained:
+        trained, factor = trainer.fit(C), self.adaptation.class_factor
+        if not factor:
+            return trained
+        labels, machine = self.labels[split.fold.train], trained.machine
+        logs = log_weights(self.settings.class_weight, labels, machine.classes)
+        return trained._replace(machine=machine.favouring(factor * logs))
 
     def _outcomes(self, split: _Split, grid: Sequence[Point]) -> Iterator[tuple[Point, Any]]:
         by_kernel: dict[tuple[float, float], list[Point]] = {}
@@ -197,7 +254,7 @@ class Tuner:
 
         def run(points: list[Point]) -> list[tuple[bool, Any]]:
             trainer = self._trainer(split, points[0].lam, points[0].tau)
-            machines = inner.map(trainer.fit, [(point.C,) for point in points])
+            machines = inner.map(self._fit, [(trainer, split, point.C) for point in points])
             del trainer  # and its kernel, before the test rows are read
             outcomes = self._test(split, points[0], machines, in_detail=len(grid) == 1)
             return [
@@ -213,7 +270,7 @@ class Tuner:
     def _test(
         self, split: _Split, point: Point, machines: list[Trained], *, in_detail: bool
     ) -> list[Any]:
-        columns = split.fold.train if split.landmarks is None else split.fold.train[split.landmarks]
+        columns = split.owners if split.landmarks is None else split.owners[split.landmarks]
         decided: list[list[tuple[Decisions, Ints]]] = [[] for _ in machines]
         for strip in strips(len(split.rows.test)):
             distances = split.matrices[point.lam].take(split.rows.test[strip], split.columns)
@@ -222,7 +279,7 @@ class Tuner:
                 parts.append(self._decide(machine, kernel[:, anchors], columns[anchors]))
         truth = self.labels[split.fold.test]
         is_wanted = in_detail and not self.settings.multi_label
-        tested = select(self.mixtures, split.fold.test)
+        tested = select(self.examples.mixtures, split.fold.test)
         typical = typicality(tested, split.metrics) if is_wanted else None
         machine = machines[0].machine
         return [
@@ -232,6 +289,8 @@ class Tuner:
     def _decide(self, machine: Machine, kernel: Floats, anchors: Ints) -> tuple[Decisions, Ints]:
         """The decisions, and each clip's nearest anchor of the class that it was given."""
         decisions = machine.decide(kernel)
+        if self.settings.multi_label:
+            return decisions, decisions.winners  # nobody asks
         alike = self.labels[anchors].under(machine.classes).T[decisions.winners]
         return decisions, anchors[(kernel + alike).argmax(axis=1)]
 

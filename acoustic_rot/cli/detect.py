@@ -4,7 +4,7 @@ import sys
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from acoustic_rot.cli.options import add_some, read_settings
+from acoustic_rot.cli.options import add_network_place, add_some, read_settings
 from acoustic_rot.errors import AcousticRotError, BadFileError, tell, warn
 from acoustic_rot.files.atomic import check_writable, refuse_inputs
 
@@ -36,6 +36,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--timeline", type=Path, metavar="PICTURE", help="draw one recording with its events"
     )
+    add_network_place(parser)
     add_some(parser, "logmel", "skip_bad", "encoding", "jobs", "cache", "cache_limit", "scheduler")
     add_some(parser, "seed", hidden=True)  # scripts pass one set of flags to every command
     parser.set_defaults(config=None)
@@ -51,7 +52,10 @@ def run(options: Namespace) -> None:
     from acoustic_rot.workflow.detect import FolderOutput, require_no_labels
     from acoustic_rot.workflow.prepare.run import Run
 
-    settings, model = read_settings(options), parts_of(Model.load(options.model))
+    settings, model = (
+        read_settings(options),
+        parts_of(Model.load(options.model, embed=options.embed)),
+    )
     clips = Reader("evaluation", settings.encoding, multi_label=True).collect(options.paths)
     clips, out = list(dict.fromkeys(clips)), Path(options.out) if options.out else None
     is_folder = out and (out.is_dir() or options.out.endswith(("/", "\\")) or not out.suffix)

@@ -4,8 +4,8 @@ import sys
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from acoustic_rot.cli.options import add_some
-from acoustic_rot.errors import tell
+from acoustic_rot.cli.options import add_network_place, add_some
+from acoustic_rot.errors import AcousticRotError, tell
 from acoustic_rot.files.atomic import check_writable, refuse_inputs
 
 SUMMARY = "show a clip's nearest training clips, and draw how it maps onto the nearest"
@@ -24,6 +24,13 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--out", type=Path, metavar="PICTURE", help=".png, .svg or .pdf (default: ./NAME-plan.png)"
     )
+    parser.add_argument(
+        "--data",
+        type=Path,
+        metavar="DIR",
+        help="where the training data is, to draw the nearest clip",
+    )
+    add_network_place(parser)
     add_some(parser, "logmel")
 
 
@@ -32,15 +39,18 @@ def run(options: Namespace) -> None:
     from acoustic_rot.model.model import Model, parts_of
     from acoustic_rot.report.figures import check_picture_name
     from acoustic_rot.report.plan_picture import Side, draw_plans, titled
-    from acoustic_rot.workflow.explain import explain
+    from acoustic_rot.workflow.explain import explain, usual_places
 
     out = options.out or Path(f"{options.file.stem}-plan.png")
     check_picture_name(out)
     refuse_inputs([out], [options.model, options.file])
     check_writable(out)
-    parts = parts_of(Model.load(options.model))
+    parts = parts_of(Model.load(options.model, embed=options.embed))
+    if options.data and not options.data.exists():
+        raise AcousticRotError(f"{options.data}: no such file or folder")
+    places = [options.data] if options.data else usual_places(parts, options.model, options.file)
     label, neighbours, flows, sound, nearest_sound = explain(
-        parts, options.file, options.top, options.logmel
+        parts, options.file, options.top, options.logmel, places
     )
     nearest = neighbours[0]
     clip = Side(titled("The clip", options.file.name, label), sound)

@@ -34,6 +34,12 @@ def add_some(parser: Any, *names: str, hidden: bool = False) -> None:
         )
 
 
+def add_network_place(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--embed", metavar="FOLDER", help="where the model's network is, if it moved"
+    )
+
+
 def read_settings(options: Namespace, **defaults: Any) -> Settings:
     """`defaults` are the command's own, for when there is no config file."""
     flags = {name: value for name in _FLAGS if (value := getattr(options, name, None)) is not None}

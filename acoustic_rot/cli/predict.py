@@ -4,7 +4,7 @@ import sys
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from acoustic_rot.cli.options import add_some
+from acoustic_rot.cli.options import add_network_place, add_some
 from acoustic_rot.errors import AcousticRotError, tell, warn
 from acoustic_rot.files.atomic import check_writable, refuse_inputs
 
@@ -39,6 +39,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--timeline", type=Path, metavar="PICTURE", help="with --window, draw the probabilities"
     )
+    add_network_place(parser)
     add_some(parser, "logmel", "skip_bad", "encoding", "jobs")
     # Scripts pass one set of flags to every command. The model fixes its seed, and needs no cache.
     add_some(parser, "cache", "cache_limit", "seed", hidden=True)
@@ -53,7 +54,7 @@ def run(options: Namespace) -> None:
     top = None if options.top is None else check_count("--top", options.top)
     if options.format == "audacity":
         _require_windows_of_one_file("--format audacity", options)
-    model = Model.load(options.model)
+    model = Model.load(options.model, embed=options.embed)
     if options.timeline and model.multi_label:
         raise AcousticRotError("--timeline: for a model of several labels, give it to `detect`")
     if options.timeline:

@@ -1,5 +1,6 @@
 """Clips, folds and the dataset that holds them."""
 
+import os
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -34,6 +35,7 @@ class Clip(NamedTuple):
         place: The list and line that name it.
         content: A digest of its whole file, once that has been checked.
         events: Under several labels, what was marked in it. Its other labels have no times.
+        weight: How much an error on it counts.
     """
 
     file: str
@@ -44,6 +46,7 @@ class Clip(NamedTuple):
     place: str = ""
     content: str = ""
     events: tuple[MarkedEvent, ...] = ()
+    weight: float = 1.0
 
     @property
     def key(self) -> str:
@@ -107,7 +110,8 @@ class Dataset:
 
     @cached_property
     def labels(self) -> Labels:
-        return Labels.of([clip.labels for clip in self.clips])
+        labels, weights = Labels.of([c.labels for c in self.clips]), [c.weight for c in self.clips]
+        return labels if set(weights) <= {1} else replace(labels, weights=np.array(weights))
 
     @cached_property
     def groups(self) -> np.ndarray:
@@ -120,6 +124,16 @@ class Dataset:
     @property
     def names(self) -> list[str]:
         return [clip.name for clip in self.clips]
+
+    def folder(self) -> Path:
+        """The absolute path of its own folder or, if its files lie elsewhere, of theirs."""
+        own = os.path.abspath(self.root.parent if self.root.is_file() else self.root)  # noqa: PTH100
+        parents = {os.path.abspath(clip.path.parent) for clip in self.clips if clip.path}  # noqa: PTH100
+        try:
+            common = Path(os.path.commonpath(parents or [own]))
+        except ValueError:  # on several drives
+            return Path(own)
+        return Path(own) if common.is_relative_to(own) else common
 
     def files(self) -> Iterator[Path | None]:
         """All that reading it opens."""

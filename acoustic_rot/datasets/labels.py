@@ -6,15 +6,19 @@ from functools import cached_property
 
 import numpy as np
 
-from acoustic_rot.util.arrays import Bools, Ints
+from acoustic_rot.util.arrays import Bools, Floats, Ints
 
 
 @dataclass(frozen=True, eq=False)
 class Labels:
-    """`rows` has shape (clips, classes). The classes are sorted, and each has some clip."""
+    """`rows` has shape (clips, classes). The classes are sorted, and each has some clip.
+
+    `weights` says how much each clip's error counts, if they differ.
+    """
 
     classes: np.ndarray
     rows: Bools
+    weights: Floats | None = None
 
     @classmethod
     def of(cls, clips: Sequence[Iterable[str] | None]) -> "Labels":
@@ -33,7 +37,11 @@ class Labels:
         """Without the classes that these clips lack, so that a fold learns of no others."""
         rows = self.rows[clips]
         present = rows.any(axis=0)
-        return Labels(self.classes[present], rows[:, present])
+        return Labels(
+            self.classes[present],
+            rows[:, present],
+            None if self.weights is None else self.weights[clips],
+        )
 
     @cached_property
     def targets(self) -> Ints:

@@ -1,7 +1,7 @@
 """A whole system as one estimator."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from os import PathLike
@@ -37,6 +37,7 @@ from acoustic_rot.runtime.cache import open_store
 from acoustic_rot.runtime.threads import Workers
 from acoustic_rot.settings.keys import Settings, point_count, with_papers_choices
 from acoustic_rot.util.arrays import Floats
+from acoustic_rot.util.checks import check_number
 from acoustic_rot.workflow.prepare.run import Run
 from acoustic_rot.workflow.train import train_on
 
@@ -71,6 +72,7 @@ class SceneClassifier(ClassifierMixin, TakesClips):
         seed: int = 0,
         cache: str | PathLike[str] | None = None,
         n_jobs: int | None = None,
+        embed: str | Callable[[Any, Any], Any] | None = None,
     ) -> None:
         self.preset = preset
         self.regularizer = regularizer
@@ -83,12 +85,22 @@ class SceneClassifier(ClassifierMixin, TakesClips):
         self.seed = seed
         self.cache = cache
         self.n_jobs = n_jobs
+        self.embed = embed
 
-    def fit(self, X: Recordings, y: ArrayLike, groups: ArrayLike | None = None) -> Self:
-        """`groups` names each clip's recording, whose clips calibration keeps together."""
+    def fit(
+        self,
+        X: Recordings,
+        y: ArrayLike,
+        groups: ArrayLike | None = None,
+        sample_weight: ArrayLike | None = None,
+    ) -> Self:
+        """`groups` names each clip's recording, whose clips calibration keeps together.
+
+        `sample_weight` scales C for each clip, as in `SVC`. A clip of weight 0 is left out.
+        """
         clips, is_matrix = clips_of(X), _is_matrix(y)
         classes, rows = _matrix(y, len(clips)) if is_matrix else _one_hot(y, len(clips))
-        settings = self._settings(multi_label=is_matrix or None)
+        weights = _sample_weights(sample_weight, len(clips))
         recordings = (
             [clip.group for clip in clips] if groups is None else items_of(groups, "groups")
         )
@@ -99,9 +111,15 @@ class SceneClassifier(ClassifierMixin, TakesClips):
         labels = np.array([f"#{k:06}: {name}" for k, name in enumerate(names)])
         labels = np.array(names) if names == sorted(set(names)) else labels
         labelled = (
-            clip._replace(labels=tuple(labels[row].tolist()), group=str(group))
-            for clip, row, group in zip(clips, rows, recordings, strict=True)
+            clip._replace(labels=tuple(labels[row].tolist()), group=str(group), weight=weight)
+            for clip, row, group, weight in zip(clips, rows, recordings, weights, strict=True)
+            if weight
         )
+        class_weight = self.class_weight
+        if isinstance(class_weight, Mapping):
+            by_class = dict(zip(classes.tolist(), labels.tolist(), strict=True))
+            class_weight = {by_class.get(key, key): each for key, each in class_weight.items()}
+        settings = self._settings(multi_label=is_matrix or None, class_weight=class_weight)
         with Run(settings) as run:
             model = train_on(
                 run, Dataset(Path("X"), "files", tuple(labelled), multi_label=is_matrix)
@@ -175,6 +193,13 @@ class SceneClassifier(ClassifierMixin, TakesClips):
         full = np.full((len(values), len(self.classes_)), float(otherwise))
         full[:, self._trained] = values
         return full
+
+
+def _sample_weights(given: ArrayLike | None, count: int) -> list[float]:
+    weights = [1.0] * count if given is None else items_of(given, "sample_weight")
+    if len(weights) != count:
+        raise AcousticRotError(f"sample_weight: must have {count} items, one for each clip")
+    return [check_number("sample_weight", weight, zero=True) for weight in weights]
 
 
 def _is_matrix(y: Any) -> bool:

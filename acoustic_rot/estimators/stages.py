@@ -23,6 +23,7 @@ from acoustic_rot.estimators.base import (
     targets_of,
 )
 from acoustic_rot.extraction.screening import refuse_or_skip, screen
+from acoustic_rot.features.descriptions.analysis import Analysis
 from acoustic_rot.features.reading import read_log_mel
 from acoustic_rot.features.settings import PAPER_BANDS, FeatureSettings
 from acoustic_rot.kernels.fused import exponential_kernel
@@ -30,12 +31,15 @@ from acoustic_rot.kernels.pairwise import pairwise_distances
 from acoustic_rot.mixtures.fitting import checked_frames, fit_mixture
 from acoustic_rot.mixtures.mixture import Mixture
 from acoustic_rot.mixtures.settings import MixtureSettings
-from acoustic_rot.mixtures.streams import STREAMS
+from acoustic_rot.mixtures.streams import NETWORK_STREAMS, STREAMS
 from acoustic_rot.runtime.store import Store
 from acoustic_rot.runtime.threads import Workers, one_blas_thread
 from acoustic_rot.transport.regularizers.separable import Separable
 from acoustic_rot.util.arrays import Floats
 from acoustic_rot.util.checks import check_choice, check_count, check_number
+
+# Those whose vectors are a table of frames or segments.
+_STREAMS = [n for n, each in STREAMS.items() if not (each.is_ordered or n in NETWORK_STREAMS)]
 
 
 class _Stateless(TransformerMixin, TakesClips):
@@ -79,7 +83,7 @@ class FeatureExtractor(_Stateless):
             self.features, self.floor_db, self.logmel, self.channel, self.bands
         )
         stream, clips, workers = (
-            check_choice("stream", self.stream, STREAMS),
+            check_choice("stream", self.stream, _STREAMS),
             clips_of(X),
             Workers(self.n_jobs),
         )
@@ -87,7 +91,9 @@ class FeatureExtractor(_Stateless):
         refuse_or_skip(screened, skip_bad=False)
         settings, describe = replace(settings, bands=screened.audio_bands), STREAMS[stream].describe
         return workers.map(
-            lambda source: describe(read_log_mel(source, settings), settings.kind).astype(float),
+            lambda source: describe(Analysis(read_log_mel(source, settings), settings.kind)).astype(
+                float
+            ),
             [(each.clip.source,) for each in screened.good.values()],
         )
 

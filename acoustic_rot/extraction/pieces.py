@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from acoustic_rot.features.settings import Windows
 from acoustic_rot.features.traits import Traits
 from acoustic_rot.kernels.fused import StreamMixtures
 from acoustic_rot.mixtures.centroids import AnyMixture
+from acoustic_rot.mixtures.imitations import COPIES, RECORDER, Imitations
 from acoustic_rot.mixtures.packing import pack, unpack
 from acoustic_rot.runtime.progress import progress
 from acoustic_rot.runtime.store import Arrays, Store, digest
@@ -29,6 +30,7 @@ class Piece(NamedTuple):
     end: float
     traits: Traits
     mixtures: dict[str, AnyMixture]
+    imitations: Imitations
 
 
 class Extractor(NamedTuple):
@@ -52,8 +54,10 @@ class Extractor(NamedTuple):
     ) -> Iterator[tuple[int, Arrays]]:
         """Each clip's index, with `join` of what `compute` makes of its sounds."""
         missing: dict[str, list[int]] = {}
+        network = self.recipe.network
+        store = self.store if not network or network.cacheable else Store()
         for index, clip in enumerate(clips):
-            if entry := self.store.load(kind, key := self.key(clip)):
+            if entry := store.load(kind, key := self.key(clip)):
                 yield index, entry
             else:
                 missing.setdefault(key, []).append(index)
@@ -61,7 +65,7 @@ class Extractor(NamedTuple):
         features = self.recipe.features
         with progress(kind, len(missing)) as advance:
             for at, results in map_sounds(compute, sources, features, self.workers, self.windows):
-                self.store.save(kind, keys[at], entry := join(results))
+                store.save(kind, keys[at], entry := join(results))
                 yield from ((index, entry) for index in missing[keys[at]])
                 advance(1)
 
@@ -75,17 +79,34 @@ def by_stream(pieces: Sequence[Piece]) -> StreamMixtures:
 
 
 def piece_of(recipe: Recipe, sound: Sound) -> Piece:
-    return Piece(sound.start, sound.end, sound.traits, recipe.fit_log_mel(sound.log_mel))
+    analysis = recipe.analyse(recipe.focused(sound))
+    mixtures = recipe.fit(analysis)
+    imitations = recipe.imitate(analysis.log_mel, mixtures)
+    return Piece(sound.start, sound.end, sound.traits, mixtures, imitations)
 
 
 def _packed(pieces: list[Piece]) -> Arrays:
-    facts = np.array([(piece.start, piece.end, *piece.traits) for piece in pieces])
-    return {"facts": facts} | pack(by_stream(pieces))
+    facts = [(piece.start, piece.end, bool(piece.imitations), *piece.traits) for piece in pieces]
+    entry = {"facts": np.array(facts)} | pack(by_stream(pieces))
+    imitated = [piece.imitations for piece in pieces if piece.imitations]
+    for kind, streams in imitated[0].items() if imitated else ():
+        mixtures = {stream: [each[kind][stream] for each in imitated] for stream in streams}
+        entry |= pack(mixtures, f"{kind}/")
+    return entry
 
 
 def _unpacked(entry: Arrays, recipe: Recipe) -> list[Piece]:
-    mixtures = unpack(entry, recipe.streams)
-    return [
-        Piece(start, end, Traits(*traits), {stream: own[at] for stream, own in mixtures.items()})
-        for at, (start, end, *traits) in enumerate(entry["facts"].tolist())
-    ]
+    mixtures, imitated = unpack(entry, recipe.streams), {}
+    for kind in (RECORDER, *COPIES):
+        if streams := [name for name in recipe.streams if f"{kind}/{name}.sizes" in entry]:
+            imitated[kind] = unpack(entry, streams, f"{kind}/")
+    pieces, count = [], 0
+    for at, (start, end, is_imitated, *traits) in enumerate(entry["facts"].tolist()):
+        imitations = {kind: _one(each, count) for kind, each in imitated.items() if is_imitated}
+        pieces.append(Piece(start, end, Traits(*traits), _one(mixtures, at), imitations))
+        count += bool(is_imitated)
+    return pieces
+
+
+def _one(mixtures: StreamMixtures, at: int) -> dict[str, Any]:
+    return {stream: own[at] for stream, own in mixtures.items()}

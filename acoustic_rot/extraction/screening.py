@@ -13,7 +13,7 @@ import numpy as np
 
 from acoustic_rot.datasets.dataset import Clip
 from acoustic_rot.datasets.source import Samples, Source
-from acoustic_rot.errors import BadFile, BadFileError, some, warn
+from acoustic_rot.errors import AcousticRotError, BadFile, BadFileError, some, warn
 from acoustic_rot.features.reading import Extent, inspect, kept_frames
 from acoustic_rot.features.settings import (
     CEPSTRA,
@@ -71,6 +71,10 @@ def screen(
     """Check all clips. They must have `bands` mel bands; by default, as many as most have."""
     sources = {clip.source.origin: clip.source for clip in clips}
     if spectrogram := next((o for o, source in sources.items() if source.is_spectrogram), None):
+        if settings.keeps_samples:
+            raise AcousticRotError(
+                f"{spectrogram}: is a spectrogram, but a network (--embed) needs audio"
+            )
         require_scale(spectrogram, settings.logmel)
     contents: dict[Path | Samples, str] = {}
     extents: dict[Path | Samples, Extent] = {}

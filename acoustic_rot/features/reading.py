@@ -46,6 +46,22 @@ class Sound(NamedTuple):
     log_mel: Floats
     traits: Traits
     count_if_last: int = 0
+    samples: np.ndarray | None = None  # of one channel, at their own rate
+
+    def part(self, frames: slice, floor_db: float) -> "Sound":
+        if frames.stop - frames.start == len(self.log_mel):
+            return self
+        first, last, samples = (
+            frames.start / FRAMES_PER_SECOND,
+            frames.stop / FRAMES_PER_SECOND,
+            self.samples,
+        )
+        if samples is not None:
+            samples = samples[round(first * self.traits.rate) : round(last * self.traits.rate)]
+        log_mel = floored(self.log_mel[frames], floor_db)
+        return self._replace(
+            start=self.start + first, end=self.start + last, log_mel=log_mel, samples=samples
+        )
 
 
 def inspect(source: Source, settings: FeatureSettings) -> Extent:
@@ -182,11 +198,16 @@ class _Gatherer:
         if self._windows and self._windows.hop:
             start = max(0, min(start, end - self._length))
         frames = frames[start - self._held_from :]
-        if self._source.excluded and not self._windows:
-            frames = frames[kept_frames(len(frames), self._source)]
-        yield self._sound(frames, start)._replace(count_if_last=self._count)
+        is_cut = self._source.excluded and not self._windows
+        kept = kept_frames(len(frames), self._source) if is_cut else None
+        yield self._sound(frames, start, kept)._replace(count_if_last=self._count)
 
-    def _sound(self, frames: Floats, first: int) -> Sound:
+    def _sound(self, frames: Floats, first: int, kept: Bools | None = None) -> Sound:
+        samples = self._frontend.samples(first, len(frames)) if self._frontend else None
+        if kept is not None and len(frames):
+            frames = frames[kept]
+            if samples is not None:
+                samples = samples[kept[np.arange(len(samples)) * len(kept) // len(samples)]]
         if not len(frames):
             raise BadFileError.about(self._source.origin, "too short: one frame is 40 ms")
         start, end = (
@@ -196,7 +217,7 @@ class _Gatherer:
         self._count += 1
         flaw = self._frontend.flaw(frames) if self._frontend else Flaw(np.ptp(frames) == 0)
         traits = Traits.of(frames, flaw, end - start, self._rate)
-        return Sound(start, end, floored(frames, self._floor_db), traits)
+        return Sound(start, end, floored(frames, self._floor_db), traits, samples=samples)
 
 
 def _frame_count(seconds: float) -> int:

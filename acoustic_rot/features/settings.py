@@ -42,6 +42,7 @@ class FeatureSettings:
         logmel: The scale of `.npy` mel spectrograms, if there are any.
         channel: "mid" averages the channels; "side" is half the difference of the first two.
         bands: How many mel bands audio is analysed in.
+        keeps_samples: Each sound keeps its samples, for a pretrained network.
     """
 
     kind: str = "rastamat"
@@ -49,6 +50,7 @@ class FeatureSettings:
     logmel: str | None = None
     channel: str = "mid"
     bands: int = PAPER_BANDS
+    keeps_samples: bool = False
 
     def __post_init__(self) -> None:
         check_choice("features", self.kind, KINDS)

@@ -1,16 +1,22 @@
 """One block of a distance matrix: the unit of parallel work and of caching."""
 
 from collections.abc import Sequence
+from itertools import product
+from typing import TypeAlias
 
 import numpy as np
 
+from acoustic_rot.compiled.jit import kernel
 from acoustic_rot.compiled.lanes import WIDTH
-from acoustic_rot.mixtures.centroids import AnyMixture
+from acoustic_rot.mixtures.centroids import AnyMixture, Means
 from acoustic_rot.mixtures.cost import CostTiles, Stack
 from acoustic_rot.transport.batch.solver import Distances, Problems, Solver
-from acoustic_rot.util.arrays import Ints
+from acoustic_rot.util.arrays import Floats, Ints
 
-_BLOCK_SIDE = 256
+# One stream's mixtures of some clips: those of each size, with their places among the clips.
+Groups: TypeAlias = list[tuple[Ints, Stack]]
+
+_BLOCK_SIDE, _FUSED_SIDE = 256, 512
 # Components on each side of a tile of ground costs: enough for BLAS to run near its peak.
 _TILE_ROWS, _TILE_COLUMNS = 1024, 1024
 
@@ -29,6 +35,88 @@ def partition(mixtures: Sequence[AnyMixture]) -> list[Ints]:
     return runs
 
 
+def partition_fused(streams: Sequence[Sequence[AnyMixture]]) -> list[Ints]:
+    """The same for clips with several mixtures each, whose sizes can only be alike."""
+    if len(streams) == 1 and not isinstance(streams[0], Means):
+        return partition(streams[0])
+    totals = np.zeros(len(streams[0]), dtype=int)
+    for own in streams:
+        if not isinstance(own, Means):
+            totals += [len(mixture.weights) for mixture in own]
+    count = -(-len(totals) // _FUSED_SIDE)
+    return np.array_split(np.argsort(totals, kind="stable"), count) if count else []
+
+
+def groups_of(mixtures: Sequence[AnyMixture]) -> Groups:
+    if isinstance(mixtures, Means):
+        count = len(mixtures)
+        stack = Stack(np.ones((count, 1)), mixtures.values[:, None], np.empty((count, 1, 0)))
+        return [(np.arange(count), stack)]
+    sizes = np.array([np.count_nonzero(mixture.weights) for mixture in mixtures])
+    alike = (np.flatnonzero(sizes == size) for size in np.unique(sizes))
+    return [(places, Stack.of([mixtures[at] for at in places.tolist()])) for places in alike]
+
+
+def solve_fused(
+    rows: Sequence[Groups],
+    columns: Sequence[Groups] | None,
+    weights: Sequence[float],
+    solvers: Sequence[Solver],
+) -> list[Distances]:
+    """The weighted sum of the streams' blocks. `unconverged` is a count over the streams."""
+    shape = [sum(len(places) for places, _ in side[0]) for side in (rows, columns or rows)]
+    totals, failures = np.zeros((len(solvers), *shape)), np.zeros(len(solvers), dtype=int)
+    of_means = np.zeros(shape, np.float32)
+    for stream, weight in enumerate(weights):
+        own, others = rows[stream], (columns or rows)[stream]
+        if _are_means(own) and _are_means(others):
+            _add_costs(of_means, own[0][1].means[:, 0], others[0][1].means[:, 0], weight)
+            continue
+        for (k, (down, first)), (m, (across, second)) in product(enumerate(own), enumerate(others)):
+            if columns is None and m < k:
+                continue
+            blocks = solve_block(first, None if columns is None and m == k else second, solvers)
+            for at, (values, unconverged) in enumerate(blocks):
+                _add(totals[at], down, across, values, weight)
+                if columns is None and m > k:
+                    _add(totals[at].T, down, across, values, weight)
+                failures[at] += np.count_nonzero(unconverged)
+    if columns is None:
+        np.fill_diagonal(of_means, 0)
+    return [
+        Distances(total + of_means, count) for total, count in zip(totals, failures, strict=True)
+    ]
+
+
+def _are_means(groups: Groups) -> bool:
+    means = groups[0][1].means
+    return len(groups) == 1 and means.shape[1] == 1 and means.dtype == np.float32
+
+
+@kernel
+def _add_costs(total: np.ndarray, rows: np.ndarray, columns: np.ndarray, weight: float) -> None:
+    """Single means need no solver, and no more than single precision."""
+    rows, columns = np.ascontiguousarray(rows), np.ascontiguousarray(columns)
+    half, zero, share = np.float32(0.5), np.float32(0), np.float32(weight)
+    row_sizes, column_sizes = (
+        half * (rows * rows).sum(axis=1),
+        half * (columns * columns).sum(axis=1),
+    )
+    products = np.dot(rows, columns.T)
+    for i in range(len(rows)):
+        for j in range(len(columns)):
+            total[i, j] += share * np.sqrt(
+                max(row_sizes[i] + column_sizes[j] - products[i, j], zero)
+            )
+
+
+@kernel
+def _add(total: Floats, rows: Ints, columns: Ints, values: Floats, weight: float) -> None:
+    for i in range(len(rows)):
+        for j in range(len(columns)):
+            total[rows[i], columns[j]] += weight * values[i, j]
+
+
 def solve_block(rows: Stack, columns: Stack | None, solvers: Sequence[Solver]) -> list[Distances]:
     """One matrix for each solver, from ground costs that they share.
 
@@ -36,7 +124,7 @@ def solve_block(rows: Stack, columns: Stack | None, solvers: Sequence[Solver]) -
     """
     targets = rows if columns is None else columns
     (count, m), (width, n) = rows.weights.shape, targets.weights.shape
-    tile_rows = max(1, _TILE_ROWS // m) if columns is not None else WIDTH
+    tile_rows = max(1, _TILE_ROWS // m) if columns is not None else WIDTH * max(1, 8 // m)
     tile_groups, group_count = max(1, _TILE_COLUMNS // (n * WIDTH)), -(-width // WIDTH)
     tiles = CostTiles(rows, targets, tile_rows, tile_groups)
     shape = (count, group_count, WIDTH)

@@ -11,8 +11,9 @@ import numpy as np
 from acoustic_rot.errors import AcousticRotError
 from acoustic_rot.files.atomic import atomic_path, write_text
 from acoustic_rot.files.tables import csv_line, json_text
-from acoustic_rot.kernels.fused import FusedMatrix, exponential_kernel, strips
+from acoustic_rot.kernels.fused import exponential_kernel, strips
 from acoustic_rot.kernels.matlab import text_variable
+from acoustic_rot.kernels.matrix import BlockMatrix
 from acoustic_rot.runtime.memory import require_memory
 from acoustic_rot.util.arrays import Floats
 
@@ -23,7 +24,7 @@ _MOST_MAT_BYTES = 2**31
 class Side(NamedTuple):
     """Some clips against the training clips. An unknown label is empty."""
 
-    distances: FusedMatrix
+    distances: BlockMatrix
     files: list[str]
     labels: list[str]
 

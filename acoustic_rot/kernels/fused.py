@@ -1,14 +1,13 @@
 """Distances between clips that have one mixture for each stream."""
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from acoustic_rot.datasets.labels import Labels
-from acoustic_rot.kernels.matrix import BlockMatrix, compute_matrices
-from acoustic_rot.mixtures.metric import LearnedCost, Metric
+from acoustic_rot.kernels.matrix import BlockMatrix, Layout, Side, compute_matrices
+from acoustic_rot.mixtures.centroids import picked
+from acoustic_rot.mixtures.metric import Metric
 from acoustic_rot.mixtures.streams import STREAMS
 from acoustic_rot.runtime.store import Store
 from acoustic_rot.runtime.threads import Workers, one_blas_thread
@@ -18,28 +17,27 @@ from acoustic_rot.util.arrays import Floats, Ints
 # For each stream, a mixture of that stream's kind for each clip.
 StreamMixtures: TypeAlias = Mapping[str, Sequence[Any]]
 Metrics: TypeAlias = Mapping[str, Metric]
+# Each stream's share of a distance.
+Weights: TypeAlias = Mapping[str, float]
 
 ROWS_AT_ONCE = 1024
 
 
-def count_clips(mixtures: StreamMixtures) -> int:
-    return len(next(iter(mixtures.values())))
-
-
 def select(mixtures: StreamMixtures, indices: Ints | Sequence[int]) -> StreamMixtures:
-    return {stream: [own[i] for i in indices] for stream, own in mixtures.items()}
+    return {stream: picked(own, np.asarray(indices, dtype=int)) for stream, own in mixtures.items()}
 
 
 def any_learned(streams: Iterable[str]) -> bool:
     return any(STREAMS[stream].cost for stream in streams)
 
 
-def learn_metrics(
-    mixtures: StreamMixtures, labels: Labels, shrinkage: float, threads: Workers
-) -> Metrics:
-    costs = {stream: cost for stream in mixtures if (cost := STREAMS[stream].cost)}
-    tasks = [(cost, mixtures[stream], labels.rows, shrinkage) for stream, cost in costs.items()]
-    return dict(zip(costs, threads.map(LearnedCost.learn, tasks), strict=True))
+def usual_weights(streams: Collection[str]) -> Weights:
+    total = sum(STREAMS[stream].weight for stream in streams)
+    return {stream: STREAMS[stream].weight / total for stream in streams}
+
+
+def joined(parts: Sequence[StreamMixtures]) -> StreamMixtures:
+    return {stream: [each for part in parts for each in part[stream]] for stream in parts[0]}
 
 
 def apply_metrics(mixtures: StreamMixtures, metrics: Metrics) -> StreamMixtures:
@@ -49,7 +47,8 @@ def apply_metrics(mixtures: StreamMixtures, metrics: Metrics) -> StreamMixtures:
 
 def typicality(mixtures: StreamMixtures, metrics: Metrics) -> Floats | None:
     """How like the training clips each clip is, by what learned ground costs do not see."""
-    oddness = [list(map(metric.oddness, mixtures[stream])) for stream, metric in metrics.items()]
+    with one_blas_thread:
+        oddness = [metric.oddness(mixtures[stream]) for stream, metric in metrics.items()]
     return -np.log(np.mean(oddness, axis=0) + 1e-12) if metrics else None
 
 
@@ -58,48 +57,24 @@ def exponential_kernel(distances: Floats, tau: float) -> Floats:
     return np.exp(np.divide(distances, -tau, out=distances), out=distances)
 
 
-@dataclass(frozen=True)
-class FusedMatrix:
-    """The mean of the streams' distances, which makes the kernel a product of theirs."""
-
-    parts: tuple[BlockMatrix, ...]
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.parts[0].layout.shape
-
-    @property
-    def pairs(self) -> int:
-        return sum(part.layout.pairs for part in self.parts)
-
-    @property
-    def unconverged(self) -> int:
-        return sum(part.unconverged for part in self.parts)
-
-    def take(self, rows: Ints | None = None, columns: Ints | None = None) -> Floats:
-        total = self.parts[0].take(rows, columns)
-        for part in self.parts[1:]:
-            for strip in strips(len(total)):
-                total[strip] += part.take(strip if rows is None else rows[strip], columns)
-        total /= len(self.parts)
-        return total
-
-
 def strips(count: int) -> list[Ints]:
     """The indices below `count`, a few rows at a time."""
     return [np.arange(at, min(at + ROWS_AT_ONCE, count)) for at in range(0, count, ROWS_AT_ONCE)]
 
 
+def side_of(mixtures: StreamMixtures, weights: Weights) -> Side:
+    return Side([mixtures[stream] for stream in weights])
+
+
 def fused_matrices(
-    mixtures: StreamMixtures,
-    others: StreamMixtures | None,
+    rows: StreamMixtures,
+    columns: StreamMixtures | Side | None,
+    weights: Weights,
     solvers: Sequence[Solver],
     workers: Workers,
     store: Store,
-) -> list[FusedMatrix]:
-    """One matrix for each solver."""
-    by_stream = [
-        compute_matrices(own, None if others is None else others[stream], solvers, workers, store)
-        for stream, own in mixtures.items()
-    ]
-    return [FusedMatrix(parts) for parts in zip(*by_stream, strict=True)]
+) -> list[BlockMatrix]:
+    """For each solver, the weighted mean of the streams' distances: a product of their kernels."""
+    others = side_of(columns, weights) if isinstance(columns, Mapping) else columns
+    layout = Layout(side_of(rows, weights), others, list(weights.values()))
+    return compute_matrices(layout, solvers, workers, store)

@@ -4,47 +4,52 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from itertools import combinations, product
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
-from acoustic_rot.kernels.blocks import partition, solve_block
-from acoustic_rot.mixtures.centroids import AnyMixture, Centroids
-from acoustic_rot.mixtures.cost import Stack, check_comparable
+from acoustic_rot.kernels.blocks import Groups, groups_of, partition_fused, solve_fused
+from acoustic_rot.mixtures.centroids import AnyMixture, Centroids, picked
+from acoustic_rot.mixtures.cost import check_comparable
 from acoustic_rot.runtime.progress import progress
 from acoustic_rot.runtime.store import Arrays, Store, digest
 from acoustic_rot.runtime.threads import Workers, one_blas_thread
 from acoustic_rot.transport.batch.solver import Distances, Solver
 from acoustic_rot.util.arrays import Floats, Ints
 
+# For each stream, a mixture for each clip.
+Streams: TypeAlias = Sequence[Sequence[AnyMixture]]
+
 _HELD_IN_MEMORY = 2**22
+# Up to so many clips, runs hold their mixtures a second time, as the solvers want them.
+_MOST_KEPT = 12_000
 
 
 class Run:
-    """Mixtures of one size, and where they stand in the whole list."""
+    """Some clips' mixtures in each stream, and where the clips stand in the whole list."""
 
-    def __init__(
-        self, mixtures: Sequence[AnyMixture], indices: Ints, *, keep: bool = False
-    ) -> None:
-        """`keep` holds the stack, for a run that is used again and again."""
+    def __init__(self, streams: Streams, indices: Ints) -> None:
         self.indices = indices
-        self._members = [mixtures[index] for index in indices]
+        self._members = [picked(own, indices) for own in streams]
         # A learned ground cost serves one fold, so its many matrices are kept at half the size.
         # That is still finer than the solvers' tolerance.
-        self.precision = np.float32 if isinstance(self._members[0], Centroids) else np.float64
-        self._stack = Stack.of(self._members) if keep else None
-        self.key = digest(*self.stack())
+        is_learned = isinstance(self._members[0][0], Centroids)
+        self.precision = np.float32 if is_learned else np.float64
+        groups = list(map(groups_of, self._members))
+        self._groups = groups if len(streams[0]) <= _MOST_KEPT else None
+        self.key = digest(*(a for own in groups for places, stack in own for a in (places, *stack)))
 
-    def stack(self) -> Stack:
-        return self._stack or Stack.of(self._members)
+    def groups(self) -> list[Groups]:
+        return self._groups or list(map(groups_of, self._members))
 
 
-class Columns(list[AnyMixture]):
-    """Mixtures that many others will be compared with, such as a model's. They must not change."""
+class Side:
+    """The rows or the columns of a matrix. A model keeps its own, to compare many clips with."""
 
-    @cached_property
-    def runs(self) -> list[Run]:
-        return [Run(self, indices, keep=True) for indices in partition(self)]
+    def __init__(self, streams: Streams) -> None:
+        self.count, self.examples = len(streams[0]), [own[:1] for own in streams]
+        self.runs = [Run(streams, indices) for indices in partition_fused(streams)]
 
 
 class Block(NamedTuple):
@@ -52,40 +57,34 @@ class Block(NamedTuple):
 
     rows: Run
     columns: Run | None
+    weights: tuple[float, ...]
 
     @property
     def pairs(self) -> int:
         count = len(self.rows.indices)
-        return count * len(self.columns.indices) if self.columns else count * (count + 1) // 2
+        clips = count * len(self.columns.indices) if self.columns else count * (count + 1) // 2
+        return clips * len(self.weights)
 
     def key(self, solver: Solver) -> str:
-        return digest(self.rows.key, self.columns and self.columns.key, str(solver))
+        return digest(self.rows.key, self.columns and self.columns.key, self.weights, str(solver))
 
-    def stacks(self) -> tuple[Stack, Stack | None]:
-        return self.rows.stack(), self.columns.stack() if self.columns else None
+    def task(self, solvers: Sequence[Solver]) -> tuple[Any, ...]:
+        """The arguments of `solve_fused`."""
+        return self.rows.groups(), self.columns and self.columns.groups(), self.weights, solvers
 
 
 class Layout:
-    """The blocks of mixtures × others; without `others`, of one half of mixtures × mixtures."""
+    """The blocks of rows × columns; without `columns`, of one half of rows × rows."""
 
-    def __init__(self, mixtures: Sequence[AnyMixture], others: Sequence[AnyMixture] | None) -> None:
-        checked = others[:1] if isinstance(others, Columns) else others
-        check_comparable(mixtures=mixtures, **({} if checked is None else {"others": checked}))
-        self.symmetric = others is None
-        rows = [Run(mixtures, indices) for indices in partition(mixtures)]
-        if others is None:
-            self.shape = len(mixtures), len(mixtures)
-            self.blocks = [Block(run, None) for run in rows]
-            self.blocks += [
-                Block(run, later) for k, run in enumerate(rows) for later in rows[k + 1 :]
-            ]
-        else:
-            self.shape = len(mixtures), len(others)
-            if isinstance(others, Columns):
-                columns = others.runs
-            else:
-                columns = [Run(others, indices) for indices in partition(others)]
-            self.blocks = [Block(row, column) for row in rows for column in columns]
+    def __init__(self, rows: Side, columns: Side | None, weights: Sequence[float] = (1.0,)) -> None:
+        self.symmetric, self.shape = columns is None, (rows.count, (columns or rows).count)
+        pairs: list[tuple[Run, Run | None]] = [(run, None) for run in rows.runs]
+        pairs += combinations(rows.runs, 2)
+        if columns:
+            for own, others in zip(rows.examples, columns.examples, strict=True):
+                check_comparable(mixtures=own, others=others)
+            pairs = list(product(rows.runs, columns.runs))
+        self.blocks = [Block(*pair, tuple(map(float, weights))) for pair in pairs]
         # With the small ones last, workers finish together.
         self.blocks.sort(key=lambda block: -block.pairs)
         self.pairs = sum(block.pairs for block in self.blocks)
@@ -111,8 +110,7 @@ class Assembly:
 
     def put(self, block: Block, values: Floats) -> None:
         for down, across, mirrored in self._sides(block):
-            part = (values.T if mirrored else values)[down >= 0][:, across >= 0]
-            self.matrix[np.ix_(down[down >= 0], across[across >= 0])] = part
+            _put(self.matrix, down, across, values.T if mirrored else values)
 
     def _sides(self, block: Block) -> Iterator[tuple[Ints, Ints, bool]]:
         """Where the block and its mirror image go, if any part of them is wanted."""
@@ -129,6 +127,14 @@ class BlockMatrix:
     solver: Solver
     store: Store
     unconverged: int = 0
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.layout.shape
+
+    @property
+    def pairs(self) -> int:
+        return self.layout.pairs
 
     def take(self, rows: Ints | None = None, columns: Ints | None = None) -> Floats:
         """Assemble the given rows and columns, which must not repeat; by default, all."""
@@ -151,20 +157,18 @@ class BlockMatrix:
         stored = self.store.load("distances", block.key(self.solver))
         if stored is None:  # cleared or damaged since it was computed
             with one_blas_thread:
-                stored = _entry(block, solve_block(*block.stacks(), [self.solver])[0])
+                stored = _entry(block, solve_fused(*block.task([self.solver]))[0])
             self.store.save("distances", block.key(self.solver), stored)
         return stored["values"]
 
 
 def compute_matrices(
-    mixtures: Sequence[AnyMixture],
-    others: Sequence[AnyMixture] | None,
+    layout: Layout,
     solvers: Sequence[Solver],
     workers: Workers,
     store: Store,
 ) -> list[BlockMatrix]:
     """One matrix for each solver. Only blocks that the store lacks are computed."""
-    layout = Layout(mixtures, others)
     matrices = [BlockMatrix(layout, solver, store) for solver in solvers]
     missing: list[tuple[Block, list[BlockMatrix]]] = []
     for block in layout.blocks:
@@ -179,16 +183,30 @@ def compute_matrices(
 
     def tasks() -> Iterator[tuple[tuple[Block, list[BlockMatrix]], tuple[object, ...]]]:
         for block, lacking in missing:
-            yield (block, lacking), (*block.stacks(), [matrix.solver for matrix in lacking])
+            yield (block, lacking), block.task([matrix.solver for matrix in lacking])
 
     name = solvers[-1].regularizer.name if solvers[-1].regularizer else "emd"
     with progress(f"{name} distances", sum(block.pairs for block, _ in missing)) as advance:
-        for (block, lacking), results in workers.run(solve_block, tasks()):
+        for (block, lacking), results in workers.run(solve_fused, tasks()):
             for matrix, result in zip(lacking, results, strict=True):
                 store.save("distances", block.key(matrix.solver), _entry(block, result))
                 matrix.unconverged += int(result.unconverged.sum())
             advance(block.pairs)
     return matrices
+
+
+def _put(matrix: Floats, rows: Ints, columns: Ints, values: Floats) -> None:
+    """Places below 0 are not wanted."""
+    if min(rows.min(), columns.min()) < 0:
+        values = values[rows >= 0][:, columns >= 0]
+    matrix[_as_index(rows[rows >= 0], columns[columns >= 0])] = values
+
+
+def _as_index(rows: Ints, columns: Ints) -> tuple[Any, ...]:
+    """Slices where they will do, since they are many times as quick."""
+    if (np.diff(rows) == 1).all() and (np.diff(columns) == 1).all():
+        return slice(rows[0], rows[-1] + 1), slice(columns[0], columns[-1] + 1)
+    return np.ix_(rows, columns)
 
 
 def _entry(block: Block, result: Distances) -> Arrays:

@@ -4,8 +4,9 @@ import warnings
 from collections.abc import Iterable
 
 from acoustic_rot.errors import AcousticRotError, ConvergenceWarning
-from acoustic_rot.kernels.blocks import solve_block
-from acoustic_rot.kernels.matrix import Assembly, Layout
+from acoustic_rot.kernels.blocks import solve_fused
+from acoustic_rot.kernels.matrix import Assembly, Layout, Side
+from acoustic_rot.mixtures.cost import check_comparable
 from acoustic_rot.mixtures.mixture import Mixture
 from acoustic_rot.runtime.memory import require_memory
 from acoustic_rot.runtime.threads import Workers
@@ -55,10 +56,11 @@ def pairwise_distances(
     elif out.shape != shape or out.dtype.kind != "f":
         raise AcousticRotError(f"out: must be a floating-point array of shape {shape}")
 
-    layout, unconverged = Layout(rows, columns), 0
+    check_comparable(mixtures=rows, **({} if columns is None else {"others": columns}))
+    layout, unconverged = Layout(Side([rows]), None if columns is None else Side([columns])), 0
     assembly = Assembly(layout, out=out)
-    tasks = ((block, (*block.stacks(), [solver])) for block in layout.blocks)
-    for block, (result,) in workers.run(solve_block, tasks):
+    tasks = ((block, block.task([solver])) for block in layout.blocks)
+    for block, (result,) in workers.run(solve_fused, tasks):
         assembly.put(block, result.values)
         unconverged += int(result.unconverged.sum())
     warn_unconverged(unconverged, layout.pairs, str(solver))

@@ -1,11 +1,12 @@
 """A mixture that is known by its components' weights and means alone."""
 
-from typing import NamedTuple, TypeAlias
+from collections.abc import Sequence
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from acoustic_rot.mixtures.mixture import Mixture
-from acoustic_rot.util.arrays import Floats
+from acoustic_rot.util.arrays import Floats, Ints
 
 _ROUNDS = 5
 # Lighter components change no distance, and would only slow the solvers.
@@ -16,17 +17,44 @@ class Centroids(NamedTuple):
     """Weighted points, between which the ground cost is the Euclidean distance over √2.
 
     That is Jeffrey's cost between Gaussians of unit variance.
-
-    Attributes:
-        drift: In each row, how the clip's mean vector moved under another recorder.
     """
 
     weights: Floats
     means: Floats
-    drift: np.ndarray | None = None
+
+    def merged(self) -> "Centroids":
+        return Centroids(np.ones(1), (self.weights @ self.means)[None].astype(np.float32))
 
 
 AnyMixture: TypeAlias = Mixture | Centroids
+
+
+class Means(Sequence[Centroids]):
+    """Mixtures of one component each, as the rows of one array, which is far quicker."""
+
+    def __init__(self, values: np.ndarray) -> None:
+        self.values = values
+
+    @classmethod
+    def of(cls, mixtures: Sequence[Centroids]) -> "Means":
+        if isinstance(mixtures, Means):
+            return mixtures
+        rows = [means[0] if len(means) == 1 else weights @ means for weights, means in mixtures]
+        return cls(np.array(rows, dtype=np.float32))
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __getitem__(self, at: Any) -> Any:
+        if isinstance(at, slice):
+            return Means(self.values[at])
+        return Centroids(np.ones(1), self.values[at][None])
+
+
+def picked(mixtures: Sequence[Any], indices: Ints) -> Sequence[Any]:
+    if isinstance(mixtures, Means):
+        return Means(mixtures.values[indices])
+    return [mixtures[index] for index in indices.tolist()]
 
 
 def cluster(vectors: Floats, masses: Floats, count: int) -> Centroids:

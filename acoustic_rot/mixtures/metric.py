@@ -11,11 +11,10 @@ from itertools import accumulate, pairwise
 import numpy as np
 import scipy.linalg
 
-from acoustic_rot.mixtures.centroids import Centroids
+from acoustic_rot.mixtures.centroids import Centroids, Means
 from acoustic_rot.mixtures.fitting import usable_scale
 from acoustic_rot.util.arrays import Bools, Floats
 
-_MOST_DIMENSIONS = 64
 # The map is scaled so that this is the typical cost between two training clips. One τ then suits
 # any data, and since MFCC mixtures are about as far apart, the paper's λ and τ grids apply.
 _TYPICAL_COST = 12.0
@@ -29,8 +28,12 @@ class Metric:
     centre: Floats
     projection: Floats
     scale: Floats | None = None  # each feature's deviation, which models of format 1 lack
+    is_averaged: bool = False  # each mixture becomes its mean
 
-    def apply(self, mixtures: Sequence[Centroids]) -> list[Centroids]:
+    def apply(self, mixtures: Sequence[Centroids]) -> Sequence[Centroids]:
+        if self.is_averaged:
+            offsets = Means.of(mixtures).values - self.centre.astype(np.float32)
+            return Means(offsets @ self.projection.astype(np.float32))
         mapped: list[Centroids] = []
         for first in range(0, len(mixtures), _CLIPS_AT_ONCE):
             some = mixtures[first : first + _CLIPS_AT_ONCE]
@@ -42,10 +45,12 @@ class Metric:
             ]
         return mapped
 
-    def oddness(self, mixture: Centroids) -> float:
-        """The clip's mean square deviation in all features, even those that the map drops."""
-        deviations = mixture.weights @ mixture.means - self.centre
-        return float(np.mean((deviations / (1 if self.scale is None else self.scale)) ** 2))
+    def oddness(self, mixtures: Sequence[Centroids]) -> Floats:
+        """Each clip's mean square deviation in all features, even those that the map drops."""
+        deviations = Means.of(mixtures).values - self.centre
+        return np.asarray(
+            ((deviations / (1 if self.scale is None else self.scale)) ** 2).mean(axis=1)
+        )
 
 
 @dataclass(frozen=True)
@@ -56,48 +61,78 @@ class LearnedCost:
         damping: This many times the mean variance is added to each feature's before it is
             standardized. Without it a band that was empty in training outweighs all others.
         within_clip: The weight of the variation within each clip, beside that between clips.
+        dimensions: How many the map keeps.
+        shrinkage_factor: The setting `shrinkage` is multiplied by this.
+        is_ordered: Each component is compared with its like in the clips of its class.
     """
 
     damping: float = 0.0
     within_clip: float = 0.0
+    dimensions: int = 64
+    shrinkage_factor: float = 1.0
+    is_ordered: bool = False
 
-    def learn(self, mixtures: Sequence[Centroids], rows: Bools, shrinkage: float) -> Metric:
-        """`rows` marks each clip's classes.
+    def learn(
+        self,
+        mixtures: Sequence[Centroids],
+        rows: Bools,
+        shrinkage: float,
+        drifts: Sequence[Sequence[np.ndarray]] = ((),),
+    ) -> list[Metric]:
+        """A metric for each of `drifts`, from one pass over the clips.
 
-        `shrinkage` moves the within-class covariance toward the identity; 1 ignores labels.
+        Args:
+            rows: Each clip's classes.
+            shrinkage: Moves the within-class covariance toward the identity; 1 ignores labels.
+            drifts: For any number of clips, how their means moved under other recorders.
         """
-        clips = np.array([mixture.weights @ mixture.means for mixture in mixtures])
-        centre, variances = clips.mean(axis=0), clips.var(axis=0)
+        shrinkage = shrinkage if shrinkage == 1 else shrinkage * self.shrinkage_factor
+        size = mixtures[0].means.shape[1]
+        clips = np.array(
+            [m.means if self.is_ordered else m.weights @ m.means for m in mixtures], float
+        )
+        points = clips.reshape(-1, size)
+        centre, variances = points.mean(axis=0), points.var(axis=0)
         scale = usable_scale(np.sqrt(variances + self.damping * variances.mean()))
-        clips = (clips - centre) / scale
-        residuals = _unexplained(clips, rows)
-        within = residuals.T @ residuals / len(clips)
-        del residuals
+        points = (points - centre) / scale
+        within = _moments([_unexplained(points.reshape(len(clips), -1), rows).reshape(-1, size)])
+        within /= len(points)
         typical = max(within.diagonal().mean(), 1e-3)  # one clip a class leaves nothing to estimate
-        within += self._nuisance(mixtures) / np.outer(scale, scale)
-        within = (1 - shrinkage) * within + shrinkage * typical * np.eye(len(within))
+        scales = np.outer(scale, scale)
+        if changing := [each for each in mixtures if self.within_clip and len(each.weights) > 1]:
+            within += _moments(self._changes(changing)) / (scales * len(clips))
 
-        factor = scipy.linalg.cholesky(within, lower=True, check_finite=False)
-        whitened = scipy.linalg.solve_triangular(factor, clips.T, lower=True, check_finite=False)
-        kept = min(_MOST_DIMENSIONS, max(len(clips) - 1, 1), len(within))
-        spreads, directions = _leading_directions(whitened, kept)
-        axes = scipy.linalg.solve_triangular(factor.T, directions, check_finite=False)
-        gain = _TYPICAL_COST / np.sqrt(max(spreads.sum(), 1e-12))
-        return Metric(centre, np.ascontiguousarray(gain * axes / scale[:, None]), scale)
+        metrics, total = [], _moments([points]) / len(points) if 3 * len(points) >= size else None
+        for drift in drifts:
+            nuisance = within
+            if drift:
+                nuisance = within + _moments([np.concatenate(drift)]) / (
+                    scales * len(drift) * len(points) / len(clips)
+                )
+            nuisance = (1 - shrinkage) * nuisance + shrinkage * typical * np.eye(size)
+            kept = min(self.dimensions, max(len(points) - 1, 1), size)
+            spreads, axes = _leading_directions(points, total, nuisance, kept)
+            gain = _TYPICAL_COST / np.sqrt(max(spreads.sum(), 1e-12))
+            metrics.append(
+                Metric(centre, np.ascontiguousarray(gain * axes / scale[:, None]), scale)
+            )
+        return metrics
 
-    def _nuisance(self, mixtures: Sequence[Centroids]) -> Floats:
-        """The second moments of what changes within a clip, and from recorder to recorder."""
-        moments = np.zeros((mixtures[0].means.shape[1],) * 2)
+    def _changes(self, mixtures: list[Centroids]) -> Iterator[np.ndarray]:
         for first in range(0, len(mixtures), _CLIPS_AT_ONCE):
-            rows = np.concatenate(list(self._changes(mixtures[first : first + _CLIPS_AT_ONCE])))
-            moments += rows.T @ rows
-        return moments / len(mixtures)
+            some = mixtures[first : first + _CLIPS_AT_ONCE]
+            rows = np.concatenate([each.means for each in some], dtype=np.float32)
+            rows -= np.repeat(Means.of(some).values, [len(each.weights) for each in some], axis=0)
+            rows *= np.sqrt(self.within_clip * np.concatenate([each.weights for each in some]))[
+                :, None
+            ]
+            yield rows
 
-    def _changes(self, mixtures: Iterable[Centroids]) -> Iterator[Floats]:
-        for weights, means, drift in mixtures:
-            yield np.sqrt(self.within_clip * weights)[:, None] * (means - weights @ means)
-            if drift is not None:
-                yield drift
+
+def _moments(parts: Iterable[np.ndarray]) -> Floats:
+    """The sum of the rows' outer products. Shrinkage dwarfs the error of single precision."""
+    singles = (np.asarray(rows, np.float32) for rows in parts)
+    return np.asarray(sum((rows.T @ rows).astype(float) for rows in singles))
 
 
 def _unexplained(clips: Floats, rows: Bools) -> Floats:
@@ -107,12 +142,22 @@ def _unexplained(clips: Floats, rows: Bools) -> Floats:
     return np.asarray(clips - design @ effects)
 
 
-def _leading_directions(columns: Floats, count: int) -> tuple[Floats, Floats]:
-    """The largest second moments of some vectors, and their directions."""
-    size, vectors = columns.shape
-    if 3 * vectors < size:
-        directions, lengths, _ = np.linalg.svd(columns, full_matrices=False)
-        return lengths[:count] ** 2 / vectors, directions[:, :count]
-    moments = columns @ columns.T / vectors
-    spreads, directions = scipy.linalg.eigh(moments, subset_by_index=[size - count, size - 1])
-    return spreads, directions
+def _leading_directions(
+    points: Floats, moments: Floats | None, nuisance: Floats, count: int
+) -> tuple[Floats, Floats]:
+    """Where the points spread most beside the nuisance, and how much.
+
+    Without their `moments`, the points are few, and are decomposed themselves.
+    """
+    if moments is not None:
+        wanted = [len(moments) - count, len(moments) - 1]
+        moments, nuisance = moments.astype(np.float32), nuisance.astype(np.float32)
+        spreads, axes = scipy.linalg.eigh(
+            moments, nuisance, subset_by_index=wanted, check_finite=False
+        )
+        return spreads.astype(float), axes.astype(float)
+    factor = scipy.linalg.cholesky(nuisance, lower=True, check_finite=False)
+    whitened = scipy.linalg.solve_triangular(factor, points.T, lower=True, check_finite=False)
+    directions, lengths, _ = np.linalg.svd(whitened, full_matrices=False)
+    axes = scipy.linalg.solve_triangular(factor.T, directions[:, :count], check_finite=False)
+    return lengths[:count] ** 2 / len(points), axes

@@ -1,9 +1,10 @@
 """The model file: a zip of NumPy arrays, one of them a JSON header. See docs/formats.md."""
 
 import json
+import os
 import zipfile
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
@@ -20,13 +21,13 @@ from acoustic_rot.extraction.recipe import Recipe
 from acoustic_rot.features.settings import FeatureSettings, Windows
 from acoustic_rot.files.atomic import atomic_path
 from acoustic_rot.files.tables import json_text
-from acoustic_rot.mixtures.centroids import AnyMixture
+from acoustic_rot.mixtures.centroids import Means
 from acoustic_rot.mixtures.metric import Metric
-from acoustic_rot.mixtures.mixture import Mixture
 from acoustic_rot.mixtures.packing import pack, unpack
 from acoustic_rot.mixtures.settings import MixtureSettings
-from acoustic_rot.mixtures.streams import STREAMS
+from acoustic_rot.mixtures.streams import NETWORK_STREAMS, STREAMS
 from acoustic_rot.model.parts import ModelParts
+from acoustic_rot.networks.network import Network, open_network
 from acoustic_rot.runtime.memory import require_memory
 from acoustic_rot.runtime.store import Arrays
 from acoustic_rot.util.checks import check_choice, check_number
@@ -53,6 +54,11 @@ def write_model(model: ModelParts, info: dict[str, Any], path: Path) -> None:
         "info": info,
         "sources": [_describe_source(source) for source in model.sources],
         "conditions": model.conditions and model.conditions._asdict(),
+        "folder": model.folder.name,
+        "weights": classifier.weights,
+        "averaged": [stream for stream, each in classifier.metrics.items() if each.is_averaged],
+        "focus": model.recipe.focus,
+        "network": _describe_network(model.recipe.network),
         "windows": model.windows and model.windows._asdict(),
     }
     arrays: dict[str, Any] = {
@@ -69,15 +75,48 @@ def write_model(model: ModelParts, info: dict[str, Any], path: Path) -> None:
             arrays |= {f"{name}.{key}": value for key, value in curve._asdict().items()}
     arrays |= pack(classifier.clips)
     for stream, metric in classifier.metrics.items():
-        arrays |= {
-            f"{stream}.{name}": value for name, value in asdict(metric).items() if value is not None
-        }
+        parts = {"centre": metric.centre, "projection": metric.projection, "scale": metric.scale}
+        arrays |= {f"{stream}.{name}": each for name, each in parts.items() if each is not None}
     with atomic_path(path) as temporary, temporary.open("wb") as file:
         np.savez(file, **arrays)
 
 
-def read_model(path: Path) -> tuple[ModelParts, dict[str, Any]]:
-    """The parts, and the record of how they were trained."""
+def read_model(path: Path, embed: Any = None) -> tuple[ModelParts, dict[str, Any]]:
+    """The parts, and the record of how they were trained. See `Model.load` for `embed`."""
+    parts, header = _read(path)
+    if entry := header.get("network"):
+        parts = replace(parts, recipe=replace(parts.recipe, network=_network(path, entry, embed)))
+    elif embed is not None:
+        raise AcousticRotError(f"{path}: was trained without a network, so it takes no --embed")
+    return parts, header["info"]
+
+
+def _describe_network(network: Network | None) -> dict[str, Any] | None:
+    if network is None:
+        return None
+    name = network.name
+    if not network.is_function and Path(name).is_relative_to(Path.home()):
+        name = str("~" / Path(name).relative_to(Path.home()))
+    return {"name": name, "fingerprint": network.fingerprint, "is_function": network.is_function}
+
+
+def _network(path: Path, entry: Mapping[str, Any], embed: Any) -> Network:
+    if embed is None and entry["is_function"]:
+        raise AcousticRotError(
+            f"{path}: was trained with the function {entry['name']}, and needs it again. "
+            "In Python, open it with Model.load(path, embed=function)"
+        )
+    try:
+        name = os.path.expanduser(entry["name"])  # noqa: PTH111 - it may be a hub's name
+        return open_network(name if embed is None else embed, fingerprint=entry["fingerprint"])
+    except AcousticRotError as error:
+        raise AcousticRotError(
+            f"{path}: needs the network that it was trained with; --embed says where that is now. "
+            f"{error}"
+        ) from error
+
+
+def _read(path: Path) -> tuple[ModelParts, dict[str, Any]]:
     try:
         with path.open("rb") as file:
             is_zip = file.read(2) == b"PK"
@@ -105,7 +144,7 @@ def read_model(path: Path) -> tuple[ModelParts, dict[str, Any]]:
                     f"{path}: has model format {header['version']}, from a newer acoustic-rot; "
                     f"this one reads up to format {VERSION}. Upgrade it."
                 )
-            return _assemble(header, dict(stored)), header["info"]
+            return _assemble(header, dict(stored)), header | {"info": header["info"]}
     except Exception as error:  # zip, NumPy, JSON and our own checks each have their own
         if isinstance(error, AcousticRotError) and str(error).startswith(str(path)):
             raise
@@ -129,25 +168,37 @@ def _assemble(header: Mapping[str, Any], arrays: Arrays) -> ModelParts:
     machine = Machine(
         np.array(header["classes"]), arrays["counts"], arrays["coefficients"], arrays["intercepts"]
     )
+    averaged = header.get("averaged", [])
     metrics = {
         stream: Metric(
             arrays[f"{stream}.centre"],
             arrays[f"{stream}.projection"],
             arrays.get(f"{stream}.scale"),
+            stream in averaged,
         )
         for stream in streams
         if STREAMS[stream].cost
     }
-    clips = unpack(arrays, streams)
+    clips = unpack(arrays, streams, averaged=averaged)
     for mixtures in clips.values():
         _check_mixtures(mixtures, len(header["files"]))
+    stored = header.get("weights") or dict.fromkeys(streams, 1 / len(streams))
+    weights = {stream: check_number("weight", stored[stream], zero=True) for stream in streams}
     windows = _windows(header["windows"]) if header.get("windows") else None
     presence = _presence(arrays, len(machine.classes)) if windows else None
     classifier = Classifier(
-        point, header["method"], metrics, machine, clips, _calibration(arrays), presence
+        point, header["method"], metrics, machine, clips, weights, _calibration(arrays), presence
     )
     _check_fit(classifier, header["files"], header["labels"])
-    recipe = Recipe(FeatureSettings(**features), streams)
+    focus = header.get("focus") and check_number("focus", header["focus"])
+    entry = header.get("network") or {}
+    if entry and not (
+        isinstance(entry["name"], str) and {"fingerprint", "is_function"} <= set(entry)
+    ):
+        raise ValueError("its network is malformed")
+    if bool(entry) == streams.keys().isdisjoint(NETWORK_STREAMS):
+        raise ValueError("its streams and its network disagree")
+    recipe = Recipe(FeatureSettings(**features), streams, focus=focus)
     conditions = Conditions(**header["conditions"]) if header.get("conditions") else None
     sources = [_source(entry) for entry in header.get("sources", [])]
     return ModelParts(
@@ -159,11 +210,16 @@ def _assemble(header: Mapping[str, Any], arrays: Arrays) -> ModelParts:
         conditions,
         sources,
         windows,
+        Path(header.get("folder", "")),
     )
 
 
 def _describe_source(source: Source | None) -> list[Any] | None:
-    return [str(source.origin), source.span, source.excluded, source.channel] if source else None
+    return (
+        [Path(str(source.origin)).as_posix(), source.span, source.excluded, source.channel]
+        if source
+        else None
+    )
 
 
 def _source(entry: list[Any] | None) -> Source | None:
@@ -198,11 +254,15 @@ def _presence(arrays: Arrays, classes: int) -> Presence:
     return Presence(float(slope), float(spread), *by_class)
 
 
-def _check_mixtures(mixtures: list[AnyMixture], count: int) -> None:
+def _check_mixtures(mixtures: Sequence[Any], count: int) -> None:
     if len(mixtures) != count:
         raise ValueError("its lists of clips disagree")
-    for mixture in mixtures:  # which checks centroids too
-        Mixture(mixture.weights, mixture.means, np.ones(mixture.means.shape))
+    if not isinstance(mixtures, Means):
+        weights = [mixture.weights for mixture in mixtures]
+        if np.concatenate(weights).min() < 0 or not np.allclose(
+            list(map(sum, weights)), 1, atol=1e-4
+        ):
+            raise ValueError("its mixtures' weights do not sum to 1")
 
 
 def _check_fit(classifier: Classifier, files: Sequence[str], labels: Sequence[str]) -> None:

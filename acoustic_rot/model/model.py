@@ -59,9 +59,12 @@ class Model:
         return self._parts.windows is not None
 
     @staticmethod
-    def load(path: AnyPath) -> "Model":
-        """Open a model file. It holds no code, so that is safe whoever made it."""
-        return Model(*read_model(Path(path)))
+    def load(path: AnyPath, *, embed: Any = None) -> "Model":
+        """Open a model file. It holds no code, so that is safe whoever made it.
+
+        `embed` is the function that it was trained with, or where its network is now.
+        """
+        return Model(*read_model(Path(path), embed))
 
     def save(self, path: AnyPath) -> None:
         refuse_recording(Path(path))

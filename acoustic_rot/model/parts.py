@@ -1,6 +1,7 @@
 """What a trained model consists of."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 from acoustic_rot.classify.classifier import Classifier
 from acoustic_rot.datasets.source import Source
@@ -24,6 +25,8 @@ class ModelParts:
     conditions: Conditions | None
     sources: list[Source | None]
     windows: Windows | None = None  # those that it was trained on, under several labels
+    # The dataset's folder, to which the sources are relative. A file keeps only its name.
+    folder: Path = Path()
 
     @property
     def classes(self) -> list[str]:

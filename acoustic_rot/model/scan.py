@@ -132,13 +132,13 @@ class Scanner:
 
     def _timeline(self, progress: _Progress) -> Timeline:
         """The last column of the values says how much of a step is digital silence."""
-        edges, values = Timeline.of(
-            np.concatenate(progress.bounds), np.concatenate(progress.values)
-        )
-        values, is_silent = values[:, :-1], values[:, -1] == 1
+        bounds, scored = np.concatenate(progress.bounds), np.concatenate(progress.values)
+        is_silent = Timeline.of(bounds, scored[:, -1:]).values[:, 0] == 1
         if presence := self.predictor.model.classifier.presence:
-            values = presence.probabilities(values)
+            edges, evidence = Timeline.of_evidence(bounds, scored[:, :-1])
+            values = presence.probabilities(evidence)
         else:
+            edges, values = Timeline.of(bounds, scored[:, :-1])
             values[values < values.max(axis=1, keepdims=True)] = 0
         values[is_silent] = 0
         return Timeline(edges, values).without([*progress.gaps, *progress.clip.source.excluded])
@@ -154,4 +154,4 @@ def _score(predictor: Predictor, sounds: list[Sound]) -> tuple[Floats, Solves]:
         is_familiar = calibration.familiarity(decisions) >= _LEAST_FAMILIARITY
         values = calibration.probabilities(decisions) * is_familiar[:, None]
     is_silent = [sound.traits.flaw == Flaw.SILENT for sound in sounds]
-    return np.column_stack([values, is_silent]), solves
+    return np.column_stack([values, is_silent]).astype(np.float32), solves

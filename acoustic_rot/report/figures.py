@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 from acoustic_rot.errors import AcousticRotError, warn
-from acoustic_rot.features.segments import grouped
+from acoustic_rot.features.descriptions.segments import grouped
 from acoustic_rot.features.settings import NEPERS_PER_DB
 from acoustic_rot.files.atomic import atomic_path
 from acoustic_rot.files.tables import printable

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 import jinja2
 import numpy as np
 
+from acoustic_rot.datasets.privacy import FolderHider
+from acoustic_rot.mixtures.streams import STREAMS
 from acoustic_rot.report.event_scores import CURVE_RECALLS
 from acoustic_rot.report.excerpts import EXCERPT_SECONDS
 from acoustic_rot.report.plots import grid_pngs, kernel_png, reliability_png
@@ -60,12 +62,14 @@ class Illustrations(NamedTuple):
 
     kernel: KernelPicture | None
     mistakes: dict[str, list[Any]]
+    hide: FolderHider
 
 
 def render_page(results: dict[str, Any], shown: Illustrations) -> str:
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("acoustic_rot.report"),
         autoescape=True,
+        finalize=lambda value: value if str(value).startswith("data:") else shown.hide(value),
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
@@ -91,6 +95,7 @@ def render_page(results: dict[str, Any], shown: Illustrations) -> str:
         mistakes=shown.mistakes,
         unequal=not results["multi_label"] and is_unequal(results),
         recalls=CURVE_RECALLS.tolist(),
+        meanings={name: stream.meaning for name, stream in STREAMS.items()},
         regularizers=_REGULARIZERS,
         excerpt_seconds=EXCERPT_SECONDS,
     )

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from acoustic_rot.classify.classifier import Point
+from acoustic_rot.classify.examples import Adaptation
 from acoustic_rot.classify.outcomes import Evidence, balanced_accuracy, mean_accuracy
 from acoustic_rot.classify.tuning import Tally
 from acoustic_rot.datasets.dataset import Clip, Dataset
@@ -28,6 +29,7 @@ class Tuning(NamedTuple):
     edges: list[str]
     nested_choices: list[Point] | None
     tally: Tally
+    adaptations: list[Adaptation]  # each fold's
 
 
 class System(NamedTuple):
@@ -92,7 +94,9 @@ def describe_results(
 def leading_system(results: dict[str, Any]) -> dict[str, Any]:
     """The best of those that use transport."""
     score = (
-        "cv_accuracy" if results["settings"]["class_weight"] == "none" else "cv_balanced_accuracy"
+        "cv_balanced_accuracy"
+        if results["settings"]["class_weight"] == "balanced"
+        else "cv_accuracy"
     )
     score = "cv_mean_average_precision" if results["multi_label"] else score
     tuned = [system for system in results["systems"] if system["regularizer"]]
@@ -125,12 +129,13 @@ def _values(point: Point) -> dict[str, Any]:
 
 def _describe_tuning(tuning: Tuning | None) -> dict[str, Any]:
     if tuning is None:
-        nothing = dict.fromkeys(["regularizer", "lam", "tau", "C", "nested_choices"])
+        nothing = dict.fromkeys(["regularizer", "lam", "tau", "C", "nested_choices", "adaptations"])
         counts = dict.fromkeys(["pairs", "unconverged", "capped_svms"], 0)
         return nothing | counts | {"grid_edges": [], "solver": [], "grid": []}
     tally, choices = tuning.tally, tuning.nested_choices
     return tuning.point._asdict() | {
         "nested_choices": [_values(point) for point in choices] if choices else None,
+        "adaptations": [each._asdict() for each in tuning.adaptations],
         "pairs": sum(tally.pairs.values()),
         "unconverged": sum(tally.unconverged.values()),
         "capped_svms": tally.capped_machines,

@@ -1,9 +1,9 @@
 """Every setting of a run, once: its default, how it is read, and its flag if it has one."""
 
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from copy import copy
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import dataclass, field, fields
 from functools import partial
 from os import PathLike
 from pathlib import Path
@@ -67,10 +67,14 @@ class Settings:
     channel: str = _key("mid", values.word())
     bands: int = _key(PAPER_BANDS, check_count)
     streams: tuple[str, ...] = _key(("mfcc",), values.streams)
+    averaged: tuple[str, ...] = _key((), values.any_streams)
     components: int = _key(16, check_count)
     prune: float = _key(0.01, partial(check_number, zero=True))
     shrinkage: float = _key(0.4, values.share)
     robust: bool = _key(False, values.switch)
+    adaptive: bool = _key(False, values.switch)
+    embed: str | Callable[[Any, Any], Any] | None = _key(None, values.network,
+        "NAME_OR_FOLDER", "add a pretrained network, such as openai/whisper-base, to --preset best")
     seed: int = _key(0, partial(check_count, least=0), "N", "for all random draws (default 0)", int)
     # Distances and classifiers
     regularizer: tuple[str, ...] = _key(("hell",), values.regularizers,
@@ -81,7 +85,7 @@ class Settings:
     tau: tuple[float, ...] = _key(_GRID, values.numbers, "X,Y", "kernel widths τ")
     C: tuple[float, ...] = _key(_GRID, values.numbers, "X,Y", "the SVM's soft-margin costs")
     loss: str = _key("hinge", values.word(("hinge", "squared")))
-    class_weight: str = _key("none", values.word(("none", "balanced")),
+    class_weight: str | Mapping[str, float] = _key("none", values.class_weight,
         "KIND", "none (the default), or balanced: rare classes count as much")
     landmarks: int | None = _key(None, partial(check_count, least=2, most=_MOST_LANDMARKS),
         "N", "approximate the kernel with N clips, for large collections", int)
@@ -109,7 +113,7 @@ class Settings:
         "NAME", "the code page of lists that are not Unicode, such as cp1252")
     # Where the work is done; none of these changes a result
     jobs: int = _key(-1, check_jobs, "N", "threads (default -1, all cores)", int)
-    cache: Path | None = _key(None, values.path,  # noqa: RUF009
+    cache: Path | None = _key(None, values.path,
         "DIR", "where mixtures and distances are kept", Path)
     cache_limit: float = _key(5.0, partial(check_number, zero=True, infinite=True),
         "GB", "the size that the cache is cut back to (default 5)", float)
@@ -197,7 +201,10 @@ def mixture_settings(settings: Settings) -> MixtureSettings:
 
 def recorded_settings(settings: Settings) -> dict[str, Any]:
     """Those that can change a result, for a stored file."""
-    return {key: value for key, value in asdict(settings).items() if key not in _PLACES}
+    recorded = {key: getattr(settings, key) for key in KEYS if key not in _PLACES}
+    if callable(settings.embed):
+        recorded["embed"] = getattr(settings.embed, "__qualname__", type(settings.embed).__name__)
+    return recorded
 
 
 def is_given(settings: Settings, key: str) -> bool:
@@ -220,7 +227,7 @@ def checked_settings(given: object) -> Settings:
 
 
 def _usual_preset(given: Mapping[str, Any]) -> str:
-    return "best" if given.get("multi_label") else "standard"
+    return "best" if given.get("multi_label") or given.get("embed") else "standard"
 
 
 def _read_config(path: Path) -> dict[str, Any]:
@@ -243,6 +250,8 @@ def _read_config(path: Path) -> dict[str, Any]:
         raise AcousticRotError(f"{path}: {error}") from error
     if "cache" in given:
         given["cache"] = path.parent / Path(given["cache"].replace("\\", "/")).expanduser()
+    if "embed" in given and (folder := path.parent / given["embed"]).is_dir():
+        given["embed"] = folder
     return given
 
 

@@ -29,10 +29,29 @@ def word(choices: Sequence[str] | None = None) -> Reader:
     return read
 
 
-def streams(name: str, value: Any) -> tuple[str, ...]:
-    from acoustic_rot.mixtures.streams import STREAMS  # which --help need not wait for
+def class_weight(name: str, value: Any) -> str | dict[str, float]:
+    if isinstance(value, Mapping):
+        return {str(label): check_number(name, each, zero=True) for label, each in value.items()}
+    return str(word(("none", "balanced"))(name, value))
 
-    return _several(name, value, word(list(STREAMS)))
+
+def network(name: str, value: Any) -> Any:
+    if not (callable(value) or (isinstance(value, str | PathLike) and str(value).strip())):
+        raise AcousticRotError(f"{name}: must be a name, a folder or a function, not {value!r}")
+    return value if callable(value) else str(value).strip()
+
+
+def streams(name: str, value: Any) -> tuple[str, ...]:
+    from acoustic_rot.mixtures.streams import (
+        NETWORK_STREAMS,
+        STREAMS,
+    )  # which --help need not wait for
+
+    return _several(name, value, word([each for each in STREAMS if each not in NETWORK_STREAMS]))
+
+
+def any_streams(name: str, value: Any) -> tuple[str, ...]:
+    return () if isinstance(value, list | tuple | str) and not value else streams(name, value)
 
 
 def _several(name: str, value: Any, read: Callable[[str, Any], Item]) -> tuple[Item, ...]:

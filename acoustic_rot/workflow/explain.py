@@ -1,5 +1,7 @@
 """Why a clip got its label: its nearest training clips, and the plans to the nearest."""
 
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -12,10 +14,12 @@ from acoustic_rot.datasets.layouts.reader import named_clip
 from acoustic_rot.datasets.source import Source
 from acoustic_rot.errors import AcousticRotError, warn
 from acoustic_rot.extraction.pieces import by_stream
+from acoustic_rot.extraction.recipe import Mixtures
+from acoustic_rot.features.descriptions.analysis import Analysis
+from acoustic_rot.features.descriptions.segments import grouped
 from acoustic_rot.features.reading import Sound, inspect, read_sounds
-from acoustic_rot.features.segments import grouped
 from acoustic_rot.features.settings import Windows
-from acoustic_rot.kernels.fused import StreamMixtures, apply_metrics
+from acoustic_rot.kernels.fused import Weights, apply_metrics
 from acoustic_rot.kernels.pairwise import warn_unconverged
 from acoustic_rot.mixtures.cost import ground_cost
 from acoustic_rot.mixtures.streams import STREAMS
@@ -28,6 +32,14 @@ from acoustic_rot.runtime.threads import Workers, one_blas_thread
 from acoustic_rot.util.arrays import Floats
 from acoustic_rot.util.checks import check_count
 
+_MOST_DRAWN = 5
+
+
+class _Original(NamedTuple):
+    sound: Sound
+    analysis: Analysis
+    mixtures: Mixtures
+
 
 class Neighbour(NamedTuple):
     file: str
@@ -38,12 +50,19 @@ class Neighbour(NamedTuple):
 class Explanation(NamedTuple):
     label: str
     neighbours: list[Neighbour]
-    flows: list[Flow]  # one for each stream
+    flows: list[Flow]  # one for each stream that is drawn
     sound: Sound
     nearest_sound: Sound | None
 
 
-def explain(model: ModelParts, path: Path, count: int, logmel: str | None = None) -> Explanation:
+def explain(
+    model: ModelParts,
+    path: Path,
+    count: int,
+    logmel: str | None = None,
+    places: Sequence[Path] = (),
+) -> Explanation:
+    """The training data is looked for in `places`."""
     if path.is_dir():
         raise AcousticRotError(f"{path}: is a folder; explain takes one recording")
     classifier, predictor = model.classifier, Predictor(model, Workers(1), logmel)
@@ -53,24 +72,43 @@ def explain(model: ModelParts, path: Path, count: int, logmel: str | None = None
     piece, source = batch.pieces[row], batch.clips[row].source
     mixtures = by_stream([piece])
     sounds = read_sounds([source], recipe.features, model.windows)
-    sound = next(sound for _, sound in sounds if sound.start == piece.start)
+    sound = recipe.focused(next(sound for _, sound in sounds if sound.start == piece.start))
     matrix = classifier.distances(mixtures, predictor.workers, Store(), anchors_only=False)
     warn_unconverged(matrix.unconverged, matrix.pairs, str(classifier.solver))
     distances, point = matrix.take(), classifier.point
-    nearest = np.argsort(distances[0], kind="stable")[: check_count("top", count)]
+    # A clip's imitated copies come after it, under its name.
+    firsts = {name: index for index, name in reversed(list(enumerate(model.files)))}
+    originals = np.array(sorted(firsts.values()))
+    nearest = originals[
+        np.argsort(distances[0, originals], kind="stable")[: check_count("top", count)]
+    ]
 
-    found, flows, kind = _training_clip(model, nearest[0]), [], recipe.features.kind
-    for name, (own,) in apply_metrics(mixtures, classifier.metrics).items():
-        stream, other = STREAMS[name], classifier.clips[name][nearest[0]]
+    found, flows = _training_clip(model, nearest[0], [*places, model.folder]), []
+    with one_blas_thread:
+        analysis, mapped = recipe.analyse(sound), apply_metrics(mixtures, classifier.metrics)
+    for name in _streams_to_draw(classifier.weights):
+        stream, (own,), other = STREAMS[name], mapped[name], classifier.clips[name][nearest[0]]
         cost = ground_cost(own, other)
         solution = transport.solve(
             own.weights, other.weights, cost, point.regularizer, classifier.solver.lam
         )
-        sources = stream.members(sound.log_mel, kind, mixtures[name][0])
-        targets = found and stream.members(found[0].log_mel, kind, found[1][name][0])
+        sources = stream.members(analysis, mixtures[name][0])
+        targets = stream.members(found.analysis, found.mixtures[name]) if found else None
         flows.append(Flow(name, stream.meaning, solution.plan, solution.distance, sources, targets))
     neighbours = [Neighbour(model.files[i], model.labels[i], distances[0, i]) for i in nearest]
-    return Explanation(label, neighbours, flows, sound, found and found[0])
+    return Explanation(label, neighbours, flows, sound, found.sound if found else None)
+
+
+def usual_places(model: ModelParts, *files: Path) -> list[Path]:
+    """Where the training data may be: here, or near these files."""
+    near = [Path(), *(parent for file in files for parent in file.absolute().parents[:3])]
+    return [place for folder in near for place in (folder / model.folder.name, folder)]
+
+
+def _streams_to_draw(weights: Weights) -> list[str]:
+    """The phases, which show most, and then the streams that count most."""
+    ranked = sorted(weights, key=lambda name: (not STREAMS[name].is_ordered, -weights[name]))
+    return ranked[:_MOST_DRAWN]
 
 
 def _verdict(model: ModelParts, batch: Batch) -> tuple[str, int]:
@@ -78,7 +116,7 @@ def _verdict(model: ModelParts, batch: Batch) -> tuple[str, int]:
     if not (presence := model.classifier.presence):
         return model.classes[batch.decisions.winners[0]], 0
     bounds, evidence = np.array([piece[:2] for piece in batch.pieces]), batch.decisions.evidence
-    peaks = presence.probabilities(Timeline.of(bounds, evidence).values).max(axis=0)
+    peaks = presence.probabilities(Timeline.of_evidence(bounds, evidence).values).max(axis=0)
     order = np.argsort(-peaks, kind="stable")
     found = [column for column in order if peaks[column] >= presence.thresholds[column]]
     row = int(evidence[:, (found or order)[0]].argmax())
@@ -99,29 +137,38 @@ def overview(
     return np.hstack(list(parts)).T
 
 
-def _training_clip(model: ModelParts, index: int) -> tuple[Sound, StreamMixtures] | None:
-    """Its sound, if its file is still there and still gives the mixtures that the model holds."""
+def _training_clip(model: ModelParts, index: int, places: Sequence[Path]) -> _Original | None:
+    """If its file is to be found, and still gives the mixtures that the model holds."""
     source = model.sources[index] if model.sources else Source(Path(model.files[index]))
-    try:
-        if source and isinstance(source.origin, Path) and source.origin.is_file():
-            by_ffmpeg = inspect(source, model.recipe.features).by_ffmpeg
-            ((_, sound),) = read_sounds(
-                [replace(source, by_ffmpeg=by_ffmpeg)], model.recipe.features
-            )
-            with one_blas_thread:
-                mixtures = {s: [own] for s, own in model.recipe.fit_log_mel(sound.log_mel).items()}
-            mapped = apply_metrics(mixtures, model.classifier.metrics)
-            pairs = [
-                (own.means, model.classifier.clips[s][index].means) for s, (own,) in mapped.items()
-            ]
-            # A window was resampled with its recording, and is now resampled alone.
-            tolerance = 1.0 if model.windows else 0.01
-            if all(a.shape == b.shape and np.allclose(a, b, atol=tolerance) for a, b in pairs):
-                return sound, mixtures
-    except (ValueError, OSError):
-        pass
+    if source and isinstance(name := source.origin, Path):
+        # A list's folder may be above or below its recordings' folder.
+        folders = [place.parent if place.is_file() else place for place in places]
+        tails = [model.folder.name / name, *(Path(*name.parts[k:]) for k in range(len(name.parts)))]
+        for path in dict.fromkeys(folder / tail for tail in tails for folder in folders):
+            with suppress(ValueError, OSError):
+                if path.is_file() and (
+                    found := _if_same(model, index, replace(source, origin=path))
+                ):
+                    return found
     warn(
-        f"{model.files[index]}: this training clip is gone or changed, "
-        "so its spectrogram is not drawn"
+        f"{model.files[index]}: this training clip is gone or changed, so its spectrogram is not "
+        "drawn. If the training data is elsewhere, give it with --data"
     )
     return None
+
+
+def _if_same(model: ModelParts, index: int, source: Source) -> _Original | None:
+    recipe, classifier = model.recipe, model.classifier
+    source = replace(source, by_ffmpeg=inspect(source, recipe.features).by_ffmpeg)
+    ((_, sound),) = read_sounds([source], recipe.features)
+    with one_blas_thread:
+        analysis = recipe.analyse(sound)
+        mixtures = recipe.fit(analysis)
+    mapped = apply_metrics({stream: [own] for stream, own in mixtures.items()}, classifier.metrics)
+    pairs = [
+        (own.means, classifier.clips[stream][index].means) for stream, (own,) in mapped.items()
+    ]
+    # A window was resampled with its recording, and is now resampled alone.
+    tolerance = 1.0 if model.windows else 0.01
+    is_same = all(a.shape == b.shape and np.allclose(a, b, atol=tolerance) for a, b in pairs)
+    return _Original(sound, analysis, mixtures) if is_same else None

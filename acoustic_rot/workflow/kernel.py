@@ -4,12 +4,14 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from acoustic_rot.datasets.dataset import Dataset
 from acoustic_rot.datasets.in_memory import AnyPath
 from acoustic_rot.errors import AcousticRotError, warn
 from acoustic_rot.files.atomic import check_writable
 from acoustic_rot.kernels.export import Export, Side, check_target, files_of, write_kernel
-from acoustic_rot.kernels.fused import any_learned, apply_metrics, fused_matrices, learn_metrics
+from acoustic_rot.kernels.fused import any_learned, apply_metrics, fused_matrices
 from acoustic_rot.kernels.pairwise import warn_unconverged
 from acoustic_rot.settings.keys import (
     Settings,
@@ -19,6 +21,7 @@ from acoustic_rot.settings.keys import (
     with_papers_choices,
 )
 from acoustic_rot.transport.batch.solver import Solver
+from acoustic_rot.workflow.fitting import Learner, make_tuner
 from acoustic_rot.workflow.prepare.preparation import prepare
 from acoustic_rot.workflow.prepare.run import Run
 
@@ -35,22 +38,22 @@ def export_kernel(
     regularizer, lam, tau = _single_point(settings)
     check_target(out)
     check_writable(out)
-    learned = any_learned(settings.streams)
-    with Run(settings, files_of(out)) as run:
+    learned = any_learned(settings.streams) or bool(settings.embed)
+    with Run(with_papers_choices(settings), files_of(out)) as run:
         dataset = run.read(data, "development" if learned else "any")
         tested = None if test is None else run.read(test, "evaluation", dataset)
         prepared = prepare(run, dataset, tested, check=partial(_require_room, out))
         training = prepared.training
-        metrics = learn_metrics(
-            training.mixtures, training.dataset.labels, settings.shrinkage, run.threads
-        )
+        tuner = make_tuner(run, training, regularizer)
+        tuner = Learner.of(tuner, training).tuner if learned else tuner
+        metrics, weights = tuner.metrics(np.arange(len(training.labels))), tuner.adaptation.weights
         columns = apply_metrics(training.mixtures, metrics)
         solver = Solver.of(regularizer, lam, settings.method)
         sides: list[Side] = []
         for part in filter(None, [training, prepared.test]):
             rows = apply_metrics(part.mixtures, metrics) if sides else columns
             others = columns if sides else None
-            (matrix,) = fused_matrices(rows, others, [solver], run.workers, run.store)
+            (matrix,) = fused_matrices(rows, others, weights, [solver], run.workers, run.store)
             warn_unconverged(matrix.unconverged, matrix.pairs, str(solver))
             sides.append(Side(matrix, part.dataset.names, part.dataset.labels.names.tolist()))
         if learned:
@@ -65,6 +68,7 @@ def export_kernel(
             "lam": lam,
             "tau": tau,
         }
+        recorded["weights"] = weights
         recorded["unconverged"] = sum(side.distances.unconverged for side in sides)
         recorded["skipped"] = [bad._asdict() for bad in prepared.skipped]
         return write_kernel(out, Export(sides[0], sides[1] if sides[1:] else None, tau, recorded))

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -15,13 +15,13 @@ from acoustic_rot.classify.tuning import Tuner
 from acoustic_rot.datasets.dataset import Dataset, Fold
 from acoustic_rot.datasets.folds import inner_folds
 from acoustic_rot.datasets.in_memory import AnyPath
+from acoustic_rot.datasets.privacy import FolderHider
 from acoustic_rot.errors import AcousticRotError
 from acoustic_rot.files.atomic import check_writable
 from acoustic_rot.kernels.fused import (
     apply_metrics,
     exponential_kernel,
     fused_matrices,
-    learn_metrics,
     select,
 )
 from acoustic_rot.report.event_scores import Heard
@@ -41,10 +41,10 @@ from acoustic_rot.workflow.evaluate.warnings import (
     warn_about,
     warn_of_unpredicted,
 )
+from acoustic_rot.workflow.fitting import Learner, cross_validate, make_tuner
 from acoustic_rot.workflow.prepare.preparation import Part, Prepared, prepare
 from acoustic_rot.workflow.prepare.run import Run
 from acoustic_rot.workflow.tagging import calibrate_presence, heard_in
-from acoustic_rot.workflow.train import calibrate, calibrate_tagger, make_tuner
 
 _MOST_PICTURED = 1500
 # To fix the probabilities' curve for each fold.
@@ -105,7 +105,7 @@ def compare(
         if out is not None:
             name = leading_system(results)["name"]
             leader, its = next(each for each in tuned if each[0].name == name)
-            write_outputs(Path(out), results, its.illustrations(leader))
+            write_outputs(Path(out), results, its.illustrations(leader, Path(out)))
     return results
 
 
@@ -121,6 +121,7 @@ def _start(run: Run, data: object, test: object) -> "_Search":
 class _Search:
     run: Run
     prepared: Prepared
+    pictured: dict[str, Tuner] = field(default_factory=dict)  # by system
 
     @property
     def dataset(self) -> Dataset:
@@ -145,57 +146,63 @@ class _Search:
 
     def system(self, regularizer: str, name: str) -> System:
         settings, training = self.run.settings, self.prepared.training
-        tuner, rows = make_tuner(self.run, training, regularizer), training.rows(self.dataset.folds)
-        grid = tuner.validate(rows, tuner.grid)
+        tuner = make_tuner(self.run, training, regularizer)
+        learners, grid = cross_validate(tuner, training)
         point = best_point(grid, settings.class_weight)
-        choices: list[Point] = []
-        outcomes: list[Any] = []
-        for number, fold in enumerate(self.dataset.folds):
-            inner = inner_folds(self.dataset, fold, settings.folds, settings.seed)
-            choices.append(
-                choice := self._choose(tuner, training.rows(inner)) if settings.nested else point
-            )
-            outcome = grid[choice][number]
-            if settings.multi_label:
-                presence = calibrate_tagger(tuner, training, choice, inner)
-                outcomes.append(self._heard(training, fold.test, outcome, presence))
-                continue
-            if not outcome.detail:
-                (outcome,) = tuner.validate([fold], [choice])[choice]
-            outcomes.append(outcome.calibrated(tuner.calibrate(inner, choice, _ENOUGH_HELD_OUT)))
+        choices = [self._choose(each) if settings.nested else point for each in learners]
+        learners = [each.at(choice) for each, choice in zip(learners, choices, strict=True)]
+        outcomes = [
+            self._calibrated(learners[k], fold, choices[k], grid[choices[k]][k])
+            for k, fold in enumerate(self.dataset.folds)
+        ]
+        tested = None
+        if test := self.prepared.test:
+            tested = self._tested(Learner.of(tuner, training).at(point), point, test)
 
-        tested = self._tested(tuner, point, self.prepared.test) if self.prepared.test else None
         edges = grid_edges(point, tuner.grid)
         warn_about(name, tuner.tally, point, edges)
         if not settings.multi_label:
             warn_of_unpredicted(name, outcomes, settings.class_weight)
         nested = choices if settings.nested else None
-        return System(name, outcomes, tested, Tuning(point, grid, edges, nested, tuner.tally))
+        adaptations = [each.tuner.adaptation for each in learners]
+        tuning = Tuning(point, grid, edges, nested, tuner.tally, adaptations)
+        self.pictured[name] = learners[0].tuner
+        return System(name, outcomes, tested, tuning)
 
-    def illustrations(self, leader: System) -> Illustrations:
+    def illustrations(self, leader: System, out: Path) -> Illustrations:
         """What the report shows of its best system, beyond the results."""
         prepared, run = self.prepared, self.run
+        parts = filter(None, [prepared.training, prepared.test])
+        hide = FolderHider([part.dataset for part in parts], [out])
         if not self.dataset.multi_label:
-            return Illustrations(self._picture(leader), worst_mistakes(leader, prepared, run))
+            return Illustrations(self._picture(leader), worst_mistakes(leader, prepared, run), hide)
         heard = [each for fold in leader.folds for each in fold]
         mistakes = {"cv": worst_events(heard, self.dataset, prepared, run), "test": []}
         if prepared.test and leader.test:
             mistakes["test"] = worst_events(leader.test, prepared.test.dataset, prepared, run)
-        return Illustrations(None, mistakes)
+        return Illustrations(None, mistakes, hide)
 
-    def _tested(self, tuner: Tuner, point: Point, test: Part) -> Any:
-        outcome = tuner.test(point, test.mixtures, test.labels)
+    def _calibrated(self, learner: Learner, fold: Fold, point: Point, outcome: Any) -> Any:
+        if self.dataset.multi_label:
+            return self._heard(learner.training, fold.test, outcome, learner.presence(point))
+        if not outcome.detail or learner.tuner.adaptation.class_factor:
+            (outcome,) = learner.tuner.validate([fold], [point])[point]
+        return outcome.calibrated(learner.calibration(point, _ENOUGH_HELD_OUT))
+
+    def _tested(self, learner: Learner, point: Point, test: Part) -> Any:
+        outcome = learner.tuner.test(point, test.mixtures, test.labels)
         if not self.dataset.multi_label:
-            return outcome.calibrated(calibrate(tuner, self.dataset, point))
-        presence = calibrate_tagger(tuner, self.prepared.training, point)
-        return self._heard(test, np.arange(len(test.dataset.clips)), outcome, presence)
+            return outcome.calibrated(learner.calibration(point))
+        clips = np.arange(len(test.dataset.clips))
+        return self._heard(test, clips, outcome, learner.presence(point))
 
     def _heard(
         self, part: Part, clips: Ints, evidence: Evidence, presence: Presence
     ) -> list[Heard]:
         return heard_in(part, clips, evidence, presence, self.prepared.training.labels.classes)
 
-    def _choose(self, tuner: Tuner, inner: list[Fold]) -> Point:
+    def _choose(self, learner: Learner) -> Point:
+        tuner, inner = learner.tuner, learner.training.rows(learner.folds)
         if len(tuner.grid) == 1:
             return tuner.grid[0]
         if not inner:
@@ -207,13 +214,13 @@ class _Search:
     def _picture(self, system: System) -> KernelPicture:
         """A transport system's kernel, on at most some of the clips."""
         assert system.tuning
-        name, point = system.name, system.tuning.point
-        run, labels, mixtures = self.run, self.dataset.labels, self.prepared.training.mixtures
+        tuner, point, labels = self.pictured[system.name], system.tuning.point, self.dataset.labels
         by_class = np.argsort(labels.targets, kind="stable")
         shown = np.sort(by_class[:: -(-len(labels) // _MOST_PICTURED)])
-        metrics = learn_metrics(mixtures, labels, run.settings.shrinkage, run.threads)
-        shown_mixtures = apply_metrics(select(mixtures, shown), metrics)
-        solver = Solver.of(point.regularizer, point.lam, run.settings.method)
-        (matrix,) = fused_matrices(shown_mixtures, None, [solver], run.workers, run.store)
+        metrics = tuner.metrics(self.dataset.folds[0].train)
+        mixtures = apply_metrics(select(tuner.examples.mixtures, shown), metrics)
+        solver = Solver.of(point.regularizer, point.lam, tuner.settings.method)
+        weights = tuner.adaptation.weights
+        (matrix,) = fused_matrices(mixtures, None, weights, [solver], tuner.workers, tuner.store)
         kernel = exponential_kernel(matrix.take(), point.tau)
-        return KernelPicture.of(name, kernel, labels.names[shown], learned=bool(metrics))
+        return KernelPicture.of(system.name, kernel, labels.names[shown], learned=bool(metrics))

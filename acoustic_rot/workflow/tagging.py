@@ -23,7 +23,7 @@ def timelines_of(part: Part, clips: Iterable[int] | Ints, evidence: Floats) -> l
     rows = np.flatnonzero(np.isin(part.windows.owners, list(clips)))
     starts = np.flatnonzero(np.diff(part.windows.owners[rows])) + 1
     bounds = np.split(part.windows.bounds[rows], starts)
-    return list(map(Timeline.of, bounds, np.split(evidence, starts)))
+    return list(map(Timeline.of_evidence, bounds, np.split(evidence, starts)))
 
 
 def heard_in(

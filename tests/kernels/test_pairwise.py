@@ -10,7 +10,8 @@ from acoustic_rot import (
     pairwise_distances,
     transport,
 )
-from acoustic_rot.kernels import matrix
+from acoustic_rot.kernels import blocks, matrix
+from acoustic_rot.kernels.fused import fused_matrices
 from acoustic_rot.runtime.store import Store
 from acoustic_rot.runtime.threads import Workers
 from acoustic_rot.transport.batch import newton
@@ -66,11 +67,12 @@ def test_many_blocks_are_symmetric_and_the_same_for_any_jobs(tmp_path):
 def test_parts_of_a_matrix_that_is_not_held_in_memory(monkeypatch):
     monkeypatch.setattr(matrix, "_HELD_IN_MEMORY", 0)
     mixtures, store = random_mixtures(4, 40), Store()
-    (blocks,) = matrix.compute_matrices(mixtures, None, [Solver.of("hell", 100)], Workers(), store)
+    layout = matrix.Layout(matrix.Side([mixtures]), None)
+    (whole,) = matrix.compute_matrices(layout, [Solver.of("hell", 100)], Workers(), store)
     store._entries.popitem()  # as if another process had cleared the cache
     rows, columns = np.array([30, 2, 17]), np.arange(39, 0, -3)
     expected = pairwise_distances(mixtures)[np.ix_(rows, columns)]
-    np.testing.assert_array_equal(blocks.take(rows, columns), expected)
+    np.testing.assert_array_equal(whole.take(rows, columns), expected)
 
 
 @pytest.mark.parametrize("offset", [0, 1e3, 1e7])
@@ -133,3 +135,14 @@ def test_bad_arguments():
     with pytest.raises(AcousticRotError, match="GB of memory"):
         pairwise_distances(random_mixtures(0, 1) * 2_000_000)
     assert pairwise_distances([], random_mixtures(0, 2)).shape == (0, 2)
+
+
+@pytest.mark.parametrize("against_others", [False, True])
+def test_fused_streams_give_the_weighted_mean_of_their_own_distances(against_others, monkeypatch):
+    monkeypatch.setattr(blocks, "_FUSED_SIDE", 16)
+    rows = {"a": random_mixtures(0, 40), "b": random_mixtures(1, 40, sizes=(1, 2))}
+    columns = {"a": random_mixtures(2, 21), "b": random_mixtures(3, 21)} if against_others else None
+    weights = {"a": 0.7, "b": 0.3}
+    (fused,) = fused_matrices(rows, columns, weights, [Solver.of("hell", 100)], Workers(), Store())
+    expected = sum(weights[s] * pairwise_distances(rows[s], columns and columns[s]) for s in rows)
+    np.testing.assert_allclose(fused.take(), expected, atol=1e-5)

@@ -8,8 +8,8 @@ from acoustic_rot.mixtures.centroids import Centroids, cluster
 from acoustic_rot.mixtures.metric import LearnedCost
 
 
-def point(mean, drift=None):
-    return Centroids(np.ones(1), np.array([mean], dtype=float), drift)
+def point(mean):
+    return Centroids(np.ones(1), np.array([mean], dtype=float))
 
 
 def one_hot(labels):
@@ -24,21 +24,21 @@ def test_a_learned_cost_discounts_what_varies_within_a_class():
     rng = np.random.default_rng(0)
     labels = np.arange(200) % 2
     means = rng.normal(0, 5, (200, 1)) + np.outer(labels, [1, -1]) + rng.normal(0, 0.1, (200, 2))
-    metric = LearnedCost().learn([point(mean) for mean in means], one_hot(labels), 0.01)
+    (metric,) = LearnedCost().learn([point(mean) for mean in means], one_hot(labels), 0.01)
     assert cost(metric, [0, 0], [1, -1]) > 5 * cost(metric, [0, 0], [1, 1])
 
 
 def test_it_discounts_what_recorders_change():
     rng = np.random.default_rng(0)
     means, labels = rng.normal(size=(200, 2)), np.arange(200) % 2
-    clips = [point(mean, rng.normal(0, 10, (2, 1)) * [1, 0]) for mean in means]
-    metric = LearnedCost().learn(clips, one_hot(labels), 0.25)
+    clips, drifts = list(map(point, means)), list(rng.normal(0, 10, (200, 2, 1)) * [1, 0])
+    (metric,) = LearnedCost().learn(clips, one_hot(labels), 0.25, [drifts])
     assert cost(metric, [0, 0], [0, 1]) > 8 * cost(metric, [0, 0], [1, 0])
 
 
 def test_a_feature_that_barely_moved_in_training_does_not_take_over():
     means = np.random.default_rng(0).normal(size=(200, 2)) * [1, 1e-4]
-    metric = LearnedCost(damping=1).learn(
+    (metric,) = LearnedCost(damping=1).learn(
         [point(m) for m in means], one_hot(np.arange(200) % 2), 0.25
     )
     assert cost(metric, [0, 0], [0, 1]) < 6 * cost(metric, [0, 0], [1, 0])
@@ -47,7 +47,9 @@ def test_a_feature_that_barely_moved_in_training_does_not_take_over():
 @pytest.mark.parametrize("scale", [1e-2, 1, 1e4])
 def test_training_clips_are_equally_far_apart_at_any_scale(scale):
     means = scale * np.random.default_rng(0).normal(size=(300, 90))
-    metric = LearnedCost(1, 0.5).learn([point(m) for m in means], one_hot(np.arange(300) % 3), 0.25)
+    (metric,) = LearnedCost(1, 0.5).learn(
+        [point(m) for m in means], one_hot(np.arange(300) % 3), 0.25
+    )
     mapped = np.concatenate([each.means for each in metric.apply(list(map(point, means)))])
     assert np.sqrt(np.mean(pdist(mapped) ** 2 / 2)) == pytest.approx(12, rel=0.01)
 

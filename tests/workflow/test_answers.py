@@ -83,7 +83,7 @@ def test_explain_moves_each_part_to_its_like(tones, tmp_path, preset):
     model = train(data, Settings(preset=preset, lam=0.3, tau=100, C=100))
     found = explain(parts_of(model), path, 1)
     assert found.neighbours[0].file == "low/both.wav"
-    _, _, plan, _, sources, targets = found.flows[0]
+    _, _, plan, _, sources, targets = found.flows[0]  # under `best`, the phases
     early, late = (
         np.unique(sources[: len(sources) * 2 // 5]),
         np.unique(targets[len(targets) // 2 :]),

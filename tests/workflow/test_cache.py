@@ -19,7 +19,7 @@ from acoustic_rot.runtime.cache import Cache
 @pytest.fixture
 def counts(monkeypatch):
     """How many clips and blocks have been computed."""
-    counted = {"fit_log_mel": 0, "solve_block": 0}
+    counted = {"fit": 0, "solve_fused": 0}
 
     def count(owner, name):
         original = getattr(owner, name)
@@ -30,8 +30,8 @@ def counts(monkeypatch):
 
         monkeypatch.setattr(owner, name, counting)
 
-    count(Recipe, "fit_log_mel")
-    count(matrix, "solve_block")
+    count(Recipe, "fit")
+    count(matrix, "solve_fused")
     return counted
 
 
@@ -58,20 +58,20 @@ def kernel(cli, tmp_path):
 def test_only_what_changed_is_computed_again(kernel, tones, tmp_path, counts):
     data = shutil.copytree(tones, tmp_path / "data")
     first = kernel(data)
-    blocks = counts["solve_block"]
+    blocks = counts["solve_fused"]
     kernel(tones, "--tau", 3, "--C", 7)
-    assert counts == {"fit_log_mel": 18, "solve_block": blocks}
+    assert counts == {"fit": 18, "solve_fused": blocks}
     kernel(data, "--lam", 5)
-    assert counts == {"fit_log_mel": 18, "solve_block": 2 * blocks}
+    assert counts == {"fit": 18, "solve_fused": 2 * blocks}
 
     path = data / "high" / "take0.wav"
     before = path.stat()
     write_audio(path, tone(300))
     os.utime(path, ns=(before.st_atime_ns, before.st_mtime_ns))
     assert kernel(data)[0, 1] > 2 * first[0, 1]
-    assert counts["fit_log_mel"] == 19
+    assert counts["fit"] == 19
     kernel(data, "--seed", 1)
-    assert counts["fit_log_mel"] == 37
+    assert counts["fit"] == 37
 
 
 @pytest.mark.parametrize(
@@ -102,9 +102,9 @@ def test_a_full_disk_loses_nothing(cli, kernel, tones, tmp_path, monkeypatch, co
     assert (done.status, "No space left" in done.err) == (1, True)
     assert (tmp_path / "k.npz").read_bytes() == old
     assert not list(tmp_path.rglob("*.partial"))
-    counts["fit_log_mel"] = 0
+    counts["fit"] = 0
     np.testing.assert_array_equal(kernel(tones), expected)
-    assert counts["fit_log_mel"] == 8
+    assert counts["fit"] == 8
 
 
 def start(scenes, out, cache):

@@ -18,7 +18,7 @@ from acoustic_rot import (
 )
 from acoustic_rot.datasets.layouts.reader import Reader
 from acoustic_rot.model import scan
-from acoustic_rot.workflow import train as training
+from acoustic_rot.workflow import fitting
 
 RATE = 16_000
 QUICK = {"multi_label": True, "streams": "levels,rhythm", "robust": False}
@@ -128,8 +128,8 @@ def test_random_labels_give_chance(tmp_path):
 
 
 def test_many_windows_get_landmarks_and_the_user_is_told(marked, new, cli, tmp_path, monkeypatch):
-    monkeypatch.setattr(training, "_MOST_EXACT_WINDOWS", 50)
-    monkeypatch.setattr(training, "_LANDMARKS", 40)
+    monkeypatch.setattr(fitting, "_MOST_EXACT_WINDOWS", 50)
+    monkeypatch.setattr(fitting, "_LANDMARKS", 40)
     done = cli("train", marked, "--multi-label", "--out", tmp_path / "m")
     assert "40 of them are taken as landmarks" in done.err
     assert "unmarked time is background" in done.err

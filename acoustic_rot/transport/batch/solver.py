@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from acoustic_rot.compiled.jit import kernel
+from acoustic_rot.compiled.lanes import WIDTH
 from acoustic_rot.errors import AcousticRotError
 from acoustic_rot.transport.batch import alternating, emd, newton, sinkhorn
 from acoustic_rot.transport.regularizers.built_in import (
@@ -88,7 +90,7 @@ class Solver:
             np.zeros((sources, groups, width)),
         )
         if min(m, n) == 1:
-            values = np.einsum("si,gjw,sigjw->sgw", p, q, cost)
+            _only_plans(p, q, cost, values)
         elif self.regularizer is None:
             emd.solve_all(p, q, cost, simplex.empty_tree(m, n), values)
         elif self.method == "auto":
@@ -116,3 +118,16 @@ class Solver:
             self.lam if self.lam >= _NEGLIGIBLE_LAM or self.method == "auto" else 0.0
         )
         return prepared.solution(iterate, self.lam).distance, iterate.converged
+
+
+@kernel
+def _only_plans(p: Floats, q: Floats, cost: Floats, values: Floats) -> None:
+    """With one component on either side, the plan can only be the product of the marginals."""
+    values[:] = 0
+    for source in range(len(p)):
+        for i in range(p.shape[1]):
+            for group in range(len(q)):
+                for j in range(q.shape[1]):
+                    for lane in range(WIDTH):
+                        mass = p[source, i] * q[group, j, lane]
+                        values[source, group, lane] += mass * cost[source, i, group, j, lane]

@@ -16,7 +16,6 @@ from acoustic_rot.extraction.pieces import Extractor
 from acoustic_rot.extraction.recipe import Recipe
 from acoustic_rot.features.cepstra import mfcc
 from acoustic_rot.features.reading import Sound, read_log_mel
-from acoustic_rot.features.settings import PAPER_BANDS
 from acoustic_rot.mixtures.em import Gaussians
 from acoustic_rot.mixtures.fitting import thinned
 from acoustic_rot.runtime.progress import progress
@@ -34,8 +33,7 @@ def run_baseline(run: Run, prepared: Prepared) -> tuple[list[Outcome], Outcome |
         folds.append(Fold(np.arange(len(clips)), len(clips) + np.arange(len(test.dataset.clips))))
         clips += test.dataset.clips
     labels = np.array([clip.label or "" for clip in clips])
-    # The baseline is the same under every preset that has the same floor.
-    recipe = Recipe(prepared.recipe.features, {}).with_bands(PAPER_BANDS)
+    recipe = prepared.recipe.for_baseline()
     extractor = Extractor(recipe, run.workers, run.store)
     # Spans are read many times below, and their file is to be decoded once.
     spans = [clip for clip in clips if clip.source.span]

@@ -15,10 +15,9 @@ from acoustic_rot.classify.baseline import Standardization
 from acoustic_rot.classify.outcomes import Evidence
 from acoustic_rot.datasets.dataset import Fold
 from acoustic_rot.extraction.pieces import Extractor
-from acoustic_rot.extraction.recipe import Recipe
 from acoustic_rot.features.cepstra import mfcc
 from acoustic_rot.features.reading import Sound
-from acoustic_rot.features.settings import FRAMES_PER_SECOND, PAPER_BANDS
+from acoustic_rot.features.settings import FRAMES_PER_SECOND
 from acoustic_rot.mixtures.em import Gaussians
 from acoustic_rot.mixtures.fitting import thinned
 from acoustic_rot.runtime.progress import progress
@@ -41,7 +40,7 @@ class _Frames:
     def __init__(self, run: Run, prepared: Prepared, part: Part) -> None:
         assert part.windows
         recipe, clips = (
-            Recipe(prepared.recipe.features, {}).with_bands(PAPER_BANDS),
+            prepared.recipe.for_baseline(),
             part.dataset.clips,
         )
         compute = partial(_mfcc, recipe.features.kind)

@@ -34,10 +34,12 @@ def warn_about(name: str, tally: Tally, point: Point, edges: list[str]) -> None:
         warn(message)
 
 
-def warn_of_unpredicted(name: str, outcomes: Sequence[Outcome], class_weight: str) -> None:
+def warn_of_unpredicted(name: str, outcomes: Sequence[Outcome], class_weight: object) -> None:
     truth = {label for outcome in outcomes for label in outcome.truth.tolist()}
     if never := truth - {label for outcome in outcomes for label in outcome.predicted.tolist()}:
-        advice = "Add clips of them" + ", or try --class-weight balanced" * (class_weight == "none")
+        advice = "Add clips of them" + (
+            ", or try --class-weight balanced" if class_weight == "none" else ""
+        )
         warn(
             f"{name}: some classes are never predicted in cross-validation: {some(never)}. {advice}"
         )

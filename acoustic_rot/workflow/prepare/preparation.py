@@ -1,5 +1,6 @@
 """The one start of `search`, `train` and `kernel`: from datasets to their clips' mixtures."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -12,11 +13,13 @@ from acoustic_rot.datasets.several_labels import why_events
 from acoustic_rot.errors import AcousticRotError, BadFile, warn
 from acoustic_rot.extraction.conditions import Conditions, warn_of_flaws, warn_of_telling_rates
 from acoustic_rot.extraction.pieces import Extractor, by_stream
-from acoustic_rot.extraction.recipe import Recipe
+from acoustic_rot.extraction.recipe import Imitating, Recipe
 from acoustic_rot.extraction.screening import Screened, UsableClip, refuse_or_skip, screen
 from acoustic_rot.features.settings import Windows
 from acoustic_rot.features.traits import Traits
 from acoustic_rot.kernels.fused import StreamMixtures, any_learned
+from acoustic_rot.mixtures.imitations import Imitations
+from acoustic_rot.networks.network import open_network
 from acoustic_rot.settings.keys import Settings, is_given, lam_count
 from acoustic_rot.workflow.prepare.run import Run
 from acoustic_rot.workflow.prepare.windows import (
@@ -27,6 +30,9 @@ from acoustic_rot.workflow.prepare.windows import (
     require_contrast,
 )
 
+# Copies of more would cost far more time and memory than they teach. Windows overlap, so fewer do.
+_MOST_IMITATED, _MOST_IMITATED_WINDOWS = 2500, 1000
+
 
 class Part(NamedTuple):
     """The training set or the test set, with only usable clips.
@@ -36,6 +42,7 @@ class Part(NamedTuple):
 
     dataset: Dataset
     mixtures: StreamMixtures
+    imitations: list[Imitations]
     traits: list[Traits]
     names: list[str]
     windows: LabelledWindows | None
@@ -76,7 +83,8 @@ def prepare(
     """
     settings, check = run.settings, check or _require_trainable
     check(run, training, test)
-    recipe, clips = Recipe.of(settings), [*training.clips, *(test.clips if test else ())]
+    network = open_network(settings.embed, store=run.store) if settings.embed else None
+    recipe, clips = Recipe.of(settings, network), [*training.clips, *(test.clips if test else ())]
     # Both at once, so that one message lists every bad file.
     any_length = bool(settings.segment or settings.multi_label)
     screened = screen(clips, recipe.features, run.threads, run.store, any_length=any_length)
@@ -97,17 +105,32 @@ def prepare(
         check_test_set(training, test)
 
     recipe = recipe.with_bands(screened.audio_bands)
-    trained = _extract(run, training, recipe, windows)
+    seconds = sum(each.seconds for each in usable)
+    count = seconds / (windows.length / 2) if windows else len(training.clips)
+    imitating = _imitating(settings, count) if any_learned(recipe.streams) else None
+    trained = _extract(run, training, replace(recipe, imitating=imitating), windows)
     if trained.windows:
         require_contrast(trained.windows, training)
     warn_of_telling_rates(trained.names, trained.traits, trained.labels.names.tolist())
-    conditions = Conditions.of(trained.traits, robust=recipe.robust and any_learned(recipe.streams))
-    recipe = replace(recipe, robust=False)
+    conditions = Conditions.of(trained.traits, robust=bool(imitating))
+    if settings.adaptive and not windows:
+        recipe = replace(recipe, focus=conditions.most_seconds)
     tested = _extract(run, test, recipe, windows) if test else None
     if tested:
         conditions.warn_of_strangers(tested.names, tested.traits)
     skipped = list(dict.fromkeys(screened.bad.values()))
     return Prepared(trained, tested, recipe, screened.bands, conditions, skipped, windows)
+
+
+def _imitating(settings: Settings, count: float) -> Imitating | None:
+    """The share is a power of two, so that a few more clips do not empty the cache."""
+    if not settings.robust:
+        return None
+    if not settings.adaptive:
+        return Imitating(places=False)
+    most = _MOST_IMITATED_WINDOWS if settings.multi_label else _MOST_IMITATED
+    share = min(1.0, 2.0 ** math.floor(math.log2(most / count)))
+    return Imitating(True, share, may_crop=not settings.multi_label)
 
 
 def _warn_of_marks(
@@ -143,4 +166,6 @@ def _extract(run: Run, dataset: Dataset, recipe: Recipe, windows: Windows | None
     # Silence between events is no flaw, so each clip is judged by its soundest window.
     warn_of_flaws(dataset.names, [min(piece.traits for piece in own) for own in by_clip])
     labelled = label_windows(dataset, by_clip, run.settings) if windows else None
-    return Part(dataset, by_stream(pieces), traits, names, labelled)
+    return Part(
+        dataset, by_stream(pieces), [piece.imitations for piece in pieces], traits, names, labelled
+    )

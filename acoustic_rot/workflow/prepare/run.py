@@ -61,7 +61,7 @@ class Run:
 
     def require_room(self, clips: int, lams: int, *, trains: bool = True) -> None:
         """Refuse a run whose kernel cannot fit in memory, or whose distances cannot on disk."""
-        settings, streams = self.settings, len(self.settings.streams)
+        settings = self.settings
         component = sum(STREAMS[stream].component_bytes for stream in settings.streams)
         mixtures = clips * settings.components * component
         if landmarks := settings.landmarks and min(settings.landmarks, clips):
@@ -77,7 +77,7 @@ class Run:
         require_memory(kernel + mixtures, what, advice)
         if isinstance(self.store, Cache):
             needed, free = (
-                stored * lams * streams // (2 if any_learned(settings.streams) else 1),
+                stored * lams // (2 if any_learned(settings.streams) else 1),
                 shutil.disk_usage(self.store.folder).free,
             )
             if needed > free and needed > free + self.store.usage()["distances"].size:

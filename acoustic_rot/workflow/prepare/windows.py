@@ -88,7 +88,9 @@ def label_windows(
     rows, known = (np.concatenate(parts) for parts in zip(*marked, strict=True))
     owners = np.repeat(np.arange(len(pieces)), list(map(len, pieces)))
     trainable = _thinned(known, np.asarray(rows.any(axis=1)), settings.seed)
-    return LabelledWindows(owners, np.concatenate(bounds), Labels(classes, rows), trainable)
+    weights = dataset.labels.weights
+    labels = Labels(classes, rows, None if weights is None else weights[owners])
+    return LabelledWindows(owners, np.concatenate(bounds), labels, trainable)
 
 
 def require_contrast(windows: LabelledWindows, dataset: Dataset) -> None:

@@ -15,7 +15,7 @@ from acoustic_rot.util.arrays import Floats, Ints
 SHORT_FRAMES = 50
 _LONG_FRAMES = 128
 _SEGMENTS_AT_ONCE = 8
-_PERCENTILES = (10, 50, 90)
+_PERCENTILES, _UP_TO_THE_PEAK = (10, 50, 90), (10, 50, 80, 95, 100)
 # Octaves of modulation frequency, from 0.4 Hz to 25 Hz, as the first FFT bin of each.
 _OCTAVE_STARTS = (1, 2, 3, 5, 9, 17, 33)
 _MODULATION_BANDS = 20
@@ -24,9 +24,14 @@ _COUPLED_BANDS = 12
 _LEAST_COVARIANCE = 0.01
 
 
-def levels(log_mel: Floats) -> Floats:
+def peaks(log_mel: Floats) -> Floats:
+    """Like `levels`, but so that a call of one frame shows too."""
+    return levels(log_mel, _UP_TO_THE_PEAK)
+
+
+def levels(log_mel: Floats, percentiles: tuple[int, ...] = _PERCENTILES) -> Floats:
     """Each band's background, typical and foreground level in each second."""
-    ranks = np.rint(np.array(_PERCENTILES) / 100 * (min(len(log_mel), SHORT_FRAMES) - 1))
+    ranks = np.rint(np.array(percentiles) / 100 * (min(len(log_mel), SHORT_FRAMES) - 1))
     parts = _segments(log_mel, SHORT_FRAMES)
     return np.array([np.sort(part, axis=0)[ranks.astype(int)].ravel() for part in parts])
 
@@ -51,17 +56,17 @@ def coupling(log_mel: Floats) -> Floats:
     return np.asarray(logarithms[:, rows, columns])
 
 
-def loudness(log_mel: Floats, count: int) -> Floats:
-    """The power in each of `count` segments, as a share of the loudest one's."""
+def segment_masses(by_frame: Floats, count: int) -> Floats:
+    """Something of each frame, for each of `count` segments, as a share of the largest."""
     if count == 1:
         return np.ones(1)
-    halves = grouped(_frame_powers(log_mel), count + 1)
+    halves = grouped(by_frame, count + 1)
     segments = halves[:-1] + halves[1:]
     return np.asarray(segments / segments.max())
 
 
 @summing_kernel
-def _frame_powers(log_mel: Floats) -> Floats:
+def frame_powers(log_mel: Floats) -> Floats:
     powers, peak = np.empty(len(log_mel)), log_mel.max()
     for t in range(len(log_mel)):
         total = 0.0

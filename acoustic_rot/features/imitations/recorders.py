@@ -10,26 +10,41 @@ from acoustic_rot.features.settings import NEPERS_PER_DB
 from acoustic_rot.util.arrays import Floats
 
 # A recorder changes a whole clip alike, so five seconds show the change as well as an hour does.
-_EXCERPT_FRAMES = 256
+EXCERPT_FRAMES = 256
+_MOST_SHIFT = 2  # bands
 _GAIN = 9.0
 _RIPPLE = 2.0
 _RIPPLES = np.arange(1, 5)
 
 
-def rerecorded(log_mel: Floats, seed: int) -> tuple[Floats, list[Floats]]:
-    """An excerpt, and its copies by a random recorder of narrower band and by one of wider band.
-
-    The draws depend on the sound and the seed alone, not on the clip's place in a list.
-    """
-    rng = np.random.default_rng([seed, int(abs(log_mel.mean()) * 1e4)])
+def rerecorded(log_mel: Floats, rng: np.random.Generator) -> tuple[Floats, list[Floats]]:
+    """An excerpt, and its copies by a random recorder of narrower band and by one of wider band."""
     excerpt = log_mel
-    if len(log_mel) > _EXCERPT_FRAMES:
-        start = rng.integers(len(log_mel) - _EXCERPT_FRAMES)
-        excerpt = log_mel[start : start + _EXCERPT_FRAMES]
-    places = (np.arange(log_mel.shape[1]) + 0.5) / log_mel.shape[1]
+    if len(log_mel) > EXCERPT_FRAMES:
+        start = rng.integers(len(log_mel) - EXCERPT_FRAMES)
+        excerpt = log_mel[start : start + EXCERPT_FRAMES]
+    places = places_of(log_mel)
     narrower = excerpt + NEPERS_PER_DB * _band_pass(places, rng)
     copies = narrower, _with_treble(excerpt, rng)
     return excerpt, [copy + NEPERS_PER_DB * _colour(places, rng) for copy in copies]
+
+
+def by_any_recorder(log_mel: Floats, rng: np.random.Generator) -> Floats:
+    """One of those two copies, of a sound that is also a little higher or lower."""
+    bands, places = np.arange(log_mel.shape[1]), places_of(log_mel)
+    shift = rng.uniform(-_MOST_SHIFT, _MOST_SHIFT) * np.minimum(1, places * 4)
+    below, share = np.divmod((bands + shift).clip(0, len(bands) - 1.001), 1)
+    below = below.astype(int)
+    copy = log_mel[:, below] * (1 - share) + log_mel[:, below + 1] * share
+    is_narrower = rng.random() < 0.5
+    copy = (
+        copy + NEPERS_PER_DB * _band_pass(places, rng) if is_narrower else _with_treble(copy, rng)
+    )
+    return np.ascontiguousarray(copy + NEPERS_PER_DB * _colour(places, rng))
+
+
+def places_of(frames: np.ndarray) -> Floats:
+    return (np.arange(frames.shape[1]) + 0.5) / frames.shape[1]
 
 
 def _colour(places: Floats, rng: np.random.Generator) -> Floats:

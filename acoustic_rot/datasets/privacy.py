@@ -1,0 +1,28 @@
+"""Keeping the owner's folders out of what gets shared: models and reports."""
+
+import os
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from acoustic_rot.datasets.dataset import Dataset
+
+
+class FolderHider:
+    """Called on text, it makes the absolute paths in it relative. Other values are left alone."""
+
+    def __init__(self, datasets: Iterable[Dataset], others: Iterable[Path] = ()) -> None:
+        named = [*others]
+        for dataset in datasets:
+            named += [dataset.folder(), dataset.root]
+        parents = {Path(os.path.abspath(path)).parent for path in named}  # noqa: PTH100
+        folders = [each for each in (*parents, Path.cwd(), Path.home()) if each != each.parent]
+        longest_first = sorted((f"{each}{os.sep}" for each in folders), key=len, reverse=True)
+        self._pattern = re.compile(r"(?<![\w/])(?:" + "|".join(map(re.escape, longest_first)) + ")")
+
+    def __call__(self, value: Any) -> Any:
+        if not isinstance(value, str) or os.sep not in value:
+            return value
+        # Markup is text that must not be escaped again.
+        return type(value)(self._pattern.sub("", value))

@@ -1,0 +1,1 @@
+"""What the streams say of a spectrogram: vectors that are evenly spread in time."""

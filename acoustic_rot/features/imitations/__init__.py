@@ -1,0 +1,1 @@
+"""What other recorders and places would have made of a sound, from formulas alone."""
