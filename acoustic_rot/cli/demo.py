@@ -6,7 +6,7 @@ import sys
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from acoustic_rot.cli.options import add_settings, read_settings
+from acoustic_rot.cli.options import EVENTS_ONLY, add_settings, read_settings
 from acoustic_rot.errors import tell
 from acoustic_rot.settings.keys import Settings
 
@@ -27,7 +27,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--out", type=Path, metavar="DIR", default=Path("out/demo"), help="default: out/demo"
     )
-    add_settings(parser, searching=True)
+    add_settings(parser, without=EVENTS_ONLY)
 
 
 def run(options: Namespace) -> None:

@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from acoustic_rot.cli.options import DATA_HELP, add_settings, read_settings
+from acoustic_rot.cli.options import DATA_HELP, EVENTS_ONLY, SEARCH_ONLY, add_settings, read_settings
 
 SUMMARY = "export the kernel matrix"
 EXAMPLES = """\
@@ -18,7 +18,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--out", type=Path, metavar="FILE", required=True, help=".npz, .csv, .mat or .libsvm"
     )
     parser.add_argument("--test", type=Path, metavar="DATA", help="also this set against DATA")
-    add_settings(parser)
+    add_settings(parser, without=(*SEARCH_ONLY, *EVENTS_ONLY))
 
 
 def run(options: Namespace) -> None:

@@ -1,6 +1,7 @@
 """The options that commands share. Each is a setting of the same name."""
 
 from argparse import SUPPRESS, ArgumentParser, BooleanOptionalAction, Namespace
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,15 +14,16 @@ DATA_HELP = (
 
 
 _FLAGS = [name for name, key in KEYS.items() if key.help]
-_SEARCH_ONLY = ("baseline", "nested", "report_audio")
+SEARCH_ONLY = ("baseline", "nested", "report_audio")
+EVENTS_ONLY = ("multi_label", "unmarked")
 
 
-def add_settings(parser: ArgumentParser, *, searching: bool = False) -> None:
+def add_settings(parser: ArgumentParser, *, without: Sequence[str] = ()) -> None:
     group = parser.add_argument_group(
         "settings (a flag overrides --config, which overrides --preset)"
     )
     group.add_argument("--config", type=Path, metavar="FILE", help="a TOML file of settings")
-    add_some(group, *(name for name in _FLAGS if searching or name not in _SEARCH_ONLY))
+    add_some(group, *(name for name in _FLAGS if name not in without))
 
 
 def add_some(parser: Any, *names: str, hidden: bool = False) -> None:

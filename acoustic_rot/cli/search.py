@@ -18,7 +18,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("data", type=Path, metavar="DATA", help=DATA_HELP)
     parser.add_argument("--out", type=Path, metavar="DIR", required=True, help="for the results")
     parser.add_argument("--test", type=Path, metavar="DATA", help="refit, then label this set once")
-    add_settings(parser, searching=True)
+    add_settings(parser)
 
 
 def run(options: Namespace) -> None:

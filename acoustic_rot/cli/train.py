@@ -3,20 +3,21 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from acoustic_rot.cli.options import DATA_HELP, add_settings, read_settings
+from acoustic_rot.cli.options import DATA_HELP, SEARCH_ONLY, add_settings, read_settings
 from acoustic_rot.errors import tell
 
 SUMMARY = "train a model, searching whatever is not fixed"
 EXAMPLES = """\
   acoustic-rot train recordings/ --preset best --out scenes.model
   acoustic-rot train recordings/ --lam 100 --tau 10 --C 100 --out scenes.model
+  acoustic-rot train annotated/ --multi-label --out events.model
 """
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("data", type=Path, metavar="DATA", help=DATA_HELP)
     parser.add_argument("--out", type=Path, metavar="MODEL", required=True, help="the model file")
-    add_settings(parser)
+    add_settings(parser, without=SEARCH_ONLY)
 
 
 def run(options: Namespace) -> None:

@@ -12,7 +12,7 @@ from acoustic_rot.files.tables import csv_line, json_text, tab_line
 from acoustic_rot.report.page import Illustrations, render_page
 
 _SHARED_FILES = ("class-accuracy.csv", "grid.csv", "report.html", "results.json")
-_SYSTEM_FILES = {"predictions": "txt", "confusion": "csv", "events": "tsv"}
+_SYSTEM_FILES = {"predictions": "txt", "confusion": "csv", "events": "txt"}
 
 
 def files_touched(folder: Path, systems: Iterable[str], *, tested: bool) -> list[Path]:

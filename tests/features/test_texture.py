@@ -41,7 +41,7 @@ def test_any_size_gives_vectors_that_ignore_the_gain(describe, bands):
     for frames in [1, 2, 9, *range(60, 66), 87, 88, 200]:
         log_mel = spectrogram(frames, bands)
         vectors = describe(log_mel)
-        assert len(vectors) == len(segments.loudness(log_mel, len(vectors))) >= 1
+        assert len(vectors) == len(segments.segment_masses(np.ones(frames), len(vectors))) >= 1
         np.testing.assert_allclose(describe(log_mel + 7), vectors, atol=1e-3, equal_nan=False)
 
 
@@ -53,3 +53,9 @@ def test_copies_depend_on_the_sound_and_the_seed_alone():
     assert excerpt.shape == copies[0].shape == copies[1].shape == (256, 41)
     np.testing.assert_array_equal(copies, again)
     assert not np.allclose(copies, other)
+
+
+def test_every_second_band_gives_nearly_the_same_texture():
+    log_mel = spectrogram(500)
+    whole, half = (texture.texture(log_mel, step).mean(axis=0) for step in (1, 2))
+    assert np.corrcoef(whole, half)[0, 1] > 0.99

@@ -9,7 +9,8 @@ import numpy as np
 import pytest
 from helpers import ONE_POINT, PITCHES, tone, write_audio
 
-from acoustic_rot import AcousticRotWarning, Model, Settings, search, train
+from acoustic_rot import AcousticRotWarning, Model, SceneClassifier, Settings, search, train
+from acoustic_rot.datasets.layouts.reader import Reader
 from acoustic_rot.model.model import parts_of
 from acoustic_rot.workflow.explain import explain
 
@@ -114,6 +115,44 @@ def test_four_clips_of_sea_waves_beside_forty_of_rain(shared, tmp_path, preset):
         "systems"
     ]
     assert system["cv_balanced_accuracy"] > 0.7
+
+
+@pytest.mark.parametrize("preset", ["standard", "best"])
+def test_balancing_finds_rare_classes_and_keeps_the_common_one(shared, preset):
+    """32 chainsaws, beside 3 clips of each other class."""
+    dataset = Reader().read(shared / "data" / "esc10")
+    paths, labels = np.array([clip.path for clip in dataset.clips]), dataset.labels.names
+    (training, test), is_common = dataset.folds[-1], labels == "008 - Chainsaw"
+    few = [training[labels[training] == label][::11] for label in np.unique(labels[~is_common])]
+    training = np.concatenate([training[is_common[training]], *few])
+    classifiers = (
+        SceneClassifier(preset=preset, class_weight=w, n_jobs=2) for w in (None, "balanced")
+    )
+    plain, balanced = (
+        each.fit(paths[training], labels[training]).predict(paths[test]) == labels[test]
+        for each in classifiers
+    )
+    assert balanced.mean() > plain.mean()
+    assert balanced[is_common[test]].sum() >= 6
+
+
+def test_models_and_reports_name_no_folder_of_their_owner(tones, tmp_path, cli, monkeypatch):
+    data = shutil.copytree(tones, tmp_path / "private" / "data")
+    (data / "low" / "empty.wav").touch()
+    rows = (f"{path},{path.parent.name}\n" for path in sorted(data.glob("*/*.wav")))
+    (listed := tmp_path / "private" / "list.csv").write_text("".join(rows))
+    for command, out in {"train": "m", "search": "out"}.items():
+        assert cli(command, listed, *ONE_POINT, "--skip-bad", "--out", tmp_path / out).status == 0
+    for name in ("m", "out/report.html"):
+        content = (tmp_path / name).read_bytes()
+        assert (b"empty.wav" in content, str(tmp_path).encode() in content) == (True, False)
+
+    shutil.move(data.parent, tmp_path / "moved")
+    clip = write_audio(tmp_path / "a.wav", tone(200))
+    monkeypatch.chdir(tmp_path)
+    assert "--data" in cli("explain", "m", clip).err
+    for place in ("moved", "moved/data", "moved/list.csv"):
+        assert "warning" not in cli("explain", "m", clip, "--data", place).err
 
 
 def test_each_devices_accuracy(tones, tmp_path):

@@ -67,6 +67,52 @@ def test_the_first_releases_preset_is_a_config(scenes):
     assert sum(system["cv_margins"]) == pytest.approx(3.1566, abs=1e-3)
 
 
+def test_the_second_releases_preset_is_a_config(scenes):
+    settings = Settings(Path(__file__).parents[2] / "configs" / "best-0.2.toml")
+    (system,) = search(scenes, settings)["systems"]
+    # As version 0.2.0 computed them.
+    assert (system["cv_accuracy"], sum(system["cv_margins"])) == pytest.approx(
+        (0.675, 1.2602), abs=2e-3
+    )
+
+
+def test_a_folds_test_labels_teach_it_nothing(tones, tmp_path):
+    paths, found = sorted(tones.glob("*/*.wav")), []
+    for wrong in ("", "low"):
+        labels = [(k % 2 == 0 and wrong) or path.parent.name for k, path in enumerate(paths)]
+        rows = (f"{path},{labels[k]},{k % 2 + 1}\n" for k, path in enumerate(paths))
+        if wrong:  # the other fold still needs two classes to train on
+            rows = [
+                row.replace(",low,1", ",high,1") if k == 6 else row for k, row in enumerate(rows)
+            ]
+        (tmp_path / "list.csv").write_text("file,label,fold\n" + "".join(rows))
+        (system,) = search(tmp_path / "list.csv", Settings(preset="best"))["systems"]
+        found.append((system["adaptations"][0], system["cv_probabilities"][::2]))
+    assert found[0] == found[1]
+
+
+def test_an_imitation_cannot_erase_the_signal(tmp_path):
+    """Only their level tells these classes apart, which other recorders would change."""
+    rng = np.random.default_rng(0)
+    for take in range(120):
+        level = 0.02 * 10 ** ((take % 2 + rng.normal(0, 0.15)) * 2 / 20)
+        write_audio(tmp_path / f"data/{take % 2}/{take}.wav", rng.normal(0, level, 3200), 16_000)
+    (system,) = search(tmp_path / "data", Settings(preset="best", folds=2), out=tmp_path)["systems"]
+    assert system["cv_accuracy"] > 0.9
+    assert not any(fold["recorders"] for fold in system["adaptations"])
+    assert "What it listens to" in (tmp_path / "report.html").read_text()
+
+
+def test_a_sound_in_a_long_background_is_found(tones):
+    model, rng = train(tones, Settings(preset="best")), np.random.default_rng(0)
+    for label, pitch in PITCHES.items():
+        sound = 0.02 * rng.standard_normal(20 * 44_100)
+        sound[13 * 44_100 : 14 * 44_100] = tone(pitch)
+        within, alone = model.predict([(sound, 44_100), (tone(pitch), 44_100)])
+        assert within.label == label
+        assert within.probabilities[label] == pytest.approx(alone.probabilities[label], abs=0.1)
+
+
 def test_esc_10_on_other_recorders(shared, tmp_path):
     dataset = Reader().read(shared / "data" / "esc10")
     paths, labels = np.array([clip.path for clip in dataset.clips]), dataset.labels.names

@@ -236,3 +236,14 @@ def test_the_last_workers_death_is_waited_out_but_not_for_ever(local, cluster, m
         pytest.raises(AcousticRotError, match=r"no workers for 0\.2 seconds"),
     ):
         cluster.map(int, tasks())
+
+
+def test_several_labels_and_detection_on_a_cluster(cli, local, tones, tmp_path):
+    outputs = []
+    for name, place in {"here": [], "there": ["--scheduler", local.scheduler_address]}.items():
+        options = ["--cache", tmp_path / name, *place]
+        model = tmp_path / f"{name}.model"
+        assert cli("train", tones, "--multi-label", "--out", model, *options).status == 0
+        outputs.append(cli("detect", model, tones, *options).out)
+    assert outputs[0] == outputs[1]
+    assert len(outputs[0].splitlines()) == 18

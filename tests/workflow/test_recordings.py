@@ -9,7 +9,15 @@ import soundfile
 import soxr
 from helpers import ONE_POINT, PITCHES, encode, tone, write_audio
 
-from acoustic_rot import AcousticRotWarning, Model, Settings, export_kernel, search, train
+from acoustic_rot import (
+    AcousticRotWarning,
+    FeatureExtractor,
+    Model,
+    Settings,
+    export_kernel,
+    search,
+    train,
+)
 from acoustic_rot.features import reading
 
 
@@ -230,3 +238,13 @@ def test_marks_too_short_to_analyse_are_widened_within_their_file(tmp_path):
     with pytest.warns(AcousticRotWarning, match="widened"):
         results = search(tmp_path, Settings(lam=100, tau=100, C=100))
     assert results["dataset"]["files"][:2] == ["0.wav#t=0,0.1", "0.wav#t=1.46,1.56"]
+
+
+def test_silence_that_stands_for_lost_sound_is_not_learned_from(tmp_path):
+    data = (path := encode(tmp_path / "a.ts", tone(200, 20), "mp2")).read_bytes()
+    packets = len(data) // 188
+    path.write_bytes(data[: 188 * (packets // 4)] + data[188 * (packets // 2) :])
+    with pytest.warns(AcousticRotWarning, match="filled with silence"):
+        (frames,) = FeatureExtractor().transform([path])
+    assert len(frames) == pytest.approx(750, abs=30)
+    assert np.percentile(frames[:, 0], 2) > np.median(frames[:, 0]) - 10
