@@ -11,9 +11,9 @@ from pathlib import Path
 import numpy as np
 
 from acoustic_rot import Mixture, Settings, search
-from acoustic_rot.classify.adaptation import usual_adaptation
-from acoustic_rot.classify.examples import Examples
-from acoustic_rot.classify.tuning import Tuner
+from acoustic_rot.classify.learning.adaptation import usual_adaptation
+from acoustic_rot.classify.learning.examples import Examples
+from acoustic_rot.classify.learning.tuning import Tuner
 from acoustic_rot.runtime.cache import Cache
 from acoustic_rot.runtime.threads import Workers
 from benchmarks.common import (

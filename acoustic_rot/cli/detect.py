@@ -91,7 +91,7 @@ def run(options: Namespace) -> None:
     hours = sum(each.seconds for each in results) / 3600
     tell(f"events: {events:,}, in {hours:.3g} hours" + (f"; written to {out}" if out else ""))
     if options.timeline:
-        from acoustic_rot.report.timeline import draw_events
+        from acoustic_rot.report.pictures.timeline import draw_events
         from acoustic_rot.workflow.explain import overview
 
         (only,) = results
@@ -110,7 +110,7 @@ def _check_outputs(options: Namespace, count: int, style: str, file: Path | None
         raise AcousticRotError("--format audacity: describes one recording; give a folder as --out")
     refuse_inputs(filter(None, [file, options.timeline]), [options.model, *options.paths])
     if options.timeline:
-        from acoustic_rot.report.figures import check_picture_name
+        from acoustic_rot.report.pictures.figures import check_picture_name
 
         if count > 1:
             raise AcousticRotError("--timeline: describes one recording; run it once for each")

@@ -37,8 +37,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(options: Namespace) -> None:
     from acoustic_rot.files.tables import tab_line
     from acoustic_rot.model.model import Model, parts_of
-    from acoustic_rot.report.figures import check_picture_name
-    from acoustic_rot.report.plan_picture import Side, draw_plans, titled
+    from acoustic_rot.report.pictures.figures import check_picture_name
+    from acoustic_rot.report.pictures.plan_picture import Side, draw_plans, titled
     from acoustic_rot.workflow.explain import explain, usual_places
 
     out = options.out or Path(f"{options.file.stem}-plan.png")

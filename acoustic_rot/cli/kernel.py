@@ -3,7 +3,13 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from acoustic_rot.cli.options import DATA_HELP, EVENTS_ONLY, SEARCH_ONLY, add_settings, read_settings
+from acoustic_rot.cli.options import (
+    DATA_HELP,
+    EVENTS_ONLY,
+    SEARCH_ONLY,
+    add_settings,
+    read_settings,
+)
 
 SUMMARY = "export the kernel matrix"
 EXAMPLES = """\

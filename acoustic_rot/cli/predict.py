@@ -58,7 +58,7 @@ def run(options: Namespace) -> None:
     if options.timeline and model.multi_label:
         raise AcousticRotError("--timeline: for a model of several labels, give it to `detect`")
     if options.timeline:
-        from acoustic_rot.report.figures import check_picture_name
+        from acoustic_rot.report.pictures.figures import check_picture_name
 
         _require_windows_of_one_file("--timeline", options)
         check_picture_name(options.timeline)
@@ -79,7 +79,7 @@ def run(options: Namespace) -> None:
     )
     sys.stdout.write(format_predictions(predictions, options.format, top, model))
     if options.timeline:
-        from acoustic_rot.report.timeline import draw_timeline
+        from acoustic_rot.report.pictures.timeline import draw_timeline
         from acoustic_rot.workflow.explain import overview
 
         seconds = predictions[-1].end or 1.0

@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from acoustic_rot.classify.classifier import Point
-from acoustic_rot.classify.examples import Adaptation
+from acoustic_rot.classify.learning.examples import Adaptation
+from acoustic_rot.classify.learning.tuning import Tally
 from acoustic_rot.classify.outcomes import Evidence, balanced_accuracy, mean_accuracy
-from acoustic_rot.classify.tuning import Tally
 from acoustic_rot.datasets.dataset import Clip, Dataset
 from acoustic_rot.errors import BadFile
 from acoustic_rot.report.event_scores import EventScorer

@@ -25,8 +25,8 @@ from acoustic_rot.mixtures.cost import ground_cost
 from acoustic_rot.mixtures.streams import STREAMS
 from acoustic_rot.model.parts import ModelParts
 from acoustic_rot.model.predict import Batch, Predictor
-from acoustic_rot.report.figures import MOST_COLUMNS
-from acoustic_rot.report.plan_picture import Flow
+from acoustic_rot.report.pictures.figures import MOST_COLUMNS
+from acoustic_rot.report.pictures.plan_picture import Flow
 from acoustic_rot.runtime.store import Store
 from acoustic_rot.runtime.threads import Workers, one_blas_thread
 from acoustic_rot.util.arrays import Floats

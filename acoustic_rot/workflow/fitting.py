@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-from acoustic_rot.classify.adaptation import adapted, usual_adaptation, with_class_weights
 from acoustic_rot.classify.calibration import LEAST_CLIPS, Calibration
-from acoustic_rot.classify.class_weights import require_known_classes
 from acoustic_rot.classify.classifier import Point
-from acoustic_rot.classify.examples import Examples
+from acoustic_rot.classify.learning.adaptation import adapted, usual_adaptation, with_class_weights
+from acoustic_rot.classify.learning.class_weights import require_known_classes
+from acoustic_rot.classify.learning.examples import Examples
+from acoustic_rot.classify.learning.tuning import Tuner
 from acoustic_rot.classify.outcomes import Evidence
 from acoustic_rot.classify.presence import Presence
-from acoustic_rot.classify.tuning import Tuner
 from acoustic_rot.datasets.dataset import Fold
 from acoustic_rot.datasets.folds import calibration_folds, inner_folds
 from acoustic_rot.errors import tell

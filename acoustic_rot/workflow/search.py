@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from acoustic_rot.classify.classifier import Point
+from acoustic_rot.classify.learning.tuning import Tuner
 from acoustic_rot.classify.outcomes import Evidence, best_point, grid_edges
 from acoustic_rot.classify.presence import Presence
-from acoustic_rot.classify.tuning import Tuner
 from acoustic_rot.datasets.dataset import Dataset, Fold
 from acoustic_rot.datasets.folds import inner_folds
 from acoustic_rot.datasets.in_memory import AnyPath

@@ -9,8 +9,8 @@ import numpy as np
 
 from acoustic_rot.classify.calibration import LEAST_CLIPS
 from acoustic_rot.classify.classifier import Point
+from acoustic_rot.classify.learning.tuning import Tuner
 from acoustic_rot.classify.outcomes import best_point, grid_edges, mean_accuracy, merit
-from acoustic_rot.classify.tuning import Tuner
 from acoustic_rot.datasets.dataset import Clip, Dataset
 from acoustic_rot.datasets.folds import (
     classes_of_one_recording,

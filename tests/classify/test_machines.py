@@ -9,14 +9,14 @@ from sklearn.preprocessing import KernelCenterer
 from sklearn.svm import SVC, LinearSVC
 
 from acoustic_rot.classify.classifier import Point
-from acoustic_rot.classify.machine import Machine
-from acoustic_rot.classify.outcomes import Outcome, best_point, grid_edges
-from acoustic_rot.classify.training import (
+from acoustic_rot.classify.learning.training import (
     ExactTrainer,
     LandmarkTrainer,
     LeastSquaresTrainer,
     choose_landmarks,
 )
+from acoustic_rot.classify.machine import Machine
+from acoustic_rot.classify.outcomes import Outcome, best_point, grid_edges
 from acoustic_rot.datasets.labels import Labels
 
 

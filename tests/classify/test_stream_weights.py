@@ -4,7 +4,7 @@ from scipy.optimize import approx_fprime
 from scipy.spatial.distance import cdist
 from sklearn.kernel_ridge import KernelRidge
 
-from acoustic_rot.classify.stream_weights import Trial, harm
+from acoustic_rot.classify.learning.stream_weights import Trial, harm
 
 
 @pytest.fixture

@@ -76,21 +76,6 @@ def test_the_second_releases_preset_is_a_config(scenes):
     )
 
 
-def test_a_folds_test_labels_teach_it_nothing(tones, tmp_path):
-    paths, found = sorted(tones.glob("*/*.wav")), []
-    for wrong in ("", "low"):
-        labels = [(k % 2 == 0 and wrong) or path.parent.name for k, path in enumerate(paths)]
-        rows = (f"{path},{labels[k]},{k % 2 + 1}\n" for k, path in enumerate(paths))
-        if wrong:  # the other fold still needs two classes to train on
-            rows = [
-                row.replace(",low,1", ",high,1") if k == 6 else row for k, row in enumerate(rows)
-            ]
-        (tmp_path / "list.csv").write_text("file,label,fold\n" + "".join(rows))
-        (system,) = search(tmp_path / "list.csv", Settings(preset="best"))["systems"]
-        found.append((system["adaptations"][0], system["cv_probabilities"][::2]))
-    assert found[0] == found[1]
-
-
 def test_an_imitation_cannot_erase_the_signal(tmp_path):
     """Only their level tells these classes apart, which other recorders would change."""
     rng = np.random.default_rng(0)

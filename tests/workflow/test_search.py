@@ -6,7 +6,7 @@ import pytest
 from helpers import ONE_POINT, PITCHES, tone, write_audio
 
 from acoustic_rot import AcousticRotError, Settings, search
-from acoustic_rot.classify import training, tuning
+from acoustic_rot.classify.learning import training, tuning
 from acoustic_rot.kernels import matrix
 from acoustic_rot.runtime import memory
 from acoustic_rot.workflow.synthetic import write_scenes

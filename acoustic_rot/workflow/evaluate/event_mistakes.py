@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from acoustic_rot.datasets.dataset import Clip, Dataset
 from acoustic_rot.report.event_scores import Heard, touching
-from acoustic_rot.report.excerpts import EventMistake
+from acoustic_rot.report.pictures.excerpts import EventMistake
 from acoustic_rot.workflow.evaluate.mistakes import excerpts_of
 from acoustic_rot.workflow.prepare.preparation import Prepared
 from acoustic_rot.workflow.prepare.run import Run

@@ -14,7 +14,7 @@ from acoustic_rot.extraction.parallel import indices_by_origin
 from acoustic_rot.features.frontend import pick_channel
 from acoustic_rot.features.reading import cut_spans, read_sounds
 from acoustic_rot.features.settings import FeatureSettings
-from acoustic_rot.report.excerpts import EXCERPT_SECONDS, Excerpt, Mistake
+from acoustic_rot.report.pictures.excerpts import EXCERPT_SECONDS, Excerpt, Mistake
 from acoustic_rot.report.results import System
 from acoustic_rot.util.arrays import Floats
 from acoustic_rot.workflow.prepare.preparation import Prepared

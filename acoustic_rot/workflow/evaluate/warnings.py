@@ -6,8 +6,8 @@ from contextlib import contextmanager
 from typing import Any
 
 from acoustic_rot.classify.classifier import Point
+from acoustic_rot.classify.learning.tuning import Tally
 from acoustic_rot.classify.outcomes import Outcome
-from acoustic_rot.classify.tuning import Tally
 from acoustic_rot.errors import AcousticRotWarning, ConvergenceWarning, some, warn
 from acoustic_rot.kernels.pairwise import warn_unconverged
 from acoustic_rot.settings.keys import Settings

@@ -5,11 +5,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from acoustic_rot.classify.class_weights import likeliest_factor, log_weights
 from acoustic_rot.classify.classifier import Point
-from acoustic_rot.classify.examples import Adaptation, Examples
-from acoustic_rot.classify.stream_weights import Trial, harm
-from acoustic_rot.classify.tuning import Tuner
+from acoustic_rot.classify.learning.class_weights import likeliest_factor, log_weights
+from acoustic_rot.classify.learning.examples import Adaptation, Examples
+from acoustic_rot.classify.learning.stream_weights import Trial, harm
+from acoustic_rot.classify.learning.tuning import Tuner
 from acoustic_rot.datasets.dataset import Fold
 from acoustic_rot.kernels.fused import (
     Metrics,

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.image import imsave
 from matplotlib.patches import Rectangle
 
-from acoustic_rot.report.figures import as_png, data_url
+from acoustic_rot.report.pictures.figures import as_png, data_url
 from acoustic_rot.util.arrays import Floats
 
 _MOST_PIXELS = 800

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 
 from acoustic_rot.classify.prediction import Prediction
 from acoustic_rot.model.detect import Detections
-from acoustic_rot.report.figures import draw_spectrogram, plain, save_figure
+from acoustic_rot.report.pictures.figures import draw_spectrogram, plain, save_figure
 from acoustic_rot.util.arrays import Floats
 
 _MOST_CLASSES, _MOST_LANES = 12, 60

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from acoustic_rot.features.reading import Sound
-from acoustic_rot.report.figures import MOST_COLUMNS, draw_spectrogram, plain, save_figure
+from acoustic_rot.report.pictures.figures import MOST_COLUMNS, draw_spectrogram, plain, save_figure
 from acoustic_rot.util.arrays import Floats, Ints
 
 _STRIP = 0.14  # of a panel's height

@@ -9,7 +9,7 @@ import soxr
 from matplotlib.image import imsave
 
 from acoustic_rot.features.settings import FRAMES_PER_SECOND
-from acoustic_rot.report.figures import data_url, spectrogram_style
+from acoustic_rot.report.pictures.figures import data_url, spectrogram_style
 from acoustic_rot.util.arrays import Floats
 
 EXCERPT_SECONDS = 10

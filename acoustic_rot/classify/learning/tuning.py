@@ -9,12 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from acoustic_rot.classify.calibration import Calibration
-from acoustic_rot.classify.class_weights import log_weights
 from acoustic_rot.classify.classifier import Classifier, Point
-from acoustic_rot.classify.examples import Adaptation, Examples
-from acoustic_rot.classify.machine import Decisions, Machine
-from acoustic_rot.classify.outcomes import Detail, Evidence, Outcome
-from acoustic_rot.classify.training import (
+from acoustic_rot.classify.learning.class_weights import log_weights
+from acoustic_rot.classify.learning.examples import Adaptation, Examples
+from acoustic_rot.classify.learning.training import (
     BlendedTrainer,
     ExactTrainer,
     LandmarkTrainer,
@@ -24,6 +22,8 @@ from acoustic_rot.classify.training import (
     caps_counted,
     choose_landmarks,
 )
+from acoustic_rot.classify.machine import Decisions, Machine
+from acoustic_rot.classify.outcomes import Detail, Evidence, Outcome
 from acoustic_rot.datasets.dataset import Fold
 from acoustic_rot.datasets.labels import Labels
 from acoustic_rot.kernels.fused import (

@@ -1,0 +1,1 @@
+"""Pictures, and the excerpts that the report plays."""
