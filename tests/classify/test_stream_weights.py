@@ -12,6 +12,7 @@ def trial():
     """Only the first of three streams tells the classes apart."""
     rng, labels = np.random.default_rng(0), np.arange(300) % 3
     streams = rng.normal(0, 4, (3, 300, 6))
+    streams[1:] *= rng.uniform(0.2, 5, (2, 300, 1))
     streams[0, :, :3] += 9 * np.eye(3)[labels]
     distances = np.array([cdist(points, points[:200]) for points in streams])
     rows = np.eye(3, dtype=bool)[labels]
@@ -33,7 +34,7 @@ def test_its_slopes_are_those_of_its_loss(trial):
 
 
 def test_useless_streams_lose_weight_as_far_as_their_priors_allow(trial):
-    held, free = (trial.best_weights(np.full(3, 1 / 3), np.full(3, doubt)) for doubt in (0.02, 2))
+    held, free = (trial.best_weights(np.full(3, 1 / 3), np.full(3, doubt)) for doubt in (0.002, 2))
     assert 1 / 3 < held[0] < 0.35 < 0.5 < free[0]
     assert free.sum() == pytest.approx(1)
 

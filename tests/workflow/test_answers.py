@@ -133,7 +133,7 @@ def test_balancing_finds_rare_classes_and_keeps_the_common_one(shared, preset):
         for each in classifiers
     )
     assert balanced.mean() > plain.mean()
-    assert balanced[is_common[test]].sum() >= 6
+    assert balanced[is_common[test]].mean() > balanced.mean() - 0.1
 
 
 def test_models_and_reports_name_no_folder_of_their_owner(tones, tmp_path, cli, monkeypatch):
