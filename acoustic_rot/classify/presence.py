@@ -22,35 +22,39 @@ _MISS_COST = 0.7
 class Presence(NamedTuple):
     """The probability is the logistic of slope × asinh((evidence − centre) / spread) + offset.
 
-    Classes share the slope and the spread, which a rare one could not fix alone.
+    Classes share the slope and the spread, which a rare one could not fix alone. The evidence is
+    that of a `Timeline` with this share of `context`.
     """
 
     slope: float
     spread: float
+    context: float
     centres: Floats
     offsets: Floats
     thresholds: Floats
 
     @classmethod
-    def fit(cls, evidence: Floats, truth: Bools, known: Bools) -> "Presence":
+    def fit(cls, evidence: Floats, truth: Bools, known: Bools, context: float = 0.0) -> "Presence":
         """From held-out steps by classes. Only the cells that are `known` count."""
         absent, count = known & ~truth, truth.shape[1]
         if not (absent.any() and (known & truth).any()):
             offsets, thresholds = np.full(count, _OFFSET), np.full(count, 0.5)
-            return cls(_SLOPE, _LEAST_SPREAD, np.full(count, ABSENT), offsets, thresholds)
+            return cls(_SLOPE, _LEAST_SPREAD, context, np.full(count, ABSENT), offsets, thresholds)
         usual = np.median(evidence[absent])
         columns = zip(evidence.T, absent.T, strict=True)
         centres = np.array([np.median(own[rows]) if rows.any() else usual for own, rows in columns])
-        spread = max(float(np.abs(evidence - centres)[absent].mean()), _LEAST_SPREAD)
+        # Where absence is clear-cut, the least doubt must not count as presence.
+        gap = float(np.median((evidence - centres)[known & truth]))
+        spread = max(float(np.abs(evidence - centres)[absent].mean()), gap / 4, _LEAST_SPREAD)
         slope, offsets = _likeliest_curve(np.arcsinh((evidence - centres) / spread), truth, known)
-        curve = cls(slope, spread, centres, offsets, np.empty(0))
+        curve = cls(slope, spread, context, centres, offsets, np.empty(0))
         return curve._replace(
             thresholds=_best_thresholds(curve.probabilities(evidence), truth, known)
         )
 
     def of_classes(self, kept: Bools) -> "Presence":
-        slope, spread, *by_class = self
-        return Presence(slope, spread, *(values[kept] for values in by_class))
+        slope, spread, context, *by_class = self
+        return Presence(slope, spread, context, *(values[kept] for values in by_class))
 
     def probabilities(self, evidence: Floats) -> Floats:
         logits = self.slope * np.arcsinh((evidence - self.centres) / self.spread) + self.offsets

@@ -7,8 +7,8 @@ import numpy as np
 
 from acoustic_rot.util.arrays import Floats, Ints
 
-# How far the context of a step reaches on each side, and how much it counts.
-_CONTEXT_WINDOWS, _CONTEXT_SHARE = 3, 0.4
+# How far the context of a step reaches on each side.
+_CONTEXT_WINDOWS = 3
 
 
 class Stretch(NamedTuple):
@@ -40,15 +40,15 @@ class Timeline(NamedTuple):
         return cls(edges, sums)
 
     @classmethod
-    def of_evidence(cls, bounds: Floats, evidence: Floats) -> "Timeline":
-        """Sounds repeat, so a step also gets some of the mean of the windows near it."""
+    def of_evidence(cls, bounds: Floats, evidence: Floats, context: float) -> "Timeline":
+        """Sounds repeat, so the share `context` of a step is the mean of the windows near it."""
         edges, values = cls.of(bounds, evidence)
         middles, reach = (edges[:-1] + edges[1:]) / 2, _CONTEXT_WINDOWS * np.ptp(bounds[0])
         starts, ends = (np.clip(middles + side, edges[0], edges[-1]) for side in (-reach, reach))
         for own in values.T:
             integral = np.r_[0, np.cumsum(own * np.diff(edges))]
             near = np.interp(ends, edges, integral) - np.interp(starts, edges, integral)
-            own += _CONTEXT_SHARE * (near / (ends - starts) - own)
+            own += context * (near / (ends - starts) - own)
         return cls(edges, values)
 
     @property

@@ -32,6 +32,7 @@ from acoustic_rot.runtime.threads import Workers
 MOST_HOURS = 6
 # Annotations are rounded, and decoders differ a little on where a file ends.
 _OVERHANG = 0.1
+_WIDEST = 0.5
 # A span's bounds are rounded to samples, which may cost it one.
 _SHORTEST_SPAN = FRAME_SECONDS + 2e-4
 
@@ -93,13 +94,13 @@ def screen(
     as_in_paper = PAPER_BANDS in ([bands] if bands else [each.bands for each in extents.values()])
     audio_bands = PAPER_BANDS if as_in_paper else settings.bands
     expected = bands or _usual_bands(list(extents.values()), audio_bands)
-    good, bad = {}, {}
+    good, bad, width = {}, {}, _widened_length(clips)
     for index, clip in enumerate(clips):
         origin, name = clip.source.origin, str(clip.path or clip.name)
         if cause := causes.get(origin) or _misfit(extents[origin], expected, audio_bands):
             bad[index] = BadFile(name, cause)
             continue
-        source = _as_found(_widened(clip.source, extents[origin]), extents[origin])
+        source = _as_found(_widened(clip.source, extents[origin], width), extents[origin])
         if cause := _wrong_length(source, extents[origin], any_length) or _stray(
             clip, extents[origin]
         ):
@@ -109,7 +110,7 @@ def screen(
         good[index] = UsableClip(usable, _seconds(source, extents[origin]), extents[origin].seconds)
     short = [clips[i].place for i in good if good[i].clip.source.span != clips[i].source.span]
     note = (
-        f"marks too short to analyse were widened to {SHORTEST_WINDOW:g} s with the sound around "
+        f"marks too short to analyse were widened to {width:g} s with the sound around "
         f"them: {some(short, 3)}"
     )
     warn_of_remarks({str(origin): extent.remark for origin, extent in extents.items()})
@@ -194,13 +195,20 @@ def _as_found(source: Source, extent: Extent) -> Source:
     return replace(source, by_ffmpeg=extent.by_ffmpeg, excluded=(*source.excluded, *extent.gaps))
 
 
-def _widened(source: Source, extent: Extent) -> Source:
+def _widened_length(clips: Sequence[Clip]) -> float:
+    """Like the other marks, lest its length give a clip away; at most what the MFCCs' GMM needs."""
+    spans = (clip.source.span for clip in clips if clip.source.span)
+    lengths = [end - start for start, end in spans if end - start >= _SHORTEST_SPAN]
+    return float(np.clip(round(np.median(lengths or _WIDEST), 1), SHORTEST_WINDOW, _WIDEST))
+
+
+def _widened(source: Source, extent: Extent, width: float) -> Source:
     """A mark within the file that is shorter than a frame."""
     start, end = source.span or (0, 0)
     if not (0 < end - start < _SHORTEST_SPAN and start < extent.seconds):
         return source
-    start = max(0, min((start + end - SHORTEST_WINDOW) / 2, extent.seconds - SHORTEST_WINDOW))
-    return replace(source, span=(round(start, 6), round(start + SHORTEST_WINDOW, 6)))
+    start = max(0, min((start + end - width) / 2, extent.seconds - width))
+    return replace(source, span=(round(start, 6), round(min(start + width, extent.seconds), 6)))
 
 
 def _seconds(source: Source, extent: Extent) -> float:

@@ -248,10 +248,10 @@ def _windows(entry: Mapping[str, Any]) -> Windows:
 
 
 def _presence(arrays: Arrays, classes: int) -> Presence:
-    slope, spread, *by_class = (arrays[f"presence.{name}"] for name in Presence._fields)
+    slope, spread, context, *by_class = (arrays[f"presence.{name}"] for name in Presence._fields)
     if min(slope, spread) <= 0 or any(values.shape != (classes,) for values in by_class):
         raise ValueError("its calibration is malformed")
-    return Presence(float(slope), float(spread), *by_class)
+    return Presence(float(slope), float(spread), float(context), *by_class)
 
 
 def _check_mixtures(mixtures: Sequence[Any], count: int) -> None:

@@ -135,7 +135,7 @@ class Scanner:
         bounds, scored = np.concatenate(progress.bounds), np.concatenate(progress.values)
         is_silent = Timeline.of(bounds, scored[:, -1:]).values[:, 0] == 1
         if presence := self.predictor.model.classifier.presence:
-            edges, evidence = Timeline.of_evidence(bounds, scored[:, :-1])
+            edges, evidence = Timeline.of_evidence(bounds, scored[:, :-1], presence.context)
             values = presence.probabilities(evidence)
         else:
             edges, values = Timeline.of(bounds, scored[:, :-1])

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from acoustic_rot import transport
+from acoustic_rot.classify.classifier import Classifier
 from acoustic_rot.classify.timeline import Timeline
 from acoustic_rot.datasets.layouts.reader import named_clip
 from acoustic_rot.datasets.source import Source
@@ -19,7 +20,7 @@ from acoustic_rot.features.descriptions.analysis import Analysis
 from acoustic_rot.features.descriptions.segments import grouped
 from acoustic_rot.features.reading import Sound, inspect, read_sounds
 from acoustic_rot.features.settings import Windows
-from acoustic_rot.kernels.fused import Weights, apply_metrics
+from acoustic_rot.kernels.fused import apply_metrics
 from acoustic_rot.kernels.pairwise import warn_unconverged
 from acoustic_rot.mixtures.cost import ground_cost
 from acoustic_rot.mixtures.streams import STREAMS
@@ -86,7 +87,7 @@ def explain(
     found, flows = _training_clip(model, nearest[0], [*places, model.folder]), []
     with one_blas_thread:
         analysis, mapped = recipe.analyse(sound), apply_metrics(mixtures, classifier.metrics)
-    for name in _streams_to_draw(classifier.weights):
+    for name in _streams_to_draw(classifier):
         stream, (own,), other = STREAMS[name], mapped[name], classifier.clips[name][nearest[0]]
         cost = ground_cost(own, other)
         solution = transport.solve(
@@ -105,10 +106,14 @@ def usual_places(model: ModelParts, *files: Path) -> list[Path]:
     return [place for folder in near for place in (folder / model.folder.name, folder)]
 
 
-def _streams_to_draw(weights: Weights) -> list[str]:
-    """The phases, which show most, and then the streams that count most."""
+def _streams_to_draw(classifier: Classifier) -> list[str]:
+    """Of those under transport: the phases, which show most, and then those that count most."""
+    weights, averaged = (
+        classifier.weights,
+        {s for s, m in classifier.metrics.items() if m.is_averaged},
+    )
     ranked = sorted(weights, key=lambda name: (not STREAMS[name].is_ordered, -weights[name]))
-    return ranked[:_MOST_DRAWN]
+    return [name for name in ranked if name not in averaged][:_MOST_DRAWN]
 
 
 def _verdict(model: ModelParts, batch: Batch) -> tuple[str, int]:
@@ -116,7 +121,9 @@ def _verdict(model: ModelParts, batch: Batch) -> tuple[str, int]:
     if not (presence := model.classifier.presence):
         return model.classes[batch.decisions.winners[0]], 0
     bounds, evidence = np.array([piece[:2] for piece in batch.pieces]), batch.decisions.evidence
-    peaks = presence.probabilities(Timeline.of_evidence(bounds, evidence).values).max(axis=0)
+    peaks = presence.probabilities(
+        Timeline.of_evidence(bounds, evidence, presence.context).values
+    ).max(axis=0)
     order = np.argsort(-peaks, kind="stable")
     found = [column for column in order if peaks[column] >= presence.thresholds[column]]
     row = int(evidence[:, (found or order)[0]].argmax())

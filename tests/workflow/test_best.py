@@ -88,6 +88,18 @@ def test_an_imitation_cannot_erase_the_signal(tmp_path):
     assert "What it listens to" in (tmp_path / "report.html").read_text()
 
 
+def test_explain_draws_the_phases_of_clips_with_many_segments(cli, tmp_path):
+    for take in range(4):
+        parts = [tone(pitch, 1.5, take) for pitch in PITCHES.values()]
+        write_audio(
+            tmp_path / f"data/{take % 2}/{take}.wav", np.concatenate(parts[:: 1 - take % 2 * 2])
+        )
+    cli("train", tmp_path / "data", "--preset", "best", "--out", tmp_path / "m")
+    done = cli("explain", tmp_path / "m", tmp_path / "data/0/0.wav", "--out", tmp_path / "p.svg")
+    assert (done.status, done.err.count("warning")) == (0, 0)
+    assert "phases" in (tmp_path / "p.svg").read_text()
+
+
 def test_a_sound_in_a_long_background_is_found(tones):
     model, rng = train(tones, Settings(preset="best")), np.random.default_rng(0)
     for label, pitch in PITCHES.items():

@@ -237,7 +237,7 @@ def test_marks_too_short_to_analyse_are_widened_within_their_file(tmp_path):
         (tmp_path / f"{take}.txt").write_text("0.00\t0.02\tlow\n1.50\t1.52\thigh\n")
     with pytest.warns(AcousticRotWarning, match="widened"):
         results = search(tmp_path, Settings(lam=100, tau=100, C=100))
-    assert results["dataset"]["files"][:2] == ["0.wav#t=0,0.1", "0.wav#t=1.46,1.56"]
+    assert results["dataset"]["files"][:2] == ["0.wav#t=0,0.5", "0.wav#t=1.26,1.76"]
 
 
 def test_silence_that_stands_for_lost_sound_is_not_learned_from(tmp_path):
