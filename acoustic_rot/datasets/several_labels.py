@@ -39,12 +39,16 @@ def require_one_label(dataset: Dataset, *, commas_are_text: bool) -> None:
     """A cell holds several labels if its parts occur in other cells too."""
     cells = dataset.labels.classes.tolist()
     counts = Counter(part for cell in cells for part in set(_split(cell)))
-    several = {
-        cell
-        for cell in cells
-        if len(parts := _split(cell)) > 1
-        and (cell[0] == "[" or min(map(counts.__getitem__, parts)) > 1)
-    }
+    whole = set(cells)
+
+    def holds_several(cell: str) -> bool:
+        parts = _split(cell)
+        all_recur = all(counts[part] > 1 for part in parts)
+        # After a comma within a name, people leave a space.
+        names_a_class = ", " not in cell and not whole.isdisjoint(parts)
+        return len(parts) > 1 and (all_recur or names_a_class or cell[0] == "[")
+
+    several = set(filter(holds_several, cells))
     for clip in dataset.clips:
         if len(clip.labels or ()) > 1:
             advice = ""

@@ -35,6 +35,8 @@ BIRDNET = {
     "a.BirdNET.results.txt": "0.0\t2.0\tAvis una, Dunnock\t0.91\n2.0\t4.0\tEngine_Engine\t0.12\n",
     "a.BirdNET.results.csv": "Start (s),End (s),Scientific name,Common name,Confidence,File\n"
     "0,2,Avis una,Dunnock,0.91,/x/a.wav\n2,4,Engine,Engine,0.12,/x/a.wav\n",
+    "found.csv": "input,start_time,end_time,species_name,confidence\n"
+    "/x/a.wav,00:00:00.00,00:00:02.00,Dunnock,0.91\n/x/a.wav,00:00:02.00,00:00:04.00,Engine,0.12\n",
     "renamed.csv": "filepath,start,end,scientific_name,common_name,confidence,lat,lon,model\n"
     "/x/a.wav,0,2,Avis una,Dunnock,0.91,-1,-1,V2\n/x/a.wav,2,4,Engine,Engine,0.12,-1,-1,V2\n",
     "BirdNET_Kaleidoscope.csv": "INDIR,FOLDER,IN FILE,OFFSET,DURATION,TOP1MATCH,TOP1DIST\n"
@@ -140,8 +142,10 @@ def test_labels_in_a_parallel_tree_go_to_their_own_site(read):
         read({"labels/a.txt": AUDACITY})
 
 
-@pytest.mark.parametrize("named, taken", [((1, 2), [0, 1]), ((1, 1), [None, None])])
-def test_channels_count_if_the_tables_name_several(read, named, taken):
+@pytest.mark.parametrize(
+    "named, taken", [((1, 2), [0, 1]), ((1, 1), [None, None]), ((2, 2), [1, 1])]
+)
+def test_channels_count_unless_all_are_the_first(read, named, taken):
     read({"a.wav": "", "a.txt": raven(["Species"], ["wren"], ["owl"], channels=named)})
     assert [clip.source.channel for clip in read.dataset.clips] == taken
 
@@ -260,6 +264,7 @@ def test_a_first_label_is_no_heading(read, word):
     [
         ("a.jams", "{}", "JAMS.*Export"),
         ("a.TextGrid", 'File type = "ooTextFile"', "TextGrid.*save a table"),
+        ("a.txt", "wren\t0.5\t2.0\nowl\t3.0\t3.5", "Use start, end and label"),
         ("a.csv", "von,bis,was\n0.5,2,wren", r"von, bis, was\). Use start, end and label"),
     ],
 )
@@ -304,3 +309,15 @@ def test_the_user_is_told_what_was_taken(read, caplog):
             "folds: 2, from its column of folds",
         ]
     )
+
+
+def test_numbered_classes_beside_their_recordings(read):
+    assert read({"a.wav": "", "a.txt": "0.0\t2.0\t7\n"}) == ([("a.wav", (0, 2), "7")], [])
+
+
+def test_naming_a_column_means_the_table_and_not_the_folders(read):
+    files = {"n/a.wav": "", "s/b.wav": ""}
+    with pytest.raises(AcousticRotError, match="--label-column needs a table"):
+        read(files, label_column="kind")
+    files["l.csv"] = "file,label,kind\nn/a.wav,n,x\ns/b.wav,s,y"
+    assert [clip[2] for clip in read(files, label_column="kind")[0]] == ["x", "y"]

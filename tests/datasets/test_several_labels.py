@@ -47,6 +47,11 @@ def test_a_comma_within_a_name_splits_nothing(tmp_path, multi_label):
     assert classes.tolist() == ["Thrush, Song", "Wren"]
 
 
+def test_a_class_that_occurs_only_beside_another_is_noticed(tmp_path):
+    with pytest.raises(AcousticRotError, match="--multi-label"):
+        read(tmp_path, "a.wav\tdog\nb.wav\tdog,rain\n")
+
+
 def test_the_user_can_say_that_a_cell_is_one_class(tmp_path):
     text = "a.wav\tdog\nb.wav\train\nc.wav\tdog,rain\n"
     assert len(read(tmp_path, text, multi_label=False).labels.classes) == 3

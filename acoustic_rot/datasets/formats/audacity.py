@@ -7,7 +7,7 @@ from acoustic_rot.datasets.text.columns import named_roles, names_a_span
 from acoustic_rot.datasets.text.label_column import any_label_headings
 from acoustic_rot.datasets.text.marks import LabelFile
 from acoustic_rot.datasets.text.table import Document, Table, is_timed
-from acoustic_rot.datasets.text.values import is_words
+from acoustic_rot.datasets.text.values import is_words, seconds
 from acoustic_rot.errors import AcousticRotError
 
 NAME = "audacity"
@@ -30,6 +30,8 @@ def holds_labelled_times(document: Document) -> bool:
     timed = [cells for cells in rows if is_timed(cells) and not any(map(is_recording, cells))]
     if "\t" in document.text and any(_AUDACITY_TIME.fullmatch(cells[1]) for cells in timed):
         return True
+    if "\t" in document.text and timed and all(map(_has_a_numbered_class, timed)):
+        return True
     # Speech corpora have transcripts after two counts of samples, with spaces between.
     is_transcript = not re.search(r"[\t;]|^\d+[.,]|^\d+ \d+[.,]", document.text, re.MULTILINE)
     return not is_transcript and any(is_words(cells[2]) for cells in timed if cells[2:])
@@ -44,6 +46,11 @@ def read(document: Document) -> LabelFile:
         if any(others):
             raise AcousticRotError(f"{place}: has more than 3 columns; separate them by tabs")
     return LabelFile(table, _UNNAMED, ["3"] if "3" in table.columns else [])
+
+
+def _has_a_numbered_class(cells: tuple[str, ...]) -> bool:
+    start, end = (seconds(cell) or 0 for cell in cells[:2])
+    return len(cells) == 3 and cells[2].isdigit() and not cells[1].isdigit() and start < end
 
 
 def _roles(table: Table) -> dict[str, str]:

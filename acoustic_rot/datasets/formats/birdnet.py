@@ -10,8 +10,8 @@ from acoustic_rot.datasets.text.table import Document, Table, is_timed
 from acoustic_rot.datasets.text.values import is_words, seconds
 
 NAME = "birdnet"
-_SPECIES = ("commonname", "scientificname", "speciescode", "top1match")
-_OWN_COLUMNS = (*_SPECIES, "confidence", "model", "specieslist", "indir", "folder")
+_SPECIES = ("commonname", "scientificname", "speciescode", "speciesname", "top1match")
+_OWN_COLUMNS = (*_SPECIES, "confidence", "model", "specieslist", "indir", "folder", "input")
 _NOTHING = "nocall"
 _LATIN_NAME = re.compile(r"^.+?(?:, |_)")
 

@@ -20,7 +20,7 @@ def recognizes(document: Document) -> bool:
 def read(document: Document) -> LabelFile:
     table = document.table
     roles = {role: name for role, name in named_roles(table.columns).items() if role != "file"}
-    if file := table.find("beginpath", "beginfile", "file", "filename", "filepath"):
+    if file := table.find("beginpath", "beginfile", "file", "filename", "filepath", "input"):
         roles["file"] = file
     if channel := table.find("channel"):
         roles["channel"] = channel

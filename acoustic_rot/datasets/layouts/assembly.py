@@ -36,9 +36,9 @@ def columns_of(files: Iterable[LabelFile]) -> dict[str, list[str]]:
 def merged(marks: Sequence[Mark], options: Options) -> list[Mark]:
     """One mark for each file or span, in the order of first mention.
 
-    Tools give every mark a channel, so channels count only if the marks name several.
+    Tools give every mark a channel, so channels count only if some mark names a later one.
     """
-    if len({mark.channel for mark in marks} - {None}) == 1:
+    if {mark.channel for mark in marks} - {None} == {0}:
         marks = [mark._replace(channel=None) for mark in marks]
     found: dict[object, Mark] = {}
     for mark in marks:

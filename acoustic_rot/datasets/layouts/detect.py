@@ -7,6 +7,7 @@ from pathlib import Path
 
 from acoustic_rot.datasets.dataset import Clip, Dataset
 from acoustic_rot.datasets.formats import FORMATS, Found, identify, lists
+from acoustic_rot.datasets.formats.unread import SPREADSHEETS
 from acoustic_rot.datasets.layouts.annotations import with_annotations
 from acoustic_rot.datasets.layouts.dcase import SETUP_FOLDERS, dcase_lists, lists_in, read_dcase
 from acoustic_rot.datasets.layouts.finder import RecordingIndex
@@ -121,6 +122,8 @@ def _read_folder(folder: Path, options: Options) -> Dataset:
     annotations = survey.annotations_for(layout)
 
     if layout == "folders":
+        if options.label_column and options.role == "development":
+            raise AcousticRotError(f"{folder}: --label-column needs a table, but folders are read")
         dataset = read_folders(folder, survey.recordings, options)
     elif layout in ("manifest", lists.NAME) and survey.lists:
         dataset = _read_list(_only_list(folder, survey.lists), options)
@@ -149,12 +152,14 @@ def _read_listed(root: Path, options: Options) -> Dataset:
     if options.layout is None:
         with suppress(OSError, AcousticRotError):  # the lists need no more than their own files
             survey = Survey.of(root, unusual_audio=False)
-            _warn_of_other_readings(dataset, survey._replace(lists=[]), set())
+            _warn_of_other_readings(dataset, survey._replace(lists=[], unread=[]), set())
     return dataset
 
 
 def _guess(survey: Survey, folders_would_do: bool, options: Options) -> str:
     """Folders are a person's labels too, unless most recordings in them are annotated."""
+    if options.label_column and options.role == "development":
+        folders_would_do = False  # they have no columns
     if survey.annotations and (not folders_would_do or survey.is_mostly_annotated):
         return "annotations"
     if folders_would_do:
@@ -204,7 +209,9 @@ def _warn_of_other_readings(dataset: Dataset, survey: Survey, folders: set[str])
             f"{root}: a detector's results are not used as labels: {names}. To use them instead, "
             f"add --layout {layout}"
         )
-    if survey.unread:
-        others = [str(each.path) for each in survey.unread[1:]]
+    # Beside label files, a spreadsheet is more likely about the sites.
+    ignored = () if dataset.layout == "folders" else SPREADSHEETS
+    if unread := [each for each in survey.unread if each.path.suffix.lower() not in ignored]:
+        others = [str(each.path) for each in unread[1:]]
         also = f". Also not read: {some(others, 3)}" if others else ""
-        warn(f"{survey.unread[0].path}: {survey.unread[0].why_unread}{also}")
+        warn(f"{unread[0].path}: {unread[0].why_unread}{also}")

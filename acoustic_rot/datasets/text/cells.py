@@ -21,6 +21,10 @@ _SPACED = re.compile(r"(.+?\.[A-Za-z][A-Za-z0-9]{1,3}) +(.+)")
 _SPACED_TIMES = re.compile(r"(?:(.+?\.\w{2,4}) +)?(\d+[.,]?\d*) +(\d+[.,]?\d*)(?: +(.+))?")
 
 
+# One cell of a Label Studio export holds all of a recording's regions.
+csv.field_size_limit(max(csv.field_size_limit(), 2**24))
+
+
 def split_records(path: Path, text: str, is_wanted: Callable[[list[str]], bool]) -> list[Record]:
     """The lines that are not blank, split by the separator that gives most wanted rows."""
     quoted = not any(line.count('"') % 2 for line in _LABEL_LINE.findall(text))

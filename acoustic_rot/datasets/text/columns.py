@@ -9,7 +9,7 @@ _HEADINGS = {
     "file": """file filename filepath path beginpath beginfile audiofile audiofilename audiopath
         filenameaudio slicefilename infile audio clip fname segmentid name""",
     "label": """label labels scenelabel eventlabel eventlabels annotation category class scene
-        classname species commonname scientificname calltype type tags""",
+        classname species speciesname commonname scientificname calltype type tags""",
     "fold": "fold",
     "group": "group recording identifier srcfile recordingid fsid",
     "device": "device",
@@ -22,7 +22,7 @@ _RANKS = {
 }
 _TIME = re.compile(
     r"(?:event|segment|clip|call|time|t)?"
-    r"(?:(?P<start>onset|start|begin|from|[tx]min|t0)|(?P<end>offset|end|stop|to|[tx]max)"
+    r"(?:(?P<start>onset|start|begin|from|[tx]min|t0)|(?P<end>offset|end|stop|to|[tx]max|t1)"
     r"|(?P<duration>duration|dur|length|deltatime))"
     r"(?:time|offset)?(?:in)?"
     r"(?:s|secs?|seconds?|(?P<unit>ms|msecs?|milliseconds|min|minutes|samples?|frames?))?"

@@ -2,12 +2,12 @@
 
 import re
 from collections.abc import Collection, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from acoustic_rot.datasets.text.columns import rank, word_of
 from acoustic_rot.datasets.text.marks import LabelFile
 from acoustic_rot.datasets.text.table import Table
-from acoustic_rot.datasets.text.values import is_words
+from acoustic_rot.datasets.text.values import is_missing, is_words
 from acoustic_rot.errors import AcousticRotError, some, warn
 
 _NO_LABEL = re.compile(r"view|(?:begin|end|file|annotator|observer|note|comment|remark).*")
@@ -41,10 +41,7 @@ def any_label_headings(table: Table, roles: dict[str, str]) -> list[str]:
         heading
         for heading, cells in table.columns.items()
         if rank("label", heading) is not None
-        or (
-            not (heading in taken or _NO_LABEL.fullmatch(word_of(heading)))
-            and any(map(is_words, cells))
-        )
+        or (not (heading in taken or _NO_LABEL.fullmatch(word_of(heading))) and _holds_words(cells))
     ]
 
 
@@ -87,6 +84,11 @@ def with_guessed_column(files: Sequence[LabelFile], classes: Collection[str]) ->
             f"but {some(map(repr, rivals))} would do too. Choose with --label-column"
         )
     return list(map(_labelled, files, chosen))
+
+
+def _holds_words(cells: list[Any]) -> bool:
+    """A measurement may be "-Infinity" now and then."""
+    return 2 * sum(map(is_words, cells)) > sum(not is_missing(cell) for cell in cells)
 
 
 def _labelled(label_file: LabelFile, heading: str | None) -> LabelFile:
