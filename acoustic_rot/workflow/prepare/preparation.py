@@ -21,7 +21,7 @@ from acoustic_rot.kernels.fused import StreamMixtures, any_learned
 from acoustic_rot.mixtures.imitations import Imitations
 from acoustic_rot.networks.network import open_network
 from acoustic_rot.settings.keys import Settings, is_given, lam_count
-from acoustic_rot.workflow.prepare.run import Run
+from acoustic_rot.workflow.prepare.run import MOST_IMITATED, Run
 from acoustic_rot.workflow.prepare.windows import (
     LabelledWindows,
     choose_windows,
@@ -30,8 +30,8 @@ from acoustic_rot.workflow.prepare.windows import (
     require_contrast,
 )
 
-# Copies of more would cost far more time and memory than they teach. Windows overlap, so fewer do.
-_MOST_IMITATED, _MOST_IMITATED_WINDOWS = 2500, 1000
+# Windows overlap, so fewer of them need copies.
+_MOST_IMITATED_WINDOWS = 1000
 
 
 class Part(NamedTuple):
@@ -107,6 +107,8 @@ def prepare(
     recipe = recipe.with_bands(screened.audio_bands)
     seconds = sum(each.seconds for each in usable)
     count = seconds / (windows.length / 2) if windows else len(training.clips)
+    if windows:
+        run.require_room_for_windows(count, windows.length)
     imitating = _imitating(settings, count) if any_learned(recipe.streams) else None
     trained = _extract(run, training, replace(recipe, imitating=imitating), windows)
     if trained.windows:
@@ -128,7 +130,7 @@ def _imitating(settings: Settings, count: float) -> Imitating | None:
         return None
     if not settings.adaptive:
         return Imitating(places=False)
-    most = _MOST_IMITATED_WINDOWS if settings.multi_label else _MOST_IMITATED
+    most = _MOST_IMITATED_WINDOWS if settings.multi_label else MOST_IMITATED
     share = min(1.0, 2.0 ** math.floor(math.log2(most / count)))
     return Imitating(True, share, may_crop=not settings.multi_label)
 

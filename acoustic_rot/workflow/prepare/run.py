@@ -17,6 +17,8 @@ from acoustic_rot.runtime.memory import keep_freed_memory, require_memory
 from acoustic_rot.runtime.threads import Workers
 from acoustic_rot.settings.keys import Settings, config_path, is_given
 
+# Copies of more clips would cost far more time and memory than they teach.
+MOST_IMITATED = 2500
 _LANDMARK_ADVICE = "Approximate the kernel with --landmarks N, for instance 512."
 
 
@@ -59,17 +61,27 @@ class Run:
             )
         return dataset
 
+    def require_room_for_windows(self, count: float, length: float) -> None:
+        """A window has a component for each half-overlapping second, up to the limit."""
+        components = min(self.settings.components, max(1, 2 * length - 1))
+        size = components * sum(STREAMS[stream].component_bytes for stream in self.settings.streams)
+        advice = "Train on fewer hours, keeping those with marks, or give a longer --segment."
+        require_memory(count * size, f"Holding {count:,.0f} windows", advice)
+
     def require_room(self, clips: int, lams: int, *, trains: bool = True) -> None:
         """Refuse a run whose kernel cannot fit in memory, or whose distances cannot on disk."""
         settings = self.settings
         component = sum(STREAMS[stream].component_bytes for stream in settings.streams)
         mixtures = clips * settings.components * component
+        rows = clips + (2 * min(clips, MOST_IMITATED) if settings.adaptive and trains else 0)
         if landmarks := settings.landmarks and min(settings.landmarks, clips):
             # The features, and LIBLINEAR's copy of twice their size.
-            kernel, stored = 24 * clips * landmarks, 8 * clips * landmarks
+            kernel, stored = 24 * rows * landmarks, 8 * rows * landmarks
             what, advice = f"{clips:,} clips with {landmarks:,} landmarks", "Use fewer --landmarks."
         else:
-            kernel, stored = 8 * clips**2 if trains else 0, 4 * clips**2
+            kernel, stored = 8 * rows**2 if trains else 0, 4 * rows**2
+            if rows > clips:  # the machine without copies has a kernel of its own
+                kernel += 8 * clips**2
             what, advice = (
                 f"The exact kernel of {clips:,} clips",
                 _LANDMARK_ADVICE if trains else "",
