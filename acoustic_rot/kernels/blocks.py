@@ -8,6 +8,7 @@ import numpy as np
 
 from acoustic_rot.compiled.jit import kernel
 from acoustic_rot.compiled.lanes import WIDTH
+from acoustic_rot.kernels import single
 from acoustic_rot.mixtures.centroids import AnyMixture, Means
 from acoustic_rot.mixtures.cost import CostTiles, Stack
 from acoustic_rot.transport.batch.solver import Distances, Problems, Solver
@@ -65,12 +66,13 @@ def solve_fused(
 ) -> list[Distances]:
     """The weighted sum of the streams' blocks. `unconverged` is a count over the streams."""
     shape = [sum(len(places) for places, _ in side[0]) for side in (rows, columns or rows)]
-    totals, failures = np.zeros((len(solvers), *shape)), np.zeros(len(solvers), dtype=int)
-    of_means = np.zeros(shape, np.float32)
+    precision = np.result_type(*(own[0][1].means for own in rows))
+    totals = np.zeros((len(solvers), *shape), precision)
+    of_means, failures = np.zeros(shape, np.float32), np.zeros(len(solvers), dtype=int)
     for stream, weight in enumerate(weights):
         own, others = rows[stream], (columns or rows)[stream]
-        if _are_means(own) and _are_means(others):
-            _add_costs(of_means, own[0][1].means[:, 0], others[0][1].means[:, 0], weight)
+        if all(single.are_means(stack) for _, stack in [*own, *others]):
+            single.add_costs(of_means, own[0][1].means[:, 0], others[0][1].means[:, 0], weight)
             continue
         for (k, (down, first)), (m, (across, second)) in product(enumerate(own), enumerate(others)):
             if columns is None and m < k:
@@ -83,31 +85,8 @@ def solve_fused(
                 failures[at] += np.count_nonzero(unconverged)
     if columns is None:
         np.fill_diagonal(of_means, 0)
-    return [
-        Distances(total + of_means, count) for total, count in zip(totals, failures, strict=True)
-    ]
-
-
-def _are_means(groups: Groups) -> bool:
-    means = groups[0][1].means
-    return len(groups) == 1 and means.shape[1] == 1 and means.dtype == np.float32
-
-
-@kernel
-def _add_costs(total: np.ndarray, rows: np.ndarray, columns: np.ndarray, weight: float) -> None:
-    """Single means need no solver, and no more than single precision."""
-    rows, columns = np.ascontiguousarray(rows), np.ascontiguousarray(columns)
-    half, zero, share = np.float32(0.5), np.float32(0), np.float32(weight)
-    row_sizes, column_sizes = (
-        half * (rows * rows).sum(axis=1),
-        half * (columns * columns).sum(axis=1),
-    )
-    products = np.dot(rows, columns.T)
-    for i in range(len(rows)):
-        for j in range(len(columns)):
-            total[i, j] += share * np.sqrt(
-                max(row_sizes[i] + column_sizes[j] - products[i, j], zero)
-            )
+    totals += of_means
+    return list(map(Distances, totals, failures))
 
 
 @kernel
@@ -123,6 +102,27 @@ def solve_block(rows: Stack, columns: Stack | None, solvers: Sequence[Solver]) -
     Without `columns` the block lies on the diagonal, and each unordered pair is solved once.
     """
     targets = rows if columns is None else columns
+    are_phases = single.are_phases(rows) and single.are_phases(targets)
+    if are_phases and all(map(single.solves_phases, solvers)):
+        blocks = [_solve_phases(rows, targets, solver) for solver in solvers]
+    else:
+        blocks = _solve_tiles(rows, columns, solvers)
+    return [_mirrored(block) for block in blocks] if columns is None else blocks
+
+
+def _solve_phases(rows: Stack, columns: Stack, solver: Solver) -> Distances:
+    """A row with a straggler goes to the solvers for any mixtures."""
+    values = single.phase_distances(rows.means, columns.means, solver.lam)
+    unconverged = np.zeros(values.shape, dtype=bool)
+    if len(late := np.flatnonzero(np.isnan(values).any(axis=1))):
+        stragglers = Stack(*(part[late] for part in rows))
+        ((values[late], unconverged[late]),) = _solve_tiles(stragglers, columns, [solver])
+    return Distances(values, unconverged)
+
+
+def _solve_tiles(rows: Stack, columns: Stack | None, solvers: Sequence[Solver]) -> list[Distances]:
+    rows = rows.in_double_precision()
+    targets = rows if columns is None else columns.in_double_precision()
     (count, m), (width, n) = rows.weights.shape, targets.weights.shape
     tile_rows = max(1, _TILE_ROWS // m) if columns is not None else WIDTH * max(1, 8 // m)
     tile_groups, group_count = max(1, _TILE_COLUMNS // (n * WIDTH)), -(-width // WIDTH)
@@ -139,11 +139,10 @@ def solve_block(rows: Stack, columns: Stack | None, solvers: Sequence[Solver]) -
             for solver, result in zip(solvers, results, strict=True):
                 result.values[here], result.unconverged[here] = solver.solve(problems)
 
-    blocks = [
+    return [
         Distances(values.reshape(count, -1)[:, :width], failed.reshape(count, -1)[:, :width])
         for values, failed in results
     ]
-    return [_mirrored(block) for block in blocks] if columns is None else blocks
 
 
 def _mirrored(block: Distances) -> Distances:

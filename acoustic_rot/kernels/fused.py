@@ -6,7 +6,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from acoustic_rot.kernels.matrix import BlockMatrix, Layout, Side, compute_matrices
-from acoustic_rot.mixtures.centroids import picked
+from acoustic_rot.mixtures.centroids import concatenated, picked
 from acoustic_rot.mixtures.metric import Metric
 from acoustic_rot.mixtures.streams import STREAMS
 from acoustic_rot.runtime.store import Store
@@ -37,7 +37,7 @@ def usual_weights(streams: Collection[str]) -> Weights:
 
 
 def joined(parts: Sequence[StreamMixtures]) -> StreamMixtures:
-    return {stream: [each for part in parts for each in part[stream]] for stream in parts[0]}
+    return {stream: concatenated([part[stream] for part in parts]) for stream in parts[0]}
 
 
 def apply_metrics(mixtures: StreamMixtures, metrics: Metrics) -> StreamMixtures:

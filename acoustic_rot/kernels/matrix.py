@@ -136,19 +136,23 @@ class BlockMatrix:
     def pairs(self) -> int:
         return self.layout.pairs
 
-    def take(self, rows: Ints | None = None, columns: Ints | None = None) -> Floats:
+    def take(
+        self, rows: Ints | None = None, columns: Ints | None = None, precision: Any = np.float64
+    ) -> Floats:
         """Assemble the given rows and columns, which must not repeat; by default, all."""
         if math.prod(self.layout.shape) > _HELD_IN_MEMORY:
-            return self._assemble(rows, columns)
+            return self._assemble(rows, columns, precision)
         part = self._whole if rows is None else self._whole[rows]
-        return (part if columns is None else part.take(columns, axis=1)).astype(np.float64)
+        return (part if columns is None else part.take(columns, axis=1)).astype(precision)
 
     @cached_property
     def _whole(self) -> Floats:
-        return self._assemble(None, None).astype(self.layout.blocks[0].rows.precision, copy=False)
+        return self._assemble(None, None, self.layout.blocks[0].rows.precision)
 
-    def _assemble(self, rows: Ints | None, columns: Ints | None) -> Floats:
-        assembly = Assembly(self.layout, rows, columns)
+    def _assemble(self, rows: Ints | None, columns: Ints | None, precision: Any) -> Floats:
+        sides = zip((rows, columns), self.shape, strict=True)
+        shape = [count if chosen is None else len(chosen) for chosen, count in sides]
+        assembly = Assembly(self.layout, rows, columns, np.empty(shape, precision))
         for block in filter(assembly.needs, self.layout.blocks):
             assembly.put(block, self._values(block))
         return assembly.matrix
@@ -210,7 +214,7 @@ def _as_index(rows: Ints, columns: Ints) -> tuple[Any, ...]:
 
 
 def _entry(block: Block, result: Distances) -> Arrays:
-    values = result.values.astype(block.rows.precision)
+    values = result.values.astype(block.rows.precision, copy=False)
     return {"values": values, "unconverged": np.array(result.unconverged.sum())}
 
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
+from acoustic_rot.compiled.jit import summing_kernel
 from acoustic_rot.mixtures.mixture import Mixture
 from acoustic_rot.util.arrays import Floats, Ints
 
@@ -57,21 +58,51 @@ def picked(mixtures: Sequence[Any], indices: Ints) -> Sequence[Any]:
     return [mixtures[index] for index in indices.tolist()]
 
 
+def concatenated(parts: Sequence[Sequence[Any]]) -> Sequence[Any]:
+    if len(means := [part.values for part in parts if isinstance(part, Means)]) == len(parts):
+        return Means(np.concatenate(means))
+    return [mixture for part in parts for mixture in part]
+
+
 def cluster(vectors: Floats, masses: Floats, count: int) -> Centroids:
     """Weighted k-means, started from groups of like mass: the clip's background and foreground."""
     if (count := min(count, len(vectors))) == 1:
         return Centroids(np.ones(1), (masses @ vectors / masses.sum())[None].astype(np.float32))
     members = np.empty(len(vectors), dtype=int)
     members[np.argsort(masses, kind="stable")] = np.arange(len(vectors)) * count // len(vectors)
-    # From one of them, so that equal vectors are exactly equal to their mean.
-    offsets = vectors - vectors[0]
+    return Centroids(*_refined(np.ascontiguousarray(vectors, dtype=float), masses, members, count))
+
+
+@summing_kernel
+def _refined(vectors: Floats, masses: Floats, members: Ints, count: int) -> tuple[Floats, Floats]:
+    """Lloyd's rounds. The means are single, since they are most of a run's memory."""
+    weights, means = np.empty(count), np.empty((count, vectors.shape[1]))
     for _ in range(_ROUNDS):
-        shares = (members == np.unique(members)[:, None]) * masses
-        weights = shares.sum(axis=1)
-        means = (shares / weights[:, None]).astype(offsets.dtype) @ offsets
-        before, members = members, ((means**2).sum(axis=1) - 2 * offsets @ means.T).argmin(axis=1)
-        if (before == members).all():
+        weights[:], means[:] = 0, 0
+        for t, k in enumerate(members):
+            weights[k] += masses[t]
+            # A running mean, so that equal vectors are exactly equal to it.
+            share = masses[t] / weights[k]
+            for d in range(vectors.shape[1]):
+                means[k, d] += share * (vectors[t, d] - means[k, d])
+        moved = False
+        for t in range(len(vectors)):
+            nearest = _nearest(vectors[t], weights, means)
+            moved |= nearest != members[t]
+            members[t] = nearest
+        if not moved:
             break
-    kept = weights > _LEAST_WEIGHT * weights.max()
-    means = (means[kept] + vectors[0]).astype(np.float32)  # they are most of a run's memory
-    return Centroids(weights[kept] / weights[kept].sum(), means)
+    kept = np.flatnonzero(weights > _LEAST_WEIGHT * weights.max())
+    return weights[kept] / weights[kept].sum(), means[kept].astype(np.float32)
+
+
+@summing_kernel
+def _nearest(vector: Floats, weights: Floats, means: Floats) -> int:
+    nearest, least = 0, np.inf
+    for k in range(len(means)):
+        square = 0.0
+        for d in range(len(vector)):
+            square += (vector[d] - means[k, d]) ** 2
+        if weights[k] and square < least:
+            nearest, least = k, square
+    return nearest

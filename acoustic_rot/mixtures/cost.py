@@ -67,6 +67,9 @@ class Stack(NamedTuple):
         parts = (part.reshape(*weights.shape, part.shape[1]) for part in (means, variances))
         return cls(weights, *parts)
 
+    def in_double_precision(self) -> "Stack":
+        return self._replace(means=self.means.astype(float, copy=False))
+
 
 class CostTiles:
     """The costs between two stacks, a tile at a time, laid out as `transport.batch` wants them.

@@ -19,6 +19,8 @@ from acoustic_rot.util.arrays import Bools, Floats
 # any data, and since MFCC mixtures are about as far apart, the paper's λ and τ grids apply.
 _TYPICAL_COST = 12.0
 _CLIPS_AT_ONCE = 512
+# Moments are summed in single precision, so an eigenvalue may err by this share of their trace.
+_ROUNDING = 2e-6
 
 
 @dataclass(frozen=True)
@@ -29,15 +31,18 @@ class Metric:
     projection: Floats
     scale: Floats | None = None  # each feature's deviation, which models of format 1 lack
     is_averaged: bool = False  # each mixture becomes its mean
+    is_single: bool = False  # the precision of what it gives; means are always single
 
     def apply(self, mixtures: Sequence[Centroids]) -> Sequence[Centroids]:
         if self.is_averaged:
-            offsets = Means.of(mixtures).values - self.centre.astype(np.float32)
+            means = Means.of(mixtures).values.reshape(-1, len(self.centre))  # there may be none
+            offsets = means - self.centre.astype(np.float32)
             return Means(offsets @ self.projection.astype(np.float32))
         mapped: list[Centroids] = []
         for first in range(0, len(mixtures), _CLIPS_AT_ONCE):
             some = mixtures[first : first + _CLIPS_AT_ONCE]
             means = (np.concatenate([each.means for each in some]) - self.centre) @ self.projection
+            means = means.astype(np.float32) if self.is_single else means
             bounds = pairwise(accumulate((len(each.means) for each in some), initial=0))
             mapped += [
                 Centroids(each.weights, means[a:b])
@@ -78,6 +83,7 @@ class LearnedCost:
         rows: Bools,
         shrinkage: float,
         drifts: Sequence[Sequence[np.ndarray]] = ((),),
+        means: Means | None = None,
     ) -> list[Metric]:
         """A metric for each of `drifts`, from one pass over the clips.
 
@@ -85,12 +91,12 @@ class LearnedCost:
             rows: Each clip's classes.
             shrinkage: Moves the within-class covariance toward the identity; 1 ignores labels.
             drifts: For any number of clips, how their means moved under other recorders.
+            means: Those of the mixtures, if they are at hand.
         """
         shrinkage = shrinkage if shrinkage == 1 else shrinkage * self.shrinkage_factor
         size = mixtures[0].means.shape[1]
-        clips = np.array(
-            [m.means if self.is_ordered else m.weights @ m.means for m in mixtures], float
-        )
+        means = means or Means.of(mixtures)
+        clips = np.array([m.means for m in mixtures] if self.is_ordered else means.values, float)
         points = clips.reshape(-1, size)
         centre, variances = points.mean(axis=0), points.var(axis=0)
         scale = usable_scale(np.sqrt(variances + self.damping * variances.mean()))
@@ -99,8 +105,9 @@ class LearnedCost:
         within /= len(points)
         typical = max(within.diagonal().mean(), 1e-3)  # one clip a class leaves nothing to estimate
         scales = np.outer(scale, scale)
-        if changing := [each for each in mixtures if self.within_clip and len(each.weights) > 1]:
-            within += _moments(self._changes(changing)) / (scales * len(clips))
+        if self.within_clip and any(len(each.weights) > 1 for each in mixtures):
+            changes = _moments(_changes(mixtures, means))
+            within += self.within_clip * changes / (scales * len(clips))
 
         metrics, total = [], _moments([points]) / len(points) if 3 * len(points) >= size else None
         for drift in drifts:
@@ -109,28 +116,29 @@ class LearnedCost:
                 nuisance = within + _moments([np.concatenate(drift)]) / (
                     scales * len(drift) * len(points) / len(clips)
                 )
-            nuisance = (1 - shrinkage) * nuisance + shrinkage * typical * np.eye(size)
+            floor = max(shrinkage * typical, _ROUNDING * (1 - shrinkage) * nuisance.trace())
+            nuisance = (1 - shrinkage) * nuisance + floor * np.eye(size)
             kept = min(self.dimensions, max(len(points) - 1, 1), size)
             spreads, axes = _leading_directions(points, total, nuisance, kept)
             gain = _TYPICAL_COST / np.sqrt(max(spreads.sum(), 1e-12))
-            metrics.append(
-                Metric(centre, np.ascontiguousarray(gain * axes / scale[:, None]), scale)
-            )
+            projection = np.ascontiguousarray(gain * axes / scale[:, None])
+            metrics.append(Metric(centre, projection, scale, is_single=self.is_ordered))
         return metrics
 
-    def _changes(self, mixtures: list[Centroids]) -> Iterator[np.ndarray]:
-        for first in range(0, len(mixtures), _CLIPS_AT_ONCE):
-            some = mixtures[first : first + _CLIPS_AT_ONCE]
-            rows = np.concatenate([each.means for each in some], dtype=np.float32)
-            rows -= np.repeat(Means.of(some).values, [len(each.weights) for each in some], axis=0)
-            rows *= np.sqrt(self.within_clip * np.concatenate([each.weights for each in some]))[
-                :, None
-            ]
-            yield rows
+
+def _changes(mixtures: Sequence[Centroids], means: Means) -> Iterator[np.ndarray]:
+    """Each component's offset from its clip's mean, scaled by the root of its weight."""
+    for first in range(0, len(mixtures), _CLIPS_AT_ONCE):
+        some = slice(first, first + _CLIPS_AT_ONCE)
+        weights = [each.weights for each in mixtures[some]]
+        rows = np.concatenate([each.means for each in mixtures[some]], dtype=np.float32)
+        rows -= np.repeat(means.values[some], list(map(len, weights)), axis=0)
+        rows *= np.sqrt(np.concatenate(weights), dtype=np.float32)[:, None]
+        yield rows
 
 
 def _moments(parts: Iterable[np.ndarray]) -> Floats:
-    """The sum of the rows' outer products. Shrinkage dwarfs the error of single precision."""
+    """The sum of the rows' outer products."""
     singles = (np.asarray(rows, np.float32) for rows in parts)
     return np.asarray(sum((rows.T @ rows).astype(float) for rows in singles))
 

@@ -175,6 +175,7 @@ def _assemble(header: Mapping[str, Any], arrays: Arrays) -> ModelParts:
             arrays[f"{stream}.projection"],
             arrays.get(f"{stream}.scale"),
             stream in averaged,
+            STREAMS[stream].is_ordered,
         )
         for stream in streams
         if STREAMS[stream].cost

@@ -26,10 +26,10 @@ from acoustic_rot.runtime.store import Arrays, Store
 # Raise a number when that stage's results change; its old entries are then never read.
 _VERSIONS = {
     "files": 5,
-    "mixtures": 9,
+    "mixtures": 10,
     "spans": 3,
     "summaries": 3,
-    "distances": 4,
+    "distances": 5,
     "baseline": 4,
     "events": 1,
     "frames": 1,

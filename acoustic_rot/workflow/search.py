@@ -218,7 +218,7 @@ class _Search:
         by_class = np.argsort(labels.targets, kind="stable")
         shown = np.sort(by_class[:: -(-len(labels) // _MOST_PICTURED)])
         metrics = tuner.metrics(self.dataset.folds[0].train)
-        mixtures = apply_metrics(select(tuner.examples.mixtures, shown), metrics)
+        mixtures = apply_metrics(select(tuner.examples.compared, shown), metrics)
         solver = Solver.of(point.regularizer, point.lam, tuner.settings.method)
         weights = tuner.adaptation.weights
         (matrix,) = fused_matrices(mixtures, None, weights, [solver], tuner.workers, tuner.store)

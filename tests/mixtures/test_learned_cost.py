@@ -71,3 +71,15 @@ def test_clusters_are_scikit_learns_weighted_k_means():
     expected = KMeans(3, init=5 * np.eye(3)).fit(vectors, sample_weight=masses)
     np.testing.assert_allclose(found.means, expected.cluster_centers_, atol=1e-5)
     np.testing.assert_allclose(found.weights, np.bincount(expected.labels_, masses) / masses.sum())
+
+
+@pytest.mark.parametrize("count", [4, 40])
+def test_clips_that_vary_far_more_within_than_between_get_a_cost(count):
+    rng = np.random.default_rng(0)
+    swing = 100 * rng.standard_normal(60)
+    clips = [
+        Centroids(np.full(2, 0.5), np.float32([swing, -swing] + rng.normal(0, 1e-3, 60)))
+        for _ in range(count)
+    ]
+    (metric,) = LearnedCost(1, 0.5).learn(clips, one_hot(np.arange(count) % 2), 0.25)
+    assert np.isfinite(metric.projection).all()

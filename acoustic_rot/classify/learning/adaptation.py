@@ -109,7 +109,7 @@ def _recorders_harm(tuner: Tuner, fold: Fold, point: Point) -> float:
 
 
 def _under(tuner: Tuner, fold: Fold, metrics: Metrics) -> StreamMixtures:
-    return apply_metrics(select(tuner.examples.mixtures, np.concatenate(fold)), metrics)
+    return apply_metrics(select(tuner.examples.compared, np.concatenate(fold)), metrics)
 
 
 def _trial(
@@ -127,7 +127,7 @@ def _trial(
     for at, weights in enumerate(blends):
         (matrix,) = fused_matrices(mixtures, None, weights, [solver], tuner.workers, Store())
         tuner.tally.add(point.lam, matrix)
-        own[at], held[at] = np.split(matrix.take(None, np.arange(count)), [count])
+        own[at], held[at] = np.split(matrix.take(None, np.arange(count), np.float32), [count])
     labels = tuner.labels[fold.train]
     held_rows = tuner.labels[fold.test].under(labels.classes)
     return Trial(own, held, labels.rows, held_rows, point.tau, max(1 / point.C, 1e-3))

@@ -2,12 +2,14 @@
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from acoustic_rot.datasets.labels import Labels
-from acoustic_rot.kernels.fused import Metrics, StreamMixtures, Weights
+from acoustic_rot.kernels.fused import Metrics, StreamMixtures, Weights, select
+from acoustic_rot.mixtures.centroids import Means
 from acoustic_rot.mixtures.imitations import COPIES, RECORDER, Imitations
 from acoustic_rot.mixtures.metric import LearnedCost, Metric
 from acoustic_rot.mixtures.streams import STREAMS
@@ -41,6 +43,11 @@ class Examples:
     averaged: Collection[str] = ()  # the streams that are compared by their means
     _metrics: dict[tuple[bytes, bool], Metrics] = field(default_factory=dict)
 
+    @cached_property
+    def compared(self) -> StreamMixtures:
+        """The mixtures as distances see them."""
+        return self._as_compared(self.mixtures)
+
     def usable(self, clips: Ints) -> Ints:
         return clips if self.trainable is None else clips[self.trainable[clips]]
 
@@ -53,26 +60,40 @@ class Examples:
         """Ground costs from these clips, with or without their imitated recorders."""
         if any((clips.tobytes(), each) not in self._metrics for each in recorders):
             costs = {stream: cost for stream in self.mixtures if (cost := STREAMS[stream].cost)}
-            tasks = [(stream, cost, clips, shrinkage, recorders) for stream, cost in costs.items()]
-            learned = threads.map(self._learn, tasks)
+            own = select(self.compared, clips)
+            tasks = [
+                (stream, cost, clips, Means.of(own[stream]), shrinkage, recorders)
+                for stream, cost in costs.items()
+            ]
+            learned = dict(zip(costs, threads.map(self._learn, tasks), strict=True))
             for at, each in enumerate(recorders):
-                metrics = {stream: own[at] for stream, own in zip(costs, learned, strict=True)}
+                metrics = {stream: learned[stream][at] for stream in costs}
                 self._metrics[clips.tobytes(), each] = metrics
         return [self._metrics[clips.tobytes(), each] for each in recorders]
 
     def copies(self, clips: Ints) -> tuple[StreamMixtures, Ints]:
         """These clips' copies, and the clip that each is of."""
-        found = [
-            (i, own[kind]) for kind in COPIES for i in clips if kind in (own := self.imitations[i])
-        ]
+        mixtures, owners = self._copies
+        chosen = np.flatnonzero(np.isin(owners, clips))
+        return select(mixtures, chosen), owners[chosen]
+
+    @cached_property
+    def _copies(self) -> tuple[StreamMixtures, Ints]:
+        imitated = list(enumerate(self.imitations))
+        found = [(clip, own[kind]) for kind in COPIES for clip, own in imitated if kind in own]
         mixtures = {stream: [copy[stream] for _, copy in found] for stream in self.mixtures}
-        return mixtures, np.array([clip for clip, _ in found], dtype=int)
+        return self._as_compared(mixtures), np.array([clip for clip, _ in found], dtype=int)
+
+    def _as_compared(self, mixtures: StreamMixtures) -> StreamMixtures:
+        learned = (stream for stream in mixtures if STREAMS[stream].cost)
+        return {**mixtures, **{s: Means.of(mixtures[s]) for s in learned if s in self.averaged}}
 
     def _learn(
         self,
         stream: str,
         cost: LearnedCost,
         clips: Ints,
+        means: Means,
         shrinkage: float,
         recorders: Sequence[bool],
     ) -> list[Metric]:
@@ -81,7 +102,7 @@ class Examples:
         mixtures = [self.mixtures[stream][clip] for clip in clips]
         drifts = [drift if is_used else [] for is_used in recorders]
         metrics = cost.learn(
-            mixtures, self.labels[clips].rows, shrinkage, drifts if drift else [[]]
+            mixtures, self.labels[clips].rows, shrinkage, drifts if drift else [[]], means
         )
         metrics = [replace(each, is_averaged=stream in self.averaged) for each in metrics]
         return metrics if drift else metrics * len(drifts)

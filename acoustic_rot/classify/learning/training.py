@@ -83,6 +83,7 @@ class LeastSquaresTrainer:
         self._classes, self._signs = labels.classes, _signs(labels)
         self._weights = 1.0 if labels.weights is None else labels.weights
         self._in_use = threading.Lock()
+        self._potrf, self._potrs = lapack.get_lapack_funcs(("potrf", "potrs"), (kernel,))
 
     def fit(self, C: float) -> Trained:
         ridge, count = max(1 / C, _LEAST_RIDGE), len(self._signs)
@@ -93,18 +94,21 @@ class LeastSquaresTrainer:
                 or self._least_eigenvalue() < ridge / np.max(self._weights) / 2
             ):
                 ridge *= 3
-            solved, _ = lapack.dpotrs(self._kernel.T, sides, lower=True)
+            solved = self._solve(sides)
         # The intercepts make each class's coefficients sum to zero.
         intercepts = solved[:, :-1].sum(axis=0) / solved[:, -1].sum()
         coefficients = solved[:, :-1].T - np.outer(intercepts, solved[:, -1])
         machine = Machine(self._classes, np.empty(0, dtype=int), coefficients, intercepts)
         return Trained(machine, np.arange(count), False)
 
+    def _solve(self, sides: Floats) -> Floats:
+        return np.asarray(self._potrs(self._kernel.T, sides, lower=True)[0], dtype=float)
+
     def _least_eigenvalue(self) -> float:
         """Of what was factorized, by inverse iteration. One far below the rest shows soon."""
         vector, length = np.random.default_rng(0).standard_normal(len(self._kernel)), 1.0
         for _ in range(_INVERSE_ITERATIONS):
-            vector, _ = lapack.dpotrs(self._kernel.T, vector / np.linalg.norm(vector), lower=True)
+            vector = self._solve(vector / np.linalg.norm(vector))
             length = float(np.linalg.norm(vector))
         return 1 / length
 
@@ -116,7 +120,7 @@ class LeastSquaresTrainer:
             self._kernel[some, row:] = self._kernel[row:, some].T
             self._kernel[some, some] = corner + corner.T
         np.fill_diagonal(self._kernel, self._diagonal + ridge / self._weights)
-        _, failure = lapack.dpotrf(self._kernel.T, lower=True, clean=False, overwrite_a=True)
+        _, failure = self._potrf(self._kernel.T, lower=True, clean=False, overwrite_a=True)
         return not failure
 
 

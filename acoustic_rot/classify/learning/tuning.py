@@ -50,6 +50,7 @@ from acoustic_rot.util.arrays import Floats, Ints
 _LARGE_KERNEL = 2**23
 # Of one fold, for calibration.
 _MOST_HELD_OUT = 2000
+_MOST_SINGLE_C = 300
 
 
 @dataclass
@@ -186,7 +187,7 @@ class Tuner:
     def _split(self, fold: Fold, lams: Sequence[float]) -> _Split:
         examples, count = self.examples, self.settings.landmarks
         fold = Fold(examples.usable(fold.train), fold.test)
-        training = select(examples.mixtures, fold.train)
+        training = select(examples.compared, fold.train)
         if not count and not any_learned(training):
             # Nothing is learned, so all folds read the same matrices.
             if missing := [lam for lam in lams if lam not in self._shared]:
@@ -194,10 +195,12 @@ class Tuner:
             return _Split(fold, self._shared, fold, fold.train, None, {}, training)
 
         metrics, owners = self.metrics(fold.train), fold.train
+        parts = [training, select(examples.compared, fold.test)]
         if self.adaptation.copies:
             copies, copied = examples.copies(fold.train)
-            training, owners = joined([training, copies]), np.concatenate([owners, copied])
-        mixtures = apply_metrics(joined([training, select(examples.mixtures, fold.test)]), metrics)
+            parts.insert(1, copies)
+            owners = np.concatenate([owners, copied])
+        mixtures = joined([apply_metrics(part, metrics) for part in parts])
         rows = Fold(np.arange(len(owners)), len(owners) + np.arange(len(fold.test)))
         landmarks = (
             choose_landmarks(self.labels[fold.train], count, self.settings.seed) if count else None
@@ -217,8 +220,17 @@ class Tuner:
             self.tally.add(lam, matrix)
         return dict(zip(lams, matrices, strict=True))
 
+    @property
+    def _precision(self) -> type[np.floating]:
+        """Single is twice as quick, and enough where the ridge 1 / C dwarfs its rounding."""
+        settings = self.settings
+        has_ridge = settings.loss == "squared" and max(settings.C) <= _MOST_SINGLE_C
+        is_plain = not settings.landmarks and self.labels.weights is None
+        return np.float32 if settings.adaptive and has_ridge and is_plain else np.float64
+
     def _trainer(self, split: _Split, lam: float, tau: float) -> Trainer:
-        kernel = exponential_kernel(split.matrices[lam].take(split.rows.train, split.columns), tau)
+        distances = split.matrices[lam].take(split.rows.train, split.columns, self._precision)
+        kernel = exponential_kernel(distances, tau)
         if (count := len(split.fold.train)) == len(kernel):
             return self._plain_trainer(kernel, split)
         own = kernel[:count, : count if split.landmarks is None else None].copy()
@@ -279,7 +291,7 @@ class Tuner:
                 parts.append(self._decide(machine, kernel[:, anchors], columns[anchors]))
         truth = self.labels[split.fold.test]
         is_wanted = in_detail and not self.settings.multi_label
-        tested = select(self.examples.mixtures, split.fold.test)
+        tested = select(self.examples.compared, split.fold.test)
         typical = typicality(tested, split.metrics) if is_wanted else None
         machine = machines[0].machine
         return [
