@@ -6,12 +6,13 @@ The package's atoms.npy was made this way. Stored models depend on it: do not re
 """
 
 import argparse
+from itertools import product
 from pathlib import Path
 
 import numpy as np
 
 from acoustic_rot.features.cepstra import floored
-from acoustic_rot.features.descriptions.texture import MOST_BANDS, PATCH, cut_patches
+from acoustic_rot.features.descriptions.texture import MOST_BANDS, PATCH, cut_patch
 from acoustic_rot.features.settings import SAMPLE_RATE
 from acoustic_rot.features.spectrum import Analyser
 
@@ -64,12 +65,14 @@ def sound(rng: np.random.Generator) -> np.ndarray:
 
 
 def patches_of(samples: np.ndarray) -> np.ndarray:
-    frames = floored(Analyser("rastamat", MOST_BANDS).frames(samples), 60)
-    starts = range(0, len(frames) - PATCH + 1, 3)
-    patches = np.empty((len(starts), MOST_BANDS - PATCH + 1, PATCH**2), np.float32)
-    for start, row in zip(starts, patches, strict=True):
-        cut_patches(frames[start : start + PATCH].astype(np.float32), row)
-    return patches[:, ::3].reshape(-1, PATCH**2)
+    frames = floored(Analyser("rastamat", MOST_BANDS).frames(samples), 60).astype(np.float32)
+    corners = list(
+        product(range(0, len(frames) - PATCH + 1, 3), range(0, MOST_BANDS - PATCH + 1, 3))
+    )
+    patches = np.empty((len(corners), PATCH**2), np.float32)
+    for row, (start, band) in enumerate(corners):
+        cut_patch(frames, start, band, patches, row)
+    return patches
 
 
 def learn(patches: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -110,7 +110,7 @@ def _layer(number: int, analysis: Analysis) -> Floats:
     assert analysis.embedding is not None
     steps = analysis.embedding[number]
     count = min(round(len(steps) / _STEPS_A_SEGMENT), len(analysis.log_mel) - 1)
-    return segments.grouped(steps.T, max(count, 1)).T
+    return segments.slowed(steps, max(count, 1))
 
 
 def _evenly_weighted(meaning: str, describe: Description, features: int) -> Stream:

@@ -17,7 +17,7 @@ from acoustic_rot.errors import AcousticRotError, warn
 from acoustic_rot.extraction.pieces import by_stream
 from acoustic_rot.extraction.recipe import Mixtures
 from acoustic_rot.features.descriptions.analysis import Analysis
-from acoustic_rot.features.descriptions.segments import grouped
+from acoustic_rot.features.descriptions.segments import slowed
 from acoustic_rot.features.reading import Sound, inspect, read_sounds
 from acoustic_rot.features.settings import Windows
 from acoustic_rot.kernels.fused import apply_metrics
@@ -138,7 +138,7 @@ def overview(
     source = Source(source.origin, by_ffmpeg=inspect(source, features).by_ffmpeg)
     step = max(window, seconds / MOST_COLUMNS)
     parts = (
-        grouped(sound.log_mel.T, max(1, round(MOST_COLUMNS * (sound.end - sound.start) / seconds)))
+        slowed(sound.log_mel, max(1, round(MOST_COLUMNS * (sound.end - sound.start) / seconds))).T
         for _, sound in read_sounds([source], features, Windows(step))
     )
     return np.hstack(list(parts)).T

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.linalg import logm
 
+from acoustic_rot.features.cepstra import cepstra
 from acoustic_rot.features.descriptions import segments, texture
 from acoustic_rot.features.imitations.recorders import rerecorded
 
@@ -59,3 +60,24 @@ def test_every_second_band_gives_nearly_the_same_texture():
     log_mel = spectrogram(500)
     whole, half = (texture.texture(log_mel, step).mean(axis=0) for step in (1, 2))
     assert np.corrcoef(whole, half)[0, 1] > 0.99
+
+
+def test_no_flat_patch_could_have_matched():
+    patch = np.sqrt(64 * texture._FLAT_VARIANCE / (texture._FLAT_VARIANCE + 0.25))
+    assert patch * np.linalg.norm(texture.atoms(), axis=0).max() < 0.5
+
+
+@pytest.mark.parametrize("frames", [1, 2, 3, 7, 16, 33, 49, 50])
+def test_levels_are_those_of_a_sort(frames):
+    log_mel = spectrogram(frames).round()
+    expected = np.percentile(log_mel, [10, 50, 80, 95, 100], axis=0, method="nearest")
+    np.testing.assert_array_equal(segments.peaks(log_mel), [expected.ravel()])
+
+
+@pytest.mark.parametrize("frames", [5, 50, 128])
+def test_modulation_follows_the_fft(frames):
+    log_mel = spectrogram(frames, 20)
+    series = np.c_[log_mel, cepstra(log_mel)]
+    power = np.abs(np.fft.rfft(series - series.mean(axis=0), 128, axis=0)) ** 2 / (128 * frames)
+    expected = np.log(np.add.reduceat(power, [1, 2, 3, 5, 9, 17, 33]) + 1e-4)
+    np.testing.assert_allclose(segments.modulation(log_mel), [expected.ravel()], atol=1e-4)

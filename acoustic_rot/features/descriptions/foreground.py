@@ -26,9 +26,7 @@ def foreground(power: np.ndarray) -> np.ndarray:
 
 def salience(power: np.ndarray) -> Floats:
     """How far each frame stands out."""
-    smooth = _smoothed(
-        np.ascontiguousarray(grouped(power, _SALIENT_BANDS), np.float32), _SALIENT_REACH, 0
-    )
+    smooth = _smoothed(grouped(power, _SALIENT_BANDS), _SALIENT_REACH, 0)
     usual = np.partition(smooth, len(smooth) // 2, axis=0)[len(smooth) // 2]
     excess = np.maximum(smooth - _USUAL_FACTOR * usual, 0).sum(axis=1, dtype=float)
     return np.asarray(excess + _USUAL_SHARE * usual.sum())

@@ -15,6 +15,7 @@ from acoustic_rot.features.descriptions.segments import (
     even_edges,
     grouped,
     segment_count,
+    slowed,
 )
 from acoustic_rot.util.arrays import Floats, Ints
 
@@ -26,7 +27,10 @@ _LEAST_CONTRAST = 0.25
 _THRESHOLD = 0.5
 _CONTOUR_FRAMES = 3
 # Enough patches for the matrix product to be quick, and few enough to stay in the cache.
-_TIMES_AT_ONCE = 6
+_TIMES_AT_ONCE = 8
+# A patch of less variance matches no atom up to the threshold, so it is skipped. Most of a
+# foreground is that flat, and so are silence and the bands above a recording's rate.
+_FLAT_VARIANCE = 2.9e-4
 
 
 def texture(log_mel: Floats, step: int = 1) -> Floats:
@@ -36,8 +40,8 @@ def texture(log_mel: Floats, step: int = 1) -> Floats:
 
 def contour(log_mel: Floats, step: int = 1) -> Floats:
     """For each second, the response to patches of 480 ms."""
-    slowed = grouped(log_mel.T, -(-len(log_mel) // _CONTOUR_FRAMES)).T
-    return _responses(slowed, segment_count(len(log_mel), SHORT_FRAMES), 1, step)
+    frames = slowed(log_mel, -(-len(log_mel) // _CONTOUR_FRAMES))
+    return _responses(frames, segment_count(len(log_mel), SHORT_FRAMES), 1, step)
 
 
 @functools.cache
@@ -57,70 +61,74 @@ def _responses(frames: Floats, segments: int, stride: int, step: int) -> Floats:
         frames = grouped(frames, MOST_BANDS)
     frames = np.ascontiguousarray(frames - frames.max(), dtype=np.float32)
     if segments == 1:  # or a very short clip would not hold a patch for each half
-        frames = np.pad(frames, [(PATCH // 2, PATCH // 2 + 1), (0, 0)], mode="edge")
+        padded = np.arange(-(PATCH // 2), len(frames) + PATCH // 2 + 1)
+        frames = frames.take(padded, axis=0, mode="clip")
     starts = np.arange(0, len(frames) - PATCH + 1, stride)
     edges = even_edges(len(starts), segments + 1)
-    sums = np.zeros((len(edges) - 1, _ZONES * 2 * atoms().shape[1]), dtype=np.float32)
-    _sum_squares(frames, starts, edges, atoms(), step, sums)
+    sums = _sum_squares(frames, starts, edges, atoms(), step)
     counts = (edges[2:] - edges[:-2]).astype(np.float32)
     return np.sqrt(np.sqrt((sums[:-1] + sums[1:]) / counts[:, None]))
 
 
 @kernel
 def _sum_squares(
-    frames: np.ndarray, starts: Ints, edges: Ints, atoms: np.ndarray, step: int, sums: np.ndarray
-) -> None:
+    frames: np.ndarray, starts: Ints, edges: Ints, atoms: np.ndarray, step: int
+) -> np.ndarray:
     """Add up the squared responses of the patches between each two edges.
 
     The bands that a step skips at one time are taken at the next.
     """
     places, count = (frames.shape[1] - PATCH + 1) // step, atoms.shape[1]
-    patches = np.zeros((_TIMES_AT_ONCE * places, PATCH * PATCH), np.float32)
-    matches = np.empty((_TIMES_AT_ONCE * places, count), np.float32)
-    zones = np.empty((_ZONES, 2 * count), np.float32)
-    flat, share, run = zones.ravel(), np.float32(_ZONES / places), 0
+    patches = np.empty((_TIMES_AT_ONCE * places, PATCH * PATCH), np.float32)
+    matches = np.empty((len(patches), count), np.float32)
+    zone_of = np.empty(len(patches), np.int64)
+    zones = np.empty((_TIMES_AT_ONCE * _ZONES, 2 * count), np.float32)
+    responses = zones.reshape(_TIMES_AT_ONCE, -1)
+    sums = np.zeros((len(edges) - 1, responses.shape[1]), np.float32)
+    share, run = np.float32(_ZONES / places), 0
     for first in range(0, len(starts), _TIMES_AT_ONCE):
-        times = min(_TIMES_AT_ONCE, len(starts) - first)
+        times, kept = min(_TIMES_AT_ONCE, len(starts) - first), 0
         for k in range(times):
-            start, own = starts[first + k], patches[k * places : (k + 1) * places]
-            cut_patches(frames[start : start + PATCH], own, (first + k) % step, step)
-        np.dot(patches[: times * places], atoms, matches[: times * places])
+            for place in range(places):
+                band = (first + k) % step + place * step
+                zone_of[kept] = k * _ZONES + place * _ZONES // places
+                kept += cut_patch(frames, starts[first + k], band, patches, kept) > _FLAT_VARIANCE
+        if kept:
+            np.dot(patches[:kept], atoms, matches[:kept])
+        _rectify(matches[:kept], zone_of, zones)
         for k in range(times):
             while first + k >= edges[run + 1]:
                 run += 1
-            _rectify(matches[k * places : (k + 1) * places], zones)
-            total = sums[run]
-            for at in range(len(flat)):
-                total[at] += (share * flat[at]) * (share * flat[at])
+            for at in range(sums.shape[1]):
+                sums[run, at] += (share * responses[k, at]) * (share * responses[k, at])
+    return sums
 
 
 @summing_kernel
-def cut_patches(frames: np.ndarray, patches: np.ndarray, first: int = 0, step: int = 1) -> None:
-    """From PATCH frames, the patch at each band, without its mean and with its contrast evened."""
-    size = np.float32(PATCH * PATCH)
-    for place in range(len(patches)):
-        patch = patches[place]
-        for t in range(PATCH):
-            for band in range(PATCH):
-                patch[t * PATCH + band] = frames[t, np.uintp(first + place * step + band)]
-        total = squares = np.float32(0)
-        for k in range(PATCH * PATCH):
-            total += patch[k]
-        for k in range(PATCH * PATCH):
-            patch[k] -= total / size
-            squares += patch[k] * patch[k]
-        gain = np.float32(1) / np.sqrt(squares / size + np.float32(_LEAST_CONTRAST))
-        for k in range(PATCH * PATCH):
-            patch[k] *= gain
+def cut_patch(frames: np.ndarray, start: int, band: int, patches: np.ndarray, row: int) -> float:
+    """Put a patch in a row, without its mean and with its contrast evened. Returns its variance."""
+    size, patch, total, squares = np.float32(PATCH**2), patches[row], np.float32(0), np.float32(0)
+    for t in range(PATCH):
+        for k in range(PATCH):
+            patch[t * PATCH + k] = frames[np.uintp(start + t), np.uintp(band + k)]
+    for k in range(PATCH**2):
+        total += patch[k]
+    for k in range(PATCH**2):
+        patch[k] -= total / size
+        squares += patch[k] * patch[k]
+    gain = np.float32(1) / np.sqrt(squares / size + np.float32(_LEAST_CONTRAST))
+    for k in range(PATCH**2):
+        patch[k] *= gain
+    return float(squares / size)
 
 
 @kernel
-def _rectify(matches: np.ndarray, zones: np.ndarray) -> None:
+def _rectify(matches: np.ndarray, zone_of: Ints, zones: np.ndarray) -> None:
     """Sum, within each zone, how far the matches exceed the threshold with either sign."""
     (places, count), zero, threshold = matches.shape, np.float32(0), np.float32(_THRESHOLD)
     zones.fill(zero)
     for place in range(places):
-        zone = zones[place * _ZONES // places]
+        zone = zones[zone_of[place]]
         like, opposite = zone[:count], zone[count:]
         for k in range(count):
             like[k] += max(matches[place, k] - threshold, zero)

@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 from acoustic_rot.errors import AcousticRotError, warn
-from acoustic_rot.features.descriptions.segments import grouped
+from acoustic_rot.features.descriptions.segments import slowed
 from acoustic_rot.features.settings import NEPERS_PER_DB
 from acoustic_rot.files.atomic import atomic_path
 from acoustic_rot.files.tables import printable
@@ -42,7 +42,7 @@ def spectrogram_style(log_mel: Floats) -> dict[str, Any]:
 
 
 def draw_spectrogram(axes: Axes, log_mel: Floats, start: float, end: float) -> None:
-    columns = grouped(log_mel.T, MOST_COLUMNS)
+    columns = slowed(log_mel, MOST_COLUMNS).T
     axes.imshow(columns, extent=(start, end, 0, 1), aspect="auto", **spectrogram_style(columns))
     axes.set_yticks([0.06, 0.94], ["low", "high"])
     axes.set_ylabel("frequency")
