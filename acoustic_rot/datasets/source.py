@@ -25,14 +25,14 @@ class Source:
         origin: A file of audio, a file that holds a spectrogram, or samples.
         span: Its start and end in seconds; None is all of it.
         excluded: Damaged spans to leave out, in seconds from the origin's start.
-        by_ffmpeg: Checking the file found that libsndfile cannot read it.
+        by_ffmpeg: Whether libsndfile cannot read the file, once that has been checked.
         channel: The one that was annotated, from 0. None leaves it to the settings.
     """
 
     origin: Path | Samples
     span: Span | None = None
     excluded: tuple[Span, ...] = ()
-    by_ffmpeg: bool = False
+    by_ffmpeg: bool | None = None
     channel: int | None = None
 
     @property

@@ -38,11 +38,12 @@ class AudioReader:
     """One pass over a file: blocks of shape (time, channels) on a scale of ±1, with their rate.
 
     A gap is in `gaps` before its first silent block is yielded. `audio` is set after the last.
+    `by_ffmpeg` is what an earlier pass found, which spares looking for holes again.
     """
 
     audio: Audio
 
-    def __init__(self, path: Path, *, by_ffmpeg: bool = False) -> None:
+    def __init__(self, path: Path, *, by_ffmpeg: bool | None = None) -> None:
         self._path, self._by_ffmpeg = path, by_ffmpeg
         self.gaps: list[tuple[float, float]] = []
 
@@ -79,7 +80,9 @@ class AudioReader:
             lack = f"lacks {silent / rate:.2f} s of sound, first at {self.gaps[0][0]:.2f} s"
             remarks.append(f"{lack}, which was filled with silence to keep later times right")
         remark = "; ".join(dict.fromkeys(remarks))
-        self.audio = Audio(samples, rate or 1, self._by_ffmpeg, remark, (*self.gaps,), channels)
+        self.audio = Audio(
+            samples, rate or 1, bool(self._by_ffmpeg), remark, (*self.gaps,), channels
+        )
 
     def _decode(self, part: Part, remarks: list[str], is_only: bool) -> Iterator[Block]:
         given = 0.0  # seconds
@@ -88,13 +91,14 @@ class AudioReader:
                 expected = sound.frames / sound.samplerate
                 # libsndfile passes over holes, and stops at the length that a FLAC declares.
                 is_framed = sound.format == "OGG" or sound.subtype.startswith("MPEG")
-                if ffmpeg.is_whole(part, expected) if is_framed else sound.format != "FLAC":
+                is_doubted = is_framed and (self._by_ffmpeg is None or not is_only)
+                if ffmpeg.is_whole(part, expected) if is_doubted else sound.format != "FLAC":
                     for block in sound.decode():
                         given += len(block[0]) / sound.samplerate
                         yield block
                     if not ffmpeg.falls_short(given, expected):
                         return
-        self._by_ffmpeg |= is_only
+        self._by_ffmpeg = self._by_ffmpeg or is_only
         for samples, rate, missing in gather(ffmpeg.decode(part, remarks)):
             known = min(round(given * rate), len(samples))  # go on where libsndfile gave up
             given -= known / rate
@@ -115,7 +119,7 @@ def check_audio(path: Path) -> Audio:
     return reader.audio
 
 
-def read_audio(path: Path, *, by_ffmpeg: bool = False) -> Iterator[tuple[Floats, int]]:
+def read_audio(path: Path, *, by_ffmpeg: bool | None = None) -> Iterator[tuple[Floats, int]]:
     return iter(AudioReader(path, by_ffmpeg=by_ffmpeg))
 
 
