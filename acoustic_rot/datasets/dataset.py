@@ -36,6 +36,7 @@ class Clip(NamedTuple):
         content: A digest of its whole file, once that has been checked.
         events: Under several labels, what was marked in it. Its other labels have no times.
         weight: How much an error on it counts.
+        seconds: Its length, once that has been checked.
     """
 
     file: str
@@ -47,6 +48,7 @@ class Clip(NamedTuple):
     content: str = ""
     events: tuple[MarkedEvent, ...] = ()
     weight: float = 1.0
+    seconds: float = 0.0
 
     @property
     def key(self) -> str:

@@ -1,6 +1,7 @@
 """Computing something of many sources' sounds in parallel, with each file decoded once."""
 
 from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from typing import Any, TypeVar
 
 from acoustic_rot.datasets.source import Source
@@ -31,13 +32,13 @@ def map_sounds(
             shared = [sources[index].portable() for index in indices]
             if len(indices) > fair_share and (windows or len(indices) > 1):
                 for at, sound in read_sounds(shared, settings, windows):
-                    yield [indices[at]], (compute, sound, settings, windows)
+                    yield [indices[at]], (sound,)
             else:
-                yield indices, (compute, shared, settings, windows)
+                yield indices, (shared,)
 
     done: dict[int, dict[float, Result]] = {}
     counts: dict[int, int] = {}
-    for indices, results in workers.run(_compute, tasks()):
+    for indices, results in workers.run(partial(_compute, compute, settings, windows), tasks()):
         for at, start, count_if_last, result in results:
             index = indices[at]
             done.setdefault(index, {})[start] = result
@@ -57,9 +58,9 @@ def indices_by_origin(sources: Sequence[Source]) -> list[list[int]]:
 
 def _compute(
     compute: Callable[[Sound], Result],
-    given: Sound | list[Source],
     settings: FeatureSettings,
     windows: Windows | None,
+    given: Sound | list[Source],
 ) -> list[tuple[int, float, int, Result]]:
     sounds = [(0, given)] if isinstance(given, Sound) else read_sounds(given, settings, windows)
     return [(at, sound.start, sound.count_if_last, compute(sound)) for at, sound in sounds]

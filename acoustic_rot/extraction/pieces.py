@@ -61,10 +61,11 @@ class Extractor(NamedTuple):
                 yield index, entry
             else:
                 missing.setdefault(key, []).append(index)
-        keys, sources = list(missing), [clips[indices[0]].source for indices in missing.values()]
-        features = self.recipe.features
+        keys, wanted = list(missing), [clips[indices[0]] for indices in missing.values()]
+        sources, features = [clip.source for clip in wanted], self.recipe.features
+        workers = self.recipe.workers_for((clip.seconds for clip in wanted), self.workers)
         with progress(kind, len(missing)) as advance:
-            for at, results in map_sounds(compute, sources, features, self.workers, self.windows):
+            for at, results in map_sounds(compute, sources, features, workers, self.windows):
                 store.save(kind, keys[at], entry := join(results))
                 yield from ((index, entry) for index in missing[keys[at]])
                 advance(1)

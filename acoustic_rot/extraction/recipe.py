@@ -1,6 +1,8 @@
 """From a clip to its mixtures, and to those of its imitations."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from itertools import accumulate
 from typing import TypeAlias
 
 import numpy as np
@@ -15,10 +17,15 @@ from acoustic_rot.mixtures.imitations import BACKGROUND, RECORDER, ROOM, Imitati
 from acoustic_rot.mixtures.settings import MixtureSettings
 from acoustic_rot.mixtures.streams import NETWORK_STREAMS, STREAMS
 from acoustic_rot.networks.network import Network
+from acoustic_rot.runtime.processes import as_processes
+from acoustic_rot.runtime.threads import Workers
 from acoustic_rot.settings.keys import Settings, feature_settings, mixture_settings
 from acoustic_rot.util.arrays import Floats
 
 Mixtures: TypeAlias = dict[str, AnyMixture]
+
+# In seconds of sound: what a clip costs however short it is, and what pays for starting processes.
+_FIXED_SECONDS, _WORTH_PROCESSES = 2, 2000
 
 
 @dataclass(frozen=True)
@@ -65,6 +72,16 @@ class Recipe:
     def for_baseline(self) -> "Recipe":
         """It is the same under every preset that has the same floor."""
         return Recipe(replace(self.features, bands=PAPER_BANDS, keeps_samples=False), {})
+
+    def workers_for(self, seconds: Iterable[float], workers: Workers) -> Workers:
+        """For clips of these lengths, which are asked for only as needed.
+
+        Describing short sounds is too much Python for threads. EM and networks are not.
+        """
+        if self.network or not any(STREAMS[name].cost for name in self.streams):
+            return workers
+        totals = accumulate(each + _FIXED_SECONDS for each in seconds)
+        return as_processes(workers) if any(t > _WORTH_PROCESSES for t in totals) else workers
 
     def focused(self, sound: Sound) -> Sound:
         if not self.focus:

@@ -39,8 +39,11 @@ _SHORTEST_SPAN = FRAME_SECONDS + 2e-4
 
 class UsableClip(NamedTuple):
     clip: Clip
-    seconds: float
     file_seconds: float
+
+    @property
+    def seconds(self) -> float:
+        return self.clip.seconds
 
     def segments(self, length: float | None) -> list[Clip]:
         """A rest of under half the length joins the last piece."""
@@ -49,7 +52,9 @@ class UsableClip(NamedTuple):
         source = self.clip.source
         edges = [round(source.start + t, 6) for t in [*np.arange(count) * length, self.seconds]]
         pieces = [(replace(source, span=(a, b)), b - a) for a, b in pairwise(map(float, edges))]
-        return [self.clip._replace(source=each) for each, s in pieces if _has_frames(each, s)]
+        return [
+            self.clip._replace(source=each, seconds=s) for each, s in pieces if _has_frames(each, s)
+        ]
 
 
 class Screened(NamedTuple):
@@ -106,8 +111,9 @@ def screen(
         ):
             bad[index] = BadFile(f"{clip.place}: {name}" if source.span else name, cause)
             continue
-        usable = clip._replace(source=source, content=contents[origin])
-        good[index] = UsableClip(usable, _seconds(source, extents[origin]), extents[origin].seconds)
+        seconds = _seconds(source, extents[origin])
+        usable = clip._replace(source=source, content=contents[origin], seconds=seconds)
+        good[index] = UsableClip(usable, extents[origin].seconds)
     short = [clips[i].place for i in good if good[i].clip.source.span != clips[i].source.span]
     note = (
         f"marks too short to analyse were widened to {width:g} s with the sound around "

@@ -4,6 +4,7 @@ import json
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -84,7 +85,7 @@ class Detector:
                     yield stored
                 else:
                     missing.append(clip)
-            workers = cluster or self.predictor.workers
+            workers = cluster or self.predictor.workers_for(missing)
             if cluster or len(missing) >= 4 * workers.count:
                 results = self._by_file(missing, workers, solves, advance)
             else:
@@ -104,8 +105,8 @@ class Detector:
     ) -> Iterator[Detections]:
         alone = replace(self, predictor=replace(self.predictor, workers=Workers(1), cache=None))
         most = min(_MOST_FILES, -(-len(clips) // (4 * self.predictor.workers.count)))
-        tasks = ((group, (alone, [_portable(c) for c in group])) for group in _groups(clips, most))
-        for group, (results, own) in workers.run(_detect_in, tasks):
+        tasks = ((group, ([_portable(c) for c in group],)) for group in _groups(clips, most))
+        for group, (results, own) in workers.run(partial(_detect_in, alone), tasks):
             solves += own
             advance(len(group))
             yield from (each._replace(clip=clip) for each, clip in zip(results, group, strict=True))

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from acoustic_rot.classify.machine import Decisions
 from acoustic_rot.datasets.dataset import Clip
+from acoustic_rot.decoding.ffmpeg import declared_seconds
 from acoustic_rot.errors import warn
 from acoustic_rot.extraction.conditions import warn_of_flaws
 from acoustic_rot.extraction.pieces import Extractor, Piece, by_stream
@@ -19,6 +20,8 @@ from acoustic_rot.model.parts import ModelParts
 from acoustic_rot.runtime.progress import progress
 from acoustic_rot.runtime.store import Store
 from acoustic_rot.runtime.threads import Workers
+
+_SPECTROGRAM_BYTES_A_SECOND = 12_000
 
 
 class Batch(NamedTuple):
@@ -78,6 +81,12 @@ class Predictor:
             warn(screened.note)
         return [each.clip for each in screened.good.values()]
 
+    def workers_for(self, clips: Sequence[Clip]) -> Workers:
+        """For clips that may not have been checked yet."""
+        if self.workers.count == 1:
+            return self.workers
+        return self.recipe.workers_for(map(_rough_seconds, clips), self.workers)
+
     def decide(self, pieces: Sequence[Piece]) -> tuple[Decisions, Solves]:
         classifier, mixtures = self.model.classifier, by_stream(pieces)
         distances = classifier.distances(mixtures, self.workers, Store())
@@ -104,6 +113,14 @@ class Predictor:
         decisions, solves = self.decide(pieces)
         warn_unconverged(*solves, str(self.model.classifier.solver))
         return Batch([clip for clip, _ in kept], pieces, decisions)
+
+
+def _rough_seconds(clip: Clip) -> float:
+    if clip.seconds or not (clip.path and clip.path.is_file()):
+        return clip.seconds
+    if clip.source.is_spectrogram:
+        return clip.path.stat().st_size / _SPECTROGRAM_BYTES_A_SECOND
+    return declared_seconds(clip.path) or 0.0
 
 
 def _is_mostly_excluded(piece: Piece, clip: Clip) -> bool:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import count
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -72,11 +72,11 @@ class Scanner:
         `advance` is told how many seconds of a clip are done.
         """
         alone = replace(self.predictor, workers=Workers(1), cache=None)
-        numbered = zip(count(), self._tasks(clips), strict=False)
-        tasks = (((number, task), (alone, task.sounds)) for number, task in numbered)
+        workers = self.predictor.workers_for(clips)
+        tasks = (((number, task), (task.sounds,)) for number, task in enumerate(self._tasks(clips)))
         early: dict[int, tuple[_Task, Floats]] = {}
         wanted = 0
-        for (number, task), (values, solves) in self.predictor.workers.run(_score, tasks):
+        for (number, task), (values, solves) in workers.run(partial(_score, alone), tasks):
             self.solves = Solves(*map(sum, zip(self.solves, solves, strict=True)))
             early[number] = task, values
             while wanted in early:

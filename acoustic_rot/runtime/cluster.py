@@ -166,7 +166,7 @@ class _Call:
 
     def __init__(self, function: Callable[..., Any], arguments: tuple[Any, ...]) -> None:
         self.function, self.arguments = function, arguments
-        self.__name__ = function.__name__
+        self.__name__ = getattr(function, "func", function).__name__
 
     def __call__(self) -> Any:
         try:
