@@ -43,7 +43,7 @@ def read_checkpoint(name: str, folder: Path) -> Checkpoint:
     depth = config.get(family.depth_key) if family.depth_key else 1
     if not isinstance(depth, int) or depth < 1:
         raise AcousticRotError(f"{name}: {CONFIG} gives no {family.depth_key}")
-    return Checkpoint(family, config, preprocessor, weights, deeper_layers(depth))
+    return Checkpoint(family, config, preprocessor, weights, offered_layers(depth))
 
 
 def read_config(name: str, folder: Path) -> tuple[Family, dict[str, Any]]:
@@ -71,9 +71,9 @@ def weight_names(name: str, folder: Path) -> list[str]:
     return shards
 
 
-def deeper_layers(depth: int) -> list[int]:
-    """A few layers, evenly spread from the middle to the last."""
-    spread = np.linspace(math.ceil(depth / 2), depth, _MOST_LAYERS)
+def offered_layers(depth: int) -> list[int]:
+    """A few layers, evenly spread from the first quarter to the last."""
+    spread = np.linspace(math.ceil(depth / 4), depth, _MOST_LAYERS)
     return sorted({round(float(layer)) for layer in spread})
 
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from acoustic_rot.networks.checkpoint import deeper_layers
+from acoustic_rot.networks.checkpoint import offered_layers
 from acoustic_rot.networks.chunks import encode_clips
 
 
@@ -40,7 +40,7 @@ def test_equal_lengths_share_a_batch_and_clips_keep_their_order():
 
 
 @pytest.mark.parametrize(
-    ("depth", "layers"), [(1, [1]), (4, [2, 3, 4]), (6, [3, 4, 5, 6]), (12, [6, 8, 10, 12])]
+    ("depth", "layers"), [(1, [1]), (4, [1, 2, 3, 4]), (6, [2, 3, 5, 6]), (12, [3, 6, 9, 12])]
 )
-def test_layers_come_from_the_deeper_half(depth, layers):
-    assert deeper_layers(depth) == layers
+def test_layers_are_spread_over_the_encoder(depth, layers):
+    assert offered_layers(depth) == layers
