@@ -15,8 +15,8 @@ class Decisions(NamedTuple):
     Attributes:
         winners: Each clip's class.
         scores: Each class's, from 0 to 1; the winner's is highest.
-        evidence: Each class's margin: against the rest, or in its worst duel. No class's exceeds
-            the winner's.
+        evidence: Each class's margin: against the rest, or its least against any other class. No
+            class's exceeds the winner's.
         closeness: The logarithm of the kernel with the nearest anchor.
         typicality: The same, unless the ground cost is learned; see `kernels.fused.typicality`.
     """
@@ -55,7 +55,7 @@ class Machine:
         if len(self.counts):
             return Decisions(*self._vote(kernel), closeness, closeness)
         margins = kernel @ self.coefficients.T + self.intercepts
-        scores = (1 + _squashed(margins)) / 2
+        scores = (1 + _within_one(margins)) / 2
         return Decisions(margins.argmax(axis=1), scores, margins, closeness, closeness)
 
     def favouring(self, offsets: Floats) -> "Machine":
@@ -66,34 +66,32 @@ class Machine:
         return replace(self, intercepts=self.intercepts + (offsets[first] - offsets[second]) / 2)
 
     def _vote(self, kernel: Floats) -> tuple[Ints, Floats, Floats]:
-        """One class's duels at a time, so that memory does not grow with the pairs of classes."""
+        """One class at a time, so that memory does not grow with the pairs of classes."""
         classes, starts = len(self.classes), np.r_[0, np.cumsum(self.counts)]
         if len(self.intercepts) != classes * (classes - 1) // 2:
             raise ValueError("its classes and intercepts disagree")
         votes, margins = np.zeros((2, len(kernel), classes))
-        worst, fought = np.full((len(kernel), classes), np.inf), 0
+        worst, done = np.full((len(kernel), classes), np.inf), 0
         for first in range(classes - 1):
-            own, later, rivals = (
-                slice(*starts[first : first + 2]),
-                starts[first + 1],
-                slice(first + 1, None),
-            )
+            later, others = starts[first + 1], slice(first + 1, None)
+            own = slice(starts[first], later)
             pulls = kernel[:, later:] * self.coefficients[first, later:]
-            duels = np.add.reduceat(pulls, starts[first + 1 : -1] - later, axis=1)
-            duels += kernel[:, own] @ self.coefficients[first:, own].T
-            duels += self.intercepts[fought : (fought := fought + duels.shape[1])]
-            votes[:, first] += (duels > 0).sum(axis=1)
-            votes[:, rivals] += duels <= 0
-            margins[:, first] += duels.sum(axis=1)
-            margins[:, rivals] -= duels
-            worst[:, first] = np.minimum(worst[:, first], duels.min(axis=1))
-            worst[:, rivals] = np.minimum(worst[:, rivals], -duels)
+            pairwise = np.add.reduceat(pulls, starts[first + 1 : -1] - later, axis=1)
+            pairwise += kernel[:, own] @ self.coefficients[first:, own].T
+            pairwise += self.intercepts[done : done + pairwise.shape[1]]
+            done += pairwise.shape[1]
+            votes[:, first] += (pairwise > 0).sum(axis=1)
+            votes[:, others] += pairwise <= 0
+            margins[:, first] += pairwise.sum(axis=1)
+            margins[:, others] -= pairwise
+            worst[:, first] = np.minimum(worst[:, first], pairwise.min(axis=1))
+            worst[:, others] = np.minimum(worst[:, others], -pairwise)
         winners = votes.argmax(axis=1)  # as in LIBSVM, a tie goes to the earlier class
-        scores = (votes + (1 + _squashed(margins / (classes - 1))) / 2) / classes
+        scores = (votes + (1 + _within_one(margins / (classes - 1))) / 2) / classes
         for ranking in (scores, worst):
             ranking[np.arange(len(kernel)), winners] = ranking.max(axis=1)
         return winners, scores, worst
 
 
-def _squashed(margins: Floats) -> Floats:
+def _within_one(margins: Floats) -> Floats:
     return margins / (1 + np.abs(margins))

@@ -10,17 +10,20 @@ from acoustic_rot.cli.options import EVENTS_ONLY, add_settings, read_settings
 from acoustic_rot.errors import tell
 from acoustic_rot.settings.keys import Settings
 
-SUMMARY = "compare the systems on synthetic scenes, train a model and label a new file"
+SUMMARY = "on synthetic audio: compare the systems, label a new clip, and find events"
 EXAMPLES = """\
   acoustic-rot demo
   acoustic-rot demo --preset best --out demo/
 """
-_NEW_SCENE = "park"
+_NEW_SCENE, _SECONDS = "park", 2
 _NEXT_STEPS = """
 To do the same with your recordings, in one folder for each class:
   {0} search recordings/ --preset best --baseline --out results/
   {0} train recordings/ --preset best --out scenes.model
-  {0} predict scenes.model new.wav"""
+  {0} predict scenes.model new.wav
+Or with recordings beside their label files:
+  {0} train annotated/ --multi-label --out events.model
+  {0} detect events.model season/ --out events.csv"""
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -40,7 +43,8 @@ def run(options: Namespace) -> None:
 
     settings, data = rivals[-1], options.out / "synthetic-scenes"
     tell(f"writing synthetic audio to {data}; the first run also compiles the solvers")
-    write_scenes(data, seed=settings.seed)
+    write_scenes(data, seconds=_SECONDS, channels=1, seed=settings.seed, in_places=True)
+    tell("half of each fold has a recorder and a background of its own")
     print(systems_table(compare(data, rivals, out=options.out)), flush=True)
     tell("The README compares these systems on real recordings.")
     tell(f"report: {options.out / 'report.html'}")
@@ -48,13 +52,36 @@ def run(options: Namespace) -> None:
     model = train(data, settings, out=data.with_suffix(".model"))
     tell(f"model, with --preset {settings.preset}: {data.with_suffix('.model')}")
     new = options.out / f"synthetic-{_NEW_SCENE}.wav"
-    write_new_clip(new, _NEW_SCENE, seed=settings.seed)
+    write_new_clip(new, _NEW_SCENE, seconds=_SECONDS, seed=settings.seed)
     (answer,) = model.predict(new, n_jobs=settings.jobs)
     chances = answer.probabilities if model.calibrated else None
     doubt = f", with probability {chances[answer.label]:.2f}" if chances else ""
     print(f"\n{new} is a new clip of {_NEW_SCENE!r}. The model says {answer.label!r}{doubt}.")
     sys.stdout.flush()  # so that a log keeps the order
+    _show_events(options.out, settings)
     tell(_NEXT_STEPS.format(_command()))
+
+
+def _show_events(out: Path, chosen: Settings) -> None:
+    from acoustic_rot.datasets.layouts.reader import named_clip
+    from acoustic_rot.model.detect import Detections
+    from acoustic_rot.model.model import parts_of
+    from acoustic_rot.workflow.detect import draw_detections
+    from acoustic_rot.workflow.synthetic import NEW_SECONDS, write_events
+    from acoustic_rot.workflow.train import train
+
+    marked, new = out / "synthetic-events", out / "synthetic-season" / "dawn.wav"
+    tell(f"\nwriting synthetic recordings with marked events to {marked}")
+    write_events(marked, new.parent, seed=chosen.seed)
+    shared = {key: getattr(chosen, key) for key in ("seed", "jobs", "cache", "cache_limit")}
+    model = train(marked, Settings(multi_label=True, **shared), out=marked.with_suffix(".model"))
+    events = model.detect(new, n_jobs=chosen.jobs)
+    print(f"\n{new} is a new recording. Its events:")
+    for _, start, end, label, probability in events:
+        print(f"{start:5.1f} to {end:4.1f} s  {label}, with probability {probability:.2f}")
+    sys.stdout.flush()
+    found = Detections(named_clip(new), events, NEW_SECONDS)
+    draw_detections(out / "timeline.png", parts_of(model), found)
 
 
 def _rivals(options: Namespace) -> list[Settings]:

@@ -49,7 +49,7 @@ def run(options: Namespace) -> None:
     from acoustic_rot.model.model import Model, parts_of
     from acoustic_rot.model.predict import Predictor
     from acoustic_rot.report.events import as_text
-    from acoustic_rot.workflow.detect import FolderOutput, require_no_labels
+    from acoustic_rot.workflow.detect import FolderOutput, draw_detections, require_no_labels
     from acoustic_rot.workflow.prepare.run import Run
 
     settings, model = (
@@ -91,13 +91,7 @@ def run(options: Namespace) -> None:
     hours = sum(each.seconds for each in results) / 3600
     tell(f"events: {events:,}, in {hours:.3g} hours" + (f"; written to {out}" if out else ""))
     if options.timeline:
-        from acoustic_rot.report.pictures.timeline import draw_events
-        from acoustic_rot.workflow.explain import overview
-
-        (only,) = results
-        log_mel = overview(model, only.clip.path, 1.0, only.seconds, settings.logmel)
-        draw_events(options.timeline, log_mel, only)
-        tell(f"timeline: {options.timeline}")
+        draw_detections(options.timeline, model, results[0], settings.logmel)
     if bad and not settings.skip_bad:
         raise BadFileError(bad, "The events of all the other files were written")
     for file, cause in bad:

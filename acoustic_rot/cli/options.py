@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from acoustic_rot.settings.keys import KEYS, Settings
+from acoustic_rot.errors import tell
+from acoustic_rot.settings.keys import KEYS, Settings, is_given
 
 DATA_HELP = (
     "a folder with one folder for each class, recordings beside their annotations, a list of "
@@ -46,3 +47,13 @@ def read_settings(options: Namespace, **defaults: Any) -> Settings:
     """`defaults` are the command's own, for when there is no config file."""
     flags = {name: value for name in _FLAGS if (value := getattr(options, name, None)) is not None}
     return Settings(options.config, **(flags if options.config else defaults | flags))
+
+
+def suggest_best(settings: Settings) -> None:
+    """To someone who has not chosen a system."""
+    is_chosen = any(is_given(settings, key) for key in ("preset", "regularizer", "streams"))
+    if settings.preset == "standard" and not is_chosen:
+        tell(
+            "This was --preset standard, the paper's system. For your own recordings use "
+            "--preset best, which is more accurate and has nothing to tune."
+        )

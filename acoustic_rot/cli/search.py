@@ -3,12 +3,12 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from acoustic_rot.cli.options import DATA_HELP, add_settings, read_settings
+from acoustic_rot.cli.options import DATA_HELP, add_settings, read_settings, suggest_best
 from acoustic_rot.errors import tell
 
 SUMMARY = "cross-validate λ, τ and C, and write a report"
 EXAMPLES = """\
-  acoustic-rot search recordings/ --baseline --out results/
+  acoustic-rot search recordings/ --preset best --baseline --out results/
   acoustic-rot search development/ --test evaluation/ --regularizer all --out results/
   acoustic-rot search list.csv --regularizer bskl --lam 0.1,1 --tau 3,10,30 --out results/
 """
@@ -29,3 +29,4 @@ def run(options: Namespace) -> None:
 
     print(systems_table(search(options.data, settings, test=options.test, out=options.out)))
     tell(f"report: {options.out / 'report.html'}")
+    suggest_best(settings)

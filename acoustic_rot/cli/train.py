@@ -3,7 +3,13 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from acoustic_rot.cli.options import DATA_HELP, SEARCH_ONLY, add_settings, read_settings
+from acoustic_rot.cli.options import (
+    DATA_HELP,
+    SEARCH_ONLY,
+    add_settings,
+    read_settings,
+    suggest_best,
+)
 from acoustic_rot.errors import tell
 
 SUMMARY = "train a model, searching whatever is not fixed"
@@ -35,3 +41,4 @@ def run(options: Namespace) -> None:
         summary += f" (balanced: {balanced:.1%})" if abs(accuracy - balanced) > 0.02 else ""
     print(summary)
     tell(f"model: {options.out}")
+    suggest_best(settings)

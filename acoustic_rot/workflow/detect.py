@@ -6,10 +6,11 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from acoustic_rot.datasets.dataset import Clip
-from acoustic_rot.errors import AcousticRotError, some, warn
+from acoustic_rot.errors import AcousticRotError, some, tell, warn
 from acoustic_rot.files.atomic import check_writable
 from acoustic_rot.files.ledger import Ledger
 from acoustic_rot.model.detect import Detections
+from acoustic_rot.model.parts import ModelParts
 from acoustic_rot.report.events import STYLES
 
 _KEPT = "may hold a person's labels, since `detect` did not write it or it was edited"
@@ -57,3 +58,14 @@ def require_no_labels(path: Path) -> None:
     check_writable(path)
     if not Ledger().may_write(path):
         raise AcousticRotError(f"{path}: {_KEPT}. Choose another --out")
+
+
+def draw_detections(
+    picture: Path, model: ModelParts, found: Detections, logmel: str | None = None
+) -> None:
+    from acoustic_rot.report.pictures.timeline import draw_events
+    from acoustic_rot.workflow.explain import overview
+
+    assert found.clip.path
+    draw_events(picture, overview(model, found.clip.path, 1.0, found.seconds, logmel), found)
+    tell(f"timeline: {picture}")

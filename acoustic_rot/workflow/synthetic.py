@@ -1,4 +1,4 @@
-"""Synthetic scenes in the DCASE layout. They exercise the pipeline and say nothing of real sound.
+"""Synthetic scenes and events. They exercise the pipeline and say nothing of real sound.
 
 Scenes share their ambiences and their events, in different combinations, and every recording has
 its own level and colour. That makes them confusable, so that systems differ.
@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+import scipy.fft
 import soundfile
 
 from acoustic_rot.datasets.layouts.reader import SYNTHETIC_MARK
@@ -17,6 +18,7 @@ from acoustic_rot.util.arrays import Floats
 
 _RATE = 44_100
 _FOLDS = 4
+NEW_SECONDS = 30
 
 
 class _Scene(NamedTuple):
@@ -25,6 +27,22 @@ class _Scene(NamedTuple):
     events_per_second: float
 
 
+class _Place(NamedTuple):
+    """A recorder, and the steady background where it stood."""
+
+    gain_db: float
+    band: tuple[float, float]  # Hz
+    background: float  # its resonance, in Hz
+    background_db: float
+
+
+_PLACES = [
+    _Place(6, (100, 9_000), 100, -9),
+    _Place(-12, (150, 7_000), 300, -6),
+    _Place(4, (60, 11_000), 2_500, -9),
+    _Place(-6, (250, 16_000), 150, -3),
+]
+_MARKED = ("bird", "clink", "voice")
 _SCENES = {
     "cafe/restaurant": _Scene(700, ("clink", "voice"), 3.0),
     "park": _Scene(900, ("bird", "voice"), 2.0),
@@ -35,17 +53,27 @@ _SCENES = {
 
 
 def write_scenes(
-    folder: Path, *, recordings: int = 8, clips: int = 2, seconds: int = 3, seed: int = 0
+    folder: Path,
+    *,
+    recordings: int = 8,
+    clips: int = 2,
+    seconds: int = 3,
+    channels: int = 2,
+    seed: int = 0,
+    in_places: bool = False,
 ) -> None:
-    """Write stereo 24-bit WAV files: for each scene, `recordings` that are cut into `clips`."""
-    if folder.is_dir() and any(folder.iterdir()) and not (folder / SYNTHETIC_MARK).is_file():
-        raise AcousticRotError(f"{folder}: holds other files; choose another folder")
-    write_text(folder / SYNTHETIC_MARK, "This audio is synthetic, made by acoustic-rot.\n")
+    """Write 24-bit WAV files: for each scene, `recordings` that are cut into `clips`.
+
+    `in_places` gives half of each fold a recorder and a background that no other fold has.
+    """
+    _claim(folder)
     rng = np.random.default_rng(seed)
     rows = []
     for scene_number, (label, scene) in enumerate(_SCENES.items()):
         for number in range(recordings):
-            sound = _recording(scene, clips * seconds, rng)
+            sound = _recording(scene, clips * seconds, rng, channels)
+            if in_places and number >= recordings / 2:
+                sound = _heard_in(_PLACES[number % _FOLDS], sound, rng)
             for start in range(0, clips * seconds, seconds):
                 name = f"audio/s{scene_number}{number:02}_{start}_{start + seconds}.wav"
                 _write(folder / name, sound[start * _RATE : (start + seconds) * _RATE])
@@ -67,24 +95,73 @@ def write_new_clip(path: Path, label: str, *, seconds: int = 3, seed: int = 0) -
     _write(path, _recording(_SCENES[label], seconds, np.random.default_rng([seed, 1])))
 
 
+def write_events(folder: Path, new: Path, *, seed: int = 0) -> None:
+    """Recordings beside their Audacity labels, and in `new` two longer ones without."""
+    rng = np.random.default_rng([seed, 2])
+    for each in (folder, new):
+        _claim(each)
+    for day in range(1, 9):
+        sound, marks = _eventful(8, rng)
+        _write(folder / f"day{day}.wav", sound)
+        write_text(folder / f"day{day}.txt", marks)
+    for name in ("dawn", "dusk"):
+        _write(new / f"{name}.wav", _eventful(NEW_SECONDS, rng)[0])
+
+
+def _claim(folder: Path) -> None:
+    if folder.is_dir() and any(folder.iterdir()) and not (folder / SYNTHETIC_MARK).is_file():
+        raise AcousticRotError(f"{folder}: holds other files; choose another folder")
+    write_text(folder / SYNTHETIC_MARK, "This audio is synthetic, made by acoustic-rot.\n")
+
+
 def _write(path: Path, clip: Floats) -> None:
     with atomic_path(path, durable=False) as temporary:
         soundfile.write(temporary, clip, _RATE, "PCM_24", format="WAV")
 
 
-def _recording(scene: _Scene, seconds: int, rng: np.random.Generator) -> Floats:
+def _recording(scene: _Scene, seconds: int, rng: np.random.Generator, channels: int = 1) -> Floats:
     length = seconds * _RATE
-    octaves = np.log2(np.fft.rfftfreq(length, 1 / _RATE) + 30)
-    centre = np.log2(scene.resonance) + rng.normal(0, 0.15)
-    colour_db = 8 * np.exp(-((octaves - centre) ** 2)) - rng.uniform(3.3, 3.7) * (octaves - centre)
-    spectrum = np.fft.rfft(rng.standard_normal((2, length))) * 10 ** (colour_db / 20)
-    sound = np.fft.irfft(spectrum, length).T
-    sound /= sound.std()
+    sound = _ambience(scene.resonance, length, rng, channels)
     for _ in range(rng.poisson(scene.events_per_second * seconds)):
         event = _event(rng.choice(scene.events), rng) * rng.uniform(0.3, 2.0)
         start, pan = rng.integers(length - len(event)), rng.random()
-        sound[start : start + len(event)] += np.outer(event, [pan, 1 - pan])
+        sound[start : start + len(event)] += np.outer(
+            event, [pan, 1 - pan] if channels == 2 else [0.5]
+        )
     return np.clip(sound * 10 ** rng.uniform(-1.8, -1.6), -1, 1)
+
+
+def _eventful(seconds: int, rng: np.random.Generator) -> tuple[Floats, str]:
+    """A few bouts of each kind, which may overlap, and their label track."""
+    sound, marks = _ambience(rng.uniform(300, 1200), seconds * _RATE, rng)[:, 0], []
+    for kind in np.resize(rng.permutation(_MARKED), max(3, seconds // 4)):
+        bout = np.concatenate([_event(kind, rng) for _ in range(rng.integers(3, 8))])
+        start = rng.integers(len(sound) - len(bout))
+        sound[start : start + len(bout)] += rng.uniform(0.5, 2.0) * bout
+        marks.append((start / _RATE, (start + len(bout)) / _RATE, kind))
+    track = "".join(f"{start:.6f}\t{end:.6f}\t{kind}\n" for start, end, kind in sorted(marks))
+    return sound / 50, track
+
+
+def _ambience(resonance: float, length: int, rng: np.random.Generator, channels: int = 1) -> Floats:
+    octaves = np.log2(np.fft.rfftfreq(length, 1 / _RATE) + 30)
+    centre = np.log2(resonance) + rng.normal(0, 0.15)
+    colour_db = 8 * np.exp(-((octaves - centre) ** 2)) - rng.uniform(3.3, 3.7) * (octaves - centre)
+    sound = _filtered(rng.standard_normal((channels, length)).T, 10 ** (colour_db / 20))
+    return np.asarray(sound / sound.std())
+
+
+def _filtered(sound: Floats, response: Floats) -> Floats:
+    spectrum = scipy.fft.rfft(sound.T.astype(np.float32)) * response.astype(np.float32)
+    return np.asarray(scipy.fft.irfft(spectrum, len(sound)).T)
+
+
+def _heard_in(place: _Place, sound: Floats, rng: np.random.Generator) -> Floats:
+    level = sound.std() * 10 ** (place.background_db / 20)
+    sound = sound + level * _ambience(place.background, len(sound), rng)
+    hertz, (low, high) = np.fft.rfftfreq(len(sound), 1 / _RATE) + 1, place.band
+    response = 10 ** (place.gain_db / 20) / np.sqrt(1 + (low / hertz) ** 4 + (hertz / high) ** 16)
+    return np.clip(_filtered(sound, response), -1, 1)
 
 
 def _event(kind: str, rng: np.random.Generator) -> Floats:

@@ -78,7 +78,7 @@ def test_clips_that_vary_far_more_within_than_between_get_a_cost(count):
     rng = np.random.default_rng(0)
     swing = 100 * rng.standard_normal(60)
     clips = [
-        Centroids(np.full(2, 0.5), np.float32([swing, -swing] + rng.normal(0, 1e-3, 60)))
+        Centroids(np.full(2, 0.5), np.float32([swing, -swing]) + rng.normal(0, 1e-3, 60))
         for _ in range(count)
     ]
     (metric,) = LearnedCost(1, 0.5).learn(clips, one_hot(np.arange(count) % 2), 0.25)

@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 
 import numpy as np
@@ -163,6 +164,13 @@ def test_the_demo_compares_trains_and_labels_without_a_warning(cli, tmp_path):
     assert " predict scenes.model new.wav" in done.err
     again = cli("predict", tmp_path / "synthetic-scenes.model", tmp_path / "synthetic-park.wav")
     assert f"The model says {again.out.split()[-1]!r}" in done.out
+    found = cli(
+        "detect", tmp_path / "synthetic-events.model", tmp_path / "synthetic-season/dawn.wav"
+    )
+    labels = [line.split("\t")[-1] for line in found.out.splitlines()]
+    assert set(labels) == {"bird", "clink", "voice"}
+    assert re.findall(r" s  (\w+), with", done.out) == labels
+    assert (tmp_path / "timeline.png").read_bytes().startswith(b"\x89PNG")
     # Each system is what it would be in a search of its own.
     alone = search(tmp_path / "synthetic-scenes", Settings(lam=100, tau=10, C=100))
     assert alone["systems"][0]["cv_predictions"] == results["systems"][1]["cv_predictions"]
@@ -173,6 +181,15 @@ def test_the_demo_runs_the_systems_that_it_is_given(cli, tmp_path):
     assert done.err.count("folds of its own") == 1
     systems = json.loads((tmp_path / "results.json").read_text())["systems"]
     assert [system["name"] for system in systems] == ["gmm", "emd"]
+
+
+@pytest.mark.parametrize("command", ["search", "train"])
+def test_someone_who_names_no_preset_hears_of_best(cli, tones, tmp_path, command):
+    def run(*flags):
+        return cli(command, tones, *ONE_POINT, "--out", tmp_path / "out", *flags).err
+
+    assert "--preset best" in run()
+    assert "--preset best" not in run("--preset", "standard") + run("--quiet")
 
 
 def test_synthesis_never_overwrites_other_data(tones, tmp_path):
