@@ -2,17 +2,26 @@
 
 import argparse
 import multiprocessing
+import os
 import resource
+import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
+
+import psutil
 
 from acoustic_rot import Mixture, Settings
 from acoustic_rot.workflow.prepare.preparation import Part, prepare
 from acoustic_rot.workflow.prepare.run import Run
+
+CHECKOUT = Path(__file__).parents[1]
+RELEASE = "8858ea1"
 
 
 def data_options(description: str | None) -> argparse.ArgumentParser:
@@ -44,10 +53,35 @@ def in_fresh_process(work: Callable[..., None], *arguments: Any) -> None:
         fresh.submit(work, *arguments).result()
 
 
-def peak_megabytes(usage: Any = None) -> float:
-    """The most memory that this process has held, or the one whose `usage` is given."""
+def peak_megabytes() -> float:
+    """The most memory that this process has held."""
     unit = 1 if sys.platform == "darwin" else 1024
-    return (usage or resource.getrusage(resource.RUSAGE_SELF)).ru_maxrss * unit / 1e6
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
+
+
+def measure(*arguments: object, tree: Path = CHECKOUT) -> tuple[float, float]:
+    """A command's seconds and the peak megabytes of all its processes, with the code in `tree`."""
+    command = [sys.executable, "-P", "-m", "acoustic_rot", *map(str, arguments)]
+    environment, peak = os.environ | {"PYTHONPATH": str(tree)}, 0
+    with tempfile.TemporaryFile("w+") as log:
+        start = time.perf_counter()
+        process = psutil.Popen(command, env=environment, stdout=subprocess.DEVNULL, stderr=log)
+        while (status := process.poll()) is None:
+            with suppress(psutil.Error):
+                family = [process, *process.children()]
+                peak = max(peak, sum(each.memory_info().rss for each in family))
+            time.sleep(min(0.5, (time.perf_counter() - start) / 100))
+        if status:
+            log.seek(0)
+            sys.exit(f"failed: {' '.join(command)}\n{log.read()}")
+    return time.perf_counter() - start, peak / 1e6
+
+
+def unpack_commit(commit: str, folder: Path) -> Path:
+    (tree := folder / commit).mkdir()
+    archive = subprocess.check_output(["git", "archive", commit], cwd=CHECKOUT)
+    subprocess.run(["tar", "-x", "-C", tree], input=archive, check=True)
+    return tree
 
 
 def print_header(*cells: str) -> None:

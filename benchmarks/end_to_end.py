@@ -15,8 +15,7 @@ import soundfile
 import soxr
 
 from acoustic_rot.datasets.layouts.walk import files_in, recordings_among
-from benchmarks.commands import measure
-from benchmarks.common import print_header, print_row
+from benchmarks.common import measure, print_header, print_row
 
 RATE, SECONDS = 16_000, 10
 LISTS = ("fold1_train.csv", "fold1_evaluate.csv")
