@@ -101,29 +101,50 @@ class LearnedCost:
         centre, variances = points.mean(axis=0), points.var(axis=0)
         scale = usable_scale(np.sqrt(variances + self.damping * variances.mean()))
         points = (points - centre) / scale
-        within = _moments([_unexplained(points.reshape(len(clips), -1), rows).reshape(-1, size)])
-        within /= len(points)
-        typical = max(within.diagonal().mean(), 1e-3)  # one clip a class leaves nothing to estimate
-        scales = np.outer(scale, scale)
-        if self.within_clip and any(len(each.weights) > 1 for each in mixtures):
-            changes = _moments(_changes(mixtures, means))
-            within += self.within_clip * changes / (scales * len(clips))
+        residuals = _unexplained(points.reshape(len(clips), -1), rows).reshape(-1, size)
+        typical = max(np.mean(residuals**2), 1e-3)  # one clip a class leaves nothing to estimate
+        changing = mixtures if self.within_clip and _component_count(mixtures) > len(clips) else []
+        moves = [np.concatenate(drift) if drift else points[:0] for drift in drifts]
 
-        metrics, total = [], _moments([points]) / len(points) if 3 * len(points) >= size else None
-        for drift in drifts:
+        # Few clips span few directions, and the answer lies among those.
+        basis = None
+        if 2 * (len(points) + _component_count(changing) + sum(map(len, moves))) < size:
+            others = (part / scale for part in [*_changes(changing, means), *moves])
+            basis = np.linalg.qr(np.concatenate([points, *others]).T)[0]
+            points, residuals = points @ basis, residuals @ basis
+
+        def scaled_moments(parts: Iterable[np.ndarray]) -> Floats:
+            if basis is None:
+                return _moments(parts) / np.outer(scale, scale)
+            return _moments(part / scale @ basis for part in parts)
+
+        within = _moments([residuals]) / len(points)
+        if changing:
+            within += self.within_clip * scaled_moments(_changes(changing, means)) / len(clips)
+        is_many = 3 * len(points) >= len(within)
+        metrics, total = [], _moments([points]) / len(points) if is_many else None
+        for drift, moved in zip(drifts, moves, strict=True):
             nuisance = within
             if drift:
-                nuisance = within + _moments([np.concatenate(drift)]) / (
-                    scales * len(drift) * len(points) / len(clips)
+                nuisance = within + scaled_moments([moved]) * (
+                    len(clips) / len(drift) / len(points)
                 )
-            floor = max(shrinkage * typical, _ROUNDING * (1 - shrinkage) * nuisance.trace())
-            nuisance = (1 - shrinkage) * nuisance + floor * np.eye(size)
+            nuisance = (1 - shrinkage) * nuisance + shrinkage * typical * np.eye(len(within))
             kept = min(self.dimensions, max(len(points) - 1, 1), size)
-            spreads, axes = _leading_directions(points, total, nuisance, kept)
+            try:
+                spreads, axes = _leading_directions(points, total, nuisance, kept)
+            except np.linalg.LinAlgError:  # rounding outweighed the shrinkage
+                nuisance += _ROUNDING * nuisance.trace() * np.eye(len(within))
+                spreads, axes = _leading_directions(points, total, nuisance, kept)
+            axes = axes if basis is None else basis @ axes
             gain = _TYPICAL_COST / np.sqrt(max(spreads.sum(), 1e-12))
             projection = np.ascontiguousarray(gain * axes / scale[:, None])
             metrics.append(Metric(centre, projection, scale, is_single=self.is_ordered))
         return metrics
+
+
+def _component_count(mixtures: Sequence[Centroids]) -> int:
+    return sum(len(mixture.weights) for mixture in mixtures)
 
 
 def _changes(mixtures: Sequence[Centroids], means: Means) -> Iterator[np.ndarray]:

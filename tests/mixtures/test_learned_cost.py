@@ -83,3 +83,22 @@ def test_clips_that_vary_far_more_within_than_between_get_a_cost(count):
     ]
     (metric,) = LearnedCost(1, 0.5).learn(clips, one_hot(np.arange(count) % 2), 0.25)
     assert np.isfinite(metric.projection).all()
+
+
+@pytest.mark.parametrize("size", [30, 200])
+def test_few_clips_get_the_cost_of_the_definition(size):
+    rng, labels = np.random.default_rng(0), np.arange(12) % 3
+    centres, swings, drifts = rng.standard_normal((3, 12, size))
+    clips = [
+        Centroids(np.full(2, 0.5), np.array([centre + swing, centre - swing]))
+        for centre, swing in zip(centres, swings, strict=True)
+    ]
+    (metric,) = LearnedCost(0, 0.5).learn(clips, one_hot(labels), 0.25, [list(drifts[:, None])])
+
+    points, swings, drifts = (x / centres.std(axis=0) for x in (centres, swings, drifts))
+    residuals = points - np.array([points[labels == label].mean(axis=0) for label in labels])
+    nuisance = (residuals.T @ residuals + swings.T @ swings / 2 + drifts.T @ drifts) / 12
+    nuisance = 0.75 * nuisance + 0.25 * np.mean(residuals**2) * np.eye(size)
+    expected = pdist(points, "mahalanobis", VI=np.linalg.inv(nuisance))
+    found = pdist(centres @ metric.projection)
+    np.testing.assert_allclose(found / found.mean(), expected / expected.mean(), rtol=1e-3)
