@@ -12,7 +12,7 @@ demo: $(VENV)/base.installed
 	$(BIN)/acoustic-rot demo
 
 test: $(VENV)/dev.installed
-	$(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
 
 # The lowest versions that pyproject.toml allows, in an environment of their own.
 LOWEST ?= out/lowest
@@ -45,6 +45,10 @@ $(BIN)/python:
 		exit 1; }
 	$(PYTHON) -m venv $(VENV)
 
+# Most of PyTorch is never imported, so Python compiles the rest as it goes, and keeps that.
+$(VENV)/dev.installed: PIP_FLAGS := --no-compile
+unexport PYTHONDONTWRITEBYTECODE
+
 $(VENV)/%.installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install --quiet --editable '.$(if $(filter base,$*),,[$*])'
+	$(BIN)/python -m pip install --quiet $(PIP_FLAGS) --editable '.$(if $(filter base,$*),,[$*])'
 	@touch $@

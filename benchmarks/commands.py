@@ -1,6 +1,5 @@
 """Whole commands in new processes, on all cores, from a cold cache but with compiled code."""
 
-import json
 import tempfile
 from pathlib import Path
 
@@ -22,10 +21,9 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         folder = options.scratch or Path(scratch)
         folder.mkdir(exist_ok=not options.scratch)
-        searches = {"default": "", "all": "--regularizer all --baseline"}
-        for name, flags in searches.items():
+        for name, flags in {"default": [], "baseline": ["--baseline"]}.items():
             places = "--out", folder / name, "--cache", folder / name / "cache"
-            row(f"`search {flags}".strip() + "`", "search", *data, *flags.split(), *places)
+            row(f"`{' '.join(['search', *flags])}`", "search", *data, *flags, *places)
         fixed = "--lam", 100, "--tau", 10, "--C", 10, "--cache", folder / "default" / "cache"
         row("`train` after `search`", "train", *data, *fixed, "--out", folder / "model")
         row(
@@ -36,11 +34,6 @@ def main() -> None:
         )
         row("`demo`", "demo", "--out", folder / "demo", "--cache", folder / "demo" / "cache")
         row("`--help`", "--help")
-        systems = json.loads((folder / "all" / "results.json").read_text())["systems"]
-    pairs, unconverged = (
-        sum(system[key] for system in systems) for key in ("pairs", "unconverged")
-    )
-    print(f"\nOf {pairs:,} pairs under all regularizers, {unconverged} did not converge.")
 
 
 if __name__ == "__main__":

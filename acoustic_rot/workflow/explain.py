@@ -135,7 +135,6 @@ def overview(
 ) -> Floats:
     """A recording's spectrogram with few enough frames to draw, in bounded memory."""
     features, source = Predictor(model, Workers(1), logmel).recipe.features, named_clip(path).source
-    source = Source(source.origin, by_ffmpeg=inspect(source, features).by_ffmpeg)
     step = max(window, seconds / MOST_COLUMNS)
     parts = (
         slowed(sound.log_mel, max(1, round(MOST_COLUMNS * (sound.end - sound.start) / seconds))).T

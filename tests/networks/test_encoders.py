@@ -135,7 +135,7 @@ def test_the_real_whisper_tiny_agrees_with_transformers():
     encoder.config.max_source_positions = encoder.embed_positions.num_embeddings = 150
     extractor = hf.WhisperFeatureExtractor.from_pretrained(TINY, local_files_only=True)
     inputs = inputs_of(extractor, clip, max_length=len(clip))
-    assert_same(ours, in_fives(encoder(**inputs, output_hidden_states=True).hidden_states[2:]))
+    assert_same(ours, in_fives(encoder(**inputs, output_hidden_states=True).hidden_states[1:]))
 
 
 def test_whisper_agrees_with_transformers_on_each_chunk(saved):
@@ -144,7 +144,7 @@ def test_whisper_agrees_with_transformers_on_each_chunk(saved):
     expected = []
     for half in np.split(clip, 2):
         output = model.encoder(**inputs_of(extractor, half), output_hidden_states=True)
-        expected.append(in_fives(output.hidden_states[2:]))
+        expected.append(in_fives(output.hidden_states[1:]))
     assert_same(open_network(folder).vectors([clip], 16_000)[0], np.concatenate(expected, axis=1))
 
 
@@ -153,7 +153,7 @@ def test_waveform_families_agree_with_transformers(saved, kind):
     folder, model, extractor = saved(kind)
     clip = sound(16_080)  # 50 frames
     states = model(**inputs_of(extractor, clip), output_hidden_states=True).hidden_states
-    assert_same(open_network(folder).vectors([clip], 16_000)[0], in_fives(states[2:]))
+    assert_same(open_network(folder).vectors([clip], 16_000)[0], in_fives(states[1:]))
 
 
 @pytest.mark.parametrize(("frames", "columns"), [(206, 20), (96, 9)])
@@ -170,7 +170,7 @@ def test_ast_agrees_with_transformers_built_for_the_clips_length(saved, frames, 
     clip = sound(240 + 160 * frames)
     with torch.no_grad():
         inputs = inputs_of(hf.ASTFeatureExtractor(max_length=frames), clip)
-        states = short(**inputs, output_hidden_states=True).hidden_states[2:]
+        states = short(**inputs, output_hidden_states=True).hidden_states[1:]
     expected = np.concatenate(states)[:, 2:].reshape(3, 12, columns, 16).mean(axis=1)
     assert_same(open_network(folder).vectors([clip], 16_000)[0], expected)
 

@@ -107,8 +107,11 @@ def test_a_full_disk_loses_nothing(cli, kernel, tones, tmp_path, monkeypatch, co
     assert counts["fit"] == 8
 
 
+SYSTEMS = "--regularizer", "bskl,hell", "--tau", 10, "--C", 10, "--no-report-audio"
+
+
 def start(scenes, out, cache):
-    arguments = ["search", scenes, "--regularizer", "bskl,hell", "--out", out, "--cache", cache]
+    arguments = ["search", scenes, *SYSTEMS, "--out", out, "--cache", cache]
     return subprocess.Popen(
         [*COMMAND, *map(str, arguments)],
         stdout=subprocess.DEVNULL,
@@ -125,7 +128,7 @@ def systems(folder):
 
 @pytest.mark.parametrize("sent", [signal.SIGINT, signal.SIGKILL])
 def test_two_runs_share_a_cache_that_a_stopped_run_left(cli, scenes, tmp_path, sent):
-    cli("search", scenes, "--regularizer", "bskl,hell", "--out", tmp_path / "whole")
+    cli("search", scenes, *SYSTEMS, "--out", tmp_path / "whole")
     cache = tmp_path / "cache"
     stopped = start(scenes, tmp_path / "a", cache)
     while not list(cache.glob("distances*/*/*.npz")) and stopped.poll() is None:

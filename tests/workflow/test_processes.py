@@ -36,7 +36,9 @@ def test_processes_give_the_results_of_threads(tmp_path, monkeypatch):
         found.append(model.detect(files[:1], threshold=0.2, n_jobs=2))
         assert len(used) == (0 if worth else 3)
     assert found[0]
-    assert found[:2] == found[2:]
+    for first, second in zip(found[0] + found[1], found[2] + found[3], strict=True):
+        # Code that was just compiled may round otherwise than its copy on disk.
+        assert first == pytest.approx(second, abs=1e-4)
 
 
 def test_a_killed_worker_gives_advice():

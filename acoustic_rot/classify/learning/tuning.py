@@ -225,7 +225,8 @@ class Tuner:
         """Single is twice as quick, and enough where the ridge 1 / C dwarfs its rounding."""
         settings = self.settings
         has_ridge = settings.loss == "squared" and max(settings.C) <= _MOST_SINGLE_C
-        is_plain = not settings.landmarks and self.labels.weights is None
+        # A narrower kernel would hold denormal numbers, which are slow.
+        is_plain = min(settings.tau) >= 1 and not settings.landmarks and self.labels.weights is None
         return np.float32 if settings.adaptive and has_ridge and is_plain else np.float64
 
     def _trainer(self, split: _Split, lam: float, tau: float) -> Trainer:
