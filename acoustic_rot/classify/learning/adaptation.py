@@ -34,8 +34,8 @@ _MOST_TRAINED, _MOST_HELD_OUT = 2000, 1000
 _COPIES_SHARE = 0.7
 # Shares of the held-out loss. Recorders are dropped past the first; copies fade by the second.
 _TOLERATED_HARM, _FULL_HARM = 0.04, 0.15
-# Annotated recordings come from the field already, so their copies may cost next to nothing.
-_FULL_HARM_TO_WINDOWS = 0.005
+# Annotated recordings come from the field already, so imitating may cost next to nothing.
+_HARM_TO_WINDOWS = 0.005
 
 
 def usual_adaptation(examples: Examples, settings: Settings) -> Adaptation:
@@ -62,7 +62,8 @@ def adapted(tuner: Tuner, folds: Sequence[Fold]) -> Tuner:
     )
 
     if tuner.adaptation.recorders:
-        tuner = tuner.under(recorders=_recorders_harm(tuner, fold, point) <= _TOLERATED_HARM)
+        most = _HARM_TO_WINDOWS if tuner.settings.multi_label else _TOLERATED_HARM
+        tuner = tuner.under(recorders=_recorders_harm(tuner, fold, point) <= most)
     trial = _trial(tuner, fold, point, _under(tuner, fold, tuner.metrics(fold.train)))
     with one_blas_thread:
         weights = trial.best_weights(usual, np.array([STREAMS[each].doubt for each in streams]))
@@ -73,7 +74,7 @@ def adapted(tuner: Tuner, folds: Sequence[Fold]) -> Tuner:
 
     if tuner.adaptation.copies and len(tuner.examples.copies(fold.train)[1]):
         exact = replace(tuner, settings=changed(tuner.settings, landmarks=None))
-        most = _FULL_HARM_TO_WINDOWS if tuner.settings.multi_label else _FULL_HARM
+        most = _HARM_TO_WINDOWS if tuner.settings.multi_label else _FULL_HARM
         rise = harm(*exact.margins_with_and_without_copies(fold, point), held_rows)
         tuner = tuner.under(copies=round(_COPIES_SHARE * float(np.clip(1 - rise / most, 0, 1)), 2))
     return tuner
