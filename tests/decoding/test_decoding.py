@@ -1,4 +1,5 @@
 import http.server
+import mmap
 import struct
 import subprocess
 import sys
@@ -10,7 +11,9 @@ import pytest
 import soundfile
 from helpers import COMMAND, encode, tone, write_audio
 
+from acoustic_rot.decoding import joins
 from acoustic_rot.decoding.audio import check_audio, read_audio
+from acoustic_rot.decoding.parts import Part
 from acoustic_rot.errors import BadFileError
 
 SINE = 0.3 * np.sin(2 * np.pi * 440 * np.arange(7 * 44_100) / 44_100)
@@ -270,3 +273,13 @@ def test_no_decoder_speaks_to_the_terminal(tmp_path, model_file):
     command = [*COMMAND, "predict", model_file, tmp_path, "--skip-bad"]
     lines = subprocess.run(command, capture_output=True, text=True).stderr.splitlines()
     assert {line.partition(":")[0] for line in lines} == {"warning"}
+
+
+@pytest.mark.parametrize("suffix", ["flac", "ogg", "mp3"])
+def test_a_join_is_found_across_the_stretches_of_a_search(tmp_path, monkeypatch, suffix):
+    one = write_audio(tmp_path / f"one.{suffix}", tone(440, 0.1))
+    (both := tmp_path / f"both.{suffix}").write_bytes(2 * one.read_bytes())
+    monkeypatch.setattr(joins, "_STRETCH", 5)  # shorter than any mark of a join
+    with both.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        parts = list(joins.split_joined(Part(both, file, 0, len(data)), data))
+    assert [part.start for part in parts] == [0, one.stat().st_size]
