@@ -7,7 +7,7 @@ import pytest
 from helpers import ONE_POINT, PITCHES, tone, write_audio
 
 from acoustic_rot import AcousticRotError, Settings, search
-from acoustic_rot.classify.learning import training, tuning
+from acoustic_rot.classify.learning import examples, training, tuning
 from acoustic_rot.kernels import matrix
 from acoustic_rot.runtime import memory
 from acoustic_rot.workflow.synthetic import write_scenes
@@ -115,6 +115,7 @@ def test_jobs_and_the_cache_change_nothing(scenes, tmp_path, options, monkeypatc
     assert run(3, "a") == expected
     monkeypatch.setattr(tuning, "_LARGE_KERNEL", 0)
     monkeypatch.setattr(matrix, "_HELD_IN_MEMORY", 0)
+    monkeypatch.setattr(examples, "_MOST_COPIED", 0)
     assert run(3, "b") == expected
 
 

@@ -16,6 +16,9 @@ from acoustic_rot.mixtures.streams import STREAMS
 from acoustic_rot.runtime.threads import Workers
 from acoustic_rot.util.arrays import Bools, Ints
 
+# Up to so many clips, their means are kept a second time, in arrays.
+_MOST_COPIED = 12_000
+
 
 class Adaptation(NamedTuple):
     """How much each stream and each imitation counts.
@@ -45,8 +48,10 @@ class Examples:
 
     @cached_property
     def compared(self) -> StreamMixtures:
-        """The mixtures as distances see them."""
-        return self._as_compared(self.mixtures)
+        """The mixtures, with their means at hand where distances need no more."""
+        return (
+            self._as_compared(self.mixtures) if len(self.labels) <= _MOST_COPIED else self.mixtures
+        )
 
     def usable(self, clips: Ints) -> Ints:
         return clips if self.trainable is None else clips[self.trainable[clips]]
