@@ -21,9 +21,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         folder = options.scratch or Path(scratch)
         folder.mkdir(exist_ok=not options.scratch)
-        for name, flags in {"default": [], "baseline": ["--baseline"]}.items():
-            places = "--out", folder / name, "--cache", folder / name / "cache"
-            row(f"`{' '.join(['search', *flags])}`", "search", *data, *flags, *places)
+        places = "--out", folder / "default", "--cache", folder / "default" / "cache"
+        row("`search`", "search", *data, *places)
         fixed = "--lam", 100, "--tau", 10, "--C", 10, "--cache", folder / "default" / "cache"
         row("`train` after `search`", "train", *data, *fixed, "--out", folder / "model")
         row(

@@ -1,4 +1,4 @@
-"""Training on hours of annotated audio and detecting in them, beside the last release.
+"""Training on hours of annotated audio and detecting in them.
 
 python -m benchmarks.season DATA [--hours 10]
 
@@ -13,12 +13,9 @@ from pathlib import Path
 import numpy as np
 import soundfile
 
-from acoustic_rot import Model
 from acoustic_rot.datasets.dataset import Clip
 from acoustic_rot.datasets.layouts.reader import Reader
-from acoustic_rot.files.tables import csv_line
-from acoustic_rot.model.model import parts_of
-from benchmarks.common import RELEASE, measure, print_header, print_row, unpack_commit
+from benchmarks.common import measure, print_header, print_row
 
 # The work on which one core is compared with two. Starting takes a few seconds of either.
 COMPARED_HOURS = 3
@@ -57,26 +54,15 @@ def in_minutes(hours: list[Path], folder: Path) -> Path:
     return folder
 
 
-def write_windows(model: Path, clips: list[Clip], path: Path) -> Path:
-    """A list of as many windows as the model holds, each with one label."""
-    parts, rows = parts_of(Model.load(model)), [("file", "label", "start", "end")]
-    for source, label in zip(parts.sources, parts.labels, strict=True):
-        (file,) = (clip.path for clip in clips if clip.path.match(str(source.origin)))
-        rows.append((file.resolve(), label.split(",")[0] or "nothing", *source.span))
-    path.write_text("".join(map(csv_line, rows)), encoding="utf-8")
-    return path
-
-
-def row(work: str, *arguments: object, **options: Path) -> tuple[float, float]:
-    seconds, peak = measure(*arguments, **options)
+def row(work: str, *arguments: object) -> tuple[float, float]:
+    seconds, peak = measure(*arguments)
     print_row(work, f"{seconds:.1f}", f"{peak:.0f}")
     return seconds, peak
 
 
-def compare(data: Path, count: int, folder: Path) -> None:
+def measure_all(data: Path, count: int, folder: Path) -> None:
     clips = list(Reader(multi_label=True).read(data).clips)
-    hours, release = write_hours(clips, count, folder / "hours"), unpack_commit(RELEASE, folder)
-    model, earlier = folder / "model", folder / "earlier.model"
+    hours, model = write_hours(clips, count, folder / "hours"), folder / "model"
 
     def cold() -> list[object]:
         return ["--cache", tempfile.mkdtemp(dir=folder)]
@@ -86,19 +72,11 @@ def compare(data: Path, count: int, folder: Path) -> None:
 
     print_header("Work", "Seconds", "Peak MB")
     row("`train` on the recordings", "train", data, "--multi-label", "--out", model, *cold())
-    windows = write_windows(model, clips, folder / "windows.csv")
-    measure("train", windows, "--preset", "best", "--out", earlier, *cold(), tree=release)
-    measure("predict", earlier, clips[0].path, "--window", 1, tree=release)  # compiles
-    measure("detect", model, clips[0].path, *cold())
+    measure("detect", model, clips[0].path, *cold())  # compiles
 
-    flags = hours[0], "--window", 1, "--jobs", 1
-    before, _ = row(
-        f"{RELEASE}'s `predict`, an hour, one core", "predict", earlier, *flags, tree=release
-    )
-    ratios = {f"Our time over {RELEASE}'s": detect("an hour, one core", hours[0], 1)[0] / before}
     one = detect("an hour", hours[0], 2)
     many = detect(f"{count} hours in one file", joined(hours, folder / "all.flac"), 2)
-    ratios[f"Time of {count} hours over one"], ratios["Memory"] = np.divide(many, one)
+    ratios = {f"Time of {count} hours over one": many[0] / one[0], "Memory": many[1] / one[1]}
     some = hours[:COMPARED_HOURS]
     for name, path in {
         "one file": joined(some, folder / "some.flac"),
@@ -125,7 +103,7 @@ def main() -> None:
     parser.add_argument("--hours", type=int, default=10)
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as scratch:
-        compare(options.data, options.hours, Path(scratch))
+        measure_all(options.data, options.hours, Path(scratch))
 
 
 if __name__ == "__main__":
