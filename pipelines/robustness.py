@@ -8,6 +8,7 @@ perturbations that training uses. Each fold's model labels that fold's degraded 
 
 import argparse
 import tempfile
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 
@@ -96,6 +97,7 @@ def main() -> None:
     parser.add_argument("--config", type=Path, help="settings to use in place of --preset best")
     parser.add_argument("--seeds", default="0,1,2")
     options = parser.parse_args()
+    warnings.filterwarnings("ignore", ".*than any training clip")
     preset = None if options.config else "best"
     runs = [Settings(options.config, preset=preset, seed=int(s)) for s in options.seeds.split(",")]
     dataset = with_folds(Reader().read(options.data), runs[0].folds, runs[0].seed)

@@ -1,25 +1,34 @@
 """The notebooks, and the pipelines at a small size."""
 
+import io
 import re
+import runpy
 import subprocess
 import sys
+from contextlib import redirect_stdout
 from importlib import import_module
 from pathlib import Path
-from unittest.mock import Mock
+from unittest.mock import Mock, patch
 
 import nbclient
 import nbformat
 import numpy as np
 import pytest
 
-from acoustic_rot.workflow.synthetic import write_scenes
+from acoustic_rot import Model
+from acoustic_rot.workflow.synthetic import write_events
 
 ROOT = Path(__file__).parents[1]
 
 
-def last_output(name):
+def outputs(name):
     notebook = nbformat.read(ROOT / "notebooks" / f"{name}.ipynb", as_version=4)
-    return nbclient.execute(notebook, timeout=300).cells[-1].outputs[-1].data["text/plain"]
+    cells = nbclient.execute(notebook, timeout=300).cells
+    return [each.data for cell in cells for each in cell.get("outputs", ()) if "data" in each]
+
+
+def last_output(name):
+    return outputs(name)[-1]["text/plain"]
 
 
 def test_the_notebook_on_regularizers():
@@ -31,17 +40,28 @@ def test_the_notebook_on_audio():
     assert last_output("audio-to-prediction") == "'flutter'"
 
 
+def test_the_notebook_on_events():
+    *shown, last = outputs("finding-events")
+    assert last["text/plain"] == "'8 of 8 calls found, with 0 false alarms'"
+    assert any("image/png" in each for each in shown)
+    assert sum("<audio" in each.get("text/html", "") for each in shown) == 3
+
+
 def run(script, *arguments):
-    command = [sys.executable, ROOT / "pipelines" / script, *arguments]
-    return (
-        subprocess.run(command, capture_output=True, text=True, check=True)
-        .stdout.strip()
-        .splitlines()
-    )
+    """In this process, which has imported and loaded everything already."""
+    with (
+        patch("sys.argv", [script, *map(str, arguments)]),
+        patch("sys.path", [str(ROOT / "pipelines"), *sys.path]),
+        redirect_stdout(io.StringIO()) as printed,
+    ):
+        runpy.run_path(str(ROOT / "pipelines" / script), run_name="__main__")
+    return printed.getvalue().strip().splitlines()
 
 
 def test_the_accuracy_table_has_all_thirteen_rows(tones, tmp_path):
-    rows = run("accuracy_table.py", tones, "--out", tmp_path / "table.md")[2:]
+    text = (ROOT / "configs" / "accuracy-table.toml").read_text(encoding="utf-8")
+    (config := tmp_path / "largest.toml").write_text(re.sub(r"\[.*, (.+)\]", r"[\1]", text))
+    rows = run("accuracy_table.py", tones, "--config", config, "--out", tmp_path / "table.md")[2:]
     assert len(rows) == 13
     assert rows[-1].startswith("| `hell` | 100.0 |")
     assert rows[-1].endswith("| 82.8 |")
@@ -71,6 +91,19 @@ def test_the_robustness_table(tones):
     assert clean.startswith("| Clean | 100.0 | 100.0 |")
 
 
+def test_the_field_table(tones, tmp_path):
+    rows = "".join(f"{path},{path.parent.name}\n" for path in sorted(tones.glob("*/*.wav")))
+    for name in ("train", "clean", "room"):
+        (tmp_path / f"{name}.csv").write_text("file,label\n" + rows)
+    assert run("field.py", tmp_path, "--seeds", "0")[2] == "| Accuracy | 100.0 | 100.0 | 100.0 |"
+
+
+def test_mixtures_with_weak_labels(tones):
+    header, row = run("weak_mixtures.py", tones, "--count", "40")[:2]
+    assert "mAP" in header
+    assert float(row.split()[4]) > 90
+
+
 def test_learning_atoms(tmp_path):
     run("texture_atoms.py", "--sounds", "3", "--out", tmp_path / "atoms.npy")
     atoms = np.load(tmp_path / "atoms.npy")
@@ -87,19 +120,24 @@ def test_a_benchmark_finds_what_it_imports(name, monkeypatch):
     assert import_module(f"benchmarks.{name}").__doc__
 
 
-def test_the_guide_from_long_recordings_to_a_timeline(cli, tmp_path, monkeypatch):
-    write_scenes(tmp_path / "scenes", recordings=12)
-    run("long_recordings.py", tmp_path / "scenes", tmp_path / "guide")
-    monkeypatch.chdir(tmp_path / "guide")
+def test_the_guide_from_marks_to_corrected_detections(cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    write_events(Path("recordings"), Path("season"))
     text = (ROOT / "docs" / "guide.md").read_text(encoding="utf-8").replace("\\\n", "")
-    table, _, track = [
-        cli(*line.split()).out for line in re.findall("^acoustic-rot ([^>\n]+)", text, re.M)
-    ]
-    assert "The audio is synthetic" in table
-    truth = [line.split("\t") for line in Path("new-truth.txt").read_text().splitlines()]
-    right = [
-        label == next(name for _, end, name in truth if float(start) + 2.5 < float(end))
-        for start, _, label in (line.split("\t") for line in track.splitlines())
-    ]
-    assert (len(right), np.mean(right) > 0.5) == (18, True)
-    assert Path("timeline.png").read_bytes().startswith(b"\x89PNG")
+    done = []
+    for line in re.findall("^(?:acoustic-rot|cp season)[^>\n]+", text, re.M):
+        program, *arguments = line.split()
+        if program == "cp":
+            with Path("detections/dawn.txt").open("a") as corrected:
+                corrected.write("1.000000\t2.000000\tthunder\n")
+            subprocess.run([program, *arguments], check=True)
+        else:
+            done.append(cli(*arguments))
+    assert [each.status for each in done] == [0] * 8
+    assert "The audio is synthetic" in done[0].out
+    assert Path("dawn.png").read_bytes().startswith(b"\x89PNG")
+    assert Model.load("birds.model").classes == ["bird", "clink", "thunder", "voice"]
+    # The second detection renews dusk.txt, and keeps the corrections.
+    assert "thunder" in Path("detections/dawn.txt").read_text()
+    assert "dawn.txt: may hold a person's labels" in done[5].err
+    assert len(done[-1].out.splitlines()) == 6
