@@ -119,10 +119,6 @@ def check_audio(path: Path) -> Audio:
     return reader.audio
 
 
-def read_audio(path: Path, *, by_ffmpeg: bool | None = None) -> Iterator[tuple[Floats, int]]:
-    return iter(AudioReader(path, by_ffmpeg=by_ffmpeg))
-
-
 def _parts(path: Path, file: BinaryIO) -> list[Part]:
     if not (size := path.stat().st_size):
         raise DamageError("empty (0 bytes)")

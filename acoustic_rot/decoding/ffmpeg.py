@@ -28,16 +28,8 @@ def falls_short(present: float, declared: float, kind: str = "") -> bool:
     return present < declared - _TOLERANCES.get(kind, min(0.25, 0.05 + 0.05 * declared))
 
 
-def has_audio(path: Path) -> bool:
-    try:
-        with path.open("rb") as file, _opened(Part(path, file, 0, path.stat().st_size)):
-            return True
-    except (DamageError, OSError):
-        return False
-
-
 def declared_seconds(path: Path) -> float | None:
-    """Good enough for a progress bar."""
+    """Good enough for a progress bar. None if the file holds no audio."""
     unknown = suppress(DamageError, OSError)
     with (
         unknown,

@@ -1,12 +1,12 @@
 """Files joined end to end. FFmpeg stops at a join, or plays an MP3's padding there."""
 
-import mmap
 import re
 from collections.abc import Iterator
+from mmap import mmap
 
 from acoustic_rot.decoding.parts import DamageError, Part
+from acoustic_rot.files.search import next_match
 
-_STRETCH, _LONGEST_BREAK = 2**24, 1024  # bytes
 _MP3 = rb"\xff[\xe2\xe3\xf2\xf3\xfa\xfb]"
 _COUNTED_MP3 = re.compile(rb"(?s)" + _MP3 + rb".{2,4}\0{7,34}(?:Xing|Info)\0\0\0")
 _ID3 = re.compile(rb"ID3[\x02-\x04]\0[\0\x10\x40\x80\xc0]([\0-\x7f]{4})")
@@ -25,7 +25,7 @@ _UNREADABLE = re.compile(
 )
 
 
-def split_joined(whole: Part, data: mmap.mmap) -> Iterator[Part]:
+def split_joined(whole: Part, data: mmap) -> Iterator[Part]:
     at = _after_tags(data, 0)
     breaks = [
         re.compile(end) for start, end in _BREAKS.items() if re.match(start, data[at : at + 4])
@@ -34,7 +34,7 @@ def split_joined(whole: Part, data: mmap.mmap) -> Iterator[Part]:
         yield whole
     while breaks and at < len(data):
         own = breaks[0].match(data, at)
-        end = _next_break(breaks[0], data, own.end() if own else at)
+        end = next_match(breaks[0], data, own.end() if own else at)
         yield whole._replace(start=at, end=end, is_counted=bool(_COUNTED_MP3.match(data, at)))
         at = _after_tags(data, end)
 
@@ -50,17 +50,6 @@ def has_late_tags(part: Part) -> bool:
     part.file.seek(max(1, part.end - 2**20))
     tail = part.file.read()
     return bool(_ID3.search(tail) or _APE.search(tail))
-
-
-def _next_break(pattern: re.Pattern[bytes], data: mmap.mmap, at: int) -> int:
-    """Or the end. Pages are given back on the way, or the process would hold the whole file."""
-    for start in range(at, len(data), _STRETCH):
-        found = pattern.search(data, start, start + _STRETCH + _LONGEST_BREAK)
-        if found and found.start() < start + _STRETCH:
-            return found.start()
-        if hasattr(mmap, "MADV_DONTNEED"):
-            data.madvise(mmap.MADV_DONTNEED)
-    return len(data)
 
 
 def _after_tags(data: mmap, at: int) -> int:

@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeAlias
 import numpy as np
 
 from acoustic_rot.datasets.source import Samples, Source, Span
-from acoustic_rot.decoding.audio import BLOCK_SAMPLES, LOUDEST, Audio, check_audio, read_audio
+from acoustic_rot.decoding.audio import BLOCK_SAMPLES, LOUDEST, Audio, AudioReader, check_audio
 from acoustic_rot.errors import BadFileError
 from acoustic_rot.features.cepstra import floored
 from acoustic_rot.features.frontend import Frontend
@@ -131,9 +131,9 @@ def cut_spans(
         yield index, np.empty((0, 1)), True, rate
 
 
-def _blocks(source: Source) -> Iterator[tuple[Floats, float]]:
+def _blocks(source: Source) -> Blocks:
     if isinstance(origin := source.origin, Path):
-        return read_audio(origin, by_ffmpeg=source.by_ffmpeg)
+        return AudioReader(origin, by_ffmpeg=source.by_ffmpeg)
     starts = range(0, len(origin.values), BLOCK_SAMPLES)
     return (
         (origin.values[at : at + BLOCK_SAMPLES].astype(float, order="C"), origin.rate)

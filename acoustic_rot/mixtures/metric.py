@@ -102,7 +102,8 @@ class LearnedCost:
         scale = usable_scale(np.sqrt(variances + self.damping * variances.mean()))
         points = (points - centre) / scale
         residuals = _unexplained(points.reshape(len(clips), -1), rows).reshape(-1, size)
-        typical = max(np.mean(residuals**2), 1e-3)  # one clip a class leaves nothing to estimate
+        # One clip a class leaves nothing to estimate.
+        typical = max(float(np.mean(residuals**2)), 1e-3)
         changing = mixtures if self.within_clip and _component_count(mixtures) > len(clips) else []
         moves = [np.concatenate(drift) if drift else points[:0] for drift in drifts]
 

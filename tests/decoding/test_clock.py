@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from helpers import encode, tone, write_audio
 
-from acoustic_rot.decoding.audio import BLOCK_SAMPLES, AudioReader, check_audio, read_audio
+from acoustic_rot.decoding.audio import BLOCK_SAMPLES, AudioReader, check_audio
 from acoustic_rot.errors import BadFileError
 
 RATE = 48_000
@@ -13,7 +13,7 @@ CLOCKED = [("ts", "aac"), ("ts", "ac3"), ("wma", "wmav2"), ("mka", "flac"), ("op
 
 
 def samples_of(path):
-    blocks = read_audio(path, by_ffmpeg=check_audio(path).by_ffmpeg)
+    blocks = AudioReader(path, by_ffmpeg=check_audio(path).by_ffmpeg)
     return np.concatenate([block[:, 0] for block, _ in blocks])
 
 

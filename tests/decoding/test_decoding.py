@@ -12,7 +12,7 @@ import soundfile
 from helpers import COMMAND, encode, tone, write_audio
 
 from acoustic_rot.decoding import joins
-from acoustic_rot.decoding.audio import check_audio, read_audio
+from acoustic_rot.decoding.audio import AudioReader, check_audio
 from acoustic_rot.decoding.parts import Part
 from acoustic_rot.errors import BadFileError
 
@@ -23,7 +23,7 @@ CODECS = {"m4a": "aac", "mp4": "aac", "mov": "alac", "mkv": "flac", "wv": "wavpa
 def decoded(path):
     """The samples, seconds and remark."""
     audio = check_audio(path)
-    samples = np.concatenate([block for block, _ in read_audio(path, by_ffmpeg=audio.by_ffmpeg)])
+    samples = np.concatenate([block for block, _ in AudioReader(path, by_ffmpeg=audio.by_ffmpeg)])
     assert len(samples) == audio.samples
     return samples, audio.samples / audio.rate, audio.remark
 
@@ -279,7 +279,7 @@ def test_no_decoder_speaks_to_the_terminal(tmp_path, model_file):
 def test_a_join_is_found_across_the_stretches_of_a_search(tmp_path, monkeypatch, suffix):
     one = write_audio(tmp_path / f"one.{suffix}", tone(440, 0.1))
     (both := tmp_path / f"both.{suffix}").write_bytes(2 * one.read_bytes())
-    monkeypatch.setattr(joins, "_STRETCH", 5)  # shorter than any mark of a join
+    monkeypatch.setattr("acoustic_rot.files.search._STRETCH", 5)  # shorter than any mark of a join
     with both.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
         parts = list(joins.split_joined(Part(both, file, 0, len(data)), data))
     assert [part.start for part in parts] == [0, one.stat().st_size]

@@ -62,10 +62,8 @@ def test_a_span_is_the_file_that_cutting_it_out_would_give(tmp_path, monkeypatch
     )
     export_kernel(tmp_path / "cut", tmp_path / "files.npz", Settings(features=features))
 
-    opened, read_audio = [], reading.read_audio
-    monkeypatch.setattr(
-        reading, "read_audio", lambda *a, **k: opened.append(a) or read_audio(*a, **k)
-    )
+    opened, reader = [], reading.AudioReader
+    monkeypatch.setattr(reading, "AudioReader", lambda *a, **k: opened.append(a) or reader(*a, **k))
     export_kernel(tmp_path / "l.csv", tmp_path / "spans.npz", Settings(features=features))
     found, expected = (
         np.load(tmp_path / f"{name}.npz")["distances"] for name in ("spans", "files")

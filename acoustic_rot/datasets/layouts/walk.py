@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 from acoustic_rot.datasets.names import is_hidden, is_recording
-from acoustic_rot.decoding.ffmpeg import has_audio
+from acoustic_rot.decoding.ffmpeg import declared_seconds
 from acoustic_rot.errors import some, warn
 
 # Files that people keep beside recordings, and that hold no sound.
@@ -40,7 +40,7 @@ def files_in(folder: Path) -> list[Path]:
 def recordings_among(files: list[Path]) -> list[Path]:
     """A spectrogram beside audio of the same stem is left out. Unusual names are looked into."""
     unusual = [path for path in files if not is_recording(path.name) and _may_be_audio(path)]
-    readable = set(filter(has_audio, unusual))
+    readable = {path for path in unusual if declared_seconds(path) is not None}
     if left_out := [str(path) for path in unusual if path not in readable]:
         warn(
             f"left out files in no known audio format: {some(left_out, 3)}. If they are "
