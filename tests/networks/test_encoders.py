@@ -171,7 +171,7 @@ def test_ast_agrees_with_transformers_built_for_the_clips_length(saved, frames, 
     with torch.no_grad():
         inputs = inputs_of(hf.ASTFeatureExtractor(max_length=frames), clip)
         states = short(**inputs, output_hidden_states=True).hidden_states[1:]
-    expected = np.concatenate(states)[:, 2:].reshape(3, 12, columns, 16).mean(axis=1)
+    expected = np.concatenate(states)[:, 2:].reshape(4, 12, columns, 16).mean(axis=1)
     assert_same(open_network(folder).vectors([clip], 16_000)[0], expected)
 
 
