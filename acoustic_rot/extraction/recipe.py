@@ -12,6 +12,7 @@ from acoustic_rot.features.descriptions.analysis import Analysis
 from acoustic_rot.features.imitations import places, recorders
 from acoustic_rot.features.reading import Sound
 from acoustic_rot.features.settings import FRAMES_PER_SECOND, PAPER_BANDS, FeatureSettings
+from acoustic_rot.kernels.fused import any_learned
 from acoustic_rot.mixtures.centroids import AnyMixture, Centroids
 from acoustic_rot.mixtures.imitations import BACKGROUND, RECORDER, ROOM, Imitations
 from acoustic_rot.mixtures.settings import MixtureSettings
@@ -78,7 +79,7 @@ class Recipe:
 
         Describing short sounds is too much Python for threads. EM and networks are not.
         """
-        if self.network or not any(STREAMS[name].cost for name in self.streams):
+        if self.network or not any_learned(self.streams):
             return workers
         totals = accumulate(each + _FIXED_SECONDS for each in seconds)
         return as_processes(workers) if any(t > _WORTH_PROCESSES for t in totals) else workers

@@ -42,6 +42,7 @@ class Analyser:
         return self._transform(pending, self._bands) if count else np.empty((0, self._bands))
 
 
+@functools.cache
 def mel_edges(bands: int) -> Floats:
     """In Hz. Band k rises from edge k, and falls to edge k + 2."""
     linear_step, knee, log_step = 200 / 3, 15.0, np.log(6.4) / 27

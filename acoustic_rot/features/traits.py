@@ -1,6 +1,5 @@
 """What could make a clip's features misleading, measured while they are computed."""
 
-import functools
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -14,8 +13,6 @@ from acoustic_rot.util.arrays import Floats
 _EMPTY_DB = 70
 # Nor do they end in such a step from band to band; what follows a codec's low-pass is leakage.
 _CLIFF_DB = 20
-
-_edges = functools.cache(mel_edges)
 
 
 class Flaw(IntEnum):
@@ -39,7 +36,7 @@ class Traits(NamedTuple):
         """From a spectrogram without a floor."""
         peak = log_mel.max()
         spectrum = np.exp(log_mel - peak).mean(axis=0)
-        edges = _edges(len(spectrum))
+        edges = mel_edges(len(spectrum))
         level = (peak + np.log(spectrum @ (edges[2:] - edges[:-2]))) / NEPERS_PER_DB
         highest = np.flatnonzero(spectrum >= spectrum.max() * 10 ** (-_EMPTY_DB / 10))[-1]
         while highest and spectrum[highest] < spectrum[highest - 1] * 10 ** (-_CLIFF_DB / 10):

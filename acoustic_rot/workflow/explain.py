@@ -137,10 +137,10 @@ def overview(
     features, source = Predictor(model, Workers(1), logmel).recipe.features, named_clip(path).source
     step = max(window, seconds / MOST_COLUMNS)
     parts = (
-        slowed(sound.log_mel, max(1, round(MOST_COLUMNS * (sound.end - sound.start) / seconds))).T
+        slowed(sound.log_mel, max(1, round(MOST_COLUMNS * (sound.end - sound.start) / seconds)))
         for _, sound in read_sounds([source], features, Windows(step))
     )
-    return np.hstack(list(parts)).T
+    return np.concatenate(list(parts))
 
 
 def _training_clip(model: ModelParts, index: int, places: Sequence[Path]) -> _Original | None:
