@@ -161,3 +161,23 @@ def test_models_of_format_2_still_give_their_answers(name):
     expected = json.loads((STORED / "v2-answers.json").read_text())[name]
     assert prediction.scores == pytest.approx(expected["scores"], abs=1e-4)
     assert prediction.probabilities == pytest.approx(expected["probabilities"], abs=1e-3)
+
+
+def halves(samples, rate):
+    """The network of the stored model v3-function."""
+    parts = np.array_split(samples, max(1, round(10 * len(samples) / rate)))
+    return np.array([[np.std(part), np.std(np.diff(part))] for part in parts])
+
+
+@pytest.mark.parametrize("name", ["best", "function", "several"])
+def test_models_of_format_3_still_give_their_answers_and_events(name):
+    sound = np.r_[tone(200, 2, 1), tone(0, 2, 2), tone(5000, 2, 3)], 44_100
+    model = Model.load(STORED / f"v3-{name}.model", embed=halves if name == "function" else None)
+    expected = json.loads((STORED / "v3-answers.json").read_text())[name]
+    (prediction,) = model.predict(sound)
+    assert prediction.label == expected["label"]
+    assert prediction.scores == pytest.approx(expected["scores"], abs=1e-4)
+    assert prediction.probabilities == pytest.approx(expected["probabilities"], abs=1e-4)
+    assert prediction.familiarity == pytest.approx(expected["familiarity"])
+    for event, stored in zip(model.detect(sound), expected["events"], strict=True):
+        assert list(event[1:]) == pytest.approx(stored, abs=1e-4)
