@@ -11,6 +11,8 @@ from acoustic_rot.util.version import __version__ as __version__
 
 if TYPE_CHECKING:
     from acoustic_rot import transport
+    from acoustic_rot.distances.ground_cost import ground_cost
+    from acoustic_rot.distances.pairwise import pairwise_distances
     from acoustic_rot.errors import AcousticRotError, AcousticRotWarning, ConvergenceWarning
     from acoustic_rot.estimators.scenes import SceneClassifier
     from acoustic_rot.estimators.stages import (
@@ -19,11 +21,9 @@ if TYPE_CHECKING:
         MixtureFitter,
         RotKernel,
     )
-    from acoustic_rot.kernels.pairwise import pairwise_distances
-    from acoustic_rot.mixtures.cost import ground_cost
-    from acoustic_rot.mixtures.mixture import Mixture
     from acoustic_rot.model.model import Model
     from acoustic_rot.settings.keys import Settings
+    from acoustic_rot.streams.gaussians import Mixture
     from acoustic_rot.workflow.kernel import export_kernel
     from acoustic_rot.workflow.search import search
     from acoustic_rot.workflow.train import train
@@ -56,15 +56,15 @@ __getattr__ = lazy_attributes(
         "ConvergenceWarning": "errors",
         "FeatureExtractor": "estimators.stages",
         "GMMBaseline": "estimators.stages",
-        "Mixture": "mixtures.mixture",
+        "Mixture": "streams.gaussians",
         "MixtureFitter": "estimators.stages",
         "Model": "model.model",
         "RotKernel": "estimators.stages",
         "SceneClassifier": "estimators.scenes",
         "Settings": "settings.keys",
         "export_kernel": "workflow.kernel",
-        "ground_cost": "mixtures.cost",
-        "pairwise_distances": "kernels.pairwise",
+        "ground_cost": "distances.ground_cost",
+        "pairwise_distances": "distances.pairwise",
         "search": "workflow.search",
         "train": "workflow.train",
         "transport": "transport",

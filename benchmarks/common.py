@@ -14,14 +14,16 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import psutil
 
 from acoustic_rot import Mixture, Settings
-from acoustic_rot.workflow.prepare.preparation import Part, prepare
-from acoustic_rot.workflow.prepare.run import Run
+from acoustic_rot.learn.examples import Examples
+from acoustic_rot.workflow.preparation import prepare
+from acoustic_rot.workflow.run import Run
 
 CHECKOUT = Path(__file__).parents[1]
-RELEASE = "8858ea1"
+RELEASE = "4fded44"
 
 
 def data_options(description: str | None) -> argparse.ArgumentParser:
@@ -31,10 +33,11 @@ def data_options(description: str | None) -> argparse.ArgumentParser:
     return parser
 
 
-def real_mixtures(options: argparse.Namespace) -> tuple[list[Mixture], Part]:
+def real_mixtures(options: argparse.Namespace) -> tuple[list[Mixture], Examples]:
     with Run(Settings(logmel=options.logmel)) as run:
         training = prepare(run, run.read(options.data, "development")).training
-        return list(training.mixtures["mfcc"]), training
+        mixtures = training.batch.take(np.arange(len(training.labels))).streams["mfcc"]
+        return list(map(mixtures.mixture, range(len(mixtures)))), training
 
 
 def timed(work: Callable[[], Any], repeats: int = 1) -> tuple[float, Any]:

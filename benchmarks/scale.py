@@ -6,16 +6,17 @@ Larger collections are the real mixtures again with their means jittered: fit fo
 import argparse
 import tempfile
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from acoustic_rot import Mixture, Settings, search
-from acoustic_rot.classify.learning.adaptation import usual_adaptation
-from acoustic_rot.classify.learning.examples import Examples
-from acoustic_rot.classify.learning.tuning import Tuner
+from acoustic_rot.learn.examples import Examples
+from acoustic_rot.learn.fitting import Fitter
 from acoustic_rot.runtime.cache import Cache
 from acoustic_rot.runtime.threads import Workers
+from acoustic_rot.streams.batch import Batch, Chunk, ChunkedBatch, Mixtures
 from benchmarks.common import (
     data_options,
     in_fresh_process,
@@ -34,17 +35,16 @@ def training_row(options: argparse.Namespace, count: int, landmarks: int | None)
         Mixture(m.weights, rng.normal(m.means, 0.3 * np.sqrt(m.variances)), m.variances)
         for m in (real[index] for index in originals)
     ]
-    labels, settings = (
-        data.dataset.labels[originals],
-        Settings(lam=1, tau=10, C=10, landmarks=landmarks),
-    )
-    with tempfile.TemporaryDirectory() as folder:
-        examples = Examples({"mfcc": mixtures}, labels)
-        adaptation = usual_adaptation(examples, settings)
-        tuner = Tuner(examples, "bskl", settings, Workers(-1), Cache(Path(folder)), adaptation)
-        seconds, _ = timed(lambda: tuner.fit(tuner.grid[0]))
-    pairs, matrix = sum(tuner.tally.pairs.values()), 8e-6 * count * (landmarks or count)
+    settings = Settings(lam=1, tau=10, C=10, landmarks=landmarks)
+    dataset = replace(data.dataset, clips=tuple(map(data.clip, originals)), folds=())
+    batch = ChunkedBatch([Chunk.of(Batch({"mfcc": Mixtures.of(mixtures)}))])
     held = 1e-6 * sum(2 * mixture.means.nbytes for mixture in mixtures)
+    del mixtures
+    with tempfile.TemporaryDirectory() as folder:
+        examples = Examples.of_clips(dataset, batch)
+        fitter = Fitter.of(examples, "bskl", settings, Workers(-1), Cache(Path(folder)))
+        seconds, _ = timed(lambda: fitter.fit(fitter.grid[0]))
+    pairs, matrix = sum(fitter.tally.pairs.values()), 8e-6 * count * (landmarks or count)
     sizes = (f"{size:.0f}" for size in (peak_megabytes(), matrix, held))
     print_row(
         f"{count:,}", landmarks or "exact", f"{seconds:.1f}", f"{1e6 * seconds / pairs:.1f}", *sizes

@@ -19,10 +19,10 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from acoustic_rot import Settings, search
-from acoustic_rot.mixtures.centroids import Means
-from acoustic_rot.mixtures.streams import NETWORK_STREAMS
-from acoustic_rot.workflow.prepare.preparation import Part, prepare
-from acoustic_rot.workflow.prepare.run import Run
+from acoustic_rot.learn.examples import Examples
+from acoustic_rot.streams.catalogue import NETWORK_STREAMS
+from acoustic_rot.workflow.preparation import prepare
+from acoustic_rot.workflow.run import Run
 
 
 def searched(data: Path, settings: Settings) -> float:
@@ -34,16 +34,15 @@ def regression(data: Path, settings: Settings) -> float:
     """On the network's streams of the same run, whose means are weighted by loudness."""
     with Run(settings) as run:
         part = prepare(run, run.read(data, "development"), needs_folds=True).training
-    layers = [
-        Means.of(own).values for name, own in part.mixtures.items() if name in NETWORK_STREAMS
-    ]
+    streams = part.batch.take(np.arange(len(part.labels))).streams
+    layers = [own.means() for name, own in streams.items() if name in NETWORK_STREAMS]
     return max(_regression_score(part, vectors) for vectors in layers)
 
 
-def _regression_score(part: Part, vectors: np.ndarray) -> float:
+def _regression_score(part: Examples, vectors: np.ndarray) -> float:
     model = make_pipeline(StandardScaler(), LogisticRegression(C=0.1, max_iter=300))
-    folds, labels = part.rows(part.dataset.folds), part.labels
-    if not part.windows:
+    folds, labels = map(part.rows, part.dataset.folds), part.labels
+    if not part.dataset.multi_label:
         names = labels.names
         return np.mean(
             [model.fit(vectors[a], names[a]).score(vectors[b], names[b]) for a, b in folds]
@@ -51,7 +50,7 @@ def _regression_score(part: Part, vectors: np.ndarray) -> float:
     peaks = np.full(part.dataset.labels.rows.shape, -np.inf)
     for train, test in folds:
         fitted = OneVsRestClassifier(model).fit(vectors[train], labels.rows[train])
-        np.maximum.at(peaks, part.windows.owners[test], fitted.decision_function(vectors[test]))
+        np.maximum.at(peaks, part.batch.spans.owners[test], fitted.decision_function(vectors[test]))
     return average_precision_score(part.dataset.labels.rows, peaks)
 
 

@@ -15,7 +15,6 @@ from sklearn.metrics import roc_auc_score
 from acoustic_rot import SceneClassifier
 from acoustic_rot.datasets.folds import with_folds
 from acoustic_rot.datasets.layouts.reader import Reader
-from acoustic_rot.model.model import parts_of
 
 REJECTED_SHARE = 0.1
 
@@ -41,10 +40,7 @@ def main() -> None:
             classifier = SceneClassifier(preset=options.preset, n_jobs=-1)
             classifier.fit(paths[train], labels[train], dataset.groups[train])
             # Through the estimator, whose cache spares decoding each clip for each draw.
-            decisions = classifier._decide(paths[test])
-            familiarity[test] = parts_of(classifier._model).classifier.calibration.familiarity(
-                decisions
-            )
+            familiarity[test] = [each.familiarity for each in classifier._answers(paths[test])]
         is_known, familiarity = (x[~np.isnan(familiarity)] for x in (is_known, familiarity))
         rejected = (
             100 * np.mean(familiarity[side] < REJECTED_SHARE) for side in (is_known, ~is_known)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import av
 import numpy as np
+import pytest
 import soundfile
 
 from acoustic_rot import Mixture
@@ -23,6 +24,13 @@ class Finished(NamedTuple):
     status: int
     out: str
     err: str
+
+
+def expecting(*patterns):
+    """A mark under which any warning of ours fails a test, unless it matches one of these."""
+    return pytest.mark.filterwarnings(
+        "error::acoustic_rot.AcousticRotWarning", *(f"ignore:.*{each}" for each in patterns)
+    )
 
 
 def tone(pitch, seconds=1.0, seed=0, rate=44_100):

@@ -46,7 +46,8 @@ def test_the_checks_that_apply(kind):
 def test_labels_come_back_in_their_dtype(dtype):
     labels = TARGETS.astype(dtype)
     predicted = ar.SceneClassifier(tau=100, n_jobs=-2).fit(CLIPS, labels).predict(CLIPS)
-    assert (predicted.dtype, predicted.tolist()) == (labels.dtype, labels.tolist())
+    assert predicted.dtype == labels.dtype
+    assert predicted.tolist() == labels.tolist()
 
 
 def test_jobs_and_the_cache_may_change_or_vanish_after_fitting(tmp_path):
@@ -79,8 +80,10 @@ def test_weights_decide_between_classes_that_sound_alike(preset):
             .mean()
         )
 
-    assert (share_of_ones(class_weight={1: 20}), share_of_ones(class_weight={0: 20})) == (1, 0)
-    assert (share_of_ones(1 + 9 * labels), share_of_ones(10 - 9 * labels)) == (1, 0)
+    assert share_of_ones(class_weight={1: 20}) == 1
+    assert share_of_ones(class_weight={0: 20}) == 0
+    assert share_of_ones(1 + 9 * labels) == 1
+    assert share_of_ones(10 - 9 * labels) == 0
 
 
 def test_a_clip_of_no_weight_is_left_out_and_unknown_classes_are_refused():

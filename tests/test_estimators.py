@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import soundfile
-from helpers import tone, write_audio
+from helpers import expecting, tone, write_audio
 from scipy.io import wavfile
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
@@ -26,7 +26,7 @@ from acoustic_rot import (
     train,
 )
 
-pytestmark = pytest.mark.filterwarnings("ignore::acoustic_rot.AcousticRotWarning")
+pytestmark = expecting("far longer than the training clips", "identical to ones", "grid's edge")
 
 
 def searched(scenes, **overrides):
@@ -132,10 +132,8 @@ def test_search_and_train_take_a_data_frame(tones):
     table = pd.DataFrame({"path": paths, "category": labels, "fold": np.arange(18.0) % 3})
     settings = Settings(lam=100, tau=100, C=100)
     results = search(table, settings, test=table[["path"]][:2])
-    assert (results["dataset"]["folds"][:4], results["systems"][0]["cv_accuracy"]) == (
-        [1, 2, 3, 1],
-        1,
-    )
+    assert results["dataset"]["folds"][:4] == [1, 2, 3, 1]
+    assert results["systems"][0]["cv_accuracy"] == 1
     table["path"] = [soundfile.read(path) for path in paths]
     assert [each.label for each in train(table, settings).predict(table)] == labels
 

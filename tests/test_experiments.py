@@ -107,7 +107,8 @@ def test_mixtures_with_weak_labels(tones):
 def test_learning_atoms(tmp_path):
     run("texture_atoms.py", "--sounds", "3", "--out", tmp_path / "atoms.npy")
     atoms = np.load(tmp_path / "atoms.npy")
-    assert (atoms.shape, np.linalg.matrix_rank(atoms) >= 60) == ((64, 128), True)
+    assert atoms.shape == (64, 128)
+    assert np.linalg.matrix_rank(atoms) >= 60
 
 
 def test_the_table_of_unfamiliar_clips(tones):

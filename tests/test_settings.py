@@ -11,8 +11,11 @@ CONFIG = '# Café\npreset = "paper"\nregularizer = ["HELL", "lpn:2.0"]\ntau = [1
 def test_flags_override_the_config_which_overrides_the_preset(tmp_path):
     (tmp_path / "c.toml").write_text(CONFIG + 'method = "auto"\ncache = "here"\n', encoding="utf-8")
     settings = Settings(tmp_path / "c.toml", tau="5, 2", seed=None)
-    assert (settings.floor_db, settings.method, settings.seed) == (float("inf"), "auto", 3)
-    assert (settings.tau, settings.regularizer) == ((2, 5), ("hell", "lpn:2"))
+    assert settings.floor_db == float("inf")
+    assert settings.method == "auto"
+    assert settings.seed == 3
+    assert settings.tau == (2, 5)
+    assert settings.regularizer == ("hell", "lpn:2")
     assert settings.cache == tmp_path / "here"
 
 

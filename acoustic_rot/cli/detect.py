@@ -47,10 +47,10 @@ def run(options: Namespace) -> None:
     from acoustic_rot.files.ledger import Ledger
     from acoustic_rot.model.detect import Detector
     from acoustic_rot.model.model import Model, parts_of
-    from acoustic_rot.model.predict import Predictor
+    from acoustic_rot.model.scanner import Scanner
     from acoustic_rot.report.events import as_text
     from acoustic_rot.workflow.detect import FolderOutput, draw_detections, require_no_labels
-    from acoustic_rot.workflow.prepare.run import Run
+    from acoustic_rot.workflow.run import Run
 
     settings, model = (
         read_settings(options),
@@ -68,8 +68,8 @@ def run(options: Namespace) -> None:
 
     found = dict.fromkeys(folder.clips if folder else clips)
     with Run(settings) as started:
-        predictor = Predictor(model, started.threads, settings.logmel, cache=started.store)
-        detector = Detector.of(predictor, options.threshold, options.hop)
+        scanner = Scanner(model, started.threads, settings.logmel, cache=started.store)
+        detector = Detector.of(scanner, options.threshold, options.hop)
         cluster = started.workers if settings.scheduler else None
         events = 0
         for each in detector.detect(list(found), cluster):

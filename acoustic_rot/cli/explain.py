@@ -38,7 +38,7 @@ def run(options: Namespace) -> None:
     from acoustic_rot.files.tables import tab_line
     from acoustic_rot.model.model import Model, parts_of
     from acoustic_rot.report.pictures.figures import check_picture_name
-    from acoustic_rot.report.pictures.plan_picture import Side, draw_plans, titled
+    from acoustic_rot.report.pictures.plan_picture import DrawnClip, draw_plans, titled
     from acoustic_rot.workflow.explain import explain, usual_places
 
     out = options.out or Path(f"{options.file.stem}-plan.png")
@@ -53,8 +53,10 @@ def run(options: Namespace) -> None:
         parts, options.file, options.top, options.logmel, places
     )
     nearest = neighbours[0]
-    clip = Side(titled("The clip", options.file.name, label), sound)
-    other = Side(titled("The nearest training clip", nearest.file, nearest.label), nearest_sound)
+    clip = DrawnClip(titled("The clip", options.file.name, label), sound)
+    other = DrawnClip(
+        titled("The nearest training clip", nearest.file, nearest.label), nearest_sound
+    )
     draw_plans(out, flows, clip, other)
     rows = [(options.file, label), (), ("training clip", "label", "distance")]
     if parts.windows:

@@ -46,8 +46,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
-    from acoustic_rot.classify.prediction import UNCALIBRATED
     from acoustic_rot.model.model import Model, parts_of
+    from acoustic_rot.model.prediction import UNCALIBRATED
     from acoustic_rot.report.predictions import format_predictions
     from acoustic_rot.util.checks import check_count
 

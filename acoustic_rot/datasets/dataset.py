@@ -37,6 +37,7 @@ class Clip(NamedTuple):
         events: Under several labels, what was marked in it. Its other labels have no times.
         weight: How much an error on it counts.
         seconds: Its length, once that has been checked.
+        by_person: Whether its labels are a person's, and not a detector's.
     """
 
     file: str
@@ -49,6 +50,7 @@ class Clip(NamedTuple):
     events: tuple[MarkedEvent, ...] = ()
     weight: float = 1.0
     seconds: float = 0.0
+    by_person: bool = True
 
     @property
     def key(self) -> str:
@@ -112,8 +114,12 @@ class Dataset:
 
     @cached_property
     def labels(self) -> Labels:
-        labels, weights = Labels.of([c.labels for c in self.clips]), [c.weight for c in self.clips]
-        return labels if set(weights) <= {1} else replace(labels, weights=np.array(weights))
+        weights = np.array([clip.weight for clip in self.clips])
+        return replace(
+            Labels.of([clip.labels for clip in self.clips]),
+            by_person=np.array([clip.by_person for clip in self.clips], dtype=bool),
+            weights=None if (weights == 1).all() else weights,
+        )
 
     @cached_property
     def groups(self) -> np.ndarray:

@@ -1,8 +1,7 @@
 """A whole system as one estimator."""
 
 import re
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -14,13 +13,8 @@ from sklearn.base import ClassifierMixin
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
-from acoustic_rot.classify.machine import Decisions
-from acoustic_rot.classify.prediction import UNCALIBRATED
 from acoustic_rot.datasets.dataset import Dataset
-from acoustic_rot.datasets.in_memory import (
-    AnyPath,
-    items_of,
-)
+from acoustic_rot.datasets.in_memory import AnyPath, items_of
 from acoustic_rot.errors import AcousticRotError
 from acoustic_rot.estimators.base import (
     Recordings,
@@ -29,16 +23,17 @@ from acoustic_rot.estimators.base import (
     clips_of,
     targets_of,
 )
+from acoustic_rot.model.classifier import ModelParts
+from acoustic_rot.model.heads import Answer
 from acoustic_rot.model.model import Model, parts_of
-from acoustic_rot.model.parts import ModelParts
-from acoustic_rot.model.predict import Predictor
-from acoustic_rot.model.tags import timelines
+from acoustic_rot.model.prediction import UNCALIBRATED
+from acoustic_rot.model.scanner import Scanner
 from acoustic_rot.runtime.cache import open_store
 from acoustic_rot.runtime.threads import Workers
 from acoustic_rot.settings.keys import Settings, point_count, with_papers_choices
 from acoustic_rot.util.arrays import Floats
 from acoustic_rot.util.checks import check_number
-from acoustic_rot.workflow.prepare.run import Run
+from acoustic_rot.workflow.run import Run
 from acoustic_rot.workflow.train import train_on
 
 
@@ -136,25 +131,24 @@ class SceneClassifier(ClassifierMixin, TakesClips):
     @available_if(_has_probabilities)
     def predict_proba(self, X: Recordings) -> Floats:
         """Calibrated, in the order of `classes_`. Under several labels they need not sum to 1."""
-        if calibration := self._parts.classifier.calibration:
-            return self._in_all_columns(calibration.probabilities(self._decide(X)), 0)
-        with self._predictor() as predictor:
-            peaks = [each.values.max(axis=0) for _, each in timelines(predictor, clips_of(X))]
-        return self._in_all_columns(np.array(peaks), 0)
+        return self._in_all_columns([answer.probabilities for answer in self._answers(X)], 0)
 
     def decision_function(self, X: Recordings) -> Floats:
         """Each class's score; for two classes, the second's minus the first's.
 
         Under several labels, how far each class's probability is over its threshold.
         """
-        if presence := self._parts.classifier.presence:
-            return self.predict_proba(X) - self._in_all_columns(presence.thresholds[None], 1)
-        return as_decision(self._in_all_columns(self._decide(X).scores, 0))
+        scores = self._in_all_columns([answer.scores for answer in self._answers(X)], 0)
+        if not self._model.multi_label:
+            return as_decision(scores)
+        thresholds = self._parts.classifier.head.thresholds(len(self._parts.classes))
+        return scores - self._in_all_columns([thresholds], 1)
 
     def predict(self, X: Recordings) -> np.ndarray:
-        if self._parts.classifier.presence:
+        if self._parts.windows:
             return (self.decision_function(X) >= 0).astype(int)
-        return np.asarray(self.classes_[self._trained][self._decide(X).winners])
+        winners = [answer.columns[0] for answer in self._answers(X)]
+        return np.asarray(self.classes_[self._trained][winners])
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -173,22 +167,18 @@ class SceneClassifier(ClassifierMixin, TakesClips):
             raise AcousticRotError("regularizer, lam, tau and C: give one value each")
         return settings
 
-    @contextmanager
-    def _predictor(self) -> Iterator[Predictor]:
+    def _answers(self, X: Recordings) -> list[Answer]:
         """With `n_jobs` and `cache` as they are now. A cache that is gone only costs time."""
-        place = Settings(cache=self.cache)
+        parts, place = self._parts, Settings(cache=self.cache)
         store = open_store(place.cache, place.cache_limit, is_needed=False)
         store.begin_run()
         try:
-            yield Predictor(self._parts, Workers(self.n_jobs), self.logmel, cache=store)
+            scanner = Scanner(parts, Workers(self.n_jobs), self.logmel, cache=store)
+            return [each.answer for each in scanner.answers(clips_of(X))]
         finally:
             store.end_run()
 
-    def _decide(self, X: Recordings) -> Decisions:
-        with self._predictor() as predictor:
-            return Decisions.joined([batch.decisions for batch in predictor.batches(clips_of(X))])
-
-    def _in_all_columns(self, values: Floats, otherwise: float) -> Floats:
+    def _in_all_columns(self, values: list[Any], otherwise: float) -> Floats:
         """A class that no training clip had gets a column too."""
         full = np.full((len(values), len(self.classes_)), float(otherwise))
         full[:, self._trained] = values

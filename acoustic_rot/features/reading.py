@@ -36,16 +36,12 @@ class Extent(NamedTuple):
 
 
 class Sound(NamedTuple):
-    """The floored spectrogram of a source, or of one window of it, with its bounds in seconds.
-
-    The last of a source's windows says how many there were.
-    """
+    """The floored spectrogram of a source, or of one window of it, with its bounds in seconds."""
 
     start: float
     end: float
     log_mel: Floats
     traits: Traits
-    count_if_last: int = 0
     samples: np.ndarray | None = None  # of one channel, at their own rate
 
     def part(self, frames: slice, floor_db: float) -> "Sound":
@@ -179,7 +175,7 @@ class _Gatherer:
         self._windows = windows
         self._held: list[Floats] = []
         # In frames: where what is held begins, and where the next window does.
-        self._held_from = self._next = self._count = 0
+        self._held_from = self._next = 0
 
     def add(self, frames: Floats, last: bool) -> Iterator[Sound]:
         self._held.append(frames)
@@ -200,7 +196,7 @@ class _Gatherer:
         frames = frames[start - self._held_from :]
         is_cut = self._source.excluded and not self._windows
         kept = kept_frames(len(frames), self._source) if is_cut else None
-        yield self._sound(frames, start, kept)._replace(count_if_last=self._count)
+        yield self._sound(frames, start, kept)
 
     def _sound(self, frames: Floats, first: int, kept: Bools | None = None) -> Sound:
         samples = self._frontend.samples(first, len(frames)) if self._frontend else None
@@ -214,10 +210,9 @@ class _Gatherer:
             round(self._source.start + count / FRAMES_PER_SECOND, 9)
             for count in (first, first + len(frames))
         )
-        self._count += 1
         flaw = self._frontend.flaw(frames) if self._frontend else Flaw(np.ptp(frames) == 0)
         traits = Traits.of(frames, flaw, end - start, self._rate)
-        return Sound(start, end, floored(frames, self._floor_db), traits, samples=samples)
+        return Sound(start, end, floored(frames, self._floor_db), traits, samples)
 
 
 def _frame_count(seconds: float) -> int:

@@ -1,4 +1,4 @@
-"""What decides a clip's features."""
+"""What decides a clip's frames and mixtures."""
 
 import math
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ FRAME_LENGTH = 1764
 HOP_LENGTH = 882
 FFT_LENGTH = 2048
 PAPER_BANDS = 40
-MOST_BANDS = 256
+MOST_BANDS = MOST_COMPONENTS = 256
 CEPSTRA = 20
 FRAMES_PER_SECOND = SAMPLE_RATE // HOP_LENGTH
 FRAME_SECONDS = FRAME_LENGTH / SAMPLE_RATE
@@ -59,3 +59,23 @@ class FeatureSettings:
         check_count("bands", self.bands, least=CEPSTRA, most=MOST_BANDS)
         if self.logmel is not None:
             check_choice("logmel", self.logmel, SCALES)
+
+
+@dataclass(frozen=True)
+class MixtureSettings:
+    """How frames become a mixture.
+
+    Args:
+        components: How many Gaussians EM starts with.
+        prune: A component stays if its weight and all its variances exceed this.
+        seed: Chooses EM's start. Every clip uses the same draws, whatever its place in a list.
+    """
+
+    components: int = 16
+    prune: float = 0.01
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        check_count("components", self.components, most=MOST_COMPONENTS)
+        check_number("prune", self.prune, zero=True)
+        check_count("seed", self.seed, least=0, most=2**31 - 1)

@@ -1,1 +1,1 @@
-"""A trained model: its parts, its file, and how it labels sounds."""
+"""A trained model: its parts, its file, and the one way from sounds to its answers."""

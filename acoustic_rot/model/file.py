@@ -10,81 +10,88 @@ from typing import Any
 
 import numpy as np
 
-from acoustic_rot.classify.calibration import Calibration
-from acoustic_rot.classify.classifier import Classifier, Point
-from acoustic_rot.classify.machine import Machine
-from acoustic_rot.classify.presence import Presence
 from acoustic_rot.datasets.source import Source
+from acoustic_rot.distances.distance import Distance
+from acoustic_rot.distances.metric import Metric
 from acoustic_rot.errors import AcousticRotError
-from acoustic_rot.extraction.conditions import Conditions
-from acoustic_rot.extraction.recipe import Recipe
-from acoustic_rot.features.settings import FeatureSettings, Windows
+from acoustic_rot.features.settings import FeatureSettings, MixtureSettings, Windows
 from acoustic_rot.files.atomic import atomic_path
 from acoustic_rot.files.tables import json_text
-from acoustic_rot.mixtures.centroids import Means
-from acoustic_rot.mixtures.metric import Metric
-from acoustic_rot.mixtures.packing import pack, unpack
-from acoustic_rot.mixtures.settings import MixtureSettings
-from acoustic_rot.mixtures.streams import NETWORK_STREAMS, STREAMS
-from acoustic_rot.model.parts import ModelParts
+from acoustic_rot.model.calibration import Calibration
+from acoustic_rot.model.classifier import Classifier, ModelParts, Point
+from acoustic_rot.model.heads import Head, OneLabel, SeveralLabels
+from acoustic_rot.model.machine import Machine
+from acoustic_rot.model.presence import Presence
+from acoustic_rot.model.upgrade import VERSION, upgrade
 from acoustic_rot.networks.network import Network, open_network
 from acoustic_rot.runtime.memory import require_memory
-from acoustic_rot.runtime.store import Arrays
+from acoustic_rot.runtime.store import Arrays, digest
+from acoustic_rot.streams.batch import Batch, Mixtures, StreamValues
+from acoustic_rot.streams.catalogue import NETWORK_STREAMS, STREAMS
+from acoustic_rot.streams.conditions import Conditions
+from acoustic_rot.streams.recipe import Recipe
+from acoustic_rot.transport.batch.solver import Solver
 from acoustic_rot.util.checks import check_choice, check_number
 
 FORMAT = "acoustic-rot model"
-VERSION = 3
 # Models are written uncompressed, and packing one again shrinks it to a third at most.
 _MOST_INFLATION = 10
 
 
 def write_model(model: ModelParts, info: dict[str, Any], path: Path) -> None:
-    classifier, machine = model.classifier, model.classifier.machine
-    header = {
+    header = json_text(_header(model) | {"info": info})
+    arrays: dict[str, Any] = {"header": np.frombuffer(header.encode(), np.uint8)} | _arrays(model)
+    with atomic_path(path) as temporary, temporary.open("wb") as file:
+        np.savez(file, **arrays)
+
+
+def fingerprint(model: ModelParts) -> str:
+    """Of all that its file would hold, so it tells apart any models that may answer otherwise."""
+    return digest(_header(model), *_arrays(model).values())
+
+
+def _header(model: ModelParts) -> dict[str, Any]:
+    return {
         "format": FORMAT,
         "version": VERSION,
         "features": asdict(model.recipe.features),
         "streams": {name: asdict(settings) for name, settings in model.recipe.streams.items()},
         "bands": model.bands,
-        "point": classifier.point._asdict(),
-        "method": classifier.method,
+        "point": model.classifier.point._asdict(),
+        "method": model.classifier.distance.solver.method,
         "classes": model.classes,
         "files": model.files,
         "labels": model.labels,
-        "info": info,
         "sources": [_describe_source(source) for source in model.sources],
         "conditions": model.conditions and model.conditions._asdict(),
         "folder": model.folder.name,
-        "weights": classifier.weights,
-        "averaged": [stream for stream, each in classifier.metrics.items() if each.is_averaged],
+        "weights": model.classifier.distance.weights,
+        "averaged": model.recipe.averaged,
         "focus": model.recipe.focus,
         "network": _describe_network(model.recipe.network),
         "windows": model.windows and model.windows._asdict(),
     }
-    arrays: dict[str, Any] = {
-        "header": np.frombuffer(json_text(header).encode(), dtype=np.uint8),
-        "counts": machine.counts,
-        "coefficients": machine.coefficients,
-        "intercepts": machine.intercepts,
-    }
-    for name, curve in {
-        "calibration": classifier.calibration,
-        "presence": classifier.presence,
-    }.items():
-        if curve:
-            arrays |= {f"{name}.{key}": value for key, value in curve._asdict().items()}
-    arrays |= pack(classifier.clips)
-    for stream, metric in classifier.metrics.items():
-        parts = {"centre": metric.centre, "projection": metric.projection, "scale": metric.scale}
-        arrays |= {f"{stream}.{name}": each for name, each in parts.items() if each is not None}
-    with atomic_path(path) as temporary, temporary.open("wb") as file:
-        np.savez(file, **arrays)
+
+
+def _arrays(model: ModelParts) -> Arrays:
+    classifier, machine = model.classifier, model.classifier.machine
+    arrays = {name: getattr(machine, name) for name in ("counts", "coefficients", "intercepts")}
+    if curve := classifier.head.curve:
+        name = "presence" if isinstance(curve, Presence) else "calibration"
+        arrays |= {f"{name}.{key}": np.asarray(value) for key, value in curve._asdict().items()}
+    for stream, values in classifier.clips.streams.items():
+        own = values.as_mixtures()
+        parts = {"sizes": own.sizes, "weights": own.weights, "means": own.points}
+        metric = classifier.distance.metrics.get(stream)
+        parts |= vars(metric) if metric else {"variances": own.variances}
+        arrays |= {f"{stream}.{name}": array for name, array in parts.items()}
+    return arrays
 
 
 def read_model(path: Path, embed: Any = None) -> tuple[ModelParts, dict[str, Any]]:
     """The parts, and the record of how they were trained. See `Model.load` for `embed`."""
     parts, header = _read(path)
-    if entry := header.get("network"):
+    if entry := header["network"]:
         parts = replace(parts, recipe=replace(parts.recipe, network=_network(path, entry, embed)))
     elif embed is not None:
         raise AcousticRotError(f"{path}: was trained without a network, so it takes no --embed")
@@ -144,7 +151,8 @@ def _read(path: Path) -> tuple[ModelParts, dict[str, Any]]:
                     f"{path}: has model format {header['version']}, from a newer acoustic-rot; "
                     f"this one reads up to format {VERSION}. Upgrade it."
                 )
-            return _assemble(header, dict(stored)), header | {"info": header["info"]}
+            header, arrays = upgrade(header, dict(stored))
+            return _assemble(header, arrays), header | {"info": header["info"]}
     except Exception as error:  # zip, NumPy, JSON and our own checks each have their own
         if isinstance(error, AcousticRotError) and str(error).startswith(str(path)):
             raise
@@ -156,63 +164,81 @@ def _read(path: Path) -> tuple[ModelParts, dict[str, Any]]:
 def _assemble(header: Mapping[str, Any], arrays: Arrays) -> ModelParts:
     if not all(np.isfinite(array).all() for array in arrays.values()):
         raise ValueError("it holds NaN")
+    recipe, chosen = _recipe(header), header["point"]
+    point = Point(
+        chosen["regularizer"], float(chosen["lam"]), check_number("tau", chosen["tau"]), chosen["C"]
+    )
+    clips = Batch(
+        {name: _stream(arrays, name, recipe, len(header["files"])) for name in recipe.streams}
+    )
+    distance = Distance(
+        Solver.of(point.regularizer, point.lam, header["method"]),
+        {
+            name: check_number("weight", header["weights"][name], zero=True)
+            for name in recipe.streams
+        },
+        {name: _metric(arrays, name, clips) for name in recipe.streams if STREAMS[name].cost},
+    )
+    machine = Machine(
+        np.array(header["classes"]), arrays["counts"], arrays["coefficients"], arrays["intercepts"]
+    )
+    windows = _windows(header["windows"]) if header["windows"] else None
+    head = _several_labels(arrays, len(machine.classes)) if windows else _one_label(arrays)
+    _check_fit(machine, header["files"], header["labels"])
+    return ModelParts(
+        recipe,
+        header["bands"],
+        Classifier(point, distance, clips, machine, head),
+        header["files"],
+        header["labels"],
+        Conditions(**header["conditions"]) if header["conditions"] else None,
+        list(map(_source, header["sources"])),
+        windows,
+        Path(header["folder"]),
+    )
+
+
+def _recipe(header: Mapping[str, Any]) -> Recipe:
+    """Without its network, which is opened once all else is known to be sound."""
     features = header["features"] | {"floor_db": float(header["features"]["floor_db"])}
     streams = {
         check_choice("stream", name, STREAMS): MixtureSettings(**settings)
         for name, settings in header["streams"].items()
     }
-    chosen = header["point"]
-    point = Point(
-        chosen["regularizer"], float(chosen["lam"]), check_number("tau", chosen["tau"]), chosen["C"]
-    )
-    machine = Machine(
-        np.array(header["classes"]), arrays["counts"], arrays["coefficients"], arrays["intercepts"]
-    )
-    averaged = header.get("averaged", [])
-    metrics = {
-        stream: Metric(
-            arrays[f"{stream}.centre"],
-            arrays[f"{stream}.projection"],
-            arrays.get(f"{stream}.scale"),
-            stream in averaged,
-            STREAMS[stream].is_ordered,
-        )
-        for stream in streams
-        if STREAMS[stream].cost
-    }
-    clips = unpack(arrays, streams, averaged=averaged)
-    for mixtures in clips.values():
-        _check_mixtures(mixtures, len(header["files"]))
-    stored = header.get("weights") or dict.fromkeys(streams, 1 / len(streams))
-    weights = {stream: check_number("weight", stored[stream], zero=True) for stream in streams}
-    windows = _windows(header["windows"]) if header.get("windows") else None
-    presence = _presence(arrays, len(machine.classes)) if windows else None
-    classifier = Classifier(
-        point, header["method"], metrics, machine, clips, weights, _calibration(arrays), presence
-    )
-    _check_fit(classifier, header["files"], header["labels"])
-    focus = header.get("focus") and check_number("focus", header["focus"])
-    entry = header.get("network") or {}
-    if entry and not (
-        isinstance(entry["name"], str) and {"fingerprint", "is_function"} <= set(entry)
+    network = header["network"] or {}
+    if network and not (
+        isinstance(network["name"], str) and {"fingerprint", "is_function"} <= set(network)
     ):
         raise ValueError("its network is malformed")
-    if bool(entry) == streams.keys().isdisjoint(NETWORK_STREAMS):
+    if bool(network) == streams.keys().isdisjoint(NETWORK_STREAMS):
         raise ValueError("its streams and its network disagree")
-    recipe = Recipe(FeatureSettings(**features), streams, focus=focus)
-    conditions = Conditions(**header["conditions"]) if header.get("conditions") else None
-    sources = [_source(entry) for entry in header.get("sources", [])]
-    return ModelParts(
-        recipe,
-        header["bands"],
-        classifier,
-        header["files"],
-        header["labels"],
-        conditions,
-        sources,
-        windows,
-        Path(header.get("folder", "")),
-    )
+    focus = header["focus"] and check_number("focus", header["focus"])
+    return Recipe(FeatureSettings(**features), streams, tuple(header["averaged"]), focus=focus)
+
+
+def _stream(arrays: Arrays, name: str, recipe: Recipe, count: int) -> StreamValues:
+    """Every kind is stored as mixtures."""
+    sizes, weights, means = (arrays[f"{name}.{part}"] for part in ("sizes", "weights", "means"))
+    variances = np.empty((len(means), 0)) if STREAMS[name].cost else arrays[f"{name}.variances"]
+    if len(sizes) != count or sizes.min() < 1:
+        raise ValueError("its lists of clips disagree")
+    if not sizes.sum() == len(weights) == len(means) == len(variances):
+        raise ValueError("its lists of components disagree")
+    if variances.size and (variances.shape != means.shape or variances.min() <= 0):
+        raise ValueError("its mixtures' variances are malformed")
+    mixtures = Mixtures(sizes, weights, means, variances)
+    sums = np.add.reduceat(weights, mixtures.starts)
+    if weights.min() < 0 or not np.allclose(sums, 1, atol=1e-4):
+        raise ValueError("its mixtures' weights do not sum to 1")
+    return recipe.kind(name).of_mixtures(mixtures)
+
+
+def _metric(arrays: Arrays, name: str, clips: Batch) -> Metric:
+    metric = Metric(*(arrays[f"{name}.{part}"] for part in ("centre", "projection", "scale")))
+    shape = len(metric.centre), clips.streams[name].points.shape[-1]
+    if metric.projection.shape != shape or metric.scale.shape != metric.centre.shape:
+        raise ValueError(f"its ground cost for {name} is malformed")
+    return metric
 
 
 def _describe_source(source: Source | None) -> list[Any] | None:
@@ -226,50 +252,39 @@ def _describe_source(source: Source | None) -> list[Any] | None:
 def _source(entry: list[Any] | None) -> Source | None:
     if entry is None:
         return None
-    path, span, excluded = entry[:3]
-    channel = entry[3] if entry[3:] else None
+    path, span, excluded, channel = entry
     return Source(
         Path(path), span and (span[0], span[1]), tuple(map(tuple, excluded)), False, channel
     )
 
 
-def _calibration(arrays: Arrays) -> Calibration | None:
+def _one_label(arrays: Arrays) -> Head:
     if "calibration.sharpness" not in arrays:
-        return None
+        return OneLabel()
     sharpness, bend, *lists = (arrays[f"calibration.{name}"] for name in Calibration._fields)
     centres, spreads, likenesses = lists
     has_shapes = centres.shape == spreads.shape == (3,) and likenesses.ndim == 1 and len(likenesses)
     if not (has_shapes and min(sharpness, bend, spreads.min()) > 0):
         raise ValueError("its calibration is malformed")
-    return Calibration(float(sharpness), float(bend), *lists)
+    return OneLabel(Calibration(float(sharpness), float(bend), *lists))
 
 
 def _windows(entry: Mapping[str, Any]) -> Windows:
     return Windows(check_number("length", entry["length"]), check_number("hop", entry["hop"]))
 
 
-def _presence(arrays: Arrays, classes: int) -> Presence:
+def _several_labels(arrays: Arrays, classes: int) -> Head:
     slope, spread, context, *by_class = (arrays[f"presence.{name}"] for name in Presence._fields)
     if min(slope, spread) <= 0 or any(values.shape != (classes,) for values in by_class):
         raise ValueError("its calibration is malformed")
-    return Presence(float(slope), float(spread), float(context), *by_class)
+    return SeveralLabels(Presence(float(slope), float(spread), float(context), *by_class))
 
 
-def _check_mixtures(mixtures: Sequence[Any], count: int) -> None:
-    if len(mixtures) != count:
-        raise ValueError("its lists of clips disagree")
-    if not isinstance(mixtures, Means):
-        weights = [mixture.weights for mixture in mixtures]
-        if np.concatenate(weights).min() < 0 or not np.allclose(
-            list(map(sum, weights)), 1, atol=1e-4
-        ):
-            raise ValueError("its mixtures' weights do not sum to 1")
-
-
-def _check_fit(classifier: Classifier, files: Sequence[str], labels: Sequence[str]) -> None:
+def _check_fit(machine: Machine, files: Sequence[str], labels: Sequence[str]) -> None:
     """Raise now whatever a prediction would."""
-    if len(files) != len(labels) or len(files) < classifier.anchor_count or not classifier.solver:
+    anchors = machine.coefficients.shape[1]
+    if len(files) != len(labels) or len(files) < anchors:
         raise ValueError("its lists of clips disagree")
-    decisions = classifier.machine.decide(np.zeros((1, classifier.anchor_count)))
-    if decisions.scores.shape != (1, len(classifier.machine.classes)):
+    decisions = machine.decide(np.zeros((1, anchors)))
+    if decisions.scores.shape != (1, len(machine.classes)):
         raise ValueError("its classes and coefficients disagree")

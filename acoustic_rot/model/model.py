@@ -1,32 +1,21 @@
 """A trained model: it labels files, and is kept as one file."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from acoustic_rot.classify.machine import Decisions
-from acoustic_rot.classify.prediction import (
-    UNCALIBRATED,
-    UNKNOWN,
-    Event,
-    Prediction,
-    with_calibration,
-)
 from acoustic_rot.datasets.in_memory import AnyPath, Recording
 from acoustic_rot.datasets.layouts.reader import Reader
 from acoustic_rot.datasets.names import is_recording
 from acoustic_rot.errors import AcousticRotError, BadFileError, warn
 from acoustic_rot.features.settings import SHORTEST_WINDOW
+from acoustic_rot.model.classifier import ModelParts
 from acoustic_rot.model.detect import Detector
 from acoustic_rot.model.file import read_model, write_model
-from acoustic_rot.model.parts import ModelParts
-from acoustic_rot.model.predict import Predictor
-from acoustic_rot.model.tags import tag
+from acoustic_rot.model.prediction import UNCALIBRATED, UNKNOWN, Event, Prediction, prediction_of
+from acoustic_rot.model.scanner import Scanner
 from acoustic_rot.runtime.threads import Workers
-from acoustic_rot.util.arrays import Floats
 from acoustic_rot.util.checks import check_number
 
 
@@ -51,7 +40,7 @@ class Model:
     @property
     def calibrated(self) -> bool:
         """Whether its predictions have probabilities and, under one label, familiarity."""
-        return bool(self._parts.classifier.calibration or self._parts.classifier.presence)
+        return self._parts.classifier.head.curve is not None
 
     @property
     def multi_label(self) -> bool:
@@ -96,19 +85,15 @@ class Model:
             raise AcousticRotError(f"window: must be at least {SHORTEST_WINDOW} seconds")
         self._check_rejection(reject)
         clips = Reader("evaluation", encoding, multi_label=self.multi_label).collect(paths)
-        predictor = Predictor(self._parts, Workers(n_jobs), logmel, skip_bad)
-        if self.multi_label:
-            return list(tag(predictor, clips, window))
+        scanner = Scanner(self._parts, Workers(n_jobs), logmel, skip_bad)
         is_timed = bool(window) or any(clip.source.span for clip in clips)
-        predictions: list[Prediction] = []
-        for batch in predictor.batches(clips, window):
-            places: list[tuple[Any, ...]] = []
-            for clip, piece in zip(batch.clips, batch.pieces, strict=True):
-                span = (
-                    (piece.start, piece.end) if window or not clip.source.span else clip.source.span
-                )
-                places.append((clip.file, *span) if is_timed else (clip.file,))
-            predictions += self._predictions(places, batch.decisions, reject or 0)
+        classes, predictions = self.classes, []
+        for clip, answer, _ in scanner.answers(clips, window):
+            span = (None if window else clip.source.span) or (answer.start, answer.end)
+            prediction = prediction_of(
+                answer, classes, clip.file, span if is_timed else None, reject
+            )
+            predictions.append(prediction)
         return predictions
 
     def detect(
@@ -131,7 +116,7 @@ class Model:
                 model of one label, a half.
             hop: Seconds from one window to the next. By default half a window.
         """
-        detector = Detector.of(Predictor(self._parts, Workers(n_jobs), logmel), threshold, hop)
+        detector = Detector.of(Scanner(self._parts, Workers(n_jobs), logmel), threshold, hop)
         clips = Reader("evaluation", encoding, multi_label=True).collect(paths)
         found = {each.clip: each for each in detector.detect(clips)}
         bad = [each.bad for each in found.values() if each.bad]
@@ -153,27 +138,6 @@ class Model:
         if UNKNOWN in self.classes:
             warn(
                 f"reject: a class is called {UNKNOWN!r} too; only the familiarity tells them apart"
-            )
-
-    def _predictions(
-        self, places: list[tuple[Any, ...]], decisions: Decisions, reject: float
-    ) -> Iterator[Prediction]:
-        classes, calibration = self.classes, self._parts.classifier.calibration
-
-        def ranked(values: Floats, winner: int) -> dict[str, float]:
-            order = np.lexsort([np.arange(len(classes)) != winner, -values])
-            return {classes[index]: float(values[index]) for index in order}
-
-        if calibration:
-            probabilities = calibration.probabilities(decisions)
-            familiarity = calibration.familiarity(decisions).tolist()
-        for at, ((file, *span), winner) in enumerate(zip(places, decisions.winners, strict=True)):
-            label = UNKNOWN if calibration and familiarity[at] < reject else classes[winner]
-            prediction = Prediction(file, label, ranked(decisions.scores[at], winner), *span)
-            yield (
-                with_calibration(prediction, ranked(probabilities[at], winner), familiarity[at])
-                if calibration
-                else prediction
             )
 
 

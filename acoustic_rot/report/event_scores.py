@@ -2,14 +2,13 @@
 
 import math
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from acoustic_rot.classify.ranking import Ranking
-from acoustic_rot.classify.timeline import Stretch, Timeline
 from acoustic_rot.datasets.dataset import Clip, Dataset
 from acoustic_rot.datasets.several_labels import covered_seconds
+from acoustic_rot.learn.outcomes import Heard, Ranking
 from acoustic_rot.util.arrays import Bools, Floats
 
 SCORES = ("mean_average_precision", "auc", "f1", "segment_f1")
@@ -17,19 +16,6 @@ _RESAMPLES = 400
 # Resampling fewer recordings than this says nothing of others.
 _LEAST_RECORDINGS = 8
 CURVE_RECALLS = np.linspace(0.05, 1, 20)
-
-
-class Heard(NamedTuple):
-    """What a system made of one clip: probabilities, and the thresholds that it applied."""
-
-    clip: int
-    classes: np.ndarray
-    timeline: Timeline
-    thresholds: Floats
-
-    @property
-    def events(self) -> list[Stretch]:
-        return self.timeline.stretches(self.thresholds)
 
 
 class EventScorer:
@@ -91,7 +77,7 @@ class EventScorer:
     def _figures(self, heard: list[Heard]) -> tuple[dict[str, Floats], dict[str, Any]]:
         """Each figure as it is, and then under each resampling of the recordings."""
         clips = [self._dataset.clips[each.clip] for each in heard]
-        truth = self._dataset.labels.under(self._classes)[[each.clip for each in heard]]
+        truth = self._dataset.labels.under(self._classes).rows[[each.clip for each in heard]]
         weights, (peaks, thresholds) = self._resamplings(clips), self._peaks(heard)
         said = peaks >= thresholds
         right, present, named = (weights @ rows for rows in (said & truth, truth, said))

@@ -4,10 +4,10 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from acoustic_rot.classify.prediction import Event
 from acoustic_rot.features.settings import SAMPLE_RATE
 from acoustic_rot.files.tables import csv_line, json_text, tab_line
 from acoustic_rot.model.detect import Detections
+from acoustic_rot.model.prediction import Event
 
 _RAVEN = ["Selection", "View", "Channel", "Begin Time (s)", "End Time (s)", "Low Freq (Hz)"]
 _RAVEN += ["High Freq (Hz)", "Annotation", "Probability"]

@@ -6,13 +6,13 @@ import jinja2
 import numpy as np
 
 from acoustic_rot.datasets.privacy import FolderHider
-from acoustic_rot.mixtures.streams import STREAMS
 from acoustic_rot.report.event_scores import CURVE_RECALLS
 from acoustic_rot.report.pictures.excerpts import EXCERPT_SECONDS
 from acoustic_rot.report.pictures.plots import grid_pngs, kernel_png, reliability_png
 from acoustic_rot.report.results import leading_system
 from acoustic_rot.report.table import is_unequal, number, percent
 from acoustic_rot.runtime.threads import one_blas_thread
+from acoustic_rot.streams.catalogue import STREAMS
 from acoustic_rot.util.arrays import Floats
 
 _MOST_CONFUSIONS = 10

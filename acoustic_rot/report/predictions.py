@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from itertools import islice
 from typing import Any
 
-from acoustic_rot.classify.prediction import Prediction
 from acoustic_rot.files.tables import csv_line, json_text, tab_line
 from acoustic_rot.model.model import Model
+from acoustic_rot.model.prediction import Prediction
 
 
 def format_predictions(

@@ -7,12 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from acoustic_rot.classify.classifier import Point
-from acoustic_rot.classify.learning.examples import Adaptation
-from acoustic_rot.classify.learning.tuning import Tally
-from acoustic_rot.classify.outcomes import Evidence, balanced_accuracy, mean_accuracy
 from acoustic_rot.datasets.dataset import Clip, Dataset
 from acoustic_rot.errors import BadFile
+from acoustic_rot.learn.fitting import Adaptation, Tally
+from acoustic_rot.learn.outcomes import Evidence, balanced_accuracy, mean_score
+from acoustic_rot.model.classifier import Point
 from acoustic_rot.report.event_scores import EventScorer
 from acoustic_rot.report.scores import Scorer
 from acoustic_rot.util.arrays import Ints
@@ -66,7 +65,7 @@ def describe_results(
         if test and system.test:
             whole = scorer(test, [np.arange(len(test.clips))], "test")
             tested = whole.describe([system.test], [rival.test] if rival and rival.test else None)
-        accuracies = None if dataset.multi_label else [each.accuracy for each in system.folds]
+        accuracies = None if dataset.multi_label else [each.score for each in system.folds]
         described.append(
             {"name": system.name}
             | _describe_tuning(system.tuning)
@@ -150,9 +149,9 @@ def _describe_tuning(tuning: Tuning | None) -> dict[str, Any]:
 
 def _grid_scores(folds: list[Any]) -> dict[str, Any]:
     if isinstance(folds[0], Evidence):
-        return {"cv_window_average_precision": mean_accuracy(folds)}
+        return {"cv_window_average_precision": mean_score(folds)}
     return {
-        "cv_accuracy": mean_accuracy(folds),
+        "cv_accuracy": mean_score(folds),
         "cv_balanced_accuracy": balanced_accuracy(folds),
-        "fold_accuracies": [outcome.accuracy for outcome in folds],
+        "fold_accuracies": [outcome.score for outcome in folds],
     }

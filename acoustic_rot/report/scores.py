@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from acoustic_rot.classify.outcomes import Outcome, balanced_accuracy, mean_accuracy
 from acoustic_rot.datasets.dataset import Dataset
+from acoustic_rot.learn.outcomes import Outcome, balanced_accuracy, mean_score
 from acoustic_rot.report.uncertainty import Scored, interval, paired_test, warn_if_dominated
 from acoustic_rot.util.arrays import Floats, Ints
 
@@ -47,7 +47,7 @@ class Scorer:
         if len(stated) == len(outcomes):
             described |= _calibration(np.concatenate(stated)[known], truth == predicted)
         return described | {
-            "accuracy": mean_accuracy(outcomes),
+            "accuracy": mean_score(outcomes),
             "balanced_accuracy": balanced_accuracy(outcomes),
             "majority_share": float(confusion.sum(axis=1).max() / len(truth)),
             "interval": interval(hits),

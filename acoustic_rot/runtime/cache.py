@@ -4,6 +4,8 @@ An entry's modification time is its last use. Each live run has a marker file fr
 nothing that was used since the oldest marker is evicted.
 """
 
+import io
+import json
 import math
 import os
 import re
@@ -13,7 +15,7 @@ import time
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import platformdirs
@@ -25,16 +27,19 @@ from acoustic_rot.runtime.store import Arrays, Store
 
 # Raise a number when that stage's results change; its old entries are then never read.
 _VERSIONS = {
-    "files": 5,
-    "mixtures": 10,
-    "spans": 3,
-    "summaries": 3,
-    "distances": 5,
-    "baseline": 4,
-    "events": 1,
-    "frames": 1,
+    "files": 6,
+    "mixtures": 11,
+    "spans": 4,
+    "summaries": 4,
+    "distances": 6,
+    "baseline": 5,
+    "events": 2,
+    "frames": 2,
 }
 _OUR_FILE = re.compile(rf"[0-9a-f]{{40}}\.npz|\.[0-9a-f]{{16}}{re.escape(PARTIAL_SUFFIX)}")
+# A member of a zip file costs more than a clip's numbers do, so a small entry is packed into
+# one. A large one is spared that copy.
+_MOST_PACKED_BYTES = 4e6
 _LEAST_BETWEEN_EVICTIONS = 250e6  # bytes written; each eviction lists every entry
 # A run on another machine cannot be asked whether it is alive, so it counts as such for a week.
 _FOREIGN_SECONDS = 7 * 24 * 3600
@@ -90,21 +95,20 @@ class Cache(Store):
     def load(self, kind: str, key: str) -> Arrays | None:
         try:
             with (path := self._path(kind, key)).open("rb") as file, np.load(file) as stored:
-                record = stored["record"]
+                arrays = dict(stored)
             with suppress(OSError):  # it may be another user's
                 os.utime(path)
-            return {name: record[name].copy() for name in record.dtype.names}
+            return _unpacked(arrays["packed"]) if "packed" in arrays else arrays
         except Exception:  # absent, or damaged in any of the ways that zip and NumPy can notice
             return None
 
     def save(self, kind: str, key: str, arrays: Arrays) -> None:
         path = self._path(kind, key)
-        # As one record, since each member of a zip file costs more than a clip's numbers do.
-        fields = [(name, array.dtype, array.shape) for name, array in arrays.items()]
-        record = np.array(tuple(arrays.values()), fields)
+        is_small = sum(array.nbytes for array in arrays.values()) < _MOST_PACKED_BYTES
+        members: dict[str, Any] = {"packed": _packed(arrays)} if is_small else arrays
         try:
             with atomic_path(path, durable=False) as temporary, temporary.open("wb") as file:
-                np.savez(file, record=record)
+                np.savez(file, **members)
                 self._written += file.tell()
         except AcousticRotError as error:
             raise AcousticRotError(
@@ -157,6 +161,21 @@ class Cache(Store):
                 else:
                     marker.unlink()
         return min(starts)
+
+
+def _packed(arrays: Arrays) -> np.ndarray:
+    """A line of JSON that lists the arrays, and then their bytes."""
+    contents = json.dumps([(name, each.dtype.str, each.shape) for name, each in arrays.items()])
+    parts = [contents.encode(), b"\n", *(each.tobytes() for each in arrays.values())]
+    return np.frombuffer(b"".join(parts), np.uint8)
+
+
+def _unpacked(packed: np.ndarray) -> Arrays:
+    file = io.BytesIO(packed.data)
+    arrays = {name: np.empty(shape, kind) for name, kind, shape in json.loads(file.readline())}
+    for array in arrays.values():
+        file.readinto(array.reshape(-1).view(np.uint8).data)
+    return arrays
 
 
 def _is_alive(marker: Path) -> bool:

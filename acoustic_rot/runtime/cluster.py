@@ -26,6 +26,8 @@ _RESUMES = "Finished work is cached, so a rerun resumes."
 class Cluster(Workers):
     """The workers of a Dask scheduler. A lost worker's tasks are run again by the others."""
 
+    count = 1  # workers come and go, so no work is cut to their number
+
     def __init__(self, address: str) -> None:
         try:
             from distributed import Client

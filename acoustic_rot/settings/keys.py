@@ -10,9 +10,8 @@ from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
 
 from acoustic_rot.errors import AcousticRotError
-from acoustic_rot.features.settings import PAPER_BANDS, FeatureSettings
+from acoustic_rot.features.settings import PAPER_BANDS, FeatureSettings, MixtureSettings
 from acoustic_rot.files.encodings import UnknownEncodingError, read_text
-from acoustic_rot.mixtures.settings import MixtureSettings
 from acoustic_rot.presets import PRESETS, read_preset
 from acoustic_rot.presets.lam_grids import default_grid, default_lam
 from acoustic_rot.settings import values

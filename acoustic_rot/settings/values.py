@@ -42,10 +42,8 @@ def network(name: str, value: Any) -> Any:
 
 
 def streams(name: str, value: Any) -> tuple[str, ...]:
-    from acoustic_rot.mixtures.streams import (
-        NETWORK_STREAMS,
-        STREAMS,
-    )  # which --help need not wait for
+    # Imported here, so that --help need not wait for it.
+    from acoustic_rot.streams.catalogue import NETWORK_STREAMS, STREAMS
 
     return _several(name, value, word([each for each in STREAMS if each not in NETWORK_STREAMS]))
 

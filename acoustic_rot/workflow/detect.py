@@ -9,8 +9,8 @@ from acoustic_rot.datasets.dataset import Clip
 from acoustic_rot.errors import AcousticRotError, some, tell, warn
 from acoustic_rot.files.atomic import check_writable
 from acoustic_rot.files.ledger import Ledger
+from acoustic_rot.model.classifier import ModelParts
 from acoustic_rot.model.detect import Detections
-from acoustic_rot.model.parts import ModelParts
 from acoustic_rot.report.events import STYLES
 
 _KEPT = "may hold a person's labels, since `detect` did not write it or it was edited"

@@ -9,37 +9,48 @@ from typing import NamedTuple
 import numpy as np
 
 from acoustic_rot import transport
-from acoustic_rot.classify.classifier import Classifier
-from acoustic_rot.classify.timeline import Timeline
 from acoustic_rot.datasets.layouts.reader import named_clip
 from acoustic_rot.datasets.source import Source
+from acoustic_rot.distances.distance import warn_unconverged
+from acoustic_rot.distances.ground_cost import ground_cost
 from acoustic_rot.errors import AcousticRotError, warn
-from acoustic_rot.extraction.pieces import by_stream
-from acoustic_rot.extraction.recipe import Mixtures
 from acoustic_rot.features.descriptions.analysis import Analysis
 from acoustic_rot.features.descriptions.segments import slowed
 from acoustic_rot.features.reading import Sound, inspect, read_sounds
 from acoustic_rot.features.settings import Windows
-from acoustic_rot.kernels.fused import apply_metrics
-from acoustic_rot.kernels.pairwise import warn_unconverged
-from acoustic_rot.mixtures.cost import ground_cost
-from acoustic_rot.mixtures.streams import STREAMS
-from acoustic_rot.model.parts import ModelParts
-from acoustic_rot.model.predict import Batch, Predictor
+from acoustic_rot.model.classifier import ModelParts
+from acoustic_rot.model.scanner import Scanner
 from acoustic_rot.report.pictures.figures import MOST_COLUMNS
 from acoustic_rot.report.pictures.plan_picture import Flow
-from acoustic_rot.runtime.store import Store
 from acoustic_rot.runtime.threads import Workers, one_blas_thread
-from acoustic_rot.util.arrays import Floats
+from acoustic_rot.streams.batch import Batch
+from acoustic_rot.streams.catalogue import STREAMS
+from acoustic_rot.streams.recipe import Recipe
+from acoustic_rot.streams.stream import AnyMixture
+from acoustic_rot.util.arrays import Floats, Ints
 from acoustic_rot.util.checks import check_count
 
 _MOST_DRAWN = 5
 
 
-class _Original(NamedTuple):
+class _Described(NamedTuple):
+    """A sound on its way to a batch, and that batch under the model's metrics."""
+
     sound: Sound
     analysis: Analysis
-    mixtures: Mixtures
+    mixtures: dict[str, AnyMixture]
+    mapped: Batch
+
+    @classmethod
+    def of(cls, sound: Sound, recipe: Recipe, model: ModelParts) -> "_Described":
+        with one_blas_thread:
+            analysis = recipe.analyse(sound)
+            mixtures = recipe.fit(analysis)
+        batch = Batch(recipe.streams_of([mixtures]))
+        return cls(sound, analysis, mixtures, model.classifier.distance.map(batch))
+
+    def members(self, stream: str) -> Ints:
+        return STREAMS[stream].members(self.analysis, self.mixtures[stream])
 
 
 class Neighbour(NamedTuple):
@@ -66,37 +77,35 @@ def explain(
     """The training data is looked for in `places`."""
     if path.is_dir():
         raise AcousticRotError(f"{path}: is a folder; explain takes one recording")
-    classifier, predictor = model.classifier, Predictor(model, Workers(1), logmel)
-    recipe = predictor.recipe
-    (batch,) = predictor.batches([named_clip(path)])
-    label, row = _verdict(model, batch)
-    piece, source = batch.pieces[row], batch.clips[row].source
-    mixtures = by_stream([piece])
-    sounds = read_sounds([source], recipe.features, model.windows)
-    sound = recipe.focused(next(sound for _, sound in sounds if sound.start == piece.start))
-    matrix = classifier.distances(mixtures, predictor.workers, Store(), anchors_only=False)
-    warn_unconverged(matrix.unconverged, matrix.pairs, str(classifier.solver))
-    distances, point = matrix.take(), classifier.point
+    classifier, scanner = model.classifier, Scanner(model, Workers(1), logmel)
+    ((clip, answer, start),), recipe = scanner.answers([named_clip(path)]), scanner.recipe
+    sounds = read_sounds([clip.source], recipe.features, model.windows)
+    sound = recipe.focused(next(sound for _, sound in sounds if sound.start == start))
+    own, distance = _Described.of(sound, recipe, model), classifier.distance
+    (distances,), (unconverged,) = distance.between(own.mapped, classifier.clips, scanner.threads)
+    warn_unconverged(unconverged, distance.pairs(1, len(distances)), str(distance.solver))
     # A clip's imitated copies come after it, under its name.
     firsts = {name: index for index, name in reversed(list(enumerate(model.files)))}
     originals = np.array(sorted(firsts.values()))
     nearest = originals[
-        np.argsort(distances[0, originals], kind="stable")[: check_count("top", count)]
+        np.argsort(distances[originals], kind="stable")[: check_count("top", count)]
     ]
 
     found, flows = _training_clip(model, nearest[0], [*places, model.folder]), []
-    with one_blas_thread:
-        analysis, mapped = recipe.analyse(sound), apply_metrics(mixtures, classifier.metrics)
-    for name in _streams_to_draw(classifier):
-        stream, (own,), other = STREAMS[name], mapped[name], classifier.clips[name][nearest[0]]
-        cost = ground_cost(own, other)
+    for name in _streams_to_draw(model):
+        first = own.mapped.streams[name].as_mixtures().mixture(0)
+        second = classifier.clips.streams[name].as_mixtures().mixture(nearest[0])
         solution = transport.solve(
-            own.weights, other.weights, cost, point.regularizer, classifier.solver.lam
+            first.weights,
+            second.weights,
+            ground_cost(first, second),
+            classifier.point.regularizer,
+            distance.solver.lam,
         )
-        sources = stream.members(analysis, mixtures[name][0])
-        targets = stream.members(found.analysis, found.mixtures[name]) if found else None
-        flows.append(Flow(name, stream.meaning, solution.plan, solution.distance, sources, targets))
-    neighbours = [Neighbour(model.files[i], model.labels[i], distances[0, i]) for i in nearest]
+        members = own.members(name), found.members(name) if found else None
+        flows.append(Flow(name, STREAMS[name].meaning, solution.plan, solution.distance, *members))
+    label = ",".join(model.classes[column] for column in answer.columns)
+    neighbours = [Neighbour(model.files[i], model.labels[i], distances[i]) for i in nearest]
     return Explanation(label, neighbours, flows, sound, found.sound if found else None)
 
 
@@ -106,35 +115,18 @@ def usual_places(model: ModelParts, *files: Path) -> list[Path]:
     return [place for folder in near for place in (folder / model.folder.name, folder)]
 
 
-def _streams_to_draw(classifier: Classifier) -> list[str]:
+def _streams_to_draw(model: ModelParts) -> list[str]:
     """Of those under transport: the phases, which show most, and then those that count most."""
-    weights, averaged = (
-        classifier.weights,
-        {s for s, m in classifier.metrics.items() if m.is_averaged},
-    )
+    weights = model.classifier.distance.weights
     ranked = sorted(weights, key=lambda name: (not STREAMS[name].is_ordered, -weights[name]))
-    return [name for name in ranked if name not in averaged][:_MOST_DRAWN]
-
-
-def _verdict(model: ModelParts, batch: Batch) -> tuple[str, int]:
-    """The label, and the piece to explain: under several labels, the window of most evidence."""
-    if not (presence := model.classifier.presence):
-        return model.classes[batch.decisions.winners[0]], 0
-    bounds, evidence = np.array([piece[:2] for piece in batch.pieces]), batch.decisions.evidence
-    peaks = presence.probabilities(
-        Timeline.of_evidence(bounds, evidence, presence.context).values
-    ).max(axis=0)
-    order = np.argsort(-peaks, kind="stable")
-    found = [column for column in order if peaks[column] >= presence.thresholds[column]]
-    row = int(evidence[:, (found or order)[0]].argmax())
-    return ",".join(model.classes[column] for column in found), row
+    return [name for name in ranked if name not in model.recipe.averaged][:_MOST_DRAWN]
 
 
 def overview(
     model: ModelParts, path: Path, window: float, seconds: float, logmel: str | None
 ) -> Floats:
     """A recording's spectrogram with few enough frames to draw, in bounded memory."""
-    features, source = Predictor(model, Workers(1), logmel).recipe.features, named_clip(path).source
+    features, source = Scanner(model, Workers(1), logmel).recipe.features, named_clip(path).source
     step = max(window, seconds / MOST_COLUMNS)
     parts = (
         slowed(sound.log_mel, max(1, round(MOST_COLUMNS * (sound.end - sound.start) / seconds)))
@@ -143,9 +135,9 @@ def overview(
     return np.concatenate(list(parts))
 
 
-def _training_clip(model: ModelParts, index: int, places: Sequence[Path]) -> _Original | None:
+def _training_clip(model: ModelParts, index: int, places: Sequence[Path]) -> _Described | None:
     """If its file is to be found, and still gives the mixtures that the model holds."""
-    source = model.sources[index] if model.sources else Source(Path(model.files[index]))
+    source = model.sources[index]
     if source and isinstance(name := source.origin, Path):
         # A list's folder may be above or below its recordings' folder.
         folders = [place.parent if place.is_file() else place for place in places]
@@ -163,18 +155,13 @@ def _training_clip(model: ModelParts, index: int, places: Sequence[Path]) -> _Or
     return None
 
 
-def _if_same(model: ModelParts, index: int, source: Source) -> _Original | None:
-    recipe, classifier = model.recipe, model.classifier
+def _if_same(model: ModelParts, index: int, source: Source) -> _Described | None:
+    recipe = model.recipe
     source = replace(source, by_ffmpeg=inspect(source, recipe.features).by_ffmpeg)
     ((_, sound),) = read_sounds([source], recipe.features)
-    with one_blas_thread:
-        analysis = recipe.analyse(sound)
-        mixtures = recipe.fit(analysis)
-    mapped = apply_metrics({stream: [own] for stream, own in mixtures.items()}, classifier.metrics)
-    pairs = [
-        (own.means, classifier.clips[stream][index].means) for stream, (own,) in mapped.items()
-    ]
+    found, stored = _Described.of(sound, recipe, model), model.classifier.clips[[index]].streams
+    pairs = [(own.points, stored[name].points) for name, own in found.mapped.streams.items()]
     # A window was resampled with its recording, and is now resampled alone.
     tolerance = 1.0 if model.windows else 0.01
     is_same = all(a.shape == b.shape and np.allclose(a, b, atol=tolerance) for a, b in pairs)
-    return _Original(sound, analysis, mixtures) if is_same else None
+    return found if is_same else None

@@ -8,11 +8,19 @@ import numpy as np
 
 from acoustic_rot.datasets.dataset import Dataset
 from acoustic_rot.datasets.in_memory import AnyPath
+from acoustic_rot.distances.cached import cached_matrices
+from acoustic_rot.distances.distance import warn_unconverged
 from acoustic_rot.errors import AcousticRotError, warn
 from acoustic_rot.files.atomic import check_writable
-from acoustic_rot.kernels.export import Export, Side, check_target, files_of, write_kernel
-from acoustic_rot.kernels.fused import any_learned, apply_metrics, fused_matrices
-from acoustic_rot.kernels.pairwise import warn_unconverged
+from acoustic_rot.learn.fitting import Fitter
+from acoustic_rot.learn.tuning import Learner
+from acoustic_rot.report.kernel_files import (
+    Export,
+    ExportedClips,
+    check_target,
+    files_of,
+    write_kernel,
+)
 from acoustic_rot.settings.keys import (
     Settings,
     checked_settings,
@@ -20,10 +28,9 @@ from acoustic_rot.settings.keys import (
     recorded_settings,
     with_papers_choices,
 )
-from acoustic_rot.transport.batch.solver import Solver
-from acoustic_rot.workflow.fitting import Learner, make_tuner
-from acoustic_rot.workflow.prepare.preparation import prepare
-from acoustic_rot.workflow.prepare.run import Run
+from acoustic_rot.streams.catalogue import any_learned
+from acoustic_rot.workflow.preparation import prepare
+from acoustic_rot.workflow.run import Run
 
 
 def export_kernel(
@@ -44,18 +51,16 @@ def export_kernel(
         tested = None if test is None else run.read(test, "evaluation", dataset)
         prepared = prepare(run, dataset, tested, check=partial(_require_room, out))
         training = prepared.training
-        tuner = make_tuner(run, training, regularizer)
-        tuner = Learner.of(tuner, training).tuner if learned else tuner
-        metrics, weights = tuner.metrics(np.arange(len(training.labels))), tuner.adaptation.weights
-        columns = apply_metrics(training.mixtures, metrics)
-        solver = Solver.of(regularizer, lam, settings.method)
-        sides: list[Side] = []
+        fitter = Fitter.of(training, regularizer, run.settings, run.workers, run.store)
+        fitter = Learner.of(fitter).fitter if learned else fitter
+        distance = fitter.distance(np.arange(len(training.labels)), lam)
+        sides: list[ExportedClips] = []
         for part in filter(None, [training, prepared.test]):
-            rows = apply_metrics(part.mixtures, metrics) if sides else columns
-            others = columns if sides else None
-            (matrix,) = fused_matrices(rows, others, weights, [solver], run.workers, run.store)
-            warn_unconverged(matrix.unconverged, matrix.pairs, str(solver))
-            sides.append(Side(matrix, part.dataset.names, part.dataset.labels.names.tolist()))
+            rows = part.batch.take(np.arange(len(part.labels)), distance.map)
+            columns = sides[0].distances.rows if sides else None
+            (matrix,) = cached_matrices([distance], rows, columns, run.workers, run.store)
+            warn_unconverged(matrix.unconverged, matrix.pairs, str(distance.solver))
+            sides.append(ExportedClips(matrix, part.dataset.names, part.labels.names.tolist()))
         if learned:
             message = (
                 f"{out}: the ground cost was learned from the labels of {dataset.root}, so "
@@ -68,7 +73,7 @@ def export_kernel(
             "lam": lam,
             "tau": tau,
         }
-        recorded["weights"] = weights
+        recorded["weights"] = distance.weights
         recorded["unconverged"] = sum(side.distances.unconverged for side in sides)
         recorded["skipped"] = [bad._asdict() for bad in prepared.skipped]
         return write_kernel(out, Export(sides[0], sides[1] if sides[1:] else None, tau, recorded))

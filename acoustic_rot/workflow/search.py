@@ -8,31 +8,22 @@ from typing import Any
 
 import numpy as np
 
-from acoustic_rot.classify.classifier import Point
-from acoustic_rot.classify.learning.tuning import Tuner
-from acoustic_rot.classify.outcomes import Evidence, best_point, grid_edges
-from acoustic_rot.classify.presence import Presence
 from acoustic_rot.datasets.dataset import Dataset, Fold
-from acoustic_rot.datasets.folds import inner_folds
 from acoustic_rot.datasets.in_memory import AnyPath
 from acoustic_rot.datasets.privacy import FolderHider
+from acoustic_rot.distances.cached import cached_matrices
+from acoustic_rot.distances.distance import exponential_kernel
 from acoustic_rot.errors import AcousticRotError
 from acoustic_rot.files.atomic import check_writable
-from acoustic_rot.kernels.fused import (
-    apply_metrics,
-    exponential_kernel,
-    fused_matrices,
-    select,
-)
-from acoustic_rot.report.event_scores import Heard
+from acoustic_rot.learn.fitting import Fitter
+from acoustic_rot.learn.outcomes import Outcome, best_point, grid_edges
+from acoustic_rot.learn.tuning import Learner, cross_validate, validated
+from acoustic_rot.model.classifier import Point
 from acoustic_rot.report.files import files_touched, write_outputs
 from acoustic_rot.report.page import Illustrations, KernelPicture
 from acoustic_rot.report.results import BASELINE, System, Tuning, describe_results, leading_system
 from acoustic_rot.settings.keys import Settings, checked_settings, recorded_settings
-from acoustic_rot.transport.batch.solver import Solver
-from acoustic_rot.util.arrays import Ints
 from acoustic_rot.workflow.evaluate.baseline import run_baseline
-from acoustic_rot.workflow.evaluate.event_baseline import EventBaseline
 from acoustic_rot.workflow.evaluate.event_mistakes import worst_events
 from acoustic_rot.workflow.evaluate.mistakes import worst_mistakes
 from acoustic_rot.workflow.evaluate.warnings import (
@@ -41,10 +32,8 @@ from acoustic_rot.workflow.evaluate.warnings import (
     warn_about,
     warn_of_unpredicted,
 )
-from acoustic_rot.workflow.fitting import Learner, cross_validate, make_tuner
-from acoustic_rot.workflow.prepare.preparation import Part, Prepared, prepare
-from acoustic_rot.workflow.prepare.run import Run
-from acoustic_rot.workflow.tagging import calibrate_presence, heard_in
+from acoustic_rot.workflow.preparation import Prepared, prepare
+from acoustic_rot.workflow.run import Run
 
 _MOST_PICTURED = 1500
 # To fix the probabilities' curve for each fold.
@@ -97,7 +86,7 @@ def compare(
         results = describe_results(
             baseline + [system for system, _ in tuned],
             last.dataset,
-            last.prepared.test and last.prepared.test.dataset,
+            last.prepared.test.dataset if last.prepared.test else None,
             recorded_settings(settings),
             last.prepared.skipped,
             notes,
@@ -121,53 +110,42 @@ def _start(run: Run, data: object, test: object) -> "_Search":
 class _Search:
     run: Run
     prepared: Prepared
-    pictured: dict[str, Tuner] = field(default_factory=dict)  # by system
+    # By system: each fold's, and then the test set's.
+    fitters: dict[str, list[Fitter]] = field(default_factory=dict)
 
     @property
     def dataset(self) -> Dataset:
         return self.prepared.training.dataset
 
     def baseline(self) -> System:
-        if not self.dataset.multi_label:
-            return System(BASELINE, *run_baseline(self.run, self.prepared), tuning=None)
-        settings, training = self.run.settings, self.prepared.training
-        model, outcomes, tested = EventBaseline(self.run, self.prepared), [], None
-        for fold, rows in zip(self.dataset.folds, training.rows(self.dataset.folds), strict=True):
-            inner = inner_folds(self.dataset, fold, settings.folds, settings.seed)
-            presence = calibrate_presence(training, inner[:1], model.held_out, settings.unmarked)
-            outcomes.append(self._heard(training, fold.test, model.held_out(rows), presence))
-        if test := self.prepared.test:
-            folds = self.dataset.folds[:1]
-            presence = calibrate_presence(training, folds, model.held_out, settings.unmarked)
-            tested = self._heard(
-                test, np.arange(len(test.dataset.clips)), model.tested(test), presence
-            )
-        return System(BASELINE, outcomes, tested, tuning=None)
+        return System(BASELINE, *run_baseline(self.run, self.prepared), tuning=None)
 
     def system(self, regularizer: str, name: str) -> System:
-        settings, training = self.run.settings, self.prepared.training
-        tuner = make_tuner(self.run, training, regularizer)
-        learners, grid = cross_validate(tuner, training)
+        run, settings = self.run, self.run.settings
+        fitter = Fitter.of(self.prepared.training, regularizer, settings, run.workers, run.store)
+        learners, grid = cross_validate(fitter)
         point = best_point(grid, settings.class_weight)
         choices = [self._choose(each) if settings.nested else point for each in learners]
         learners = [each.at(choice) for each, choice in zip(learners, choices, strict=True)]
         outcomes = [
-            self._calibrated(learners[k], fold, choices[k], grid[choices[k]][k])
+            self._answers(learners[k], fold, choices[k], grid[choices[k]][k])
             for k, fold in enumerate(self.dataset.folds)
         ]
+        adaptations = [each.fitter.adaptation for each in learners]
         tested = None
-        if test := self.prepared.test:
-            tested = self._tested(Learner.of(tuner, training).at(point), point, test)
+        if self.prepared.test:
+            learners.append(Learner.of(fitter).at(point))
+            tested = learners[-1].test(point, self.prepared.test)
 
-        edges = grid_edges(point, tuner.grid)
-        warn_about(name, tuner.tally, point, edges)
+        edges = grid_edges(point, fitter.grid)
+        warn_about(name, fitter.tally, point, edges)
         if not settings.multi_label:
             warn_of_unpredicted(name, outcomes, settings.class_weight)
         nested = choices if settings.nested else None
-        adaptations = [each.tuner.adaptation for each in learners]
-        tuning = Tuning(point, grid, edges, nested, tuner.tally, adaptations)
-        self.pictured[name] = learners[0].tuner
-        return System(name, outcomes, tested, tuning)
+        self.fitters[name] = [each.fitter for each in learners]
+        return System(
+            name, outcomes, tested, Tuning(point, grid, edges, nested, fitter.tally, adaptations)
+        )
 
     def illustrations(self, leader: System, out: Path) -> Illustrations:
         """What the report shows of its best system, beyond the results."""
@@ -175,52 +153,49 @@ class _Search:
         parts = filter(None, [prepared.training, prepared.test])
         hide = FolderHider([part.dataset for part in parts], [out])
         if not self.dataset.multi_label:
-            return Illustrations(self._picture(leader), worst_mistakes(leader, prepared, run), hide)
+            worst = worst_mistakes(leader, self.fitters[leader.name], prepared, run)
+            return Illustrations(self._picture(leader), worst, hide)
         heard = [each for fold in leader.folds for each in fold]
         mistakes = {"cv": worst_events(heard, self.dataset, prepared, run), "test": []}
         if prepared.test and leader.test:
             mistakes["test"] = worst_events(leader.test, prepared.test.dataset, prepared, run)
         return Illustrations(None, mistakes, hide)
 
-    def _calibrated(self, learner: Learner, fold: Fold, point: Point, outcome: Any) -> Any:
-        if self.dataset.multi_label:
-            return self._heard(learner.training, fold.test, outcome, learner.presence(point))
-        if not outcome.detail or learner.tuner.adaptation.class_factor:
-            (outcome,) = learner.tuner.validate([fold], [point])[point]
-        return outcome.calibrated(learner.calibration(point, _ENOUGH_HELD_OUT))
-
-    def _tested(self, learner: Learner, point: Point, test: Part) -> Any:
-        outcome = learner.tuner.test(point, test.mixtures, test.labels)
-        if not self.dataset.multi_label:
-            return outcome.calibrated(learner.calibration(point))
-        clips = np.arange(len(test.dataset.clips))
-        return self._heard(test, clips, outcome, learner.presence(point))
-
-    def _heard(
-        self, part: Part, clips: Ints, evidence: Evidence, presence: Presence
-    ) -> list[Heard]:
-        return heard_in(part, clips, evidence, presence, self.prepared.training.labels.classes)
+    def _answers(self, learner: Learner, fold: Fold, point: Point, outcome: Any) -> Any:
+        """On a fold's test clips, through a head that was calibrated within its training clips."""
+        fitter, examples = learner.fitter, learner.fitter.examples
+        rows = examples.rows(fold)
+        lacks_detail = isinstance(outcome, Outcome) and not outcome.detail
+        if lacks_detail or fitter.adaptation.class_factor:
+            outcome = fitter.validate(rows, [point])[point]
+        classes = examples.labels[examples.usable(rows.train)].classes
+        head = learner.head(point, classes, _ENOUGH_HELD_OUT)
+        return examples.through_head(outcome, head, fold.test)
 
     def _choose(self, learner: Learner) -> Point:
-        tuner, inner = learner.tuner, learner.training.rows(learner.folds)
-        if len(tuner.grid) == 1:
-            return tuner.grid[0]
+        fitter, inner = learner
+        if len(fitter.grid) == 1:
+            return fitter.grid[0]
         if not inner:
             raise AcousticRotError(
                 f"{self.dataset.root}: has too few recordings for nested folds; use --no-nested"
             )
-        return best_point(tuner.validate(inner, tuner.grid), self.run.settings.class_weight)
+        return best_point(validated([fitter] * len(inner), inner), self.run.settings.class_weight)
 
     def _picture(self, system: System) -> KernelPicture:
         """A transport system's kernel, on at most some of the clips."""
         assert system.tuning
-        tuner, point, labels = self.pictured[system.name], system.tuning.point, self.dataset.labels
+        fitter, point, labels = (
+            self.fitters[system.name][0],
+            system.tuning.point,
+            self.dataset.labels,
+        )
         by_class = np.argsort(labels.targets, kind="stable")
         shown = np.sort(by_class[:: -(-len(labels) // _MOST_PICTURED)])
-        metrics = tuner.metrics(self.dataset.folds[0].train)
-        mixtures = apply_metrics(select(tuner.examples.compared, shown), metrics)
-        solver = Solver.of(point.regularizer, point.lam, tuner.settings.method)
-        weights = tuner.adaptation.weights
-        (matrix,) = fused_matrices(mixtures, None, weights, [solver], tuner.workers, tuner.store)
+        distance = fitter.distance(self.dataset.folds[0].train, point.lam)
+        mapped = fitter.examples.batch.take(shown, distance.map)
+        (matrix,) = cached_matrices([distance], mapped, None, fitter.workers, fitter.store)
         kernel = exponential_kernel(matrix.take(), point.tau)
-        return KernelPicture.of(system.name, kernel, labels.names[shown], learned=bool(metrics))
+        return KernelPicture.of(
+            system.name, kernel, labels.names[shown], learned=bool(distance.metrics)
+        )

@@ -5,34 +5,23 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from acoustic_rot.classify.calibration import LEAST_CLIPS
-from acoustic_rot.classify.classifier import Point
-from acoustic_rot.classify.learning.tuning import Tuner
-from acoustic_rot.classify.outcomes import best_point, grid_edges, mean_accuracy, merit
 from acoustic_rot.datasets.dataset import Clip, Dataset
-from acoustic_rot.datasets.folds import (
-    classes_of_one_recording,
-)
+from acoustic_rot.datasets.folds import classes_of_one_recording
 from acoustic_rot.datasets.in_memory import AnyPath
 from acoustic_rot.datasets.privacy import FolderHider
 from acoustic_rot.datasets.source import Source
 from acoustic_rot.errors import some, warn
 from acoustic_rot.files.atomic import check_writable
+from acoustic_rot.learn.outcomes import balanced_accuracy, grid_edges, mean_score
+from acoustic_rot.learn.tuning import fit
+from acoustic_rot.model.calibration import LEAST_CLIPS
+from acoustic_rot.model.classifier import ModelParts
 from acoustic_rot.model.model import Model, refuse_recording
-from acoustic_rot.model.parts import ModelParts
-from acoustic_rot.settings.keys import (
-    Settings,
-    checked_settings,
-    point_count,
-    recorded_settings,
-)
+from acoustic_rot.settings.keys import Settings, checked_settings, point_count, recorded_settings
 from acoustic_rot.util.version import __version__
 from acoustic_rot.workflow.evaluate.warnings import system_name, warn_about, warn_of_unpredicted
-from acoustic_rot.workflow.fitting import Learner, cross_validate, make_tuner
-from acoustic_rot.workflow.prepare.preparation import prepare
-from acoustic_rot.workflow.prepare.run import Run
+from acoustic_rot.workflow.preparation import prepare
+from acoustic_rot.workflow.run import Run
 
 
 def train(data: Any, settings: Settings | None = None, *, out: AnyPath | None = None) -> Model:
@@ -56,23 +45,8 @@ def train_on(run: Run, dataset: Dataset) -> Model:
     settings, is_search = run.settings, point_count(run.settings) > 1
     prepared = prepare(run, dataset, needs_folds=is_search)
     dataset = prepared.training.dataset
-    training = prepared.training
-
-    candidates: list[tuple[Point, Tuner, list[Any]]] = []
-    for regularizer in settings.regularizer:
-        tuner = make_tuner(run, training, regularizer)
-        grid = cross_validate(tuner, training)[1] if is_search else {tuner.grid[0]: []}
-        point = best_point(grid, settings.class_weight) if is_search else tuner.grid[0]
-        candidates.append((point, tuner, grid[point]))
-    point, tuner, outcomes = max(
-        candidates, key=lambda each: merit(each[2], settings.class_weight) if is_search else 0
-    )
-
-    learner = Learner.of(tuner, training).at(point)
-    tuner = learner.tuner
-    presence = learner.presence(point) if settings.multi_label else None
-    calibration = None if settings.multi_label else learner.calibration(point)
-    if not (calibration or presence):
+    classifier, kept, fitter, outcomes = fit(prepared.training, settings, run.workers, run.store)
+    if not classifier.head.curve:
         warn(
             f"{dataset.root}: has too few clips to calibrate, so the model gives labels "
             f"and scores, but no probabilities. That takes {LEAST_CLIPS} clips, "
@@ -83,33 +57,30 @@ def train_on(run: Run, dataset: Dataset) -> Model:
             f"{dataset.root}: classes with only one recording may get probabilities that flatter "
             f"them: {some(lone)}. Add other recordings of them"
         )
-    classifier, order = tuner.fit(point)
+    point = classifier.point
     name = system_name(point.regularizer, settings)
-    warn_about(name, tuner.tally, point, grid_edges(point, tuner.grid))
+    warn_about(name, fitter.tally, point, grid_edges(point, fitter.grid))
     if settings.multi_label:
         outcomes = []  # of windows, which have no accuracy
-        known = np.isin(training.labels.classes, classifier.machine.classes)
-        presence = presence and presence.of_classes(known)
     if settings.class_weight == "none":  # or the outcomes are from before the classes were weighted
         warn_of_unpredicted(name, outcomes, settings.class_weight)
     folder, hide = dataset.folder(), FolderHider([dataset])
     info = point._asdict() | {
-        "cv_accuracy": mean_accuracy(outcomes) if outcomes else None,
-        "cv_balanced_accuracy": merit(outcomes, "balanced") if outcomes else None,
-        "unconverged": sum(tuner.tally.unconverged.values()),
+        "cv_accuracy": mean_score(outcomes) if outcomes else None,
+        "cv_balanced_accuracy": balanced_accuracy(outcomes) if outcomes else None,
+        "unconverged": sum(fitter.tally.unconverged.values()),
         "clips": len(dataset.clips),
         "synthetic": dataset.synthetic,
         "skipped": [{"file": hide(file), "cause": hide(cause)} for file, cause in prepared.skipped],
-        "adaptation": tuner.adaptation._asdict(),
+        "adaptation": fitter.adaptation._asdict(),
         "settings": {key: hide(value) for key, value in recorded_settings(settings).items()},
         "acoustic_rot": __version__,
     }
-    windows = training.windows
-    clips = [windows.clip(dataset, row) if windows else dataset.clips[row] for row in order]
+    clips = list(map(prepared.training.clip, kept.tolist()))
     parts = ModelParts(
         prepared.recipe,
         prepared.bands,
-        replace(classifier, calibration=calibration, presence=presence),
+        classifier,
         [hide(clip.name) for clip in clips],
         [clip.label or "" for clip in clips],
         prepared.conditions,

@@ -40,7 +40,8 @@ def test_predicting_needs_no_training_library(model_file, tones):
 
 def test_quiet_leaves_results_only(cli, tones, tmp_path):
     done = cli("search", tones, *ONE_POINT, "--out", tmp_path, "--quiet")
-    assert (done.err, done.out.split()[0]) == ("", "system")
+    assert done.err == ""
+    assert done.out.split()[0] == "system"
 
 
 def test_progress_shows_on_a_terminal(tones, tmp_path):
@@ -74,5 +75,6 @@ def test_mistakes_get_one_line(cli, tones, tmp_path, monkeypatch, options, messa
     monkeypatch.chdir(tmp_path)
     (tmp_path / "file").touch()
     done = cli("search", tones, "--quiet", *options)
-    assert (done.status, done.err.count("\n")) == (1, 1)
+    assert done.status == 1
+    assert done.err.count("\n") == 1
     assert message in done.err

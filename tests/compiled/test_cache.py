@@ -23,4 +23,5 @@ def test_damaged_compiled_code_is_compiled_again(tmp_path, pattern, kept):
     run()
     for path in tmp_path.rglob(pattern):
         path.write_bytes(path.read_bytes()[:kept])
-    assert (run(), run()) == ("60.0 0\n", "60.0 1\n")
+    assert run() == "60.0 0\n"
+    assert run() == "60.0 1\n"

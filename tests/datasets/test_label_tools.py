@@ -82,7 +82,8 @@ def test_the_column_that_all_tables_fill_is_taken(read):
         "b.Table.1.selections.txt": raven(["Species"], ["wren"], ["owl"]),
     }
     clips, notes = read(files | {"a.wav": "", "b.wav": ""})
-    assert ([clip[2] for clip in clips], notes) == (["wren", "owl"] * 2, [])
+    assert [clip[2] for clip in clips] == ["wren", "owl"] * 2
+    assert notes == []
 
 
 def test_where_two_columns_would_do_both_are_named(read):
@@ -91,7 +92,8 @@ def test_where_two_columns_would_do_both_are_named(read):
     (note,) = read(files)[1]
     assert all(word in note for word in ("'Species'", "'Call type'", "--label-column"))
     clips, notes = read(files, label_column="call_type")
-    assert ([clip[2] for clip in clips], notes) == (["song", "song", "call"], [])
+    assert [clip[2] for clip in clips] == ["song", "song", "call"]
+    assert notes == []
     with pytest.raises(AcousticRotError, match=r"a\.txt: has no column 'kind'.*Species, Call type"):
         read(files, label_column="kind")
 
@@ -99,7 +101,8 @@ def test_where_two_columns_would_do_both_are_named(read):
 def test_a_test_set_takes_the_column_that_holds_the_trained_classes(read):
     files = {"a.wav": "", "a.txt": raven(["Annotation", "Species"], ["x", "wren"], ["y", "wren"])}
     clips, notes = read(files, role="evaluation", classes=frozenset(["wren", "owl"]))
-    assert ([clip[2] for clip in clips], notes) == (["wren", "wren"], [])
+    assert [clip[2] for clip in clips] == ["wren", "wren"]
+    assert notes == []
 
 
 def test_folders_stand_in_for_missing_labels_only_with_a_warning(read):
@@ -154,10 +157,12 @@ def test_channels_count_unless_all_are_the_first(read, named, taken):
 def test_a_persons_labels_win_over_a_detectors(read, name):
     files = {"beside/a.wav": "", "beside/a.txt": AUDACITY, f"beside/{name}": BIRDNET[name]}
     clips, (note,) = read(files, "beside")
-    assert (clips, name in note) == (TWO, True)
+    assert clips == TWO
+    assert name in note
     files = {"sorted/wren/a.wav": "", "sorted/owl/b.wav": "", f"sorted/wren/{name}": BIRDNET[name]}
     clips, (note,) = read(files, "sorted")
-    assert ([clip[1:] for clip in clips], name in note) == ([(None, "owl"), (None, "wren")], True)
+    assert [clip[1:] for clip in clips] == [(None, "owl"), (None, "wren")]
+    assert name in note
 
 
 @pytest.mark.parametrize("name", BIRDNET)
@@ -190,7 +195,8 @@ def test_corrections_in_a_detectors_table_are_a_persons_labels(read, name, text)
 def test_other_detections_yield_to_labels_of_the_same_recording(read):
     found = "file,start,end,label,probability\na.wav,0,1,dog,0.6\n"
     clips, (note,) = read({"a.wav": "", "a.txt": AUDACITY, "a.csv": found})
-    assert (clips, "a.csv" in note) == (TWO, True)
+    assert clips == TWO
+    assert "a.csv" in note
 
 
 @pytest.mark.parametrize("span", ["_3.0s_6.0s", ""])
@@ -244,19 +250,23 @@ def test_names_without_a_suffix(read, header):
         "set.ground_truth/dev.csv": header + rows,
     }
     clips, notes = read(files, "set.ground_truth/dev.csv")
-    assert ([clip[0] for clip in clips], clips[0][2], notes) == (["10.wav", "11.flac"], "wren", [])
+    assert [clip[0] for clip in clips] == ["10.wav", "11.flac"]
+    assert clips[0][2] == "wren"
+    assert notes == []
 
 
 def test_a_row_of_blanks_is_a_recording_without_events(read):
     text = table(["filename", "onset", "offset", "event_label"], ["a.wav", 0, 2, "wren"])
     clips, (note,) = read({"a.wav": "", "strong.tsv": text + "a.wav\t2\t4\towl\nb.wav\t\t\t\n"})
-    assert (clips, "b.wav" in note) == (TWO, True)
+    assert clips == TWO
+    assert "b.wav" in note
 
 
 @pytest.mark.parametrize("word", ["clip", "file", "start", "label"])
 def test_a_first_label_is_no_heading(read, word):
     clips, notes = read({"a.wav": "", "a.txt": AUDACITY.replace("wren", word)})
-    assert (clips[0][2], notes) == (word, [])
+    assert clips[0][2] == word
+    assert notes == []
 
 
 @pytest.mark.parametrize(

@@ -28,7 +28,8 @@ def sides(dataset):
 def test_real_datasets_have_their_official_folds(shared):
     for name, clips, folds in [("tut2016", 1170, 4), ("esc10", 400, 5)]:
         dataset = with_folds(Reader().read(shared / "data" / name), 3, 0)
-        assert (len(dataset.clips), len(dataset.folds)) == (clips, folds)
+        assert len(dataset.clips) == clips
+        assert len(dataset.folds) == folds
         assert sorted(np.concatenate([fold.test for fold in dataset.folds])) == list(range(clips))
 
 

@@ -28,9 +28,11 @@ def test_urbansound8k(shared, tmp_path):
     rows = list(csv.DictReader(path.read_text().splitlines()))
     for given in (tmp_path, path):
         dataset = Reader().read(given)
-        assert (len(dataset.folds), len(set(dataset.labels.names))) == (10, 10)
+        assert len(dataset.folds) == 10
+        assert len(set(dataset.labels.names)) == 10
         assert dataset.groups.tolist() == [row["fsID"] for row in rows]
-        assert (dataset.clips[0].path.is_file(), dataset.clips[0].source.span) == (True, None)
+        assert dataset.clips[0].path.is_file()
+        assert dataset.clips[0].source.span is None
     touch(tmp_path / "sorted", (f"{row['class_name']}/{row['slice_file_name']}" for row in rows))
     assert set(Reader().read(tmp_path / "sorted").groups) == {row["fsID"] for row in rows}
 
@@ -48,19 +50,15 @@ def test_cochlscenes_test_folder_is_kept_for_testing(tmp_path):
     ]
     touch(tmp_path / "CochlScene", names)
     dataset = Reader().read(tmp_path)
-    assert (sides(dataset), dataset.labels.names.tolist()) == (
-        [[names[:1], names[1:2]]],
-        ["Bus"] * 2,
-    )
+    assert sides(dataset) == [[names[:1], names[1:2]]]
+    assert dataset.labels.names.tolist() == ["Bus"] * 2
     assert [clip.name for clip in Reader("evaluation").read(tmp_path).clips] == names[2:]
 
 
 def test_tau_2021_audio_visual(shared, tmp_path):
     dataset = Reader().read(placed(shared, "tau2021av/val.csv", tmp_path / "val.csv"))
-    assert (dataset.clips[0].name, dataset.clips[0].group) == (
-        "audio/airport-lyon-1095-40158.wav",
-        "lyon-1095",
-    )
+    assert dataset.clips[0].name == "audio/airport-lyon-1095-40158.wav"
+    assert dataset.clips[0].group == "lyon-1095"
     assert len(set(dataset.groups)) < len(dataset.clips) / 10
 
 
@@ -73,14 +71,16 @@ def test_dcase_2024s_splits(shared, tmp_path):
         assert [list(map(len, fold)) for fold in dataset.folds] == [[6980, 29680]]
     assert {clip.device for clip in dataset.clips} == {*"abc", *(f"s{k}" for k in range(1, 7))}
     alone = Reader().read(split)
-    assert (len(alone.clips), alone.clips[0].path.is_file()) == (6980, True)
+    assert len(alone.clips) == 6980
+    assert alone.clips[0].path.is_file()
 
 
 @pytest.mark.parametrize("pattern", ["fold{k}/{label}/{k}.wav", "{label}/Fold_{k}/{k}.wav"])
 def test_folders_named_like_folds_are_folds(tmp_path, pattern):
     touch(tmp_path, (pattern.format(k=k, label=label) for k in (1, 2, 3) for label in "ab"))
     dataset = Reader().read(tmp_path)
-    assert (set(dataset.labels.names), len(dataset.folds)) == ({"a", "b"}, 3)
+    assert set(dataset.labels.names) == {"a", "b"}
+    assert len(dataset.folds) == 3
 
 
 def test_folds_alone_are_no_classes(tmp_path):

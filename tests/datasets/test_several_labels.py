@@ -9,7 +9,7 @@ from acoustic_rot.datasets.labels import Labels
 from acoustic_rot.datasets.layouts.reader import Reader
 from acoustic_rot.datasets.several_labels import why_events
 from acoustic_rot.datasets.source import Source
-from acoustic_rot.workflow.prepare.windows import marks_in
+from acoustic_rot.learn.windows import marks_in
 
 EXPECTED = [("dog",), ("dog", "rain"), ("dog", "rain"), ()]
 
@@ -60,8 +60,10 @@ def test_the_user_can_say_that_a_cell_is_one_class(tmp_path):
 def test_weak_and_strong_labels_in_one_list(tmp_path):
     text = "file,start,end,label\na.wav,1,1.02,dog\na.wav,,,rain\nb.wav,,,dog\nc.wav,,,\n"
     both, weak, nothing = read(tmp_path, text, multi_label=True).clips
-    assert (both.events, both.untimed_labels) == (((1, 1.02, ("dog",)),), {"rain"})
-    assert (weak.untimed_labels, nothing.labels) == ({"dog"}, ())
+    assert both.events == ((1, 1.02, ("dog",)),)
+    assert both.untimed_labels == {"rain"}
+    assert weak.untimed_labels == {"dog"}
+    assert nothing.labels == ()
 
 
 def test_a_recording_without_a_label_file_is_no_background(tmp_path):
@@ -90,9 +92,9 @@ def test_which_windows_hold_an_event_and_which_are_unknown():
     bounds = np.arange(11)[:, None] / 2 + [0, 1]
     rows, known = marks_in(clip, bounds, np.array(["a", "b"]), "background")
     assert [np.flatnonzero(column).tolist() for column in rows.T] == [[0, 1], [3, 4, 5]]
-    assert np.flatnonzero(~known).tolist() == [8, 9, 10]
+    assert np.flatnonzero(~known.any(axis=1)).tolist() == [8, 9, 10]
     _, known = marks_in(clip, bounds, np.array(["a", "b"]), "ignore")
-    assert np.flatnonzero(known).tolist() == [0, 1, 3, 4, 5]
+    assert np.flatnonzero(known.all(axis=1)).tolist() == [0, 1, 3, 4, 5]
 
 
 @pytest.mark.parametrize(
@@ -118,3 +120,14 @@ def test_folds_spread_rare_classes_and_recordings_of_nothing(seed):
         assert sum("rare" in labels[at] for at in fold.test) == 1
         assert any(not labels[at] for at in fold.test)
         assert 14 <= len(fold.test) <= 26
+
+
+def test_labels_keep_what_is_not_known_under_other_clips_and_classes():
+    labels = Labels.of([["a"], [], None, ["b"]])
+    assert labels.known.all(axis=1).tolist() == [True, True, False, True]
+    labels.known[0, 1] = False
+    assert labels[np.array([0, 1])].classes.tolist() == ["a"]
+    other = labels.under(["b", "new"])
+    assert other.rows.tolist() == [[False, False]] * 3 + [[True, False]]
+    assert other.known.tolist() == [[False, False], [True, True], [False, False], [True, True]]
+    assert [rows.tolist() for rows, _ in labels.known_groups()] == [[0, 1, 3], [1, 3]]

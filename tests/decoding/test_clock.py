@@ -52,7 +52,8 @@ def test_a_gap_in_the_timestamps_is_filled(tmp_path, suffix, codec):
     ((start, end),) = audio.gaps
     assert (start, end) == pytest.approx((3, 8), abs=0.3)
     assert not samples_of(path)[round(start * RATE) : round(end * RATE)].any()
-    assert (loud_seconds(path), "silence" in audio.remark) == (pytest.approx(11, abs=0.06), True)
+    assert loud_seconds(path) == pytest.approx(11, abs=0.06)
+    assert "silence" in audio.remark
 
 
 @pytest.mark.parametrize("suffix, codec", [*CLOCKED, ("m4a", "aac"), ("flac", "flac")])
@@ -72,7 +73,8 @@ def test_a_hole_in_an_ogg_longer_than_its_demuxer_searches(tmp_path):
 @pytest.mark.parametrize("start", [0.4, 0.41, 0.42])
 def test_a_hole_without_a_clock_is_mentioned(tmp_path, codec, start):
     audio = check_audio(zeroed(encode(tmp_path / f"a.{codec}", SOUND, codec, RATE), start))
-    assert (audio.gaps, "may be early" in audio.remark) == ((), True)
+    assert audio.gaps == ()
+    assert "may be early" in audio.remark
 
 
 def test_an_aac_hole_that_breaks_no_frame(tmp_path):
@@ -87,12 +89,15 @@ def test_an_aac_hole_that_breaks_no_frame(tmp_path):
 
 def test_a_wild_timestamp_is_not_filled(tmp_path):
     audio = check_audio(retimed(tmp_path / "a.mka", "flac", lambda time: 36_000 * (time > 3)))
-    assert (audio.samples, audio.gaps, "may be early" in audio.remark) == (len(SOUND), (), True)
+    assert audio.samples == len(SOUND)
+    assert audio.gaps == ()
+    assert "may be early" in audio.remark
 
 
 def test_a_drifting_clock_changes_nothing(tmp_path):
     audio = check_audio(retimed(tmp_path / "a.mka", "aac", lambda time: time / 20))
-    assert (audio.gaps, audio.remark) == ((), "")
+    assert audio.gaps == ()
+    assert audio.remark == ""
 
 
 def test_one_pass_tells_of_a_gap_before_its_silence(tmp_path):

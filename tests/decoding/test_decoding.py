@@ -57,7 +57,8 @@ def test_what_only_ffmpeg_reads(tmp_path, suffix, codec):
     samples, seconds, remark = decoded(
         encode(tmp_path / f"a.{suffix}", SINE[:288_000], codec, 48_000)
     )
-    assert (seconds, remark) == (pytest.approx(6, abs=0.06), "")
+    assert seconds == pytest.approx(6, abs=0.06)
+    assert remark == ""
     assert samples.std() == pytest.approx(SINE.std(), rel=0.03)
 
 
@@ -142,7 +143,8 @@ def test_lengths_that_libsndfile_would_get_wrong(tmp_path):
     _, seconds, remark = decoded(
         changed(path, lambda data: data[:22] + struct.pack(">I", 44_100) + data[26:])
     )
-    assert (seconds, "header" in remark) == (4, True)
+    assert seconds == 4
+    assert "header" in remark
 
 
 def test_an_ogg_of_whole_pages_without_an_end_mark(tmp_path):
@@ -150,7 +152,8 @@ def test_an_ogg_of_whole_pages_without_an_end_mark(tmp_path):
         write_audio(tmp_path / "a.ogg", tone(300, 5)), lambda data: data[: data.rindex(b"OggS")]
     )
     _, seconds, remark = decoded(path)
-    assert (4 < seconds < 5, "no end mark" in remark) == (True, True)
+    assert 4 < seconds < 5
+    assert "no end mark" in remark
 
 
 def test_joined_tta_files(tmp_path):
@@ -169,7 +172,8 @@ def test_a_flac_cut_between_frames_keeps_its_header(tmp_path):
     with av.open(str(path)) as file:
         end = [packet.pos for packet in file.demux()][30]
     samples, _, remark = decoded(changed(path, lambda data: data[:end]))
-    assert (len(samples), "cut" in remark) == (30 * 4096, True)
+    assert len(samples) == 30 * 4096
+    assert "cut" in remark
 
 
 @pytest.mark.parametrize("extra", [36, 44, 500])
@@ -218,7 +222,8 @@ def test_ffmpeg_cannot_tell_what_the_headers_and_joins_are_parsed_for(tmp_path):
 def test_a_cut_mp3_is_read_and_mentioned(tmp_path):
     path = write_audio(tmp_path / "a.mp3", tone(440, seconds=4))
     _, seconds, remark = decoded(changed(path, lambda data: data[: len(data) // 2]))
-    assert (seconds, "cut" in remark) == (pytest.approx(2, abs=0.2), True)
+    assert seconds == pytest.approx(2, abs=0.2)
+    assert "cut" in remark
 
 
 def test_an_opus_file_whose_positions_libsndfile_rejects(tmp_path):

@@ -147,5 +147,7 @@ def test_an_hour_is_read_in_bounded_memory(tmp_path):
     ]
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert (len(bounds), bounds[1], bounds[-1]) == (120, (30, 60), (3570, 3599.98))
+    assert len(bounds) == 120
+    assert bounds[1] == (30, 60)
+    assert bounds[-1] == (3570, 3599.98)
     assert peak < 100e6  # the samples alone would take 1270 MB

@@ -1,13 +1,13 @@
-"""The foreground, the phases, and imitated places."""
+"""The foreground, the phases, and imitated imitations."""
 
 import numpy as np
 import pytest
 from scipy.ndimage import uniform_filter
 
+from acoustic_rot.features import imitations
 from acoustic_rot.features.descriptions import phases
 from acoustic_rot.features.descriptions.analysis import Analysis
 from acoustic_rot.features.descriptions.foreground import foreground
-from acoustic_rot.features.imitations import places
 
 
 def noise(frames, bands=64):
@@ -31,7 +31,9 @@ def test_a_short_sound_is_found_and_a_steady_scene_is_kept_whole():
     assert Analysis(np.log(power), "").salient_frames(100) == slice(0, 1000)
     power[600:640, 30:36] += 0.1
     found = Analysis(np.log(power), "").salient_frames(100)
-    assert (found.start <= 600, found.stop >= 640, found.stop - found.start) == (True, True, 100)
+    assert found.start <= 600
+    assert found.stop >= 640
+    assert found.stop - found.start == 100
 
 
 def test_phases_tell_a_rise_from_a_fall_and_ignore_the_pace():
@@ -45,7 +47,7 @@ def test_phases_tell_a_rise_from_a_fall_and_ignore_the_pace():
 def test_a_room_adds_a_tail_that_is_shorter_in_the_treble(seed):
     click = np.full((400, 64), 1e-30)
     click[100] = 1
-    heard = places._reverberated(click, np.random.default_rng(seed))
+    heard = imitations._reverberated(click, np.random.default_rng(seed))
     assert heard[:100].max() < 1e-28
     assert heard[101:110].mean() > heard[120:130].mean() > 1e-20
     assert heard.sum() == pytest.approx(click.sum(), rel=0.3)
@@ -56,6 +58,6 @@ def test_a_room_adds_a_tail_that_is_shorter_in_the_treble(seed):
 def test_a_background_leaves_empty_bands_empty(seed):
     power = noise(200)
     power[:, 40:] = 1e-14
-    added = places.over_a_background(power, np.random.default_rng(seed)) - power
+    added = imitations.over_a_background(power, np.random.default_rng(seed)) - power
     assert not added[:, 40:].any()
     assert -3.1 < 10 * np.log10(power.sum() / added.sum()) < 25.1

@@ -6,7 +6,7 @@ from scipy.linalg import logm
 
 from acoustic_rot.features.cepstra import cepstra
 from acoustic_rot.features.descriptions import segments, texture
-from acoustic_rot.features.imitations.recorders import rerecorded
+from acoustic_rot.streams.retired import by_two_recorders
 
 
 def spectrogram(frames, bands=64):
@@ -49,7 +49,7 @@ def test_any_size_gives_vectors_that_ignore_the_gain(describe, bands):
 def test_copies_depend_on_the_sound_and_the_seed_alone():
     log_mel = spectrogram(900, 41)
     (excerpt, copies), (_, again), (_, other) = (
-        rerecorded(log_mel, np.random.default_rng(seed)) for seed in (0, 0, 1)
+        by_two_recorders(log_mel, np.random.default_rng(seed)) for seed in (0, 0, 1)
     )
     assert excerpt.shape == copies[0].shape == copies[1].shape == (256, 41)
     np.testing.assert_array_equal(copies, again)

@@ -127,7 +127,9 @@ def test_the_real_whisper_tiny_agrees_with_transformers():
     import transformers as hf
 
     network, clip = open_network(TINY), sound(48_000)
-    assert (network.name, network.layers, network.cacheable) == (TINY, 4, True)
+    assert network.name == TINY
+    assert network.layers == 4
+    assert network.cacheable
     (ours,) = network.vectors([clip], 16_000)
 
     encoder = hf.WhisperModel.from_pretrained(TINY, local_files_only=True).encoder

@@ -36,8 +36,11 @@ class Gain:
 def test_vectors_are_pooled_evenly_to_ten_a_second():
     network = open_network(levels)
     (vectors,) = network.vectors([RAMP], 8000.0)
-    assert (network.name, network.is_function, network.layers) == ("levels", True, 1)
-    assert (vectors.shape, vectors.dtype) == ((1, 20, 2), np.float32)
+    assert network.name == "levels"
+    assert network.is_function
+    assert network.layers == 1
+    assert vectors.shape == (1, 20, 2)
+    assert vectors.dtype == np.float32
     np.testing.assert_allclose(vectors[0, :, 0], (np.arange(20) + 0.5) / 20, atol=1e-4)
 
 
@@ -64,7 +67,8 @@ def test_functions_that_agree_on_the_probe_share_no_cache_key():
         return lambda samples, rate: levels(samples, rate) + (rate == odd_rate)
 
     first, second = open_network(differing_at(8000)), open_network(differing_at(9000))
-    assert (first.name, first.fingerprint) == (second.name, second.fingerprint)
+    assert first.name == second.name
+    assert first.fingerprint == second.fingerprint
     assert repr(first) != repr(second)
     assert not first.cacheable
 

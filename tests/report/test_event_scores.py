@@ -9,12 +9,12 @@ import numpy as np
 import pytest
 from sklearn import metrics
 
-from acoustic_rot.classify.prediction import Event
-from acoustic_rot.classify.presence import Presence
-from acoustic_rot.classify.timeline import Timeline
 from acoustic_rot.datasets.dataset import Clip, Dataset, MarkedEvent
 from acoustic_rot.datasets.source import Source
 from acoustic_rot.model.detect import Detections
+from acoustic_rot.model.prediction import Event
+from acoustic_rot.model.presence import Presence
+from acoustic_rot.model.timeline import Timeline
 from acoustic_rot.report.event_scores import EventScorer, Heard
 from acoustic_rot.report.events import as_text
 

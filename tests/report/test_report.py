@@ -120,7 +120,9 @@ def test_cjk_labels_are_drawn_or_warned_of(folder, cli, scenes, tmp_path, monkey
 def test_audio_can_be_left_out_and_fixed_values_are_not_called_chosen(cli, folder, tmp_path):
     cli("search", folder / "list.txt", *ONE_POINT, "--no-report-audio", "--out", tmp_path)
     text = (tmp_path / "report.html").read_text(encoding="utf-8")
-    assert ("<audio" in text, "excerpts" in text, "chosen" in text) == (False, False, False)
+    assert "<audio" not in text
+    assert "excerpts" not in text
+    assert "chosen" not in text
     assert 'alt="Spectrogram' in text
 
 
@@ -131,7 +133,8 @@ def test_the_scores_are_scikit_learns(folder):
     found = [list(scores.values()) for scores in system["cv_class_scores"].values()]
     np.testing.assert_allclose(np.transpose(found), expected)
     balanced = metrics.balanced_accuracy_score(truth, system["cv_predictions"])
-    assert (system["cv_balanced_accuracy"], system["cv_majority_share"]) == (balanced, 0.2)
+    assert system["cv_balanced_accuracy"] == balanced
+    assert system["cv_majority_share"] == 0.2
     hits = np.array(truth) == system["cv_predictions"]
     right, stated = calibration_curve(hits, system["cv_probabilities"], n_bins=10)
     bins = [[each["accuracy"], each["probability"]] for each in system["cv_reliability"]]

@@ -7,14 +7,19 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import ONE_POINT, PITCHES, tone, write_audio
+from helpers import ONE_POINT, PITCHES, expecting, tone, write_audio
 
 from acoustic_rot import AcousticRotWarning, Model, SceneClassifier, Settings, search, train
 from acoustic_rot.datasets.layouts.reader import Reader
 from acoustic_rot.model.model import parts_of
 from acoustic_rot.workflow.explain import explain
 
-pytestmark = pytest.mark.filterwarnings("ignore::acoustic_rot.AcousticRotWarning")
+pytestmark = expecting(
+    "grid's edge",
+    "far (louder|narrower|wider|quieter)",
+    "absent from its training clips",
+    "never predicted",
+)
 
 OLD_MODEL = Path(__file__).parent / "stored" / "v1-standard.model"
 
@@ -42,7 +47,8 @@ def test_silence_is_rejected(cli, model_file, tones, tmp_path):
     lines = cli("predict", model_file, *paths, "--reject", 0.05).out.splitlines()
     assert [line.split("\t")[1] for line in lines] == ["unknown", "low"]
     silent, _ = json.loads(cli("predict", model_file, *paths, "--format", "json").out)
-    assert (silent["familiarity"], set(silent["probabilities"])) == (0, set(PITCHES))
+    assert silent["familiarity"] == 0
+    assert set(silent["probabilities"]) == set(PITCHES)
     assert "below 1" in cli("predict", model_file, *paths, "--reject", 5).err
 
 
@@ -53,16 +59,19 @@ def test_too_few_clips_train_without_probabilities(tones, tmp_path):
         model = train(tmp_path, Settings(preset="best"))
     (prediction,) = model.predict(tones / "low" / "take0.wav")
     with pytest.warns(AcousticRotWarning, match="too few clips"):
-        assert (prediction.label, prediction.probabilities) == ("low", None)
+        assert prediction.label == "low"
+        assert prediction.probabilities is None
 
 
 def test_a_model_of_format_1_asks_to_be_retrained(cli, tones, tmp_path):
     path = tones / "low" / "take0.wav"
     assert not cli("predict", OLD_MODEL, path).err
     done = cli("predict", OLD_MODEL, path, "--format", "json")
-    assert (json.loads(done.out)[0]["probabilities"], "retrained" in done.err) == (None, True)
+    assert json.loads(done.out)[0]["probabilities"] is None
+    assert "retrained" in done.err
     done = cli("predict", OLD_MODEL, path, "--reject", 0.05)
-    assert (done.status, "retrained" in done.err) == (1, True)
+    assert done.status == 1
+    assert "retrained" in done.err
     assert cli("explain", OLD_MODEL, path, "--out", tmp_path / "p.png").status == 0
 
 
@@ -102,7 +111,9 @@ def test_a_model_that_always_names_the_majority_is_seen_through(cli, tmp_path):
             tmp_path / "data" / ("rare" if k < 2 else "common") / f"{k}.wav", tone(0, seed=k)
         )
     done = cli("search", tmp_path / "data", *ONE_POINT, "--C", 0.1, "--out", tmp_path)
-    assert ("balanced %" in done.out, " 50.0 " in done.out, "90.9 %" in done.out) == (True,) * 3
+    assert "balanced %" in done.out
+    assert " 50.0 " in done.out
+    assert "90.9 %" in done.out
     assert "never predicted in cross-validation: rare" in done.err
 
 
@@ -145,7 +156,8 @@ def test_models_and_reports_name_no_folder_of_their_owner(tones, tmp_path, cli, 
         assert cli(command, listed, *ONE_POINT, "--skip-bad", "--out", tmp_path / out).status == 0
     for name in ("m", "out/report.html"):
         content = (tmp_path / name).read_bytes()
-        assert (b"empty.wav" in content, str(tmp_path).encode() in content) == (True, False)
+        assert b"empty.wav" in content
+        assert str(tmp_path).encode() not in content
 
     shutil.move(data.parent, tmp_path / "moved")
     clip = write_audio(tmp_path / "a.wav", tone(200))

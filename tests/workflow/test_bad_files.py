@@ -6,7 +6,7 @@ import pytest
 from helpers import ONE_POINT, tone, write_audio
 
 from acoustic_rot import AcousticRotError, FeatureExtractor
-from acoustic_rot.extraction import screening
+from acoustic_rot.streams import screening
 
 CAUSES = {
     "empty.wav": "empty",
@@ -48,7 +48,9 @@ def test_all_bad_files_are_listed_before_any_work(cli, damaged, model_file, tmp_
     options = ["--out", tmp_path / "out.npz", "--cache", tmp_path / "cache"]
     done = cli(command, *([model_file, damaged] if command == "predict" else [damaged, *options]))
     listed = causes(done.err)
-    assert (done.status, done.out, set(listed)) == (1, "", set(CAUSES))
+    assert done.status == 1
+    assert done.out == ""
+    assert set(listed) == set(CAUSES)
     for name, cause in CAUSES.items():
         assert cause in listed[name].partition(": ")[2]
     assert "--skip-bad" in done.err

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import soundfile
 import soxr
-from helpers import PITCHES, tone, write_audio
+from helpers import PITCHES, expecting, tone, write_audio
 
 from acoustic_rot import SceneClassifier, Settings, search, train
 from acoustic_rot.datasets.layouts.reader import Reader
@@ -14,14 +14,17 @@ from acoustic_rot.datasets.source import Source
 from acoustic_rot.features.reading import read_log_mel
 from acoustic_rot.features.settings import FeatureSettings
 
-pytestmark = pytest.mark.filterwarnings("ignore::acoustic_rot.AcousticRotWarning")
+pytestmark = expecting(
+    "grid's edge", "far longer than the training clips", "far narrower in bandwidth"
+)
 
 
 def test_its_defaults_need_no_search_and_grids_still_work(tones):
     assert train(tones, Settings(preset="best")).info["cv_accuracy"] is None
     grids = {"lam": {"hell": [30, 100]}, "tau": [10, 30], "C": [1, 100]}
     (system,) = search(tones, Settings(preset="best", **grids))["systems"]
-    assert (len(system["grid"]), len(system["nested_choices"])) == (8, 4)
+    assert len(system["grid"]) == 8
+    assert len(system["nested_choices"]) == 4
 
 
 def test_the_estimator_takes_the_presets_values(tones):
@@ -96,7 +99,8 @@ def test_explain_draws_the_phases_of_clips_with_many_segments(cli, tmp_path):
         )
     cli("train", tmp_path / "data", "--preset", "best", "--out", tmp_path / "m")
     done = cli("explain", tmp_path / "m", tmp_path / "data/0/0.wav", "--out", tmp_path / "p.svg")
-    assert (done.status, done.err.count("warning")) == (0, 0)
+    assert done.status == 0
+    assert done.err.count("warning") == 0
     assert "phases" in (tmp_path / "p.svg").read_text()
 
 

@@ -11,15 +11,15 @@ import numpy as np
 import pytest
 from helpers import COMMAND, ONE_POINT, tone, write_audio
 
-from acoustic_rot.extraction.recipe import Recipe
-from acoustic_rot.kernels import matrix
+from acoustic_rot.distances import cached
 from acoustic_rot.runtime.cache import Cache
+from acoustic_rot.streams.recipe import Recipe
 
 
 @pytest.fixture
 def counts(monkeypatch):
     """How many clips and blocks have been computed."""
-    counted = {"fit": 0, "solve_fused": 0}
+    counted = {"fit": 0, "solve_block": 0}
 
     def count(owner, name):
         original = getattr(owner, name)
@@ -31,7 +31,7 @@ def counts(monkeypatch):
         monkeypatch.setattr(owner, name, counting)
 
     count(Recipe, "fit")
-    count(matrix, "solve_fused")
+    count(cached, "solve_block")
     return counted
 
 
@@ -58,11 +58,11 @@ def kernel(cli, tmp_path):
 def test_only_what_changed_is_computed_again(kernel, tones, tmp_path, counts):
     data = shutil.copytree(tones, tmp_path / "data")
     first = kernel(data)
-    blocks = counts["solve_fused"]
+    blocks = counts["solve_block"]
     kernel(tones, "--tau", 3, "--C", 7)
-    assert counts == {"fit": 18, "solve_fused": blocks}
+    assert counts == {"fit": 18, "solve_block": blocks}
     kernel(data, "--lam", 5)
-    assert counts == {"fit": 18, "solve_fused": 2 * blocks}
+    assert counts == {"fit": 18, "solve_block": 2 * blocks}
 
     path = data / "high" / "take0.wav"
     before = path.stat()
@@ -99,7 +99,8 @@ def test_a_full_disk_loses_nothing(cli, kernel, tones, tmp_path, monkeypatch, co
         done = cli(
             "kernel", tones, "--out", tmp_path / "k.npz", "--cache", tmp_path / "cache", "--jobs", 1
         )
-    assert (done.status, "No space left" in done.err) == (1, True)
+    assert done.status == 1
+    assert "No space left" in done.err
     assert (tmp_path / "k.npz").read_bytes() == old
     assert not list(tmp_path.rglob("*.partial"))
     counts["fit"] = 0
@@ -163,7 +164,8 @@ def test_it_runs_where_no_cache_can_be_written(tones, model_file, tmp_path):
     done = subprocess.run(
         [*COMMAND, *map(str, arguments)], env=environment, capture_output=True, text=True
     )
-    assert (done.returncode, "Going on without" in done.stderr) == (0, True)
+    assert done.returncode == 0
+    assert "Going on without" in done.stderr
     np.testing.assert_array_equal(
         np.load(tmp_path / "m")["coefficients"], np.load(model_file)["coefficients"]
     )
@@ -200,7 +202,8 @@ def test_what_a_live_run_has_used_stays_and_what_a_dead_one_used_does_not(tmp_pa
     )  # an earlier process of that number
     fill(other, "b")
     other.end_run()
-    assert (held(tmp_path), marker.exists()) == ("", False)
+    assert held(tmp_path) == ""
+    assert not marker.exists()
 
 
 def test_a_limit_below_one_runs_needs_changes_nothing(kernel, tones, tmp_path, counts, monkeypatch):

@@ -140,7 +140,8 @@ def test_a_cluster_that_grows_gets_more_tasks_before_any_finishes(local, cluster
 def test_our_own_errors_come_back_as_they_are(cluster, error):
     with pytest.raises(AcousticRotError) as caught:
         cluster.map(fail, [(error,)])
-    assert (type(caught.value), caught.value.args) == (type(error), error.args)
+    assert type(caught.value) is type(error)
+    assert caught.value.args == error.args
 
 
 def test_each_failure_of_a_task_gets_its_own_advice(cluster, tmp_path):

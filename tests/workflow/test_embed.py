@@ -35,7 +35,8 @@ def test_a_function_adds_what_it_hears_and_is_needed_again(waves, tmp_path, cli)
     model = Model.load(tmp_path / "m", embed=skew)
     assert [each.label for each in model.predict(new)] == ["up", "down"] * 4
     done = cli("predict", tmp_path / "m", waves)
-    assert (done.status, "trained with the function" in done.err) == (1, True)
+    assert done.status == 1
+    assert "trained with the function" in done.err
     with pytest.raises(AcousticRotError, match="not the one that the model was trained with"):
         Model.load(tmp_path / "m", embed=lambda samples, rate: -skew(samples, rate))
 
@@ -94,4 +95,5 @@ def test_a_real_network_from_training_to_an_explanation(tones, tmp_path, cli):
     assert cli("predict", model, clip).out == f"{clip}\thigh\n"
     assert cli("detect", model, clip).out.endswith("\thigh\n")
     done = cli("explain", model, clip, "--out", tmp_path / "p.png")
-    assert (done.status, "warning" in done.err) == (0, False)
+    assert done.status == 0
+    assert "warning" not in done.err

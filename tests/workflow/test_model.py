@@ -112,7 +112,9 @@ def test_explain_finds_the_clip_itself(cli, model_file, tones, tmp_path):
         "explain", model_file, tones / "low" / "take3.wav", "--top", 2, "--out", tmp_path / "p.png"
     )
     lines = [line.split("\t") for line in done.out.splitlines()]
-    assert (lines[0][1], lines[3][:2], len(lines)) == ("low", ["low/take3.wav", "low"], 5)
+    assert lines[0][1] == "low"
+    assert lines[3][:2] == ["low/take3.wav", "low"]
+    assert len(lines) == 5
     assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -39,7 +39,8 @@ def here(tones, tmp_path, monkeypatch):
 def test_an_output_that_is_an_input_is_refused(cli, here, tmp_path, command):
     before = {path: path.read_bytes() for path in here.rglob("*") if path.is_file()}
     done = cli(*command.split(), "--cache", tmp_path / "cache")
-    assert (done.status, "would destroy it" in done.err) == (1, True)
+    assert done.status == 1
+    assert "would destroy it" in done.err
     assert {path: path.read_bytes() for path in here.rglob("*") if path.is_file()} == before
     assert not list(tmp_path.glob("cache/*/*/*"))
 

@@ -8,9 +8,9 @@ import psutil
 import pytest
 
 from acoustic_rot import AcousticRotError, Settings, train
-from acoustic_rot.extraction import recipe
 from acoustic_rot.runtime.processes import Processes, as_processes
 from acoustic_rot.runtime.threads import Workers
+from acoustic_rot.streams import recipe
 from acoustic_rot.workflow.synthetic import write_scenes
 
 NAPPING = """

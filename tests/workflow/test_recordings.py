@@ -18,7 +18,7 @@ from acoustic_rot import (
     search,
     train,
 )
-from acoustic_rot.features import reading
+from acoustic_rot.streams import parallel
 
 
 @pytest.fixture
@@ -62,8 +62,10 @@ def test_a_span_is_the_file_that_cutting_it_out_would_give(tmp_path, monkeypatch
     )
     export_kernel(tmp_path / "cut", tmp_path / "files.npz", Settings(features=features))
 
-    opened, reader = [], reading.AudioReader
-    monkeypatch.setattr(reading, "AudioReader", lambda *a, **k: opened.append(a) or reader(*a, **k))
+    opened, reader = [], parallel.AudioReader
+    monkeypatch.setattr(
+        parallel, "AudioReader", lambda *a, **k: opened.append(a) or reader(*a, **k)
+    )
     export_kernel(tmp_path / "l.csv", tmp_path / "spans.npz", Settings(features=features))
     found, expected = (
         np.load(tmp_path / f"{name}.npz")["distances"] for name in ("spans", "files")
@@ -75,11 +77,9 @@ def test_a_span_is_the_file_that_cutting_it_out_would_give(tmp_path, monkeypatch
 def test_a_span_outside_its_file_names_its_row(cli, annotated, tmp_path):
     (annotated / "r2.txt").write_text("0.0\t2.0\tlow\n2.0\t9.0\tmiddle\n")
     done = cli("train", annotated, "--out", tmp_path / "m")
-    assert (done.status, "r2.txt, line 2" in done.err, "lasts 4.00 s" in done.err) == (
-        1,
-        True,
-        True,
-    )
+    assert done.status == 1
+    assert "r2.txt, line 2" in done.err
+    assert "lasts 4.00 s" in done.err
 
 
 def test_listed_spans_are_labelled_with_their_times(cli, annotated, model_file):
@@ -93,7 +93,8 @@ def test_one_long_recording_of_each_class(cli, searched, tmp_path):
         path = write_audio(tmp_path / "data" / label / "long.wav", tone(PITCHES[label], 12.4))
     assert "--segment" in cli("search", tmp_path / "data", "--out", tmp_path / "out").err
     results = searched(tmp_path / "data", "--segment", 2)
-    assert (len(results["dataset"]["files"]), len(set(results["dataset"]["groups"]))) == (12, 2)
+    assert len(results["dataset"]["files"]) == 12
+    assert len(set(results["dataset"]["groups"])) == 2
     assert results["dataset"]["files"][5] == "high/long.wav#t=10,12.4"
     assert ["flatters" in warning for warning in results["warnings"]] == [True]
 
@@ -111,7 +112,8 @@ def test_no_recording_in_a_class_folder_is_passed_over(searched, tones, tmp_path
     (data / "low" / "bats.wac").write_bytes(bytes(range(256)) * 9)
     (data / "low" / "README").write_text("Recorded in May")
     results = searched(data)
-    assert (results["dataset"]["labels"].count("street"), len(results["classes"])) == (5, 4)
+    assert results["dataset"]["labels"].count("street") == 5
+    assert len(results["classes"]) == 4
     assert ["bats.wac" in warning for warning in results["warnings"]] == [True]
 
 
@@ -182,7 +184,9 @@ ODD = {
 def test_each_odd_sound_gets_one_warning(cli, model_file, tones, tmp_path, cause, options):
     paths = [write_audio(tmp_path / f"{k}.wav", *ODD[cause], subtype="FLOAT") for k in range(2)]
     (warning,) = cli("predict", model_file, *paths, tones, *options).err.splitlines()
-    assert (cause in warning, "1.wav" in warning, "take" in warning) == (True, True, False)
+    assert cause in warning
+    assert "1.wav" in warning
+    assert "take" not in warning
 
 
 @pytest.mark.filterwarnings("error")
@@ -203,10 +207,8 @@ def test_urbansound8ks_times_are_no_spans(searched, tmp_path):
     (tmp_path / "data" / "metadata").mkdir()
     (tmp_path / "data" / "metadata" / "UrbanSound8K.csv").write_text("\n".join(rows))
     results = searched(tmp_path / "data")
-    assert (results["classes"], results["systems"][0]["fold_accuracies"]) == (
-        ["high", "low"],
-        [1] * 3,
-    )
+    assert results["classes"] == ["high", "low"]
+    assert results["systems"][0]["fold_accuracies"] == [1] * 3
 
 
 def test_an_mp3s_low_pass_is_noticed(cli, model_file, tmp_path):

@@ -4,15 +4,15 @@ import shutil
 
 import numpy as np
 import pytest
-from helpers import ONE_POINT, PITCHES, tone, write_audio
+from helpers import ONE_POINT, PITCHES, expecting, tone, write_audio
 
 from acoustic_rot import AcousticRotError, Settings, search
-from acoustic_rot.classify.learning import examples, training, tuning
-from acoustic_rot.kernels import matrix
+from acoustic_rot.distances import cached
+from acoustic_rot.learn import fitting, trainers
 from acoustic_rot.runtime import memory
 from acoustic_rot.workflow.synthetic import write_scenes
 
-pytestmark = pytest.mark.filterwarnings("ignore::acoustic_rot.AcousticRotWarning")
+pytestmark = expecting("grid's edge", "labels never trained on")
 
 
 def test_what_a_search_writes(cli, scenes, tmp_path):
@@ -41,7 +41,9 @@ def test_what_a_search_writes(cli, scenes, tmp_path):
     )
     assert np.trace(system["cv_confusion"]) == right
     assert np.mean(list(system["cv_class_accuracy"].values())) == pytest.approx(right / 40)
-    assert (system["unconverged"], system["pairs"], system["test_accuracy"]) == (0, 4 * 820, None)
+    assert system["unconverged"] == 0
+    assert system["pairs"] == 4 * 820
+    assert system["test_accuracy"] is None
     assert len((tmp_path / "grid.csv").read_text().splitlines()) == 81
 
 
@@ -51,7 +53,7 @@ def test_a_best_point_on_the_edge_is_reported(cli, scenes, tmp_path):
 
 
 def test_caps_are_reported(cli, scenes, tmp_path, monkeypatch):
-    monkeypatch.setattr(training, "SVM_MAX_ITER", 1)
+    monkeypatch.setattr(trainers, "SVM_MAX_ITER", 1)
     done = cli("search", scenes, "--preset", "paper", *ONE_POINT, "--lam", 1, "--out", tmp_path)
     (system,) = json.loads((tmp_path / "results.json").read_text())["systems"]
     assert f"{system['unconverged']} of 820 pairs ({system['unconverged'] / 820:.1%})" in done.err
@@ -69,7 +71,8 @@ def test_a_test_set_with_and_without_labels(tones, tmp_path, preset):
     )
     unlabelled = search(tones, settings, test=tmp_path / "list.txt", out=tmp_path / "out")
     for known, unknown in zip(labelled["systems"], unlabelled["systems"], strict=True):
-        assert (known["test_accuracy"], unknown["test_accuracy"]) == (0.75, None)
+        assert known["test_accuracy"] == 0.75
+        assert unknown["test_accuracy"] is None
         assert (
             known["test_predictions"]
             == unknown["test_predictions"]
@@ -113,9 +116,8 @@ def test_jobs_and_the_cache_change_nothing(scenes, tmp_path, options, monkeypatc
 
     expected = run(1, "a")
     assert run(3, "a") == expected
-    monkeypatch.setattr(tuning, "_LARGE_KERNEL", 0)
-    monkeypatch.setattr(matrix, "_HELD_IN_MEMORY", 0)
-    monkeypatch.setattr(examples, "_MOST_COPIED", 0)
+    monkeypatch.setattr(fitting, "_LARGE_KERNEL", 0)
+    monkeypatch.setattr(cached, "_HELD_IN_MEMORY", 0)
     assert run(3, "b") == expected
 
 
@@ -129,7 +131,8 @@ def test_the_best_preset_from_spectrograms(tmp_path):
         )
     (tmp_path / "meta.txt").write_text("".join(f"audio/{k}.wav\tc{k % 3}\n" for k in range(12)))
     (system,) = search(tmp_path, Settings(preset="best", logmel="log2"))["systems"]
-    assert (system["name"], system["cv_accuracy"]) == ("best", 1)
+    assert system["name"] == "best"
+    assert system["cv_accuracy"] == 1
     with pytest.raises(AcousticRotError, match="--logmel"):
         search(tmp_path)
 

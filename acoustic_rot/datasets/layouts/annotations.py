@@ -77,7 +77,7 @@ def _by_people_first(files: Sequence[LabelFile], index: RecordingIndex) -> list[
     kept, unused = [], []
     for table, marks, is_detected in located:
         own = [mark for mark in marks if not (is_detected and mark.file in plain)]
-        kept += own
+        kept += [mark._replace(by_person=not is_detected) for mark in own]
         if len(own) < len(marks):
             unused.append(str(table.path))
     if unused:
@@ -145,4 +145,6 @@ def _is_usable(mark: Mark) -> bool:
 
 def _marked(recording: Clip, mark: Mark) -> Clip:
     source = replace(recording.source, span=mark.span, channel=mark.channel)
-    return recording._replace(source=source, labels=mark.labels, place=mark.place)
+    return recording._replace(
+        source=source, labels=mark.labels, place=mark.place, by_person=mark.by_person
+    )

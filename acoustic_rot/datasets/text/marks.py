@@ -38,6 +38,7 @@ class Mark(NamedTuple):
     fold: int | None = None
     group: str = ""
     device: str = ""
+    by_person: bool = True
 
 
 def marks_of(label_file: LabelFile) -> list[Mark]:
@@ -58,7 +59,7 @@ def marks_of(label_file: LabelFile) -> list[Mark]:
         table.texts(roles.get("group")),
         table.texts(roles.get("device")),
     )
-    return list(map(Mark._make, zip(*columns, strict=True)))
+    return [Mark(*cells) for cells in zip(*columns, strict=True)]
 
 
 def spans_of(label_file: LabelFile) -> Iterator[Span | None]:

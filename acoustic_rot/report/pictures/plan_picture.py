@@ -30,12 +30,12 @@ class Flow(NamedTuple):
     targets: Ints | None  # unknown without the training clip
 
 
-class Side(NamedTuple):
+class DrawnClip(NamedTuple):
     title: str
     sound: Sound | None
 
 
-def draw_plans(path: Path, flows: Sequence[Flow], clip: Side, other: Side) -> None:
+def draw_plans(path: Path, flows: Sequence[Flow], clip: DrawnClip, other: DrawnClip) -> None:
     heights = [1.7, *[1.35 if len(flows) > 1 else 2.6] * len(flows), 1.7]
     figure = Figure(figsize=(11, sum(heights) + 1.6), layout="constrained")
     rows = figure.subplots(len(heights), 2, height_ratios=heights, width_ratios=[5, 1])

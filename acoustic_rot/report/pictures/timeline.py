@@ -9,8 +9,8 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 
-from acoustic_rot.classify.prediction import Prediction
 from acoustic_rot.model.detect import Detections
+from acoustic_rot.model.prediction import Prediction
 from acoustic_rot.report.pictures.figures import draw_spectrogram, plain, save_figure
 from acoustic_rot.util.arrays import Floats
 

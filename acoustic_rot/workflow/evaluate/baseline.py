@@ -1,45 +1,69 @@
-"""The baseline on a dataset. It holds one class's frames at a time, so memory stays small."""
+"""The GMM baseline on a dataset's folds and test set."""
 
 from collections import deque
 from collections.abc import Sequence
 from functools import partial
-from operator import itemgetter
+from typing import Any
 
 import numpy as np
 
-from acoustic_rot.classify import baseline
-from acoustic_rot.classify.baseline import Standardization
-from acoustic_rot.classify.outcomes import Outcome
 from acoustic_rot.datasets.dataset import Clip, Fold
+from acoustic_rot.datasets.folds import inner_folds
 from acoustic_rot.datasets.source import Source
-from acoustic_rot.extraction.pieces import Extractor
-from acoustic_rot.extraction.recipe import Recipe
 from acoustic_rot.features.cepstra import mfcc
 from acoustic_rot.features.reading import Sound, read_log_mel
-from acoustic_rot.mixtures.em import Gaussians
-from acoustic_rot.mixtures.fitting import thinned
+from acoustic_rot.learn import baseline
+from acoustic_rot.learn.baseline import Standardization
+from acoustic_rot.learn.outcomes import Outcome
 from acoustic_rot.runtime.progress import progress
 from acoustic_rot.runtime.store import Arrays, digest
+from acoustic_rot.streams.em import Gaussians
+from acoustic_rot.streams.extraction import Extractor
+from acoustic_rot.streams.gaussians import thinned
+from acoustic_rot.streams.recipe import Recipe
 from acoustic_rot.util.arrays import Floats
-from acoustic_rot.workflow.prepare.preparation import Prepared
-from acoustic_rot.workflow.prepare.run import Run
+from acoustic_rot.workflow.evaluate.event_baseline import WindowBaseline
+from acoustic_rot.workflow.preparation import Prepared
+from acoustic_rot.workflow.run import Run
 
 
-def run_baseline(run: Run, prepared: Prepared) -> tuple[list[Outcome], Outcome | None]:
-    """The outcome on each fold, and on the test set after training on all clips."""
-    dataset, test = prepared.training.dataset, prepared.test
-    clips, folds = list(dataset.clips), list(dataset.folds)
+def run_baseline(run: Run, prepared: Prepared) -> tuple[list[Any], Any]:
+    """Its answers on each fold, and on the test set after training on all clips."""
+    training, test, settings = prepared.training, prepared.test, run.settings
+    parts, folds = list(filter(None, [training, test])), training.dataset.folds
+    extractor = Extractor(prepared.recipe.for_baseline(), run.workers, run.store)
+    # Rows are numbered through the training set, and then through the test set.
+    rows, count = list(map(training.rows, folds)), len(training.labels)
     if test:
-        folds.append(Fold(np.arange(len(clips)), len(clips) + np.arange(len(test.dataset.clips))))
-        clips += test.dataset.clips
-    labels = np.array([clip.label or "" for clip in clips])
-    recipe = prepared.recipe.for_baseline()
-    extractor = Extractor(recipe, run.workers, run.store)
+        rows.append(Fold(np.arange(count), count + np.arange(len(test.labels))))
+    if prepared.windows:
+        model = WindowBaseline(extractor, parts, settings, run.threads)
+        checks = [
+            inner_folds(training.dataset, fold, settings.folds, settings.seed) for fold in folds
+        ]
+        answers = []
+        for at, own in enumerate(rows):
+            evidence, is_test = model.held_out(own), at == len(folds)
+            inner = (folds if is_test else checks[at])[:1]
+            head = training.fit_head(inner, model.held_out, evidence.classes, 0)
+            clips = np.arange(len(parts[-1].dataset.clips)) if is_test else folds[at].test
+            answers.append(parts[-1 if is_test else 0].through_head(evidence, head, clips))
+    else:
+        answers = _outcomes(
+            extractor, [c for part in parts for c in part.dataset.clips], rows, settings.seed
+        )
+    return (answers[:-1], answers[-1]) if test else (answers, None)
+
+
+def _outcomes(
+    extractor: Extractor, clips: list[Clip], folds: list[Fold], seed: int
+) -> list[Outcome]:
+    """Under one label. One class's frames are held at a time, so memory stays small."""
+    labels, recipe = np.array([clip.label or "" for clip in clips]), extractor.recipe
     # Spans are read many times below, and their file is to be decoded once.
-    spans = [clip for clip in clips if clip.source.span]
-    deque(extractor.cached("spans", spans, _log_mel, itemgetter(0)), 0)
-    summarize = partial(_summary, recipe)
-    entries = dict(extractor.cached("summaries", dataset.clips, summarize, itemgetter(0)))
+    deque(extractor.of_each("spans", [clip for clip in clips if clip.source.span], _log_mel), 0)
+    trained = clips[: max(fold.train.max() for fold in folds) + 1]
+    entries = dict(extractor.of_each("summaries", trained, partial(_summary, recipe)))
     summaries = np.array([entries[index]["summary"] for index in range(len(entries))])
     scalings = [Standardization.pooled(summaries[fold.train]) for fold in folds]
     members = [
@@ -49,16 +73,14 @@ def run_baseline(run: Run, prepared: Prepared) -> tuple[list[Outcome], Outcome |
         }
         for train, _ in folds
     ]
-    fitted = _fit_classes(extractor, members, scalings, run.settings.seed)
-
     outcomes = []
-    for fold, models in zip(folds, fitted, strict=True):
+    for fold, models in zip(folds, _fit_classes(extractor, members, scalings, seed), strict=True):
         tasks = ((_at_hand(extractor, clips[i]), recipe, list(models.values())) for i in fold.test)
-        scores = np.array(run.workers.map(_score, tasks))
+        scores = np.array(extractor.workers.map(_score, tasks))
         outcomes.append(
             Outcome.of(np.array(list(models)), scores.argmax(axis=1), scores, labels[fold.test])
         )
-    return (outcomes[:-1], outcomes[-1]) if test else (outcomes, None)
+    return outcomes
 
 
 def _fit_classes(

@@ -5,11 +5,12 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from acoustic_rot.datasets.dataset import Clip, Dataset
-from acoustic_rot.report.event_scores import Heard, touching
+from acoustic_rot.learn.outcomes import Heard
+from acoustic_rot.report.event_scores import touching
 from acoustic_rot.report.pictures.excerpts import EventMistake
 from acoustic_rot.workflow.evaluate.mistakes import excerpts_of
-from acoustic_rot.workflow.prepare.preparation import Prepared
-from acoustic_rot.workflow.prepare.run import Run
+from acoustic_rot.workflow.preparation import Prepared
+from acoustic_rot.workflow.run import Run
 
 _MOST_OF_A_KIND = 6
 _CONTEXT = 0.5  # seconds on each side

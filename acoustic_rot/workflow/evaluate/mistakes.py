@@ -6,57 +6,76 @@ from typing import NamedTuple
 
 import numpy as np
 
-from acoustic_rot.classify.outcomes import Outcome
-from acoustic_rot.datasets.dataset import Clip
+from acoustic_rot.datasets.dataset import Clip, Fold
 from acoustic_rot.datasets.source import Source
 from acoustic_rot.errors import BadFileError, warn
-from acoustic_rot.extraction.parallel import indices_by_origin
 from acoustic_rot.features.frontend import pick_channel
 from acoustic_rot.features.reading import cut_spans, read_sounds
 from acoustic_rot.features.settings import FeatureSettings
+from acoustic_rot.learn.examples import Examples
+from acoustic_rot.learn.fitting import Fitter
+from acoustic_rot.learn.outcomes import Outcome
 from acoustic_rot.report.pictures.excerpts import EXCERPT_SECONDS, Excerpt, Mistake
 from acoustic_rot.report.results import System
-from acoustic_rot.util.arrays import Floats
-from acoustic_rot.workflow.prepare.preparation import Prepared
-from acoustic_rot.workflow.prepare.run import Run
+from acoustic_rot.runtime.threads import Workers
+from acoustic_rot.streams.parallel import indices_by_origin
+from acoustic_rot.util.arrays import Floats, Ints
+from acoustic_rot.workflow.preparation import Prepared
+from acoustic_rot.workflow.run import Run
 
 _MOST_MISTAKES = 8
 
 
 class _Error(NamedTuple):
-    clip: Clip
+    """`fitter` made it, on a row of `examples`, after learning from its rows `trained_on`."""
+
+    examples: Examples
+    row: int
     predicted: str
     probability: float | None
     margin: float
-    lookalike: Clip
+    fitter: Fitter
+    trained_on: Ints
+
+    @property
+    def clip(self) -> Clip:
+        return self.examples.clip(self.row)
+
+    def lookalike(self, lam: float) -> Clip:
+        """The nearest training clip of the class that it was given."""
+        training, distance = self.fitter.examples, self.fitter.distance(self.trained_on, lam)
+        alike = self.trained_on[training.labels.names[self.trained_on] == self.predicted]
+        own = self.examples.batch.take(np.array([self.row]), distance.map)
+        solved = distance.between(own, training.batch.take(alike, distance.map), Workers(1))
+        return training.clip(alike[solved.values.argmin()])
 
 
-def worst_mistakes(system: System, prepared: Prepared, run: Run) -> dict[str, list[Mistake]]:
-    """Those of cross-validation and of the test set."""
-    dataset, test = prepared.training.dataset, prepared.test
-    training = dataset.clips
+def worst_mistakes(
+    system: System, fitters: Sequence[Fitter], prepared: Prepared, run: Run
+) -> dict[str, list[Mistake]]:
+    """Those of cross-validation and of the test set. Each fold has a fitter, and then that set."""
+    assert system.tuning
+    training, test, lam = prepared.training, prepared.test, system.tuning.point.lam
     errors: dict[str, list[_Error]] = {"cv": [], "test": []}
-    for fold, outcome in zip(dataset.folds, system.folds, strict=True):
-        errors["cv"] += _errors(outcome, [training[i] for i in fold.test], training)
+    for fold, outcome, fitter in zip(training.dataset.folds, system.folds, fitters, strict=False):
+        errors["cv"] += _errors(outcome, training, fold, fitter)
     if test and system.test:
-        errors["test"] += _errors(system.test, test.dataset.clips, training)
-    worst = {part: _surest(found) for part, found in errors.items()}
-    clips = (c for found in worst.values() for e in found for c in (e.clip, e.lookalike))
+        everything = Fold(np.arange(len(training.labels)), np.arange(len(test.labels)))
+        errors["test"] += _errors(system.test, test, everything, fitters[-1])
+    worst = {part: [(e, e.lookalike(lam)) for e in _surest(own)] for part, own in errors.items()}
+    clips = (clip for own in worst.values() for e, alike in own for clip in (e.clip, alike))
     shown = excerpts_of(clips, prepared.recipe.features, audible=run.settings.report_audio)
     return {
-        part: [
-            Mistake(shown[e.clip], e.predicted, e.probability, shown[e.lookalike]) for e in found
-        ]
-        for part, found in worst.items()
+        part: [Mistake(shown[e.clip], e.predicted, e.probability, shown[alike]) for e, alike in own]
+        for part, own in worst.items()
     }
 
 
-def _errors(outcome: Outcome, clips: Sequence[Clip], training: Sequence[Clip]) -> Iterator[_Error]:
-    assert outcome.detail
+def _errors(outcome: Outcome, examples: Examples, fold: Fold, fitter: Fitter) -> Iterator[_Error]:
     for at in np.flatnonzero((outcome.predicted != outcome.truth) & (outcome.truth != "")).tolist():
         probability = None if outcome.probabilities is None else outcome.probabilities[at, 0]
-        lookalike = training[outcome.detail.lookalikes[at]]
-        yield _Error(clips[at], outcome.predicted[at], probability, outcome.margins[at], lookalike)
+        said = outcome.predicted[at], probability, outcome.margins[at]
+        yield _Error(examples, fold.test[at], *said, fitter, fold.train)
 
 
 def _surest(errors: list[_Error]) -> list[_Error]:

@@ -5,11 +5,11 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
-from acoustic_rot.classify.classifier import Point
-from acoustic_rot.classify.learning.tuning import Tally
-from acoustic_rot.classify.outcomes import Outcome
+from acoustic_rot.distances.distance import warn_unconverged
 from acoustic_rot.errors import AcousticRotWarning, ConvergenceWarning, some, warn
-from acoustic_rot.kernels.pairwise import warn_unconverged
+from acoustic_rot.learn.fitting import Tally
+from acoustic_rot.learn.outcomes import Outcome
+from acoustic_rot.model.classifier import Point
 from acoustic_rot.settings.keys import Settings
 
 

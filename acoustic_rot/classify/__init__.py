@@ -1,1 +1,0 @@
-"""Classifiers on the kernel, the baseline, and the search for their parameters."""

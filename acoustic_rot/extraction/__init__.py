@@ -1,1 +1,0 @@
-"""From clips to their mixtures, for training and for labelling alike."""

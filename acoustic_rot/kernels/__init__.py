@@ -1,1 +1,0 @@
-"""Distances between all pairs of mixtures, and the kernel made from them."""

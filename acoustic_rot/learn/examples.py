@@ -1,0 +1,104 @@
+"""A batch with its labels. Here its rows are clips of one label each; `windows.py` has the rest."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+
+from acoustic_rot.datasets.dataset import Clip, Dataset, Fold
+from acoustic_rot.datasets.labels import Labels
+from acoustic_rot.distances.metric import Metric, learn_metrics
+from acoustic_rot.learn.outcomes import Detail, Outcome
+from acoustic_rot.model.calibration import LEAST_CLIPS, Calibration
+from acoustic_rot.model.heads import Head, OneLabel
+from acoustic_rot.model.machine import Decisions
+from acoustic_rot.runtime.threads import Workers
+from acoustic_rot.streams.batch import ChunkedBatch
+from acoustic_rot.util.arrays import Bools, Ints
+
+# Of one fold, for calibration.
+_MOST_HELD_OUT = 2000
+
+
+@dataclass
+class Examples:
+    """The dataset says which rows belong together; none of its files is opened.
+
+    Only the `trainable` rows are learned from.
+    """
+
+    dataset: Dataset
+    batch: ChunkedBatch
+    labels: Labels
+    trainable: Bools
+    _metrics: dict[tuple[bytes, bool], dict[str, Metric]] = field(
+        default_factory=dict, kw_only=True
+    )
+
+    # It takes so many held-out clips to calibrate a head.
+    LEAST_HELD_OUT: ClassVar[int] = LEAST_CLIPS
+    # Shares of the held-out loss. Imitated recorders are dropped if they add more than the first,
+    # and copies fade as they come to add the second.
+    TOLERATED_INCREASES: ClassVar[tuple[float, float]] = 0.04, 0.15
+
+    @classmethod
+    def of_clips(cls, dataset: Dataset, batch: ChunkedBatch) -> "Examples":
+        return cls(dataset, batch, dataset.labels, np.asarray(dataset.labels.known.any(axis=1)))
+
+    def usable(self, rows: Ints) -> Ints:
+        return rows[self.trainable[rows]]
+
+    def metrics(
+        self, rows: Ints, shrinkage: float, threads: Workers, recorders: Sequence[bool]
+    ) -> list[dict[str, Metric]]:
+        """Ground costs from these rows alone, with or without their imitated recorders."""
+        keys = [(rows.tobytes(), each) for each in recorders]
+        if not all(key in self._metrics for key in keys):
+            classes = self.labels.rows[:, self.labels.rows[rows].any(axis=0)]
+            parts = ((batch, classes[own]) for own, batch in self.batch.parts(rows))
+            self._metrics |= zip(
+                keys, learn_metrics(parts, shrinkage, threads, recorders), strict=True
+            )
+        return [self._metrics[key] for key in keys]
+
+    def rows(self, fold: Fold) -> Fold:
+        """From a fold of the dataset's clips."""
+        return fold
+
+    def clip(self, row: int) -> Clip:
+        return self.dataset.clips[row]
+
+    def outcome(
+        self, classes: np.ndarray, decisions: Decisions, rows: Ints, *, in_detail: bool
+    ) -> Any:
+        """Of a machine's decisions on these rows."""
+        truth = self.labels.of_clips(rows).names
+        outcome = Outcome.of(classes, decisions.winners, decisions.scores, truth)
+        return outcome._replace(detail=Detail(classes, decisions)) if in_detail else outcome
+
+    def fit_head(
+        self,
+        folds: Sequence[Fold],
+        held_out: Callable[[Fold], Any],
+        classes: np.ndarray,
+        enough: int,
+    ) -> Head:
+        """For a machine of these classes, from enough folds to hold out `enough` clips.
+
+        `held_out` trains on one side of a fold of rows, and gives its outcome on the other.
+        """
+        count = int(np.searchsorted(np.cumsum([len(fold.test) for fold in folds]), enough)) + 1
+        parts = [
+            held_out(Fold(train, test[:: -(-len(test) // _MOST_HELD_OUT)])).held_out()
+            for train, test in folds[:count]
+        ]
+        return OneLabel(Calibration.fit([part for part in parts if len(part.targets)]))
+
+    def through_head(self, outcome: Any, head: Head, clips: Ints) -> Any:
+        """What a user would be told of these clips, whose outcome this is."""
+        assert isinstance(head, OneLabel)
+        if (probabilities := head.probabilities(outcome.detail.decisions)) is None:
+            return outcome
+        own = (probabilities * (outcome.detail.classes == outcome.truth[:, None])).sum(axis=1)
+        return outcome._replace(probabilities=np.column_stack([probabilities.max(axis=1), own]))

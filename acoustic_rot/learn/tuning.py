@@ -1,0 +1,108 @@
+"""From examples to a whole classifier: choosing λ, τ and C, adapting, and calibrating the head."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from acoustic_rot.datasets.dataset import Fold
+from acoustic_rot.datasets.folds import calibration_folds, inner_folds
+from acoustic_rot.learn.adaptation import adapted, with_class_weights
+from acoustic_rot.learn.examples import Examples
+from acoustic_rot.learn.fitting import Fitter
+from acoustic_rot.learn.outcomes import best_point, merit
+from acoustic_rot.model.classifier import Classifier, Point
+from acoustic_rot.model.heads import Head, Scan
+from acoustic_rot.runtime.store import Store
+from acoustic_rot.runtime.threads import Workers
+from acoustic_rot.settings.keys import Settings, point_count
+from acoustic_rot.util.arrays import Ints
+
+# So many held-out clips fix a familiarity to about a hundredth; more would only cost time.
+_ENOUGH_HELD_OUT = 1000
+
+
+class Learner(NamedTuple):
+    """An adapted fitter, with folds within the clips that it may learn from."""
+
+    fitter: Fitter
+    folds: Sequence[Fold]
+
+    @classmethod
+    def of(cls, fitter: Fitter, fold: Fold | None = None) -> "Learner":
+        """For a fold's training clips; by default, for all."""
+        examples, count, seed = fitter.examples, fitter.settings.folds, fitter.settings.seed
+        if fold:
+            folds = inner_folds(examples.dataset, fold, count, seed)
+        else:
+            folds = calibration_folds(examples.dataset, count, seed, examples.LEAST_HELD_OUT)
+        return cls(adapted(fitter, examples.rows(folds[0])) if folds else fitter, folds)
+
+    def at(self, point: Point) -> "Learner":
+        return self._replace(fitter=with_class_weights(self.fitter, self.folds, point))
+
+    def head(self, point: Point, classes: np.ndarray, enough: int = _ENOUGH_HELD_OUT) -> Head:
+        """For a machine of these classes; see `Examples.fit_head`."""
+
+        def held_out(fold: Fold) -> Any:
+            return self.fitter.validate(fold, [point])[point]
+
+        return self.fitter.examples.fit_head(self.folds, held_out, classes, enough)
+
+    def fit(self, point: Point) -> tuple[Classifier, Ints]:
+        """On all the examples. Also returns the example of each clip that it keeps."""
+        classifier, kept = self.fitter.fit(point)
+        return replace(classifier, head=self.head(point, classifier.machine.classes)), kept
+
+    def test(self, point: Point, test: Examples) -> Any:
+        """Train on all the examples, and answer for others as `predict` and `detect` would."""
+        (classifier, _), rows = self.fit(point), np.arange(len(test.labels))
+        scan: Scan = test.batch.take(rows, lambda part: classifier.scan(part, self.fitter.workers))
+        assert scan.unconverged is not None
+        pairs = classifier.distance.pairs(len(rows), len(classifier.anchors))
+        self.fitter.tally.add(point.lam, pairs, int(scan.unconverged.sum()))
+        outcome = test.outcome(classifier.machine.classes, scan.decisions, rows, in_detail=True)
+        return test.through_head(outcome, classifier.head, np.arange(len(test.dataset.clips)))
+
+
+class Fitted(NamedTuple):
+    classifier: Classifier
+    kept: Ints  # the example of each of its clips
+    fitter: Fitter
+    outcomes: list[Any]  # of its point on each fold, if there were points to choose from
+
+
+def fit(examples: Examples, settings: Settings, workers: Workers, store: Store) -> Fitted:
+    """Train on all the examples, after cross-validating whatever `settings` leaves open."""
+    fitters = [Fitter.of(examples, name, settings, workers, store) for name in settings.regularizer]
+    fitter, point = fitters[0], fitters[0].grid[0]
+    outcomes: list[Any] = []
+    if point_count(settings) > 1:
+        candidates = []
+        for each in fitters:
+            _, grid = cross_validate(each)
+            best = best_point(grid, settings.class_weight)
+            candidates.append((each, best, grid[best]))
+        fitter, point, outcomes = max(
+            candidates, key=lambda each: merit(each[2], settings.class_weight)
+        )
+    learner = Learner.of(fitter).at(point)
+    return Fitted(*learner.fit(point), learner.fitter, outcomes)
+
+
+def cross_validate(fitter: Fitter) -> tuple[list[Learner], dict[Point, list[Any]]]:
+    """Each of the dataset's folds' own learner, and each point's outcome on each fold."""
+    folds = fitter.examples.dataset.folds
+    learners = [Learner.of(fitter, fold) for fold in folds]
+    return learners, validated([each.fitter for each in learners], folds)
+
+
+def validated(fitters: Sequence[Fitter], folds: Sequence[Fold]) -> dict[Point, list[Any]]:
+    """Each point's outcome on each fold of clips, under that fold's fitter."""
+    grid = fitters[0].grid
+    by_fold = [
+        fitter.validate(fitter.examples.rows(fold), grid)
+        for fitter, fold in zip(fitters, folds, strict=True)
+    ]
+    return {point: [outcomes[point] for outcomes in by_fold] for point in grid}

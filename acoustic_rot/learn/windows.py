@@ -1,0 +1,207 @@
+"""Under several labels, a model learns from overlapping windows of the recordings."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any, ClassVar
+
+import numpy as np
+
+from acoustic_rot.datasets.dataset import Clip, Dataset, Fold
+from acoustic_rot.datasets.labels import Labels
+from acoustic_rot.errors import AcousticRotError, tell, warn
+from acoustic_rot.features.settings import FRAME_SECONDS, FRAMES_PER_SECOND, Windows
+from acoustic_rot.learn.examples import Examples
+from acoustic_rot.learn.outcomes import Evidence, Heard
+from acoustic_rot.model.heads import Head, Scan, SeveralLabels
+from acoustic_rot.model.machine import Decisions
+from acoustic_rot.model.presence import Presence
+from acoustic_rot.model.timeline import Timeline
+from acoustic_rot.settings.keys import Settings
+from acoustic_rot.streams.batch import ChunkedBatch, Spans
+from acoustic_rot.util.arrays import Bools, Floats, Ints
+
+# Shorter windows lose the rhythm of calls, and longer ones their place.
+_SHORTEST, _LONGEST, _LONGEST_UNTIMED = 1.0, 5.0, 10.0
+# More than these add little but time. Background is thinned first, to no less than its share.
+_MOST_TRAINED, _BACKGROUND_SHARE = 24_000, 0.4
+# Enough held-out windows to calibrate on. Rare classes want many.
+_ENOUGH_HELD_OUT = 12_000
+_CONTEXT = 0.4
+
+
+@dataclass
+class WindowExamples(Examples):
+    """The rows are the windows of the dataset's clips, in order."""
+
+    spans: Spans
+    unmarked: str
+
+    LEAST_HELD_OUT: ClassVar[int] = 1
+    # Annotated recordings come from the field already, so imitating may cost next to nothing.
+    TOLERATED_INCREASES: ClassVar[tuple[float, float]] = 0.005, 0.005
+
+    @classmethod
+    def of_windows(
+        cls, dataset: Dataset, batch: ChunkedBatch, settings: Settings
+    ) -> "WindowExamples":
+        spans, classes = batch.spans, dataset.labels.classes
+        marked = [
+            marks_in(clip, spans.bounds[own], classes, settings.unmarked)
+            for clip, own in zip(dataset.clips, spans.by_clip(), strict=True)
+        ]
+        rows, known = map(np.concatenate, zip(*marked, strict=True))
+        labels = replace(dataset.labels.of_clips(spans.owners), rows=rows, known=known)
+        trainable = _thinned(labels, settings.seed)
+        return cls(dataset, batch, labels, trainable, spans, settings.unmarked)
+
+    def require_contrast(self) -> None:
+        rows = self.labels.rows[self.trainable]
+        if (rows == rows[:1]).all():
+            raise AcousticRotError(
+                f"{self.dataset.root}: every window holds the same classes, so there is nothing to "
+                "tell apart. Add recordings without them, with empty labels"
+            )
+
+    def rows(self, fold: Fold) -> Fold:
+        return Fold(*(np.flatnonzero(np.isin(self.spans.owners, side)) for side in fold))
+
+    def clip(self, row: int) -> Clip:
+        """A span that has just this window's frames."""
+        owner, (start, end) = (
+            self.dataset.clips[self.spans.owners[row]],
+            self.spans.bounds[row].tolist(),
+        )
+        end += 0 if owner.source.is_spectrogram else FRAME_SECONDS - 1 / FRAMES_PER_SECOND
+        labels = tuple(self.labels.classes[self.labels.rows[row]].tolist())
+        source = replace(owner.source, span=(start, round(end, 6)), excluded=())
+        return owner._replace(source=source, labels=labels, events=())
+
+    def outcome(
+        self, classes: np.ndarray, decisions: Decisions, rows: Ints, *, in_detail: bool
+    ) -> Any:
+        return Evidence(classes, decisions.evidence, self.labels.of_clips(rows))
+
+    def fit_head(
+        self,
+        folds: Sequence[Fold],
+        held_out: Callable[[Fold], Any],
+        classes: np.ndarray,
+        enough: int,
+    ) -> Head:
+        """It takes as many windows as rare classes want, whatever `enough` says."""
+        # Without times, nothing shows what a neighbouring sound does to a step.
+        context, count = _CONTEXT if self.dataset.has_events else 0.0, 0
+        nothing = np.zeros((0, len(classes)), dtype=bool)
+        steps = [(nothing.astype(float), nothing, nothing)]
+        for fold in folds:
+            if count >= _ENOUGH_HELD_OUT:
+                break
+            evidence = held_out(self.rows(fold))
+            count += len(evidence.margins)
+            is_trained = np.isin(classes, evidence.classes)
+            for index, scan in self._scans(evidence.under(classes), fold.test):
+                timeline = Timeline.of_evidence(scan.spans.bounds, scan.decisions.evidence, context)
+                clip = self.dataset.clips[index]
+                truth, known = marks_in(clip, timeline.bounds, classes, self.unmarked)
+                steps.append((timeline.values, truth, known & is_trained))
+        values, truth, known = map(np.concatenate, zip(*steps, strict=True))
+        return SeveralLabels(Presence.fit(values, truth, known, context))
+
+    def through_head(self, outcome: Any, head: Head, clips: Ints) -> list[Heard]:
+        """What `detect` would make of these clips."""
+        thresholds, heard = head.thresholds(len(outcome.classes)), []
+        for index, scan in self._scans(outcome.margins, clips):
+            timeline = head.timeline(scan, self.dataset.clips[index].source.excluded)
+            heard.append(Heard(index, outcome.classes, timeline, thresholds))
+        return heard
+
+    def _scans(self, margins: Floats, clips: Ints) -> Iterator[tuple[int, Scan]]:
+        """`margins` has a row for each window of these clips, in order."""
+        scan = Scan(self.spans[np.isin(self.spans.owners, clips)], Decisions.of_margins(margins))
+        for own in scan.spans.by_clip():
+            yield int(scan.spans.owners[own.start]), scan[own]
+
+
+def choose_windows(dataset: Dataset, seconds: Sequence[float], settings: Settings) -> Windows:
+    """Half a typical event. Without times a typical clip, whose labels may be anywhere in it."""
+    lengths = [e.end - e.start for clip in dataset.clips for e in clip.events if e.labels]
+    if settings.segment:
+        length, cause = settings.segment, "as --segment asks"
+    elif lengths:
+        length = float(np.clip(round(np.median(lengths)) / 2, _SHORTEST, _LONGEST))
+        cause = f"for events of about {np.median(lengths):.2g} s"
+    else:
+        length = max(0.1, min(round(float(np.median(seconds)), 1), _LONGEST_UNTIMED))
+        cause = "like the clips"
+    tell(f"windows: {length:g} s, {cause}, every {length / 2:g} s")
+    if lengths and settings.unmarked == "background":
+        tell("unmarked time is background; if only some events were marked, add --unmarked ignore")
+    elif lengths:
+        tell("unmarked time is not used, except in recordings whose label file is empty")
+    return Windows(length, length / 2)
+
+
+def in_stretches(dataset: Dataset, seconds: Sequence[float], count: int) -> Dataset:
+    """A dataset of one recording is cut into stretches, so that some of it can be held out."""
+    if len(set(dataset.groups)) > 1 or dataset.folds or not dataset.has_events:
+        return dataset
+    warn(
+        f"{dataset.root}: has one recording, so its parts are held out in turn, which flatters the "
+        "scores and the probabilities. Add other recordings"
+    )
+    pieces = []
+    for clip, length in zip(dataset.clips, seconds, strict=True):
+        edges = np.linspace(0, length, count + 1).round(1).clip(max=length).tolist()
+        pieces.append([_stretch(clip, span, k) for k, span in enumerate(pairwise(edges), start=1)])
+    return dataset.replacing(pieces)
+
+
+def marks_in(clip: Clip, bounds: Floats, classes: np.ndarray, unmarked: str) -> tuple[Bools, Bools]:
+    """Which classes each stretch of a clip holds, and which are known to be there or not.
+
+    A stretch holds an event if either covers half of the other.
+    """
+    rows = np.tile(np.isin(classes, list(clip.untimed_labels)), (len(bounds), 1))
+    known = np.full(rows.shape, clip.labels is not None)
+    starts, ends = np.ascontiguousarray(bounds.T)
+    columns = {label: column for column, label in enumerate(classes.tolist())}
+    for start, end, labels in [*clip.events, *((*span, ()) for span in clip.source.excluded)]:
+        # A mark may reach past the last frame, or be a single point.
+        start = min(start, ends[-1] - 1e-3)
+        end = np.clip(end, start + 1e-3, ends[-1])
+        near = np.arange(np.searchsorted(ends, start, side="right"), np.searchsorted(starts, end))
+        shared = np.minimum(ends[near], end) - np.maximum(starts[near], start)
+        held = near[2 * shared >= np.minimum(end - start, ends[near] - starts[near]) - 1e-9]
+        for label in columns.keys() & set(labels):
+            rows[held, columns[label]] = True
+        if not labels:
+            known[near] = False
+    if unmarked == "ignore" and clip.events:
+        known &= rows.any(axis=1, keepdims=True)
+    return rows, known
+
+
+def _stretch(clip: Clip, span: tuple[float, float], number: int) -> Clip:
+    events = tuple(e for e in clip.events if e.start < span[1] and e.end >= span[0])
+    labels = clip.untimed_labels.union(*(event.labels for event in events))
+    return clip._replace(
+        source=replace(clip.source, span=span),
+        labels=tuple(sorted(labels)),
+        events=events,
+        group=f"{clip.group}, part {number}",
+    )
+
+
+def _thinned(labels: Labels, seed: int) -> Bools:
+    """The windows to train on."""
+    known, is_marked = np.asarray(labels.known.any(axis=1)), labels.rows.any(axis=1)
+    if known.sum() <= _MOST_TRAINED:
+        return known
+    rng, kept = np.random.default_rng(seed), np.zeros_like(known)
+    marked, background = np.flatnonzero(known & is_marked), np.flatnonzero(known & ~is_marked)
+    room = max(_MOST_TRAINED - len(marked), int(_BACKGROUND_SHARE * _MOST_TRAINED))
+    kept[rng.permutation(background)[:room]] = True
+    kept[rng.permutation(marked)[: _MOST_TRAINED - kept.sum()]] = True
+    tell(f"training on {kept.sum():,} of {known.sum():,} windows, drawn at random")
+    return kept

@@ -1,1 +1,0 @@
-"""Gaussian mixtures of frames, and the cost of moving mass between their components."""

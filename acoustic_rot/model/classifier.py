@@ -1,0 +1,77 @@
+"""A trained system: a distance, the clips to compare with, a machine and a head."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import NamedTuple
+
+from acoustic_rot.datasets.source import Source
+from acoustic_rot.distances.distance import Distance, exponential_kernel
+from acoustic_rot.features.settings import Windows
+from acoustic_rot.model.heads import Head, Scan
+from acoustic_rot.model.machine import Machine
+from acoustic_rot.runtime.threads import Workers, one_blas_thread
+from acoustic_rot.streams.batch import Batch
+from acoustic_rot.streams.conditions import Conditions
+from acoustic_rot.streams.recipe import Recipe
+from acoustic_rot.util.arrays import ROWS_AT_ONCE
+
+
+class Point(NamedTuple):
+    """One point of the grid."""
+
+    regularizer: str
+    lam: float
+    tau: float
+    C: float
+
+
+@dataclass(frozen=True)
+class Classifier:
+    """`clips` holds the training clips as the distance maps them, the machine's anchors first."""
+
+    point: Point
+    distance: Distance
+    clips: Batch
+    machine: Machine
+    head: Head
+
+    @cached_property
+    def anchors(self) -> Batch:
+        return self.clips[: self.machine.coefficients.shape[1]]
+
+    def scan(self, batch: Batch, workers: Workers) -> Scan:
+        """The machine's decision on each row."""
+        scans = []
+        for first in range(0, len(batch), ROWS_AT_ONCE):
+            some = Batch(batch.streams, batch.spans)[first : first + ROWS_AT_ONCE]
+            solved = self.distance.between(self.distance.map(some), self.anchors, workers)
+            with one_blas_thread:
+                decisions = self.machine.decide(exponential_kernel(solved.values, self.point.tau))
+            decisions = decisions.with_typicality(self.distance.typicality(some))
+            assert some.spans
+            scans.append(Scan(some.spans, decisions, solved.unconverged))
+        return Scan.concatenate(scans)
+
+
+@dataclass(frozen=True)
+class ModelParts:
+    """`files`, `labels` and `sources` are those of the classifier's clips.
+
+    A clip that was given as samples has no source. The oldest models know no `conditions`.
+    """
+
+    recipe: Recipe
+    bands: int
+    classifier: Classifier
+    files: list[str]
+    labels: list[str]
+    conditions: Conditions | None
+    sources: list[Source | None]
+    windows: Windows | None = None  # those that it was trained on, under several labels
+    # The dataset's folder, to which the sources are relative. A file keeps only its name.
+    folder: Path = Path()
+
+    @property
+    def classes(self) -> list[str]:
+        return list(self.classifier.machine.classes.tolist())

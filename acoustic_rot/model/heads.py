@@ -1,0 +1,155 @@
+"""Heads: from a machine's evidence to probabilities, timelines and answers.
+
+There is one for models of one label, and one for several. Whatever gives a user a probability or
+a label gets it here.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from acoustic_rot.datasets.source import Span
+from acoustic_rot.features.traits import Flaw
+from acoustic_rot.model.calibration import Calibration
+from acoustic_rot.model.machine import Decisions
+from acoustic_rot.model.presence import Presence
+from acoustic_rot.model.timeline import Timeline
+from acoustic_rot.streams.batch import Spans
+from acoustic_rot.util.arrays import Floats, Ints, Rows
+
+_EVEN_ODDS = 0.5
+# For a model of one label. About this share of the windows of known classes is lost too.
+_LEAST_FAMILIARITY = 0.05
+
+
+@dataclass(frozen=True, eq=False)
+class Scan(Rows):
+    """The decisions on a clip or on each of its windows, and how many solves did not converge."""
+
+    spans: Spans
+    decisions: Decisions
+    unconverged: Ints | None = None
+
+
+class Answer(NamedTuple):
+    """What is said of a clip, or of its stretch from `start` to `end` seconds.
+
+    Attributes:
+        columns: The classes that it holds, best first.
+        scores, probabilities: One for each class. The second needs a calibrated head.
+        row: The row of the scan that speaks most for the answer.
+    """
+
+    start: float
+    end: float
+    columns: list[int]
+    scores: Floats
+    probabilities: Floats | None
+    familiarity: float | None
+    row: int
+
+
+class Head(ABC):
+    """`curve` turns evidence into probabilities. `lost` are the spans where sound is missing."""
+
+    curve: Calibration | Presence | None
+
+    def timeline(self, scan: Scan, lost: Sequence[Span]) -> Timeline:
+        """Each class's probability in time. Digital silence and lost sound hold nothing."""
+        edges, probabilities = self._steps(scan)
+        is_silent = (scan.spans.flaws == Flaw.SILENT).astype(float)
+        probabilities[Timeline.of(scan.spans.bounds, is_silent[:, None]).values[:, 0] == 1] = 0
+        return Timeline(edges, probabilities).without(lost)
+
+    @abstractmethod
+    def answers(self, scan: Scan, lost: Sequence[Span], window: float | None) -> list[Answer]:
+        """One for the clip, or one for each stretch of `window` seconds."""
+
+    @abstractmethod
+    def thresholds(self, classes: int) -> Floats:
+        """The probabilities from which an event counts."""
+
+    @abstractmethod
+    def _steps(self, scan: Scan) -> Timeline: ...
+
+
+@dataclass(frozen=True)
+class OneLabel(Head):
+    """The class of most evidence wins. Its scans for `answers` have a row for each answer."""
+
+    curve: Calibration | None = None
+
+    def probabilities(self, decisions: Decisions) -> Floats | None:
+        return self.curve.probabilities(decisions) if self.curve else None
+
+    def answers(self, scan: Scan, lost: Sequence[Span], window: float | None) -> list[Answer]:
+        decisions, nothing = scan.decisions, [None] * len(scan)
+        probabilities = self.curve.probabilities(decisions) if self.curve else nothing
+        familiarity = self.curve.familiarity(decisions).tolist() if self.curve else nothing
+        answers = []
+        for row, (start, end) in enumerate(scan.spans.bounds.tolist()):
+            if len(scan) == 1 or not _is_mostly_lost(start, end, lost):
+                said = [int(decisions.winners[row])], decisions.scores[row], probabilities[row]
+                answers.append(Answer(start, end, *said, familiarity[row], row))
+        return answers
+
+    def thresholds(self, classes: int) -> Floats:
+        return np.full(classes, _EVEN_ODDS)
+
+    def _steps(self, scan: Scan) -> Timeline:
+        """Only familiar windows count, and only a step's most probable class."""
+        assert self.curve
+        is_familiar = self.curve.familiarity(scan.decisions) >= _LEAST_FAMILIARITY
+        windows = self.curve.probabilities(scan.decisions) * is_familiar[:, None]
+        edges, steps = Timeline.of(scan.spans.bounds, windows)
+        steps[steps < steps.max(axis=1, keepdims=True)] = 0
+        return Timeline(edges, steps)
+
+
+@dataclass(frozen=True)
+class SeveralLabels(Head):
+    """Each class has its own probability. Its scans have a row for each overlapping window."""
+
+    curve: Presence
+
+    def answers(self, scan: Scan, lost: Sequence[Span], window: float | None) -> list[Answer]:
+        """A class's probability is its highest at any time, so the labels are the events'."""
+        timeline = self.timeline(scan, lost)
+        first, last = timeline.edges[[0, -1]].tolist()
+        count = max(1, int((last - first) / window + 0.5)) if window else 1
+        starts = (first + (window or 0) * np.arange(count)).round(9).tolist()
+        answers = []
+        for start, end in pairwise([*starts, last]):
+            steps = timeline.steps_in(start, end)
+            peaks = timeline.values[steps].max(axis=0)
+            order = np.argsort(-peaks, kind="stable").tolist()
+            columns = [k for k in order if peaks[k] >= self.curve.thresholds[k]]
+            best = (columns or order)[0]
+            peak = steps[timeline.values[steps, best].argmax()]
+            row = _strongest_window(scan, timeline.edges[peak], best)
+            answers.append(Answer(start, end, columns, peaks, peaks, None, row))
+        return answers
+
+    def thresholds(self, classes: int) -> Floats:
+        return self.curve.thresholds
+
+    def _steps(self, scan: Scan) -> Timeline:
+        bounds, evidence = scan.spans.bounds, scan.decisions.evidence
+        edges, steps = Timeline.of_evidence(bounds, evidence, self.curve.context)
+        return Timeline(edges, self.curve.probabilities(steps))
+
+
+def _is_mostly_lost(start: float, end: float, lost: Sequence[Span]) -> bool:
+    shared = (min(end, last) - max(start, first) for first, last in lost)
+    return 2 * sum(max(0, each) for each in shared) > end - start
+
+
+def _strongest_window(scan: Scan, time: float, column: int) -> int:
+    """Among those over the step that starts at this time."""
+    starts, ends = scan.spans.bounds.T
+    first, last = (int(np.searchsorted(each, time, side="right")) for each in (ends, starts))
+    return first + int(scan.decisions.evidence[first:last, column].argmax())

@@ -1,0 +1,98 @@
+"""Under several labels: each class's own probability, and the threshold that it must pass."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from acoustic_rot.util.arrays import Bools, Floats
+
+# What a least-squares machine gives where a class is absent, and how widely at least.
+_ABSENT, _LEAST_SPREAD = -1.0, 0.1
+# Without any held-out step, a margin of 0 gets even odds.
+_SLOPE, _OFFSET = 3.0, -9.0
+# The deviations of the priors: of the slope's logarithm, the shared offset, and each class's own.
+_DEVIATIONS = 1.0, 10.0, 0.5
+_THRESHOLDS = np.arange(0.1, 0.91, 0.025)
+# A class's threshold is chosen as if it also had this many steps of the average class.
+_BORROWED_STEPS = 100
+# Beside a false alarm's. Recordings in use hold more background than those that people mark.
+_MISS_COST = 0.7
+
+
+class Presence(NamedTuple):
+    """The probability is the logistic of slope × asinh((evidence − centre) / spread) + offset.
+
+    Classes share the slope and the spread, which a rare one could not fix alone. The evidence is
+    that of a `Timeline` with this share of `context`.
+    """
+
+    slope: float
+    spread: float
+    context: float
+    centres: Floats
+    offsets: Floats
+    thresholds: Floats
+
+    @classmethod
+    def fit(cls, evidence: Floats, truth: Bools, known: Bools, context: float = 0.0) -> "Presence":
+        """From held-out steps by classes. Only the cells that are `known` count."""
+        absent, count = known & ~truth, truth.shape[1]
+        if not (absent.any() and (known & truth).any()):
+            offsets, thresholds = np.full(count, _OFFSET), np.full(count, 0.5)
+            return cls(_SLOPE, _LEAST_SPREAD, context, np.full(count, _ABSENT), offsets, thresholds)
+        usual = np.median(evidence[absent])
+        columns = zip(evidence.T, absent.T, strict=True)
+        centres = np.array([np.median(own[rows]) if rows.any() else usual for own, rows in columns])
+        # Where absence is clear-cut, the least doubt must not count as presence.
+        gap = float(np.median((evidence - centres)[known & truth]))
+        spread = max(float(np.abs(evidence - centres)[absent].mean()), gap / 4, _LEAST_SPREAD)
+        slope, offsets = _likeliest_curve(np.arcsinh((evidence - centres) / spread), truth, known)
+        curve = cls(slope, spread, context, centres, offsets, np.empty(0))
+        return curve._replace(
+            thresholds=_best_thresholds(curve.probabilities(evidence), truth, known)
+        )
+
+    def probabilities(self, evidence: Floats) -> Floats:
+        logits = self.slope * np.arcsinh((evidence - self.centres) / self.spread) + self.offsets
+        return np.asarray(np.exp(-np.logaddexp(0, -logits)))
+
+
+def _likeliest_curve(scores: Floats, truth: Bools, known: Bools) -> tuple[float, Floats]:
+    from scipy.optimize import minimize
+    from scipy.special import expit
+
+    # As in Platt's method, n of n suggest (n + 1) / (n + 2), and not certainty.
+    present, absent = (known & truth).sum(), (known & ~truth).sum()
+    targets = np.where(truth, (present + 1) / (present + 2), 1 / (absent + 2))
+    start = np.r_[np.log(_SLOPE), _OFFSET, np.zeros(truth.shape[1])]
+    deviations = np.repeat(_DEVIATIONS, [1, 1, truth.shape[1]])
+
+    def loss(values: Floats) -> tuple[float, Floats]:
+        scaled = np.exp(values[0]) * scores
+        logits = scaled + values[1] + values[2:]
+        errors, surprises = known * (expit(logits) - targets), (values - start) / deviations
+        total = (
+            known * (np.logaddexp(0, logits) - targets * logits)
+        ).sum() + surprises @ surprises / 2
+        slopes = np.r_[(errors * scaled).sum(), errors.sum(), errors.sum(axis=0)]
+        return float(total), slopes + surprises / deviations
+
+    bounds = [(-3, 4), *[(None, None)] * (len(start) - 1)]
+    found = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds).x
+    return float(np.exp(found[0])), found[1] + found[2:]
+
+
+def _best_thresholds(probabilities: Floats, truth: Bools, known: Bools) -> Floats:
+    """Those of the highest F score; among equals, the nearest to a half."""
+    present = (known & truth).sum(axis=0)
+    said = np.array([(known & (probabilities >= each)).sum(axis=0) for each in _THRESHOLDS])
+    right = np.array(
+        [(known & truth & (probabilities >= each)).sum(axis=0) for each in _THRESHOLDS]
+    )
+    borrowed = _BORROWED_STEPS / present.sum()
+    said = said + borrowed * said.sum(axis=1, keepdims=True)
+    right = right + borrowed * right.sum(axis=1, keepdims=True)
+    scores = right / (said + _MISS_COST * (present + _BORROWED_STEPS))
+    return np.asarray(
+        _THRESHOLDS[(scores - 1e-6 * np.abs(_THRESHOLDS - 0.5)[:, None]).argmax(axis=0)].round(3)
+    )

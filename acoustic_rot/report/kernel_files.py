@@ -1,0 +1,158 @@
+"""Writing kernel matrices for other programs, a strip of rows at a time."""
+
+import json
+import zipfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from acoustic_rot.distances.cached import CachedMatrix
+from acoustic_rot.distances.distance import exponential_kernel
+from acoustic_rot.errors import AcousticRotError
+from acoustic_rot.files.atomic import atomic_path, write_text
+from acoustic_rot.files.matlab import text_variable
+from acoustic_rot.files.tables import csv_line, json_text
+from acoustic_rot.runtime.memory import require_memory
+from acoustic_rot.util.arrays import Floats, strips
+
+KERNEL_VERSION = 1
+_MOST_MAT_BYTES = 2**31
+
+
+class ExportedClips(NamedTuple):
+    """Some clips against the training clips. An unknown label is empty."""
+
+    distances: CachedMatrix
+    files: list[str]
+    labels: list[str]
+
+
+class Export(NamedTuple):
+    train: ExportedClips
+    test: ExportedClips | None
+    tau: float
+    settings: dict[str, Any]
+
+    def sides(self) -> list[tuple[str, ExportedClips]]:
+        """Each side with the prefix of its names."""
+        return [("", self.train), *([("test_", self.test)] if self.test else [])]
+
+    def strips(self, side: ExportedClips, name: str = "kernel") -> Iterator[Floats]:
+        for rows in strips(len(side.files)):
+            distances = side.distances.take(rows)
+            yield exponential_kernel(distances, self.tau) if name == "kernel" else distances
+
+    def lists(self) -> dict[str, Any]:
+        """All but the matrices and the settings."""
+        trained = set(self.train.labels) - {""}
+        unseen = set(self.test.labels if self.test else ()) - trained - {""}
+        lists = {"version": KERNEL_VERSION, "classes": sorted(trained) + sorted(unseen)}
+        for prefix, side in self.sides():
+            lists |= {f"{prefix}files": side.files, f"{prefix}labels": side.labels}
+        return lists
+
+
+def check_target(path: Path, rows: int = 0, columns: int = 0) -> None:
+    """Raise unless a kernel of this size can be written in the format that the suffix names."""
+    if path.suffix.lower() not in _WRITERS:
+        raise AcousticRotError(f"{path}: the name must end in one of {', '.join(_WRITERS)}")
+    if path.suffix.lower() == ".mat":
+        if 8 * rows * columns >= _MOST_MAT_BYTES:
+            raise AcousticRotError(f"{path}: a .mat file holds no matrix over 2 GB; write .npz")
+        require_memory(4 * 8 * rows * columns, f"{path}: writing it", "Write .npz instead.")
+
+
+def files_of(path: Path) -> list[Path]:
+    """All that an export may write or remove: the kernel, then the test kernel and the lists."""
+    if path.suffix.lower() in (".npz", ".mat"):
+        return [path]
+    return [path, path.with_suffix(f".test{path.suffix}"), path.with_name(f"{path.name}.json")]
+
+
+def write_kernel(path: Path, export: Export) -> list[Path]:
+    """Returns the files written."""
+    return _WRITERS[path.suffix.lower()](path, export)
+
+
+def _write_npz(path: Path, export: Export) -> list[Path]:
+    with atomic_path(path) as temporary, zipfile.ZipFile(temporary, "w") as archive:
+        for name, value in (export.lists() | {"settings": json_text(export.settings)}).items():
+            with archive.open(f"{name}.npy", "w") as member:
+                np.lib.format.write_array(member, np.array(value), allow_pickle=False)
+        for prefix, side in export.sides():
+            header = {"descr": "<f8", "fortran_order": False, "shape": side.distances.shape}
+            for name in ("kernel", "distances"):
+                with archive.open(f"{prefix}{name}.npy", "w", force_zip64=True) as member:
+                    np.lib.format.write_array_header_1_0(member, header)
+                    for strip in export.strips(side, name):
+                        member.write(strip.astype("<f8", copy=False).tobytes())
+    return [path]
+
+
+def _write_mat(path: Path, export: Export) -> list[Path]:
+    from scipy.io import savemat
+
+    texts = export.lists() | {"settings": json_text(export.settings)}
+    variables = {"version": texts.pop("version")}
+    for prefix, side in export.sides():
+        variables[f"{prefix}distances"] = side.distances.take()
+        variables[f"{prefix}kernel"] = exponential_kernel(side.distances.take(), export.tau)
+    with atomic_path(path) as temporary, temporary.open("wb") as file:
+        savemat(file, variables, oned_as="column")
+        file.writelines(text_variable(name, value) for name, value in texts.items())
+    return [path]
+
+
+def _csv_lines(export: Export, side: ExportedClips) -> Iterator[str]:
+    yield csv_line(["file", "label", *export.train.files])
+    rows = (row for strip in export.strips(side) for row in strip)
+    for file, label, row in zip(side.files, side.labels, rows, strict=True):
+        yield csv_line([file, label, *row.tolist()])
+
+
+def _libsvm_lines(export: Export, side: ExportedClips) -> Iterator[str]:
+    numbers = {label: number for number, label in enumerate(export.lists()["classes"], start=1)}
+    rows = (row for strip in export.strips(side) for row in strip)
+    for serial, (label, row) in enumerate(zip(side.labels, rows, strict=True), start=1):
+        # LIBSVM's reader takes a denormal number for a format error.
+        values = np.where(row < 1e-300, 0.0, row).tolist()
+        cells = " ".join(f"{column}:{value!r}" for column, value in enumerate(values, start=1))
+        yield f"{numbers.get(label, 0)} 0:{serial} {cells}\n"
+
+
+def _text_writer(
+    lines: Callable[[Export, ExportedClips], Iterator[str]],
+) -> Callable[..., list[Path]]:
+    """A file for each side, and a JSON file with what those cannot hold."""
+
+    def write(path: Path, export: Export) -> list[Path]:
+        *matrices, lists = files_of(path)
+        if export.test is None and _lists_a_test_set(lists):
+            matrices.pop().unlink(missing_ok=True)  # its columns are those of the earlier kernel
+        written = matrices[: len(export.sides())]
+        for target, (_, side) in zip(written, export.sides(), strict=True):
+            with atomic_path(target) as temporary, temporary.open("wb") as file:
+                file.writelines(
+                    line.encode("utf-8", "surrogateescape") for line in lines(export, side)
+                )
+        write_text(lists, json_text(export.lists() | {"settings": export.settings}))
+        return [*written, lists]
+
+    return write
+
+
+def _lists_a_test_set(path: Path) -> bool:
+    try:
+        return "test_files" in json.loads(path.read_bytes())
+    except (OSError, ValueError, TypeError):
+        return False
+
+
+_WRITERS: dict[str, Callable[[Path, Export], list[Path]]] = {
+    ".npz": _write_npz,
+    ".csv": _text_writer(_csv_lines),
+    ".mat": _write_mat,
+    ".libsvm": _text_writer(_libsvm_lines),
+}

@@ -1,0 +1,1 @@
+"""From clips to a batch: each stream's vectors, phases or mixtures."""

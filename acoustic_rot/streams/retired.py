@@ -1,0 +1,49 @@
+"""What only older models and configs use. None of it may change, or they would answer otherwise."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from acoustic_rot.features import imitations
+from acoustic_rot.features.descriptions import segments, texture
+from acoustic_rot.features.descriptions.analysis import Analysis
+from acoustic_rot.features.settings import NEPERS_PER_DB, MixtureSettings
+from acoustic_rot.streams.gaussians import fit_mixture
+from acoustic_rot.streams.stream import Centroids, LearnedCost, Stream, by_loudness
+from acoustic_rot.util.arrays import Floats
+
+
+def by_two_recorders(log_mel: Floats, rng: np.random.Generator) -> tuple[Floats, list[Floats]]:
+    """An excerpt, and its copies by a random recorder of narrower band and by one of wider band.
+
+    These are the imitations of `robust` without `adaptive`.
+    """
+    excerpt = log_mel
+    if len(log_mel) > imitations.EXCERPT_FRAMES:
+        start = rng.integers(len(log_mel) - imitations.EXCERPT_FRAMES)
+        excerpt = log_mel[start : start + imitations.EXCERPT_FRAMES]
+    positions = imitations.band_positions(log_mel)
+    narrower = excerpt + NEPERS_PER_DB * imitations.band_pass(positions, rng)
+    copies = narrower, imitations.with_treble(excerpt, rng)
+    return excerpt, [copy + NEPERS_PER_DB * imitations.colour(positions, rng) for copy in copies]
+
+
+def _gaussian_means(vectors: Floats, analysis: Analysis, settings: MixtureSettings) -> Centroids:
+    # The variances are dropped, so narrow components do no harm.
+    mixture = fit_mixture(vectors, replace(settings, prune=0.0))
+    return Centroids(mixture.weights, mixture.means)
+
+
+def _evenly_weighted(meaning: str, describe: Callable[[Floats], Floats], features: int) -> Stream:
+    cost = LearnedCost()
+    return Stream(meaning, lambda each: describe(each.log_mel), _gaussian_means, cost, 8 * features)
+
+
+RETIRED_STREAMS = {
+    "spectrum": _evenly_weighted("how loud each frequency is", segments.levels, 192),
+    "modulation": _evenly_weighted("how fast the sound fluctuates", segments.modulation, 280),
+    "levels": by_loudness("how loud each frequency is", segments.levels, 192),
+    "texture": by_loudness("fine detail, such as clicks and harmonics", texture.texture, 768),
+    "contour": by_loudness("slow shapes, such as glides and decays", texture.contour, 768),
+}

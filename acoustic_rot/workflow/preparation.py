@@ -1,0 +1,165 @@
+"""The one start of `search`, `train` and `kernel`: from datasets to labelled batches."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+from acoustic_rot.datasets.copies import with_copies_together
+from acoustic_rot.datasets.dataset import Dataset
+from acoustic_rot.datasets.folds import check_test_set, require_classes, with_folds
+from acoustic_rot.datasets.several_labels import why_events
+from acoustic_rot.errors import AcousticRotError, BadFile, warn
+from acoustic_rot.features.settings import Windows
+from acoustic_rot.features.traits import Traits
+from acoustic_rot.learn.examples import Examples
+from acoustic_rot.learn.windows import WindowExamples, choose_windows, in_stretches
+from acoustic_rot.networks.network import open_network
+from acoustic_rot.settings.keys import (
+    Settings,
+    feature_settings,
+    is_given,
+    lam_count,
+    mixture_settings,
+)
+from acoustic_rot.streams.catalogue import NETWORK_STREAMS, STREAMS, any_learned
+from acoustic_rot.streams.conditions import Conditions, warn_of_flaws, warn_of_telling_rates
+from acoustic_rot.streams.extraction import Extractor
+from acoustic_rot.streams.recipe import Imitating, Recipe
+from acoustic_rot.streams.screening import Screened, UsableClip, refuse_or_skip, screen
+from acoustic_rot.workflow.run import MOST_IMITATED, Run
+
+# Windows overlap, so fewer of them need copies.
+_MOST_IMITATED_WINDOWS = 1000
+
+
+class Prepared(NamedTuple):
+    """`recipe` is that for new clips, which must have `bands` mel bands."""
+
+    training: Examples
+    test: Examples | None
+    recipe: Recipe
+    bands: int
+    conditions: Conditions
+    skipped: list[BadFile]
+    windows: Windows | None
+
+
+def prepare(
+    run: Run,
+    training: Dataset,
+    test: Dataset | None = None,
+    *,
+    needs_folds: bool = False,
+    check: Callable[[Run, Dataset, Dataset | None], None] | None = None,
+) -> Prepared:
+    """Whatever can fail does so before the long work starts.
+
+    `check` is given the datasets before and after their files are read. By default it requires
+    that they can be trained on.
+    """
+    settings, check = run.settings, check or _require_trainable
+    check(run, training, test)
+    recipe, clips = recipe_of(run), [*training.clips, *(test.clips if test else ())]
+    # Both at once, so that one message lists every bad file.
+    any_length = bool(settings.segment or settings.multi_label)
+    screened = screen(clips, recipe.features, run.threads, run.store, any_length=any_length)
+    refuse_or_skip(screened, skip_bad=settings.skip_bad)
+    usable = [each for index, each in screened.good.items() if index < len(training.clips)]
+    _warn_of_marks(training, usable, screened.note, settings)
+    segment = None if settings.multi_label else settings.segment
+    test = test and _usable(test, screened, len(training.clips), segment)
+    training = with_copies_together(_usable(training, screened, 0, segment))
+    windows = None
+    if settings.multi_label:
+        windows = choose_windows(training, [each.seconds for each in usable], settings)
+        training = in_stretches(training, [each.seconds for each in usable], settings.folds)
+    check(run, training, test)
+    if needs_folds:
+        training = with_folds(training, settings.folds, settings.seed)
+    if test:
+        check_test_set(training, test)
+
+    recipe = recipe.with_bands(screened.audio_bands)
+    seconds = sum(each.seconds for each in usable)
+    count = seconds / (windows.length / 2) if windows else len(training.clips)
+    if windows and not Extractor(recipe, run.workers, run.store).is_on_disk:
+        run.require_room_for_windows(count, windows.length)
+    is_learned = any_learned(recipe.streams)
+    imitating = _imitating(settings, count) if is_learned else None
+    trained = _examples(
+        run, training, replace(recipe, for_training=is_learned, imitating=imitating), windows
+    )
+    if isinstance(trained, WindowExamples):
+        trained.require_contrast()
+    names, traits = _names_and_traits(trained)
+    warn_of_telling_rates(names, traits, trained.labels.names.tolist())
+    conditions = Conditions.of(traits, robust=bool(imitating))
+    if settings.adaptive and not windows:
+        recipe = replace(recipe, focus=conditions.most_seconds)
+    tested = _examples(run, test, recipe, windows) if test else None
+    if tested:
+        conditions.warn_of_strangers(*_names_and_traits(tested))
+    skipped = list(dict.fromkeys(screened.bad.values()))
+    return Prepared(trained, tested, recipe, screened.bands, conditions, skipped, windows)
+
+
+def recipe_of(run: Run) -> Recipe:
+    settings = run.settings
+    network = open_network(settings.embed, store=run.store) if settings.embed else None
+    layers = list(NETWORK_STREAMS)[: network.layers if network else 0]
+    streams = dict.fromkeys([*settings.streams, *layers], mixture_settings(settings))
+    averaged = tuple(name for name in streams if name in settings.averaged and STREAMS[name].cost)
+    features = replace(feature_settings(settings), keeps_samples=bool(network))
+    return Recipe(features, streams, averaged, network=network)
+
+
+def _imitating(settings: Settings, count: float) -> Imitating | None:
+    """The share is a power of two, so that a few more clips do not empty the cache."""
+    if not settings.robust:
+        return None
+    if not settings.adaptive:
+        return Imitating(surroundings=False)
+    most = _MOST_IMITATED_WINDOWS if settings.multi_label else MOST_IMITATED
+    share = min(1.0, 2.0 ** math.floor(math.log2(most / count)))
+    return Imitating(True, share, may_crop=not settings.multi_label)
+
+
+def _warn_of_marks(
+    dataset: Dataset, usable: list[UsableClip], note: str, settings: Settings
+) -> None:
+    """In one message, since marks that are too short also cover little."""
+    seconds = {each.clip.file: each.file_seconds for each in usable}
+    is_decided = is_given(settings, "multi_label")
+    cause = "" if is_decided else why_events([each.clip for each in usable], seconds)
+    if note or cause:
+        warn(f"{dataset.root}: " + ". Also, ".join(filter(None, [note, cause])))
+
+
+def _require_trainable(run: Run, training: Dataset, test: Dataset | None) -> None:
+    require_classes(training)
+    if not training.multi_label:  # whose windows are thinned, and get landmarks, as need be
+        run.require_room(len(training.clips), lam_count(run.settings))
+
+
+def _usable(dataset: Dataset, screened: Screened, first: int, segment: float | None) -> Dataset:
+    """`first` is the place of its first clip among those that were screened."""
+    usable = [screened.good.get(first + index) for index in range(len(dataset.clips))]
+    if not any(usable):
+        raise AcousticRotError(f"{dataset.root}: none of its files can be used")
+    return dataset.replacing([each.segments(segment) if each else [] for each in usable])
+
+
+def _examples(run: Run, dataset: Dataset, recipe: Recipe, windows: Windows | None) -> Examples:
+    batch = Extractor(recipe, run.workers, run.store, windows).chunked(dataset.clips)
+    spans = batch.spans
+    warn_of_flaws(dataset.names, [spans[own].soundest() for own in spans.by_clip()])
+    if windows:
+        return WindowExamples.of_windows(dataset, batch, run.settings)
+    return Examples.of_clips(dataset, batch)
+
+
+def _names_and_traits(examples: Examples) -> tuple[list[str], list[Traits]]:
+    """Those of each row."""
+    names, spans = examples.dataset.names, examples.batch.spans
+    return [names[owner] for owner in spans.owners.tolist()], spans.traits

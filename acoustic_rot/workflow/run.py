@@ -1,0 +1,100 @@
+"""The settings, workers and cache of one run."""
+
+import shutil
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Self
+
+from acoustic_rot.datasets.dataset import Dataset
+from acoustic_rot.datasets.layouts.reader import Reader
+from acoustic_rot.errors import AcousticRotError, warn
+from acoustic_rot.files.atomic import refuse_inputs
+from acoustic_rot.runtime.cache import Cache, open_store
+from acoustic_rot.runtime.cluster import Cluster
+from acoustic_rot.runtime.memory import keep_freed_memory, require_memory
+from acoustic_rot.runtime.threads import Workers
+from acoustic_rot.settings.keys import Settings, config_path, is_given
+from acoustic_rot.streams.catalogue import STREAMS, any_learned
+
+# Copies of more clips would cost far more time and memory than they teach.
+MOST_IMITATED = 2500
+_LANDMARK_ADVICE = "Approximate the kernel with --landmarks N, for instance 512."
+
+
+class Run:
+    def __init__(self, settings: Settings, outputs: Sequence[Path] = ()) -> None:
+        """`outputs` are the files that the run will write or remove; no input may be one."""
+        refuse_inputs(outputs, [config_path(settings)])
+        self._outputs, self.settings = outputs, settings
+        self.store = open_store(settings.cache, settings.cache_limit)
+        self.threads = Workers(settings.jobs)
+        self.workers = Cluster(settings.scheduler) if settings.scheduler else self.threads
+
+    def __enter__(self) -> Self:
+        keep_freed_memory()
+        self.store.begin_run()
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.store.end_run()
+        self.workers.close()
+
+    def read(self, data: object, role: str, trained_on: Dataset | None = None) -> Dataset:
+        settings = self.settings
+        reader = Reader(
+            role,
+            settings.encoding,
+            settings.exclude_damaged,
+            frozenset(trained_on.labels.classes.tolist() if trained_on else ()),
+            settings.layout,
+            settings.label_column,
+            settings.multi_label if is_given(settings, "multi_label") else None,
+        )
+        dataset = reader.read(data)
+        refuse_inputs(self._outputs, dataset.files())
+        if role == "development" and dataset.folds and is_given(self.settings, "folds"):
+            warn(
+                f"{dataset.root}: has {len(dataset.folds)} folds of its own, which are used; "
+                f"--folds {self.settings.folds} is ignored except within them. "
+                "List the files without folds to get new ones"
+            )
+        return dataset
+
+    def require_room_for_windows(self, count: float, length: float) -> None:
+        """A window has a component for each half-overlapping second, up to the limit."""
+        components = min(self.settings.components, max(1, 2 * length - 1))
+        size = components * sum(STREAMS[stream].component_bytes for stream in self.settings.streams)
+        advice = "Train on fewer hours, keeping those with marks, or give a longer --segment."
+        require_memory(count * size, f"Holding {count:,.0f} windows", advice)
+
+    def require_room(self, clips: int, lams: int, *, trains: bool = True) -> None:
+        """Refuse a run whose kernel cannot fit in memory, or whose distances cannot on disk."""
+        settings = self.settings
+        component = sum(STREAMS[stream].component_bytes for stream in settings.streams)
+        mixtures = clips * settings.components * component
+        rows = clips + (2 * min(clips, MOST_IMITATED) if settings.adaptive and trains else 0)
+        if landmarks := settings.landmarks and min(settings.landmarks, clips):
+            # The features, and LIBLINEAR's copy of twice their size.
+            kernel, stored = 24 * rows * landmarks, 8 * rows * landmarks
+            # Mixtures that no metric maps are copied whole while a fold is put together.
+            mixtures *= 1 if any_learned(settings.streams) else 3
+            what, advice = f"{clips:,} clips with {landmarks:,} landmarks", "Use fewer --landmarks."
+        else:
+            kernel, stored = 8 * rows**2 if trains else 0, 4 * rows**2
+            if rows > clips:  # the machine without copies has a kernel of its own
+                kernel += 8 * clips**2
+            what, advice = (
+                f"The exact kernel of {clips:,} clips",
+                _LANDMARK_ADVICE if trains else "",
+            )
+        require_memory(kernel + mixtures, what, advice)
+        if isinstance(self.store, Cache):
+            needed, free = (
+                stored * lams // (2 if any_learned(settings.streams) else 1),
+                shutil.disk_usage(self.store.folder).free,
+            )
+            if needed > free and needed > free + self.store.usage()["distances"].size:
+                raise AcousticRotError(
+                    f"{what} needs {needed / 1e9:,.1f} GB in {self.store.folder}, which has "
+                    f"{free / 1e9:,.1f} GB free. Choose another --cache. {advice}"
+                )
