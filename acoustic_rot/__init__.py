@@ -10,63 +10,42 @@ from acoustic_rot.util.lazy import lazy_attributes
 from acoustic_rot.util.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from acoustic_rot import transport
-    from acoustic_rot.distances.ground_cost import ground_cost
-    from acoustic_rot.distances.pairwise import pairwise_distances
-    from acoustic_rot.errors import AcousticRotError, AcousticRotWarning, ConvergenceWarning
-    from acoustic_rot.estimators.scenes import SceneClassifier
-    from acoustic_rot.estimators.stages import (
-        FeatureExtractor,
-        GMMBaseline,
-        MixtureFitter,
-        RotKernel,
-    )
-    from acoustic_rot.model.model import Model
-    from acoustic_rot.settings.keys import Settings
-    from acoustic_rot.streams.gaussians import Mixture
-    from acoustic_rot.workflow.kernel import export_kernel
-    from acoustic_rot.workflow.search import search
-    from acoustic_rot.workflow.train import train
+    from acoustic_rot import transport as transport
+    from acoustic_rot.distances.distance import pairwise_distances as pairwise_distances
+    from acoustic_rot.distances.ground_cost import ground_cost as ground_cost
+    from acoustic_rot.errors import AcousticRotError as AcousticRotError
+    from acoustic_rot.errors import AcousticRotWarning as AcousticRotWarning
+    from acoustic_rot.errors import ConvergenceWarning as ConvergenceWarning
+    from acoustic_rot.estimators.scenes import SceneClassifier as SceneClassifier
+    from acoustic_rot.estimators.stages import FeatureExtractor as FeatureExtractor
+    from acoustic_rot.estimators.stages import GMMBaseline as GMMBaseline
+    from acoustic_rot.estimators.stages import MixtureFitter as MixtureFitter
+    from acoustic_rot.estimators.stages import RotKernel as RotKernel
+    from acoustic_rot.model.model import Model as Model
+    from acoustic_rot.settings.keys import Settings as Settings
+    from acoustic_rot.streams.gaussians import Mixture as Mixture
+    from acoustic_rot.workflow.kernel import export_kernel as export_kernel
+    from acoustic_rot.workflow.search import search as search
+    from acoustic_rot.workflow.train import train as train
 
-__all__ = [
-    "AcousticRotError",
-    "AcousticRotWarning",
-    "ConvergenceWarning",
-    "FeatureExtractor",
-    "GMMBaseline",
-    "Mixture",
-    "MixtureFitter",
-    "Model",
-    "RotKernel",
-    "SceneClassifier",
-    "Settings",
-    "export_kernel",
-    "ground_cost",
-    "pairwise_distances",
-    "search",
-    "train",
-    "transport",
-]
-
-__getattr__ = lazy_attributes(
-    __name__,
-    {
-        "AcousticRotError": "errors",
-        "AcousticRotWarning": "errors",
-        "ConvergenceWarning": "errors",
-        "FeatureExtractor": "estimators.stages",
-        "GMMBaseline": "estimators.stages",
-        "Mixture": "streams.gaussians",
-        "MixtureFitter": "estimators.stages",
-        "Model": "model.model",
-        "RotKernel": "estimators.stages",
-        "SceneClassifier": "estimators.scenes",
-        "Settings": "settings.keys",
-        "export_kernel": "workflow.kernel",
-        "ground_cost": "distances.ground_cost",
-        "pairwise_distances": "distances.pairwise",
-        "search": "workflow.search",
-        "train": "workflow.train",
-        "transport": "transport",
-    },
-)
+_HOMES = {
+    "AcousticRotError": "errors",
+    "AcousticRotWarning": "errors",
+    "ConvergenceWarning": "errors",
+    "FeatureExtractor": "estimators.stages",
+    "GMMBaseline": "estimators.stages",
+    "Mixture": "streams.gaussians",
+    "MixtureFitter": "estimators.stages",
+    "Model": "model.model",
+    "RotKernel": "estimators.stages",
+    "SceneClassifier": "estimators.scenes",
+    "Settings": "settings.keys",
+    "export_kernel": "workflow.kernel",
+    "ground_cost": "distances.ground_cost",
+    "pairwise_distances": "distances.distance",
+    "search": "workflow.search",
+    "train": "workflow.train",
+    "transport": "transport",
+}
+__all__ = list(_HOMES)
+__getattr__ = lazy_attributes(__name__, _HOMES)

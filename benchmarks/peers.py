@@ -19,7 +19,7 @@ from acoustic_rot import FeatureExtractor, Mixture, ground_cost, pairwise_distan
 from acoustic_rot.compiled.lanes import WIDTH
 from acoustic_rot.features.cepstra import floored, mfcc
 from acoustic_rot.features.spectrum import Analyser
-from acoustic_rot.presets.lam_grids import ALL, default_lam
+from acoustic_rot.presets import ALL, default_lam
 from acoustic_rot.streams.em import kmeans_start, run_em
 from acoustic_rot.transport.batch import newton
 from acoustic_rot.transport.regularizers.separable import compiled_formulas

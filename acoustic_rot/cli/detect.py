@@ -52,10 +52,8 @@ def run(options: Namespace) -> None:
     from acoustic_rot.workflow.detect import FolderOutput, draw_detections, require_no_labels
     from acoustic_rot.workflow.run import Run
 
-    settings, model = (
-        read_settings(options),
-        parts_of(Model.load(options.model, embed=options.embed)),
-    )
+    settings = read_settings(options)
+    model = parts_of(Model.load(options.model, embed=options.embed))
     clips = Reader("evaluation", settings.encoding, multi_label=True).collect(options.paths)
     clips, out = list(dict.fromkeys(clips)), Path(options.out) if options.out else None
     is_folder = out and (out.is_dir() or options.out.endswith(("/", "\\")) or not out.suffix)

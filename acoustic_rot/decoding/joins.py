@@ -1,11 +1,10 @@
 """Files joined end to end. FFmpeg stops at a join, or plays an MP3's padding there."""
 
+import mmap
 import re
 from collections.abc import Iterator
-from mmap import mmap
 
 from acoustic_rot.decoding.parts import DamageError, Part
-from acoustic_rot.files.search import next_match
 
 _MP3 = rb"\xff[\xe2\xe3\xf2\xf3\xfa\xfb]"
 _COUNTED_MP3 = re.compile(rb"(?s)" + _MP3 + rb".{2,4}\0{7,34}(?:Xing|Info)\0\0\0")
@@ -23,9 +22,10 @@ _UNREADABLE = re.compile(
     rb"(?s)(?:RIF[FX]|RF64|BW64)....WAVE|FORM....AIF[FC]|riff\x2e\x91\xcf\x11|\.snd\0\0\0"
     rb"|caff\0\x01\0\0|\0\0\0.ftyp|\x30\x26\xb2\x75\x8e\x66\xcf\x11|FLV\x01.\0\0\0\x09|MAC .\x0f\0"
 )
+_STRETCH, _LONGEST_MATCH = 2**24, 1024  # bytes
 
 
-def split_joined(whole: Part, data: mmap) -> Iterator[Part]:
+def split_joined(whole: Part, data: mmap.mmap) -> Iterator[Part]:
     at = _after_tags(data, 0)
     breaks = [
         re.compile(end) for start, end in _BREAKS.items() if re.match(start, data[at : at + 4])
@@ -52,7 +52,7 @@ def has_late_tags(part: Part) -> bool:
     return bool(_ID3.search(tail) or _APE.search(tail))
 
 
-def _after_tags(data: mmap, at: int) -> int:
+def _after_tags(data: mmap.mmap, at: int) -> int:
     """Skip tags, whose pictures may hold anything, and the zeros that may follow them."""
     while True:
         if id3 := _ID3.match(data, at):
@@ -63,3 +63,14 @@ def _after_tags(data: mmap, at: int) -> int:
             at = filler.end()
         else:
             return at
+
+
+def next_match(pattern: re.Pattern[bytes], data: mmap.mmap, at: int) -> int:
+    """Where it starts, or the end. Pages are given back, or the process would hold them all."""
+    for start in range(at, len(data), _STRETCH):
+        found = pattern.search(data, start, start + _STRETCH + _LONGEST_MATCH)
+        if found and found.start() < start + _STRETCH:
+            return found.start()
+        if hasattr(mmap, "MADV_DONTNEED"):
+            data.madvise(mmap.MADV_DONTNEED)
+    return len(data)

@@ -67,10 +67,8 @@ def solve_block(
     Without `columns` the block lies on the diagonal, and each unordered pair is solved once.
     """
     shape = len(rows), len(rows if columns is None else columns)
-    of_vectors, totals = (
-        np.zeros(shape, np.float32),
-        np.zeros((len(solvers), *shape), precision(rows)),
-    )
+    of_vectors = np.zeros(shape, np.float32)
+    totals = np.zeros((len(solvers), *shape), precision(rows))
     failures = np.zeros((len(solvers), len(rows)), dtype=int)
     for stream, weight in weights.items():
         own, others = rows.streams[stream], None if columns is None else columns.streams[stream]

@@ -96,11 +96,11 @@ def cached_matrices(
 ) -> list[CachedMatrix]:
     """For distances that differ in their solvers alone. No stored block is solved again."""
     matrices = [CachedMatrix(distance, rows, columns, store, []) for distance in distances]
-    weights, digests = distances[0].weights, _Digests()
+    weights, others = distances[0].weights, rows if columns is None else columns
+    known: dict[int, str] = {}
     missing: list[tuple[Block, list[tuple[CachedMatrix, str]]]] = []
     for block in blocks_of(rows, columns):
-        others = rows if columns is None else columns
-        sides = digests.of(rows, block.rows), digests.of(others, block.columns)
+        sides = _digest(rows, block.rows, known), _digest(others, block.columns, known)
         lacking = []
         for matrix in matrices:
             key = digest(sides, list(weights.values()), str(matrix.distance.solver))
@@ -112,13 +112,10 @@ def cached_matrices(
         if lacking:
             missing.append((block, lacking))
 
-    tasks = (
-        (
-            (block, lacking),
-            (*block.sides(rows, columns), weights, [m.distance.solver for m, _ in lacking]),
-        )
-        for block, lacking in missing
-    )
+    def task(block: Block, lacking: list[tuple[CachedMatrix, str]]) -> tuple[Any, ...]:
+        return *block.sides(rows, columns), weights, [each.distance.solver for each, _ in lacking]
+
+    tasks = ((each, task(*each)) for each in missing)
     regularizer = distances[-1].solver.regularizer
     name = regularizer.name if regularizer else "emd"
     with progress(f"{name} distances", sum(block.pairs for block, _ in missing)) as advance:
@@ -129,17 +126,12 @@ def cached_matrices(
     return matrices
 
 
-class _Digests:
-    """Those of the runs of rows that blocks are made of. A run is in many blocks."""
-
-    def __init__(self) -> None:
-        self._known: dict[int, str] = {}
-
-    def of(self, batch: Batch, run: Ints | None) -> str | None:
-        if run is not None and id(run) not in self._known:
-            tables = batch[run].streams.values()
-            self._known[id(run)] = digest(*(a for table in tables for a in vars(table).values()))
-        return self._known.get(id(run))
+def _digest(batch: Batch, run: Ints | None, known: dict[int, str]) -> str | None:
+    """A run of rows is in many blocks, so `known` keeps its digest."""
+    if run is not None and id(run) not in known:
+        tables = batch[run].streams.values()
+        known[id(run)] = digest(*(array for table in tables for array in vars(table).values()))
+    return known.get(id(run))
 
 
 def _positions(chosen: Ints | None, count: int) -> tuple[Ints, int]:

@@ -8,12 +8,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
 from acoustic_rot.datasets.dataset import Clip
-from acoustic_rot.datasets.in_memory import (
-    Recording,
-    checked_labels,
-    clip_of,
-    origins_of,
-)
+from acoustic_rot.datasets.in_memory import Recording, checked_labels, clip_of, origins_of
 from acoustic_rot.errors import AcousticRotError
 from acoustic_rot.util.arrays import Floats
 from acoustic_rot.util.checks import check_count
@@ -50,9 +45,8 @@ def targets_of(labels: ArrayLike, count: int) -> tuple[np.ndarray, np.ndarray]:
         raise AcousticRotError(
             f"y: must be {count} labels, one for each clip, of two or more classes"
         )
-    return classes.astype(np.asarray(labels).dtype) if hasattr(
-        labels, "shape"
-    ) else classes, targets
+    kind = np.asarray(labels).dtype if hasattr(labels, "shape") else classes.dtype
+    return classes.astype(kind), targets
 
 
 def as_decision(scores: Floats) -> Floats:

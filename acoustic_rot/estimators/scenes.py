@@ -16,13 +16,7 @@ from sklearn.utils.validation import check_is_fitted
 from acoustic_rot.datasets.dataset import Dataset
 from acoustic_rot.datasets.in_memory import AnyPath, items_of
 from acoustic_rot.errors import AcousticRotError
-from acoustic_rot.estimators.base import (
-    Recordings,
-    TakesClips,
-    as_decision,
-    clips_of,
-    targets_of,
-)
+from acoustic_rot.estimators.base import Recordings, TakesClips, as_decision, clips_of, targets_of
 from acoustic_rot.model.classifier import ModelParts
 from acoustic_rot.model.heads import Answer
 from acoustic_rot.model.model import Model, parts_of
@@ -174,7 +168,7 @@ class SceneClassifier(ClassifierMixin, TakesClips):
         store.begin_run()
         try:
             scanner = Scanner(parts, Workers(self.n_jobs), self.logmel, cache=store)
-            return [each.answer for each in scanner.answers(clips_of(X))]
+            return [answer for _, answer in scanner.answers(clips_of(X))]
         finally:
             store.end_run()
 

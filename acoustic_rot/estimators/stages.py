@@ -10,8 +10,7 @@ from sklearn.base import ClassifierMixin, TransformerMixin
 from sklearn.utils.validation import check_is_fitted
 
 from acoustic_rot.datasets.in_memory import items_of
-from acoustic_rot.distances.distance import exponential_kernel
-from acoustic_rot.distances.pairwise import pairwise_distances
+from acoustic_rot.distances.distance import exponential_kernel, pairwise_distances
 from acoustic_rot.errors import AcousticRotError
 from acoustic_rot.estimators.base import (
     Recordings,
@@ -78,11 +77,9 @@ class FeatureExtractor(_Stateless):
         settings = FeatureSettings(
             self.features, self.floor_db, self.logmel, self.channel, self.bands
         )
-        stream, clips, workers = (
-            check_choice("stream", self.stream, _STREAMS),
-            clips_of(X),
-            Workers(self.n_jobs),
-        )
+        stream = check_choice("stream", self.stream, _STREAMS)
+        clips = clips_of(X)
+        workers = Workers(self.n_jobs)
         screened = screen(clips, settings, workers, Store())
         refuse_or_skip(screened, skip_bad=False)
         settings, describe = replace(settings, bands=screened.audio_bands), STREAMS[stream].describe

@@ -5,12 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from acoustic_rot.streams.em import (
-    Gaussians,
-    kmeans_start,
-    log_likelihoods,
-    run_em,
-)
+from acoustic_rot.streams.em import Gaussians, kmeans_start, log_likelihoods, run_em
 from acoustic_rot.streams.gaussians import thinned, usable_scale
 from acoustic_rot.util.arrays import Floats
 

@@ -17,6 +17,10 @@ from acoustic_rot.runtime.threads import Workers
 from acoustic_rot.streams.batch import ChunkedBatch
 from acoustic_rot.util.arrays import Bools, Ints
 
+Folds = Sequence[Fold]
+# Trains on one side of a fold of rows, and gives its outcome on the other.
+Validate = Callable[[Fold], Any]
+
 # Of one fold, for calibration.
 _MOST_HELD_OUT = 2000
 
@@ -69,25 +73,14 @@ class Examples:
     def clip(self, row: int) -> Clip:
         return self.dataset.clips[row]
 
-    def outcome(
-        self, classes: np.ndarray, decisions: Decisions, rows: Ints, *, in_detail: bool
-    ) -> Any:
+    def outcome(self, classes: np.ndarray, decided: Decisions, rows: Ints, in_detail: bool) -> Any:
         """Of a machine's decisions on these rows."""
         truth = self.labels.of_clips(rows).names
-        outcome = Outcome.of(classes, decisions.winners, decisions.scores, truth)
-        return outcome._replace(detail=Detail(classes, decisions)) if in_detail else outcome
+        outcome = Outcome.of(classes, decided.winners, decided.scores, truth)
+        return outcome._replace(detail=Detail(classes, decided)) if in_detail else outcome
 
-    def fit_head(
-        self,
-        folds: Sequence[Fold],
-        held_out: Callable[[Fold], Any],
-        classes: np.ndarray,
-        enough: int,
-    ) -> Head:
-        """For a machine of these classes, from enough folds to hold out `enough` clips.
-
-        `held_out` trains on one side of a fold of rows, and gives its outcome on the other.
-        """
+    def fit_head(self, folds: Folds, held_out: Validate, classes: np.ndarray, enough: int) -> Head:
+        """For a machine of these classes, from enough folds to hold out `enough` clips."""
         count = int(np.searchsorted(np.cumsum([len(fold.test) for fold in folds]), enough)) + 1
         parts = [
             held_out(Fold(train, test[:: -(-len(test) // _MOST_HELD_OUT)])).held_out()
@@ -98,7 +91,8 @@ class Examples:
     def through_head(self, outcome: Any, head: Head, clips: Ints) -> Any:
         """What a user would be told of these clips, whose outcome this is."""
         assert isinstance(head, OneLabel)
-        if (probabilities := head.probabilities(outcome.detail.decisions)) is None:
+        if head.curve is None:
             return outcome
+        probabilities = head.curve.probabilities(outcome.detail.decisions)
         own = (probabilities * (outcome.detail.classes == outcome.truth[:, None])).sum(axis=1)
         return outcome._replace(probabilities=np.column_stack([probabilities.max(axis=1), own]))

@@ -12,18 +12,10 @@ from acoustic_rot.datasets.labels import Labels
 from acoustic_rot.distances.cached import CachedMatrix, cached_matrices
 from acoustic_rot.distances.distance import Distance, exponential_kernel, usual_weights
 from acoustic_rot.errors import tell
+from acoustic_rot.learn import trainers
 from acoustic_rot.learn.class_weights import log_weights, require_known_classes
 from acoustic_rot.learn.examples import Examples
-from acoustic_rot.learn.trainers import (
-    BlendedTrainer,
-    ExactTrainer,
-    LandmarkTrainer,
-    LeastSquaresTrainer,
-    Trained,
-    Trainer,
-    caps_counted,
-    choose_landmarks,
-)
+from acoustic_rot.learn.trainers import Trained, Trainer, caps_counted, choose_landmarks
 from acoustic_rot.model.classifier import Classifier, Point
 from acoustic_rot.model.heads import OneLabel
 from acoustic_rot.model.machine import Decisions
@@ -104,8 +96,8 @@ class Split:
         if count == len(kernel):
             return self._plain_trainer(kernel, labels)
         own = kernel[:count, : count if self.landmarks is None else None].copy()
-        trainers = self._plain_trainer(kernel, labels), self._plain_trainer(own, labels)
-        return BlendedTrainer(*trainers, self.adaptation.copies)
+        both = self._plain_trainer(kernel, labels), self._plain_trainer(own, labels)
+        return trainers.BlendedTrainer(*both, self.adaptation.copies)
 
     def fit(self, trainer: Trainer, labels: Labels, C: float) -> Trained:
         trained, factor = trainer.fit(C), self.adaptation.class_factor
@@ -140,10 +132,10 @@ class Split:
         labels, loss = labels[self.owners[: len(kernel)]], self.settings.loss
         balanced = self.settings.class_weight == "balanced"
         if self.landmarks is not None:
-            return LandmarkTrainer(kernel, labels, self.landmarks, loss, balanced=balanced)
+            return trainers.LandmarkTrainer(kernel, labels, self.landmarks, loss, balanced=balanced)
         if loss == "hinge":
-            return ExactTrainer(kernel, labels, balanced=balanced)
-        return LeastSquaresTrainer(kernel, labels)
+            return trainers.ExactTrainer(kernel, labels, balanced=balanced)
+        return trainers.LeastSquaresTrainer(kernel, labels)
 
 
 @dataclass
@@ -172,10 +164,8 @@ class Fitter:
         store: Store,
     ) -> "Fitter":
         require_known_classes(settings.class_weight, examples.labels)
-        count, most = (
-            examples.trainable.sum(),
-            min(_MOST_EXACT_WINDOWS, (usable_memory() / 32) ** 0.5),
-        )
+        count = examples.trainable.sum()
+        most = min(_MOST_EXACT_WINDOWS, (usable_memory() / 32) ** 0.5)
         if settings.multi_label and not settings.landmarks and count > most:
             settings = changed(settings, landmarks=_LANDMARKS)
             tell(
@@ -262,9 +252,7 @@ class Fitter:
             for point, trained, decisions in self._decisions(split, grid):
                 self.tally.capped_machines += trained.capped
                 classes, decisions = trained.machine.classes, decisions.with_typicality(typicality)
-                outcomes[point] = self.examples.outcome(
-                    classes, decisions, fold.test, in_detail=in_detail
-                )
+                outcomes[point] = self.examples.outcome(classes, decisions, fold.test, in_detail)
                 advance(1)
         return outcomes
 

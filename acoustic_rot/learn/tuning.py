@@ -59,7 +59,6 @@ class Learner(NamedTuple):
         """Train on all the examples, and answer for others as `predict` and `detect` would."""
         (classifier, _), rows = self.fit(point), np.arange(len(test.labels))
         scan: Scan = test.batch.take(rows, lambda part: classifier.scan(part, self.fitter.workers))
-        assert scan.unconverged is not None
         pairs = classifier.distance.pairs(len(rows), len(classifier.anchors))
         self.fitter.tally.add(point.lam, pairs, int(scan.unconverged.sum()))
         outcome = test.outcome(classifier.machine.classes, scan.decisions, rows, in_detail=True)

@@ -1,6 +1,6 @@
 """Under several labels, a model learns from overlapping windows of the recordings."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any, ClassVar
@@ -11,7 +11,7 @@ from acoustic_rot.datasets.dataset import Clip, Dataset, Fold
 from acoustic_rot.datasets.labels import Labels
 from acoustic_rot.errors import AcousticRotError, tell, warn
 from acoustic_rot.features.settings import FRAME_SECONDS, FRAMES_PER_SECOND, Windows
-from acoustic_rot.learn.examples import Examples
+from acoustic_rot.learn.examples import Examples, Folds, Validate
 from acoustic_rot.learn.outcomes import Evidence, Heard
 from acoustic_rot.model.heads import Head, Scan, SeveralLabels
 from acoustic_rot.model.machine import Decisions
@@ -68,27 +68,17 @@ class WindowExamples(Examples):
 
     def clip(self, row: int) -> Clip:
         """A span that has just this window's frames."""
-        owner, (start, end) = (
-            self.dataset.clips[self.spans.owners[row]],
-            self.spans.bounds[row].tolist(),
-        )
+        owner = self.dataset.clips[self.spans.owners[row]]
+        (start, end) = self.spans.bounds[row].tolist()
         end += 0 if owner.source.is_spectrogram else FRAME_SECONDS - 1 / FRAMES_PER_SECOND
         labels = tuple(self.labels.classes[self.labels.rows[row]].tolist())
         source = replace(owner.source, span=(start, round(end, 6)), excluded=())
         return owner._replace(source=source, labels=labels, events=())
 
-    def outcome(
-        self, classes: np.ndarray, decisions: Decisions, rows: Ints, *, in_detail: bool
-    ) -> Any:
-        return Evidence(classes, decisions.evidence, self.labels.of_clips(rows))
+    def outcome(self, classes: np.ndarray, decided: Decisions, rows: Ints, in_detail: bool) -> Any:
+        return Evidence(classes, decided.evidence, self.labels.of_clips(rows))
 
-    def fit_head(
-        self,
-        folds: Sequence[Fold],
-        held_out: Callable[[Fold], Any],
-        classes: np.ndarray,
-        enough: int,
-    ) -> Head:
+    def fit_head(self, folds: Folds, held_out: Validate, classes: np.ndarray, enough: int) -> Head:
         """It takes as many windows as rare classes want, whatever `enough` says."""
         # Without times, nothing shows what a neighbouring sound does to a step.
         context, count = _CONTEXT if self.dataset.has_events else 0.0, 0
@@ -118,7 +108,8 @@ class WindowExamples(Examples):
 
     def _scans(self, margins: Floats, clips: Ints) -> Iterator[tuple[int, Scan]]:
         """`margins` has a row for each window of these clips, in order."""
-        scan = Scan(self.spans[np.isin(self.spans.owners, clips)], Decisions.of_margins(margins))
+        spans = self.spans[np.isin(self.spans.owners, clips)]
+        scan = Scan(spans, Decisions.of_margins(margins), np.zeros(len(spans), dtype=int))
         for own in scan.spans.by_clip():
             yield int(scan.spans.owners[own.start]), scan[own]
 

@@ -26,7 +26,7 @@ from acoustic_rot.model.upgrade import VERSION, upgrade
 from acoustic_rot.networks.network import Network, open_network
 from acoustic_rot.runtime.memory import require_memory
 from acoustic_rot.runtime.store import Arrays, digest
-from acoustic_rot.streams.batch import Batch, Mixtures, StreamValues
+from acoustic_rot.streams.batch import Batch, Mixtures, Phases, StreamValues
 from acoustic_rot.streams.catalogue import NETWORK_STREAMS, STREAMS
 from acoustic_rot.streams.conditions import Conditions
 from acoustic_rot.streams.recipe import Recipe
@@ -230,7 +230,11 @@ def _stream(arrays: Arrays, name: str, recipe: Recipe, count: int) -> StreamValu
     sums = np.add.reduceat(weights, mixtures.starts)
     if weights.min() < 0 or not np.allclose(sums, 1, atol=1e-4):
         raise ValueError("its mixtures' weights do not sum to 1")
-    return recipe.kind(name).of_mixtures(mixtures)
+    if (kind := recipe.kind(name)) is Mixtures:
+        return mixtures
+    return kind.of_points(
+        means.reshape(count, sizes[0], -1) if kind is Phases else mixtures.means()
+    )
 
 
 def _metric(arrays: Arrays, name: str, clips: Batch) -> Metric:

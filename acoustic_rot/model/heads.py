@@ -32,7 +32,7 @@ class Scan(Rows):
 
     spans: Spans
     decisions: Decisions
-    unconverged: Ints | None = None
+    unconverged: Ints
 
 
 class Answer(NamedTuple):
@@ -41,7 +41,7 @@ class Answer(NamedTuple):
     Attributes:
         columns: The classes that it holds, best first.
         scores, probabilities: One for each class. The second needs a calibrated head.
-        row: The row of the scan that speaks most for the answer.
+        heard_at: Where the clip or window starts that speaks most for the answer.
     """
 
     start: float
@@ -50,7 +50,7 @@ class Answer(NamedTuple):
     scores: Floats
     probabilities: Floats | None
     familiarity: float | None
-    row: int
+    heard_at: float
 
 
 class Head(ABC):
@@ -83,9 +83,6 @@ class OneLabel(Head):
 
     curve: Calibration | None = None
 
-    def probabilities(self, decisions: Decisions) -> Floats | None:
-        return self.curve.probabilities(decisions) if self.curve else None
-
     def answers(self, scan: Scan, lost: Sequence[Span], window: float | None) -> list[Answer]:
         decisions, nothing = scan.decisions, [None] * len(scan)
         probabilities = self.curve.probabilities(decisions) if self.curve else nothing
@@ -94,7 +91,7 @@ class OneLabel(Head):
         for row, (start, end) in enumerate(scan.spans.bounds.tolist()):
             if len(scan) == 1 or not _is_mostly_lost(start, end, lost):
                 said = [int(decisions.winners[row])], decisions.scores[row], probabilities[row]
-                answers.append(Answer(start, end, *said, familiarity[row], row))
+                answers.append(Answer(start, end, *said, familiarity[row], start))
         return answers
 
     def thresholds(self, classes: int) -> Floats:
@@ -130,8 +127,8 @@ class SeveralLabels(Head):
             columns = [k for k in order if peaks[k] >= self.curve.thresholds[k]]
             best = (columns or order)[0]
             peak = steps[timeline.values[steps, best].argmax()]
-            row = _strongest_window(scan, timeline.edges[peak], best)
-            answers.append(Answer(start, end, columns, peaks, peaks, None, row))
+            heard_at = _strongest_window(scan, timeline.edges[peak], best)
+            answers.append(Answer(start, end, columns, peaks, peaks, None, heard_at))
         return answers
 
     def thresholds(self, classes: int) -> Floats:
@@ -148,8 +145,8 @@ def _is_mostly_lost(start: float, end: float, lost: Sequence[Span]) -> bool:
     return 2 * sum(max(0, each) for each in shared) > end - start
 
 
-def _strongest_window(scan: Scan, time: float, column: int) -> int:
-    """Among those over the step that starts at this time."""
+def _strongest_window(scan: Scan, time: float, column: int) -> float:
+    """Its start, among those over the step that starts at this time."""
     starts, ends = scan.spans.bounds.T
     first, last = (int(np.searchsorted(each, time, side="right")) for each in (ends, starts))
-    return first + int(scan.decisions.evidence[first:last, column].argmax())
+    return float(starts[first + scan.decisions.evidence[first:last, column].argmax()])

@@ -88,7 +88,7 @@ class Model:
         scanner = Scanner(self._parts, Workers(n_jobs), logmel, skip_bad)
         is_timed = bool(window) or any(clip.source.span for clip in clips)
         classes, predictions = self.classes, []
-        for clip, answer, _ in scanner.answers(clips, window):
+        for clip, answer in scanner.answers(clips, window):
             span = (None if window else clip.source.span) or (answer.start, answer.end)
             prediction = prediction_of(
                 answer, classes, clip.file, span if is_timed else None, reject

@@ -39,12 +39,6 @@ class Scanned(NamedTuple):
     remark: str = ""
 
 
-class Answered(NamedTuple):
-    clip: Clip
-    answer: Answer
-    start: float  # of the sound that speaks most for the answer
-
-
 @dataclass
 class Scanner:
     """`logmel` and `skip_bad` are those of `Model.predict`. Without a `cache`, nothing is kept."""
@@ -61,7 +55,9 @@ class Scanner:
     def recipe(self) -> Recipe:
         return self.model.recipe.for_scale(self.logmel or self.model.recipe.features.logmel)
 
-    def answers(self, clips: Sequence[Clip], window: float | None = None) -> list[Answered]:
+    def answers(
+        self, clips: Sequence[Clip], window: float | None = None
+    ) -> list[tuple[Clip, Answer]]:
         """In order: one for each usable clip, or for each of its stretches of `window` seconds."""
         windows, conditions = self.model.windows, self.model.conditions
         screened = self._screen(clips, any_length=bool(window or windows))
@@ -69,22 +65,19 @@ class Scanner:
         if screened.note:
             warn(screened.note)
         usable = [each.clip for each in screened.good.values()]
-        found: list[list[Answered]] = [[] for _ in usable]
+        found: list[list[tuple[Clip, Answer]]] = [[] for _ in usable]
         heard: list[tuple[str, Traits]] = []
         scans = self.follow(usable, windows) if windows else self._whole(usable, window)
         for index, clip, scan, bad, _ in scans:
             if scan is None:
                 raise BadFileError([bad] if bad else [])
             answers = self.model.classifier.head.answers(scan, clip.source.excluded, window)
-            starts = scan.spans.bounds[:, 0].tolist()
-            found[index] = [Answered(clip, each, starts[each.row]) for each in answers]
+            found[index] = [(clip, each) for each in answers]
             if windows or not (window or clip.source.span):
                 heard.append((clip.file, scan.spans.soundest()))
             else:
-                traits = scan.spans.traits
-                heard += [
-                    (f"{clip.file} at {each.start:g} s", traits[each.row]) for each in answers
-                ]
+                at = dict(zip(scan.spans.bounds[:, 0].tolist(), scan.spans.traits, strict=True))
+                heard += [(f"{clip.file} at {a.start:g} s", at[a.start]) for a in answers]
 
         names, traits = [name for name, _ in heard], [own for _, own in heard]
         self.warn_of(names, traits)
@@ -153,7 +146,7 @@ class Scanner:
 
     def _counted(self, scan: Scan) -> Scan:
         self._rows += len(scan)
-        self._unconverged += 0 if scan.unconverged is None else int(scan.unconverged.sum())
+        self._unconverged += int(scan.unconverged.sum())
         return scan
 
 

@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 import soxr
 
-from acoustic_rot.networks.families.encoder import Encoder
-from acoustic_rot.networks.pooling import pool
+from acoustic_rot.networks.families import Encoder
 
 _SHORTEST_SECONDS = 0.04
 _BATCH_SECONDS = 30
+STEPS_PER_SECOND = 10
 
 
 class _Chunk(NamedTuple):
@@ -69,3 +69,15 @@ def _resample(encoder: Encoder, samples: np.ndarray, rate: float) -> np.ndarray:
         samples = soxr.resample(samples, rate, encoder.rate)
     lacking = round(_SHORTEST_SECONDS * encoder.rate) - len(samples)
     return np.pad(samples, (0, max(0, lacking)))
+
+
+def pool(vectors: np.ndarray, seconds: float) -> np.ndarray:
+    """Means of evenly spread runs of `vectors`, whose axis before the last spans `seconds`."""
+    count = vectors.shape[-2]
+    steps = max(1, round(seconds * STEPS_PER_SECOND))
+    if count <= steps:
+        return vectors
+    edges = np.arange(steps + 1) * count // steps
+    sums = np.add.reduceat(vectors, edges[:-1], axis=-2)
+    lengths = np.diff(edges).astype(vectors.dtype)
+    return sums / lengths[:, np.newaxis]

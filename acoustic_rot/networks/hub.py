@@ -1,10 +1,14 @@
 """Networks on the Hugging Face hub, and the copies in its cache."""
 
+import logging
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 from acoustic_rot.errors import AcousticRotError
 from acoustic_rot.networks import checkpoint
-from acoustic_rot.networks.quiet import quiet_logger
 
 # The hub answers alike for a network that is private and one that does not exist.
 _NOT_AVAILABLE = (401, 403, 404)
@@ -78,3 +82,31 @@ def _unknown(name: str) -> AcousticRotError:
         f"{name}: is no folder, and Hugging Face offers no network of that name. Names look like "
         "openai/whisper-tiny. For a private or gated one, run `hf auth login` first"
     )
+
+
+@contextmanager
+def quiet_logger(name: str) -> Iterator[None]:
+    logger = logging.getLogger(name)
+    level = logger.level
+    logger.setLevel(logging.CRITICAL)
+    try:
+        yield
+    finally:
+        logger.setLevel(level)
+
+
+@contextmanager
+def quiet_transformers() -> Iterator[None]:
+    from transformers.utils.logging import set_tqdm_hook
+
+    previous = set_tqdm_hook(_hidden_bar)
+    try:
+        with quiet_logger("transformers"), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="transformers|torch")
+            yield
+    finally:
+        set_tqdm_hook(previous)
+
+
+def _hidden_bar(make_bar: Any, arguments: tuple[Any, ...], options: dict[str, Any]) -> Any:
+    return make_bar(*arguments, **(options | {"disable": True}))

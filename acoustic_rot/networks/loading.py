@@ -10,9 +10,9 @@ from typing import Any
 
 from acoustic_rot.errors import AcousticRotError
 from acoustic_rot.networks.checkpoint import Checkpoint
-from acoustic_rot.networks.families.encoder import Encoder
+from acoustic_rot.networks.families import Encoder
 from acoustic_rot.networks.finding import find_checkpoint
-from acoustic_rot.networks.quiet import quiet_transformers
+from acoustic_rot.networks.hub import quiet_transformers
 
 _LOCK = threading.Lock()
 _ENCODERS: dict[tuple[str, str], Encoder] = {}

@@ -11,7 +11,7 @@ import numpy as np
 from joblib import wrap_non_picklable_objects
 
 from acoustic_rot.errors import AcousticRotError
-from acoustic_rot.networks import functions, probe
+from acoustic_rot.networks import functions
 from acoustic_rot.networks.chunks import encode_clips
 from acoustic_rot.networks.finding import find_checkpoint, full_name
 from acoustic_rot.networks.functions import Function
@@ -115,8 +115,8 @@ def open_network(
 
 def _open_function(function: Function, stored: str | None) -> Network:
     name = functions.name_of(function)
-    size, found = probe.examine(function, name)
-    if stored is not None and not probe.same_function(found, stored):
+    size, found = functions.examine(function, name)
+    if stored is not None and not functions.same_function(found, stored):
         raise AcousticRotError(
             f"the function {name} is not the one that the model was trained with: it gives other "
             "vectors for a test signal. Pass the same function, or train again"

@@ -1,8 +1,9 @@
 """Writing kernel matrices for other programs, a strip of rows at a time."""
 
 import json
+import struct
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,13 +13,14 @@ from acoustic_rot.distances.cached import CachedMatrix
 from acoustic_rot.distances.distance import exponential_kernel
 from acoustic_rot.errors import AcousticRotError
 from acoustic_rot.files.atomic import atomic_path, write_text
-from acoustic_rot.files.matlab import text_variable
 from acoustic_rot.files.tables import csv_line, json_text
 from acoustic_rot.runtime.memory import require_memory
 from acoustic_rot.util.arrays import Floats, strips
 
 KERNEL_VERSION = 1
 _MOST_MAT_BYTES = 2**31
+_INT8, _INT32, _UINT32, _MATRIX, _UTF16, _UTF32 = 1, 5, 6, 14, 17, 18
+_CELL, _CHAR = 1, 4
 
 
 class ExportedClips(NamedTuple):
@@ -156,3 +158,28 @@ _WRITERS: dict[str, Callable[[Path, Export], list[Path]]] = {
     ".mat": _write_mat,
     ".libsvm": _text_writer(_libsvm_lines),
 }
+
+
+def text_variable(name: str, value: str | Sequence[str]) -> bytes:
+    """A string, or a column of cells with one each, to append to a level 5 .mat file.
+
+    It is in native byte order. SciPy writes UTF-8, whose length Octave miscounts.
+    """
+    if not isinstance(value, str):
+        cells = b"".join(text_variable("", text) for text in value)
+        return _matrix(name, _CELL, (len(value), 1), cells)
+    text = value.encode("utf-8", "replace").decode()
+    # In the narrowest encoding with one unit for each character, on whose count all readers agree.
+    kind, codec = (_UTF16, "utf-16") if max(text, default="") <= "\uffff" else (_UTF32, "utf-32")
+    units = text.encode(codec).removeprefix("".encode(codec))  # without the byte-order mark
+    return _matrix(name, _CHAR, (min(1, len(text)), len(text)), _element(kind, units))
+
+
+def _matrix(name: str, kind: int, shape: tuple[int, int], content: bytes) -> bytes:
+    flags = _element(_UINT32, struct.pack("=2I", kind, 0))
+    size = _element(_INT32, struct.pack("=2i", *shape))
+    return _element(_MATRIX, flags + size + _element(_INT8, name.encode()) + content)
+
+
+def _element(kind: int, content: bytes) -> bytes:
+    return struct.pack("=2I", kind, len(content)) + content + bytes(-len(content) % 8)

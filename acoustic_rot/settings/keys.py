@@ -12,8 +12,7 @@ from typing import Any, ClassVar, NamedTuple
 from acoustic_rot.errors import AcousticRotError
 from acoustic_rot.features.settings import PAPER_BANDS, FeatureSettings, MixtureSettings
 from acoustic_rot.files.encodings import UnknownEncodingError, read_text
-from acoustic_rot.presets import PRESETS, read_preset
-from acoustic_rot.presets.lam_grids import default_grid, default_lam
+from acoustic_rot.presets import PRESETS, default_grid, default_lam, read_preset
 from acoustic_rot.settings import values
 from acoustic_rot.transport.regularizers.names import METHODS
 from acoustic_rot.util.checks import check_count, check_jobs, check_number, suggestion

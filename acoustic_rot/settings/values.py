@@ -7,7 +7,7 @@ from typing import Any, TypeAlias, TypeVar
 
 from acoustic_rot.errors import AcousticRotError
 from acoustic_rot.features.settings import SHORTEST_WINDOW
-from acoustic_rot.presets.lam_grids import ALL
+from acoustic_rot.presets import ALL
 from acoustic_rot.transport.regularizers.names import parse_name
 from acoustic_rot.util.checks import check_choice, check_number
 

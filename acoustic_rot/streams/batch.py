@@ -17,18 +17,16 @@ from acoustic_rot.util.arrays import Floats, Ints, RaggedRows, Rows, concatenate
 
 
 @dataclass(frozen=True, eq=False)
-class Vectors(Rows):
-    """One point for each row: shape (rows, d), in single precision."""
-
+class _Points(Rows):
     points: np.ndarray
 
     @classmethod
     def of_points(cls, points: np.ndarray) -> Self:
         return cls(points.astype(np.float32, copy=False))
 
-    @classmethod
-    def of_mixtures(cls, mixtures: "Mixtures") -> Self:
-        return cls(mixtures.means())
+
+class Vectors(_Points):
+    """One point for each row: (rows, d), in single precision."""
 
     def means(self) -> np.ndarray:
         return self.points
@@ -37,19 +35,8 @@ class Vectors(Rows):
         return Mixtures.of_points(self.points)
 
 
-@dataclass(frozen=True, eq=False)
-class Phases(Rows):
+class Phases(_Points):
     """Points of equal weight in the order of time: (rows, phases, d), in single precision."""
-
-    points: np.ndarray
-
-    @classmethod
-    def of_points(cls, points: np.ndarray) -> Self:
-        return cls(points.astype(np.float32, copy=False))
-
-    @classmethod
-    def of_mixtures(cls, mixtures: "Mixtures") -> Self:
-        return cls.of_points(mixtures.points.reshape(len(mixtures), mixtures.sizes[0], -1))
 
     def means(self) -> np.ndarray:
         return np.asarray(self.points.mean(axis=1))
@@ -83,10 +70,6 @@ class Mixtures(RaggedRows):
         """With one centroid each."""
         count = len(points)
         return cls(np.ones(count, dtype=int), np.ones(count), points, np.empty((count, 0)))
-
-    @classmethod
-    def of_mixtures(cls, mixtures: "Mixtures") -> "Mixtures":
-        return mixtures
 
     def as_mixtures(self) -> "Mixtures":
         return self

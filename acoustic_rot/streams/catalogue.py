@@ -66,10 +66,8 @@ def _of_network(number: int) -> Stream:
 
 
 _LEVELS, _RHYTHM = "how loud each frequency is", "how fast the sound fluctuates"
-_DETAIL, _SHAPE = (
-    "fine detail, such as clicks and harmonics",
-    "slow shapes, such as glides and decays",
-)
+_DETAIL = "fine detail, such as clicks and harmonics"
+_SHAPE = "slow shapes, such as glides and decays"
 _detail, _shape = partial(texture.texture, step=2), partial(texture.contour, step=2)
 
 NETWORK_STREAMS = {f"network_{number + 1}": _of_network(number) for number in range(_MOST_LAYERS)}

@@ -1,7 +1,8 @@
 """Expectation-maximization for diagonal Gaussian mixtures.
 
 A frame x enters as its statistics [x, x²]. A component's log-density is linear in them, so the
-E step and the M step are one matrix product each, taken over chunks that stay in cache.
+E step and the M step are one matrix product each, taken over chunks that stay in cache. BLAS
+would first copy both factors into a layout of its own, which at these sizes does not pay.
 """
 
 import math
@@ -13,6 +14,7 @@ from acoustic_rot.compiled.elementary import exp, log
 from acoustic_rot.compiled.jit import inline, kernel, summing_kernel
 from acoustic_rot.compiled.lanes import (
     WIDTH,
+    LaneArray,
     as_lanes,
     full,
     lane_buffer,
@@ -21,10 +23,11 @@ from acoustic_rot.compiled.lanes import (
     lane_sum,
     maximum,
 )
-from acoustic_rot.compiled.products import TILE_ROWS, add_product
 from acoustic_rot.util.arrays import Floats
 
-_CHUNK = 4 * TILE_ROWS
+# Six sums of lanes and the two factors fill AVX2's sixteen registers.
+_TILE_ROWS = 6
+_CHUNK = 4 * _TILE_ROWS
 _KMEANS_ROUNDS = 10
 # Keeps a component that lost all its frames finite.
 _LEAST_COUNT = 10 * np.finfo(np.float64).eps
@@ -62,7 +65,7 @@ class _Workspace(NamedTuple):
 
 
 def _workspace(components: int, dimensions: int) -> _Workspace:
-    groups, size = -(-components // WIDTH), -(-2 * dimensions // TILE_ROWS) * TILE_ROWS
+    groups, size = -(-components // WIDTH), -(-2 * dimensions // _TILE_ROWS) * _TILE_ROWS
     by_component = lane_buffers([(size, groups), (groups,), (size, groups), (groups,)])
     statistics = lane_buffer(_CHUNK // WIDTH, size).reshape(_CHUNK, size)
     by_frame = statistics, lane_buffer(_CHUNK, groups), *np.zeros((2, _CHUNK))
@@ -169,7 +172,7 @@ def _expect(frames: Floats, gaussians: Gaussians, work: _Workspace) -> float:
         used = _load(frames[first : first + _CHUNK], work.statistics)
         _log_densities(2 * frames.shape[1], work)
         likelihood += _normalize(used, flat_shares, work)
-        add_product(work.statistics.T, as_lanes(work.shares)[:used], as_lanes(work.sums))
+        _add_product(work.statistics.T, as_lanes(work.shares)[:used], as_lanes(work.sums))
     return likelihood
 
 
@@ -218,7 +221,7 @@ def _log_densities(size: int, work: _Workspace) -> None:
     for t in range(_CHUNK):
         for group in range(len(offsets)):
             shares[t, group] = offsets[group]
-    add_product(work.statistics, as_lanes(work.slopes)[:size], shares)
+    _add_product(work.statistics, as_lanes(work.slopes)[:size], shares)
     for t in range(_CHUNK):
         peak = full(_ABSENT)
         for group in range(len(offsets)):
@@ -269,3 +272,23 @@ def _maximize(
             means[k, d] = sums[k, d] / frames
             variances[k, d] = max(sums[k, dimensions + d] / frames - means[k, d] ** 2, floor)
     return Gaussians(weights, means, variances)
+
+
+@inline
+def _add_product(left: Floats, right: LaneArray, out: LaneArray) -> None:
+    """out += left @ right. The rows of `left` must be a multiple of _TILE_ROWS."""
+    for tile in range(len(left) // _TILE_ROWS):
+        i = tile * _TILE_ROWS
+        for j in range(right.shape[1]):
+            s0, s1, s2 = out[i, j], out[i + 1, j], out[i + 2, j]
+            s3, s4, s5 = out[i + 3, j], out[i + 4, j], out[i + 5, j]
+            for k in range(len(right)):
+                factor = right[k, j]
+                s0 += left[i, k] * factor
+                s1 += left[i + 1, k] * factor
+                s2 += left[i + 2, k] * factor
+                s3 += left[i + 3, k] * factor
+                s4 += left[i + 4, k] * factor
+                s5 += left[i + 5, k] * factor
+            out[i, j], out[i + 1, j], out[i + 2, j] = s0, s1, s2
+            out[i + 3, j], out[i + 4, j], out[i + 5, j] = s3, s4, s5

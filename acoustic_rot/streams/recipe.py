@@ -91,13 +91,11 @@ class Recipe:
 
     def describe(self, sounds: Sequence[Sound]) -> Batch:
         """A row for each sound."""
-        fitted, drifts, copies = [], [], []
+        fitted, imitated = [], []
         for sound in sounds:
             analysis = self.analyse(self.focused(sound))
             fitted.append(self.fit(analysis))
-            drift, own = self._imitate(analysis.log_mel, fitted[-1])
-            drifts.append(drift)
-            copies.append(own)
+            imitated.append(self._imitate(analysis.log_mel, fitted[-1]))
 
         streams = self.streams_of(fitted)
         bounds = np.array([(sound.start, sound.end) for sound in sounds])
@@ -112,6 +110,7 @@ class Recipe:
             for name, cost in learned.items()
             if cost.within_clip
         }
+        drifts, copies = zip(*imitated, strict=True)
         drifted = {name: _extras(drifts, name, streams[name]) for name in learned}
         copied = {name: _extras(copies, name, streams[name]) for name in learned}
         return Batch(streams, spans, swings, drifted, copied)

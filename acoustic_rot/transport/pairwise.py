@@ -79,8 +79,7 @@ def pairwise_distances(
     rest = ((i, j) for i, j in np.argwhere(np.isnan(distances)))
     unconverged = 0
     for place, solution in workers.run(
-        _solve_alone,
-        (((i, j), (sources, targets, i, j, cost, regularizer, lam)) for i, j in rest),
+        _solve_alone, (((i, j), (sources, targets, i, j, cost, regularizer, lam)) for i, j in rest)
     ):
         distances[place], unconverged = solution.distance, unconverged + (not solution.converged)
     if unconverged:

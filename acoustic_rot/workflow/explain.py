@@ -78,9 +78,9 @@ def explain(
     if path.is_dir():
         raise AcousticRotError(f"{path}: is a folder; explain takes one recording")
     classifier, scanner = model.classifier, Scanner(model, Workers(1), logmel)
-    ((clip, answer, start),), recipe = scanner.answers([named_clip(path)]), scanner.recipe
+    ((clip, answer),), recipe = scanner.answers([named_clip(path)]), scanner.recipe
     sounds = read_sounds([clip.source], recipe.features, model.windows)
-    sound = recipe.focused(next(sound for _, sound in sounds if sound.start == start))
+    sound = recipe.focused(next(sound for _, sound in sounds if sound.start == answer.heard_at))
     own, distance = _Described.of(sound, recipe, model), classifier.distance
     (distances,), (unconverged,) = distance.between(own.mapped, classifier.clips, scanner.threads)
     warn_unconverged(unconverged, distance.pairs(1, len(distances)), str(distance.solver))

@@ -5,9 +5,13 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
-from acoustic_rot.datasets.copies import with_copies_together
 from acoustic_rot.datasets.dataset import Dataset
-from acoustic_rot.datasets.folds import check_test_set, require_classes, with_folds
+from acoustic_rot.datasets.folds import (
+    check_test_set,
+    require_classes,
+    with_copies_together,
+    with_folds,
+)
 from acoustic_rot.datasets.several_labels import why_events
 from acoustic_rot.errors import AcousticRotError, BadFile, warn
 from acoustic_rot.features.settings import Windows

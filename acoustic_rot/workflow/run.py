@@ -83,16 +83,12 @@ class Run:
             kernel, stored = 8 * rows**2 if trains else 0, 4 * rows**2
             if rows > clips:  # the machine without copies has a kernel of its own
                 kernel += 8 * clips**2
-            what, advice = (
-                f"The exact kernel of {clips:,} clips",
-                _LANDMARK_ADVICE if trains else "",
-            )
+            what = f"The exact kernel of {clips:,} clips"
+            advice = _LANDMARK_ADVICE if trains else ""
         require_memory(kernel + mixtures, what, advice)
         if isinstance(self.store, Cache):
-            needed, free = (
-                stored * lams // (2 if any_learned(settings.streams) else 1),
-                shutil.disk_usage(self.store.folder).free,
-            )
+            needed = stored * lams // (2 if any_learned(settings.streams) else 1)
+            free = shutil.disk_usage(self.store.folder).free
             if needed > free and needed > free + self.store.usage()["distances"].size:
                 raise AcousticRotError(
                     f"{what} needs {needed / 1e9:,.1f} GB in {self.store.folder}, which has "

@@ -24,8 +24,7 @@ from acoustic_rot.report.page import Illustrations, KernelPicture
 from acoustic_rot.report.results import BASELINE, System, Tuning, describe_results, leading_system
 from acoustic_rot.settings.keys import Settings, checked_settings, recorded_settings
 from acoustic_rot.workflow.evaluate.baseline import run_baseline
-from acoustic_rot.workflow.evaluate.event_mistakes import worst_events
-from acoustic_rot.workflow.evaluate.mistakes import worst_mistakes
+from acoustic_rot.workflow.evaluate.mistakes import worst_events, worst_mistakes
 from acoustic_rot.workflow.evaluate.warnings import (
     noted_warnings,
     system_name,
@@ -41,11 +40,7 @@ _ENOUGH_HELD_OUT = 200
 
 
 def search(
-    data: Any,
-    settings: Settings | None = None,
-    *,
-    test: Any = None,
-    out: AnyPath | None = None,
+    data: Any, settings: Settings | None = None, *, test: Any = None, out: AnyPath | None = None
 ) -> dict[str, Any]:
     """Cross-validate λ, τ and C for each regularizer, and return what `results.json` holds.
 
@@ -185,11 +180,9 @@ class _Search:
     def _picture(self, system: System) -> KernelPicture:
         """A transport system's kernel, on at most some of the clips."""
         assert system.tuning
-        fitter, point, labels = (
-            self.fitters[system.name][0],
-            system.tuning.point,
-            self.dataset.labels,
-        )
+        fitter = self.fitters[system.name][0]
+        point = system.tuning.point
+        labels = self.dataset.labels
         by_class = np.argsort(labels.targets, kind="stable")
         shown = np.sort(by_class[:: -(-len(labels) // _MOST_PICTURED)])
         distance = fitter.distance(self.dataset.folds[0].train, point.lam)

@@ -284,7 +284,9 @@ def test_no_decoder_speaks_to_the_terminal(tmp_path, model_file):
 def test_a_join_is_found_across_the_stretches_of_a_search(tmp_path, monkeypatch, suffix):
     one = write_audio(tmp_path / f"one.{suffix}", tone(440, 0.1))
     (both := tmp_path / f"both.{suffix}").write_bytes(2 * one.read_bytes())
-    monkeypatch.setattr("acoustic_rot.files.search._STRETCH", 5)  # shorter than any mark of a join
+    monkeypatch.setattr(
+        "acoustic_rot.decoding.joins._STRETCH", 5
+    )  # shorter than any mark of a join
     with both.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
         parts = list(joins.split_joined(Part(both, file, 0, len(data)), data))
     assert [part.start for part in parts] == [0, one.stat().st_size]

@@ -10,8 +10,7 @@ from helpers import tone, write_audio
 from acoustic_rot import AcousticRotError, FeatureExtractor, MixtureFitter, pairwise_distances
 from acoustic_rot.datasets.source import Source
 from acoustic_rot.features.cepstra import mfcc
-from acoustic_rot.features.frontend import pick_channel
-from acoustic_rot.features.reading import read_log_mel, read_sounds
+from acoustic_rot.features.reading import pick_channel, read_log_mel, read_sounds
 from acoustic_rot.features.settings import FeatureSettings, Windows
 from acoustic_rot.features.spectrum import mel_filters
 

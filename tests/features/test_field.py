@@ -6,8 +6,7 @@ from scipy.ndimage import uniform_filter
 
 from acoustic_rot.features import imitations
 from acoustic_rot.features.descriptions import phases
-from acoustic_rot.features.descriptions.analysis import Analysis
-from acoustic_rot.features.descriptions.foreground import foreground
+from acoustic_rot.features.descriptions.analysis import Analysis, foreground
 
 
 def noise(frames, bands=64):

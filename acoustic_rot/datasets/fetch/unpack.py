@@ -69,10 +69,8 @@ def _unpack(path: Path, folder: Path) -> dict[str, int]:
                     raise AcousticRotError(f"{path}: holds an unsafe entry, {member.filename!r}")
             for member in members:
                 # In the work folder, so that a kill leaves nothing among the recordings.
-                temporary, final = (
-                    path.with_name(f".member{PARTIAL_SUFFIX}"),
-                    folder / member.filename,
-                )
+                temporary = path.with_name(f".member{PARTIAL_SUFFIX}")
+                final = folder / member.filename
                 with archive.open(member) as source, temporary.open("wb") as target:
                     shutil.copyfileobj(source, target)
                 final.parent.mkdir(parents=True, exist_ok=True)

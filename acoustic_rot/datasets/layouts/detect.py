@@ -204,7 +204,6 @@ def _warn_of_other_readings(dataset: Dataset, survey: Survey, folders: set[str])
     if guesses := [each for each in survey.guesses if each.path not in used]:
         names = some((str(each.path) for each in guesses), 3)
         layout = (guesses[0].format or lists).NAME if survey.annotations else "annotations"
-
         warn(
             f"{root}: a detector's results are not used as labels: {names}. To use them instead, "
             f"add --layout {layout}"

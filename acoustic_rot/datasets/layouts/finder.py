@@ -72,9 +72,8 @@ class RecordingIndex:
 
     def named(self, written: str, table: Path) -> Path | None:
         """Of another computer's path only the end can be right. A relative one must be, whole."""
-        *folders, last = [part for part in written.split("/") if part not in ("", ".", "..")] or [
-            ""
-        ]
+        parts = [part for part in written.split("/") if part not in ("", ".", "..")]
+        *folders, last = parts or [""]
         stem = _key(stem_of(last))
         found = self._by_stem.get(stem) or self._by_stem.get(_UPLOAD_PREFIX.sub("", stem), [])
         if not _ABSOLUTE.match(written):

@@ -1,5 +1,6 @@
 """One entry point for the batch solvers."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import numpy as np
 from acoustic_rot.compiled.jit import kernel
 from acoustic_rot.compiled.lanes import WIDTH
 from acoustic_rot.errors import AcousticRotError
-from acoustic_rot.transport.batch import alternating, emd, newton, sinkhorn
+from acoustic_rot.transport.batch import alternating, newton, sinkhorn
 from acoustic_rot.transport.regularizers.built_in import (
     LEAST_LPQN_COST,
     needs_positive_cost,
@@ -16,13 +17,15 @@ from acoustic_rot.transport.regularizers.built_in import (
 )
 from acoustic_rot.transport.regularizers.names import METHODS, parse_name
 from acoustic_rot.transport.regularizers.separable import Separable, compiled_formulas
-from acoustic_rot.transport.solvers import simplex
+from acoustic_rot.transport.solvers.simplex import Tree, empty_tree, optimize
 from acoustic_rot.util.arrays import Bools, Floats
 from acoustic_rot.util.checks import check_choice, check_number
 
 # Below this a built-in regularizer's distance is the EMD within the solvers' tolerance: the gap is
 # at most about λ for each entry of the plan. Newton's method would stall in rounding.
 _NEGLIGIBLE_LAM = 1e-10
+# Of the EMD. Beyond it the general solver takes over, which can cap huge costs.
+_EMD_TOLERANCE = 1e-8
 
 
 class Problems(NamedTuple):
@@ -85,14 +88,12 @@ class Solver:
         """Like `solve`, but the stragglers are left as NaN."""
         p, q, cost = problems
         (sources, m), (groups, n, width) = p.shape, q.shape
-        values, errors = (
-            np.full((sources, groups, width), np.nan),
-            np.zeros((sources, groups, width)),
-        )
+        values = np.full((sources, groups, width), np.nan)
+        errors = np.zeros((sources, groups, width))
         if min(m, n) == 1:
             _only_plans(p, q, cost, values)
         elif self.regularizer is None:
-            emd.solve_all(p, q, cost, simplex.empty_tree(m, n), values)
+            _solve_emd(p, q, cost, empty_tree(m, n), values)
         elif self.method == "auto":
             formulas = compiled_formulas(self.regularizer)
             if self.regularizer is regularizer("bskl"):
@@ -131,3 +132,30 @@ def _only_plans(p: Floats, q: Floats, cost: Floats, values: Floats) -> None:
                     for lane in range(WIDTH):
                         mass = p[source, i] * q[group, j, lane]
                         values[source, group, lane] += mass * cost[source, i, group, j, lane]
+
+
+@kernel
+def _solve_emd(p: Floats, q: Floats, cost: Floats, tree: Tree, out: Floats) -> None:
+    """Fill `out` with the distances of `Problems`; NaN where they need a closer look."""
+    m, n = p.shape[1], q.shape[1]
+    starts, columns = np.empty(m + 1, np.int32), np.empty(m * n, np.int32)
+    for i in range(m + 1):
+        starts[i] = i * n
+    for entry in range(m * n):
+        columns[entry] = entry % n
+    target, entries, max_pivots = np.empty(n), np.empty(m * n), 100 * m * n
+    for source in range(len(p)):
+        for group in range(len(q)):
+            for lane in range(WIDTH):
+                for j in range(n):
+                    target[j] = q[group, j, lane]
+                for i in range(m):
+                    for j in range(n):
+                        entries[np.uintp(i * n + j)] = cost[source, i, group, j, lane]
+                distance, pivots, doubt = optimize(
+                    p[source], target, starts, columns, entries, tree, max_pivots
+                )
+                trusted = pivots < max_pivots and (
+                    distance == 0 or doubt < _EMD_TOLERANCE * distance
+                )
+                out[source, group, lane] = distance if trusted else math.nan

@@ -106,10 +106,8 @@ def _direction(point: _Point, total: float) -> Floats:
     laplacian = LinearOperator(
         (n, n), lambda v: column_sums * v - transposed @ (slope @ v / row_sums), dtype=float
     )
-    target, scaling = (
-        by_column - transposed @ (by_row / row_sums),
-        sparse.diags_array(1 / column_sums),
-    )
+    target = by_column - transposed @ (by_row / row_sums)
+    scaling = sparse.diags_array(1 / column_sums)
     column_step, _ = cg(
         laplacian, target, rtol=min(0.05, max(error, 1e-4)), maxiter=1000, M=scaling
     )

@@ -194,12 +194,10 @@ def _start_greedily(
 @inline
 def _stack(tree: Tree, node: int, parent: int, entry: int, flow: float, drop: float) -> None:
     """Give a node its edge. Its parent has none yet, so it waits in a list that the root heads."""
-    tree.parent[node], tree.entry[node], tree.flow[node], tree.drop[node] = (
-        parent,
-        entry,
-        flow,
-        drop,
-    )
+    tree.parent[node] = parent
+    tree.entry[node] = entry
+    tree.flow[node] = flow
+    tree.drop[node] = drop
     tree.following[node], tree.following[-1] = tree.following[-1], node
 
 

@@ -1,4 +1,4 @@
-"""A system's surest errors, with what it takes to see and hear them."""
+"""A system's surest errors, false alarms and misses, with what it takes to see and hear them."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -6,16 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from acoustic_rot.datasets.dataset import Clip, Fold
+from acoustic_rot.datasets.dataset import Clip, Dataset, Fold
 from acoustic_rot.datasets.source import Source
 from acoustic_rot.errors import BadFileError, warn
-from acoustic_rot.features.frontend import pick_channel
-from acoustic_rot.features.reading import cut_spans, read_sounds
+from acoustic_rot.features.reading import cut_spans, pick_channel, read_sounds
 from acoustic_rot.features.settings import FeatureSettings
 from acoustic_rot.learn.examples import Examples
 from acoustic_rot.learn.fitting import Fitter
-from acoustic_rot.learn.outcomes import Outcome
-from acoustic_rot.report.pictures.excerpts import EXCERPT_SECONDS, Excerpt, Mistake
+from acoustic_rot.learn.outcomes import Heard, Outcome
+from acoustic_rot.report.event_scores import touching
+from acoustic_rot.report.pictures.excerpts import EXCERPT_SECONDS, EventMistake, Excerpt, Mistake
 from acoustic_rot.report.results import System
 from acoustic_rot.runtime.threads import Workers
 from acoustic_rot.streams.parallel import indices_by_origin
@@ -24,6 +24,8 @@ from acoustic_rot.workflow.preparation import Prepared
 from acoustic_rot.workflow.run import Run
 
 _MOST_MISTAKES = 8
+_MOST_OF_A_KIND = 6
+_CONTEXT = 0.5  # seconds on each side
 
 
 class _Error(NamedTuple):
@@ -119,3 +121,62 @@ def _samples(sources: list[Source], channel: str) -> dict[int, tuple[Floats, flo
         own = sources[at].channel
         blocks.setdefault(at, []).append(pick_channel(block, channel if own is None else own))
     return {at: (np.concatenate(parts), rate) for at, parts in blocks.items()}
+
+
+class _EventError(NamedTuple):
+    is_miss: bool
+    label: str
+    probability: float
+    clip: Clip
+    span: tuple[float, float]
+
+
+def worst_events(
+    heard: Sequence[Heard], dataset: Dataset, prepared: Prepared, run: Run
+) -> list[EventMistake]:
+    errors = [
+        e
+        for each in heard
+        for e in _event_errors(each, dataset.clips[each.clip], run.settings.unmarked)
+    ]
+    worst: list[_EventError] = []
+    for is_miss in (False, True):
+        distinct: dict[object, _EventError] = {}  # a recording's other errors tell the same story
+        for error in sorted(errors, key=lambda each: each.probability, reverse=not is_miss):
+            if error.is_miss == is_miss:
+                distinct.setdefault((error.clip.group, error.label), error)
+        worst += list(distinct.values())[:_MOST_OF_A_KIND]
+    clips = list(map(_with_context, worst))
+    shown = excerpts_of(clips, prepared.recipe.features, audible=run.settings.report_audio)
+    return [
+        EventMistake(shown[clip], error.is_miss, error.label, error.probability)
+        for error, clip in zip(worst, clips, strict=True)
+    ]
+
+
+def _event_errors(heard: Heard, clip: Clip, unmarked: str) -> Iterator[_EventError]:
+    if clip.labels is None:
+        return
+    timeline, events = heard.timeline, heard.events
+    whole = float(timeline.edges[0]), float(timeline.edges[-1])
+    for column, label in enumerate(heard.classes.tolist()):
+        marks = [(event.start, event.end) for event in clip.events if label in event.labels]
+        marks = [whole] if label in clip.untimed_labels else marks
+        found = [event for event in events if event.column == column]
+        for event, is_right in zip(found, touching([e[:2] for e in found], marks), strict=True):
+            if not (is_right or (unmarked == "ignore" and clip.events)):
+                yield _EventError(False, label, event.peak, clip, event[:2])
+        for span in marks:
+            peak = float(timeline.values[timeline.steps_in(*span), column].max())
+            if peak < heard.thresholds[column]:
+                yield _EventError(True, label, peak, clip, span)
+
+
+def _with_context(error: _EventError) -> Clip:
+    (start, end), clip = error.span, error.clip
+    near = [e for e in clip.events if e.start < end and e.end > start]
+    labels = clip.untimed_labels.union(*(event.labels for event in near))
+    source = replace(
+        clip.source, span=(round(max(0, start - _CONTEXT), 3), round(end + _CONTEXT, 3))
+    )
+    return clip._replace(source=source, labels=tuple(sorted(labels)), events=())
