@@ -1,5 +1,6 @@
 """Clips, folds and the dataset that holds them."""
 
+import math
 import os
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
@@ -13,6 +14,9 @@ import numpy as np
 from acoustic_rot.datasets.labels import Labels
 from acoustic_rot.datasets.source import Source
 from acoustic_rot.util.arrays import Ints
+
+# The span of what is said of a whole recording.
+WHOLE = 0.0, math.inf
 
 
 class MarkedEvent(NamedTuple):
@@ -38,6 +42,9 @@ class Clip(NamedTuple):
         weight: How much an error on it counts.
         seconds: Its length, once that has been checked.
         by_person: Whether its labels are a person's, and not a detector's.
+        denials, doubts: Where classes were said to be absent, and where they were left open. One
+            without labels speaks of every class.
+        covers: The classes that are absent wherever they are not marked. None is all of them.
     """
 
     file: str
@@ -51,6 +58,15 @@ class Clip(NamedTuple):
     weight: float = 1.0
     seconds: float = 0.0
     by_person: bool = True
+    denials: tuple[MarkedEvent, ...] = ()
+    doubts: tuple[MarkedEvent, ...] = ()
+    covers: tuple[str, ...] | None = None
+
+    @property
+    def is_fully_known(self) -> bool:
+        """Whether each class is yes or no at every time."""
+        is_open = self.doubts or not all(event.labels for event in self.events)
+        return self.labels is not None and self.covers is None and not is_open
 
     @property
     def key(self) -> str:

@@ -1,7 +1,7 @@
 """What is known of some clips: for each clip and class, yes, no or not known."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -72,6 +72,11 @@ class Labels:
     def names(self) -> np.ndarray:
         """Each clip's first class, or an empty string."""
         return np.append(self.classes, "")[self.targets]
+
+    def with_contrast(self) -> "Labels":
+        """To train on. If nobody has denied a class, the other clips stand in for its absence."""
+        is_denied = (self.known & ~self.rows).any(axis=0)
+        return self if is_denied.all() else replace(self, known=self.known | ~is_denied)
 
     def known_groups(self) -> list[tuple[Ints, Ints]]:
         """The classes that are known for the same clips: those clips, and the classes' columns."""

@@ -1,34 +1,45 @@
 """Clips with several labels: reading them so, and noticing data that needs it."""
 
-import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from acoustic_rot.datasets.dataset import Clip, Dataset, Fold, MarkedEvent
+from acoustic_rot.datasets.dataset import WHOLE, Clip, Dataset, Fold, MarkedEvent
 from acoustic_rot.datasets.source import Span
+from acoustic_rot.datasets.text.label_cells import (
+    NOT_KNOWN,
+    NOTHING,
+    parts_of_cells,
+    split,
+    warn_of_doubted_commas,
+)
+from acoustic_rot.datasets.text.values import Name
 from acoustic_rot.errors import SEVERAL_LABELS, AcousticRotError, some
 
-_SEPARATOR = re.compile(r"\s*[,;|]\s*")
-_QUOTED = re.compile(r"""(["'])(.*?)\1""")
 _LITTLE_COVERED = 1 / 3
 
 
 def as_recordings(dataset: Dataset, classes: Collection[str]) -> Dataset:
     """One clip for each file and channel, with its spans as events.
 
-    `classes` are those that were trained on, if this is a test set.
+    `classes` are those that were trained on, if this is a test set. A recording of which nothing
+    was said has no labels, and covers no class.
     """
-    parts = _parts_of_cells(dataset.labels.classes.tolist(), classes)
+    labels = [label for clip in dataset.clips for label in clip.labels or ()]
+    names = {*classes, *(label for label in labels if isinstance(label, Name))}
+    parts = parts_of_cells({label for label in labels if not isinstance(label, Name)}, names)
+    warn_of_doubted_commas({c: own for c, own in parts.items() if c not in names}, dataset.root)
     members: dict[tuple[str, int | None], list[int]] = {}
     for index, clip in enumerate(dataset.clips):
         members.setdefault((clip.file, clip.source.channel), []).append(index)
     owners = np.empty(len(dataset.clips), dtype=int)
     for owner, indices in enumerate(members.values()):
         owners[indices] = owner
-    clips = (_recording([dataset.clips[i] for i in each], parts) for each in members.values())
+    clips = [_recording([dataset.clips[i] for i in own], parts, names) for own in members.values()]
+    every = {*classes, *(label for clip in clips for label in clip.labels or ())}
+    clips = [_completed(clip, every) for clip in clips]
     folds = (
         Fold(np.unique(owners[train]), np.unique(owners[test])) for train, test in dataset.folds
     )
@@ -37,16 +48,20 @@ def as_recordings(dataset: Dataset, classes: Collection[str]) -> Dataset:
 
 def require_one_label(dataset: Dataset, *, commas_are_text: bool) -> None:
     """A cell holds several labels if its parts occur in other cells too."""
-    cells = dataset.labels.classes.tolist()
-    counts = Counter(part for cell in cells for part in set(_split(cell)))
-    whole = set(cells)
+    cells = {
+        label
+        for clip in dataset.clips
+        for label in clip.labels or ()
+        if not isinstance(label, Name)
+    }
+    counts = Counter(part for cell in cells for part in set(split(cell)))
 
     def holds_several(cell: str) -> bool:
-        parts = _split(cell)
+        parts = split(cell)
         all_recur = all(counts[part] > 1 for part in parts)
         # After a comma within a name, people leave a space.
-        names_a_class = ", " not in cell and not whole.isdisjoint(parts)
-        return len(parts) > 1 and (all_recur or names_a_class or cell[0] == "[")
+        names_a_class = ", " not in cell and not cells.isdisjoint(parts)
+        return len(parts) > 1 and (all_recur or names_a_class)
 
     several = set(filter(holds_several, cells))
     for clip in dataset.clips:
@@ -103,34 +118,53 @@ def _overlap(clips: Sequence[Clip]) -> bool:
     return False
 
 
-def _split(cell: str) -> list[str]:
-    """pandas writes a list as ['dog', 'rain']."""
-    if cell.startswith("[") and cell.endswith("]") and (cell == "[]" or _QUOTED.search(cell)):
-        return [label for _, label in _QUOTED.findall(cell)]
-    return list(filter(None, _SEPARATOR.split(cell)))
-
-
-def _parts_of_cells(cells: list[str], classes: Collection[str]) -> dict[str, list[str]]:
-    """A name such as "Thrush, Song" stays whole if its parts occur nowhere else."""
-    counts = Counter([*(part for cell in cells for part in set(_split(cell))), *classes])
-
-    def is_one_name(cell: str) -> bool:
-        is_alone = all(counts[part] == 1 for part in _split(cell))
-        return cell in classes or (", " in cell and cell[0] != "[" and is_alone)
-
-    return {cell: [cell] if is_one_name(cell) else _split(cell) for cell in cells}
-
-
-def _recording(clips: Sequence[Clip], parts: Mapping[str, list[str]]) -> Clip:
-    labels, events = set(), []
+def _recording(clips: Sequence[Clip], parts: Mapping[str, list[str]], names: set[str]) -> Clip:
+    """`names` are classes, even if they are words for nothing."""
+    labels: set[str] = set()
+    events, is_said = [], False
+    denials = [each for clip in clips for each in clip.denials]
+    doubts = [each for clip in clips for each in clip.doubts]
     for clip in clips:
-        own = sorted({label for cell in clip.labels or () for label in parts[cell]})
-        labels.update(own)
-        if clip.source.span:
-            events.append(MarkedEvent(*clip.source.span, tuple(own)))
-    is_known = any(clip.labels is not None for clip in clips)
-    return clips[0]._replace(
-        source=replace(clips[0].source, span=None),
-        labels=tuple(sorted(labels)) if is_known else None,
+        cells = clip.labels or ()
+        own = {
+            str(each)
+            for cell in cells
+            for each in ([cell] if isinstance(cell, Name) else parts[cell])
+        }
+        nothing = {label for label in own - names if label.lower() in NOTHING}
+        unknown = (own - names).intersection(NOT_KNOWN)
+        own -= nothing | unknown
+        span, is_blank = (
+            clip.source.span,
+            clip.labels == () and clip.covers is None and not clip.doubts,
+        )
+        labels |= own
+        if span and (own or is_blank):
+            events.append(MarkedEvent(*span, tuple(sorted(own))))
+        if unknown or nothing:
+            (doubts if unknown else denials).append(MarkedEvent(*span or WHOLE, ()))
+        is_said |= bool(own) or (is_blank and not span)
+
+    whole = clips[0]._replace(source=replace(clips[0].source, span=None))
+    if all(clip.labels is None for clip in clips):
+        return whole
+    if not (is_said or denials):
+        return whole._replace(labels=None, doubts=(), covers=())
+    covered = [clip.covers for clip in clips if clip.labels is not None]
+    covers = None if None in covered else tuple(sorted({c for own in covered for c in own or ()}))
+    return whole._replace(
+        labels=tuple(sorted(labels)),
         events=tuple(sorted(events)),
+        denials=tuple(denials),
+        doubts=tuple(doubts),
+        covers=covers,
     )
+
+
+def _completed(clip: Clip, classes: set[str]) -> Clip:
+    """One that has an answer for each class throughout is like any fully annotated recording."""
+    if clip.covers is None or clip.labels is None:
+        return clip
+    denied = [each.labels or classes for each in clip.denials if each[:2] == WHOLE]
+    is_complete = classes <= clip.untimed_labels.union(clip.covers, *denied)
+    return clip._replace(covers=None) if is_complete else clip

@@ -6,7 +6,18 @@ from acoustic_rot.datasets.dataset import Dataset
 from acoustic_rot.errors import some
 from acoustic_rot.files.tables import printable
 
-_ROLES = ("file", "label", "start", "end", "duration", "fold", "group")
+_ROLES = (
+    "file",
+    "label",
+    "second label",
+    "verdict",
+    "class",
+    "start",
+    "end",
+    "duration",
+    "fold",
+    "group",
+)
 
 
 def summarize(dataset: Dataset, *, needs_folds: bool) -> tuple[str, ...]:
@@ -21,8 +32,13 @@ def summarize(dataset: Dataset, *, needs_folds: bool) -> tuple[str, ...]:
         events = _counted(
             [event for clip in dataset.clips for event in clip.events], "marked event"
         )
-        empty = _counted([clip for clip in dataset.clips if clip.labels == ()], "clip")
+        empty = _counted([c for c in dataset.clips if not c.labels and c.is_fully_known], "clip")
         lines.append(f"several labels a clip: {events}, and {empty} of nothing")
+        if partial := [clip for clip in dataset.clips if clip.covers is not None]:
+            denials = _counted([each for clip in partial for each in clip.denials], "span")
+            lines.append(f"{denials} of no; all else in {_counted(partial, 'clip')} is not known")
+    if classes and not any(clip.by_person for clip in dataset.clips):
+        lines.append("the labels are a detector's")
     if dataset.folds and needs_folds:
         lines.append(f"folds: {len(dataset.folds)}, from {dataset.fold_origin}")
     elif needs_folds:
@@ -39,12 +55,16 @@ def _layout(dataset: Dataset) -> str:
 
 def _columns(dataset: Dataset) -> str:
     parts = [
-        f"{role} = {' or '.join(map(_column, dataset.columns[role]))}"
+        f"{role} = {_columns_of(role, dataset.columns[role])}"
         for role in _ROLES
         if role in dataset.columns
     ]
     times = "" if "start" in dataset.columns else "; no times, so whole files"
     return f"columns: {', '.join(parts)}{times}"
+
+
+def _columns_of(role: str, headings: list[str]) -> str:
+    return some(map(_column, headings)) if role == "class" else " or ".join(map(_column, headings))
 
 
 def _column(heading: str) -> str:

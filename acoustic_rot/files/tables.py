@@ -8,29 +8,34 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
-_FORMULA_STARTS = ("=", "+", "-", "@")
+# What a spreadsheet would run; also behind apostrophes, so that those read back.
+_FORMULA = re.compile(r"'*\s*[=@+-]")
 _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 
 
 def csv_line(cells: Iterable[Any]) -> str:
     """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
     line = io.StringIO()
-    csv.writer(line).writerow(
-        f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(_FORMULA_STARTS) else cell
-        for cell in cells
-    )
+    csv.writer(line).writerow(map(_guarded, cells))
     return line.getvalue().removesuffix("\r\n") + "\n"
 
 
 def as_written(cell: Any) -> Any:
     """Without the apostrophe that `csv_line` put in front."""
-    is_guarded = isinstance(cell, str) and cell[:1] == "'" and cell[1:].startswith(_FORMULA_STARTS)
+    is_guarded = isinstance(cell, str) and cell[:1] == "'" and _FORMULA.match(cell)
     return cell[1:] if is_guarded else cell
 
 
 def tab_line(cells: Iterable[Any]) -> str:
-    """The challenge's format, which has no quoting; control characters are spelled out."""
-    return "\t".join(printable(str(cell)) for cell in cells) + "\n"
+    """The challenge's format, which has no quoting; control characters are spelled out.
+
+    As in `csv_line`, a formula gets an apostrophe in front.
+    """
+    return "\t".join(printable(str(_guarded(cell))) for cell in cells) + "\n"
+
+
+def _guarded(cell: Any) -> Any:
+    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
 
 def printable(text: str) -> str:

@@ -27,7 +27,7 @@ from acoustic_rot.settings.keys import Settings, changed, lam_grid
 from acoustic_rot.streams.batch import Batch
 from acoustic_rot.streams.catalogue import any_learned
 from acoustic_rot.transport.batch.solver import Solver
-from acoustic_rot.util.arrays import Floats, Ints, strips
+from acoustic_rot.util.arrays import ROWS_AT_ONCE, Floats, Ints, strips
 
 COPIES_SHARE = 0.7
 _MOST_EXACT_WINDOWS, _LANDMARKS = 8000, 2048
@@ -129,7 +129,7 @@ class Split:
         ]
 
     def _plain_trainer(self, kernel: Floats, labels: Labels) -> Trainer:
-        labels, loss = labels[self.owners[: len(kernel)]], self.settings.loss
+        labels, loss = labels[self.owners[: len(kernel)]].with_contrast(), self.settings.loss
         balanced = self.settings.class_weight == "balanced"
         if self.landmarks is not None:
             return trainers.LandmarkTrainer(kernel, labels, self.landmarks, loss, balanced=balanced)
@@ -227,9 +227,10 @@ class Fitter:
             landmarks = choose_landmarks(
                 self.examples.labels[train], settings.landmarks, settings.seed
             )
-        matrices = self._matrices(
-            distances, mapped, None if landmarks is None else mapped[landmarks]
-        )
+        columns = None if landmarks is None else mapped[landmarks]
+        if landmarks is None and len(fold.test) > max(len(owners), ROWS_AT_ONCE):
+            columns = mapped[rows.train]  # or most pairs would be of two test rows
+        matrices = self._matrices(distances, mapped, columns)
         return Split(settings, adaptation, matrices, rows, owners, len(train), landmarks)
 
     def fit(self, point: Point) -> tuple[Classifier, Ints]:

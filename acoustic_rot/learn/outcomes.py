@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from acoustic_rot.datasets.dataset import Clip
 from acoustic_rot.datasets.labels import Labels
+from acoustic_rot.datasets.marked_time import marks_in
 from acoustic_rot.model.calibration import HeldOut
 from acoustic_rot.model.classifier import Point
 from acoustic_rot.model.machine import Decisions
@@ -84,6 +86,13 @@ class Heard(NamedTuple):
     @property
     def events(self) -> list[Stretch]:
         return self.timeline.stretches(self.thresholds)
+
+    def where_known(self, clip: Clip) -> "Heard":
+        """With a probability of 0 wherever a class is not known, so that it scores nothing."""
+        if clip.is_fully_known:
+            return self
+        _, known = marks_in(clip, self.timeline.bounds, self.classes, "background")
+        return self._replace(timeline=Timeline(self.timeline.edges, self.timeline.values * known))
 
 
 class Ranking:

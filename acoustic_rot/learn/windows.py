@@ -9,7 +9,8 @@ import numpy as np
 
 from acoustic_rot.datasets.dataset import Clip, Dataset, Fold
 from acoustic_rot.datasets.labels import Labels
-from acoustic_rot.errors import AcousticRotError, tell, warn
+from acoustic_rot.datasets.marked_time import marks_in
+from acoustic_rot.errors import AcousticRotError, some, tell, warn
 from acoustic_rot.features.settings import FRAME_SECONDS, FRAMES_PER_SECOND, Windows
 from acoustic_rot.learn.examples import Examples, Folds, Validate
 from acoustic_rot.learn.outcomes import Evidence, Heard
@@ -56,11 +57,24 @@ class WindowExamples(Examples):
         return cls(dataset, batch, labels, trainable, spans, settings.unmarked)
 
     def require_contrast(self) -> None:
-        rows = self.labels.rows[self.trainable]
-        if (rows == rows[:1]).all():
+        """Refuse labels that tell nothing apart, and warn of those that tell too little."""
+        labels, root = self.labels.of_clips(np.flatnonzero(self.trainable)), self.dataset.root
+        advice = _advice_on_background(self.dataset)
+        if (labels.rows == labels.rows[:1]).all():
             raise AcousticRotError(
-                f"{self.dataset.root}: every window holds the same classes, so there is nothing to "
-                "tell apart. Add recordings without them, with empty labels"
+                f"{root}: every window holds the same classes, so there is nothing to tell "
+                f"apart. {advice}"
+            )
+        is_denied = (labels.known & ~labels.rows).any(axis=0)
+        if undenied := labels.classes[~is_denied & ~labels.known.all(axis=0)].tolist():
+            warn(
+                f"{root}: nobody has said no to {some(undenied)}, so the other reviewed sounds "
+                "stand in for that. Add rows with the verdict no"
+            )
+        elif labels.rows.any(axis=1).all():
+            warn(
+                f"{root}: every window that is learned from holds some class, so the model will "
+                f"hear one in silence and background too. {advice}"
             )
 
     def rows(self, fold: Fold) -> Fold:
@@ -88,7 +102,7 @@ class WindowExamples(Examples):
             if count >= _ENOUGH_HELD_OUT:
                 break
             evidence = held_out(self.rows(fold))
-            count += len(evidence.margins)
+            count += evidence.truth.known.any(axis=1).sum()
             is_trained = np.isin(classes, evidence.classes)
             for index, scan in self._scans(evidence.under(classes), fold.test):
                 timeline = Timeline.of_evidence(scan.spans.bounds, scan.decisions.evidence, context)
@@ -126,9 +140,10 @@ def choose_windows(dataset: Dataset, seconds: Sequence[float], settings: Setting
         length = max(0.1, min(round(float(np.median(seconds)), 1), _LONGEST_UNTIMED))
         cause = "like the clips"
     tell(f"windows: {length:g} s, {cause}, every {length / 2:g} s")
-    if lengths and settings.unmarked == "background":
+    is_marked = lengths and any(clip.covers != () for clip in dataset.clips)
+    if is_marked and settings.unmarked == "background":
         tell("unmarked time is background; if only some events were marked, add --unmarked ignore")
-    elif lengths:
+    elif is_marked:
         tell("unmarked time is not used, except in recordings whose label file is empty")
     return Windows(length, length / 2)
 
@@ -148,29 +163,17 @@ def in_stretches(dataset: Dataset, seconds: Sequence[float], count: int) -> Data
     return dataset.replacing(pieces)
 
 
-def marks_in(clip: Clip, bounds: Floats, classes: np.ndarray, unmarked: str) -> tuple[Bools, Bools]:
-    """Which classes each stretch of a clip holds, and which are known to be there or not.
-
-    A stretch holds an event if either covers half of the other.
-    """
-    rows = np.tile(np.isin(classes, list(clip.untimed_labels)), (len(bounds), 1))
-    known = np.full(rows.shape, clip.labels is not None)
-    starts, ends = np.ascontiguousarray(bounds.T)
-    columns = {label: column for column, label in enumerate(classes.tolist())}
-    for start, end, labels in [*clip.events, *((*span, ()) for span in clip.source.excluded)]:
-        # A mark may reach past the last frame, or be a single point.
-        start = min(start, ends[-1] - 1e-3)
-        end = np.clip(end, start + 1e-3, ends[-1])
-        near = np.arange(np.searchsorted(ends, start, side="right"), np.searchsorted(starts, end))
-        shared = np.minimum(ends[near], end) - np.maximum(starts[near], start)
-        held = near[2 * shared >= np.minimum(end - start, ends[near] - starts[near]) - 1e-9]
-        for label in columns.keys() & set(labels):
-            rows[held, columns[label]] = True
-        if not labels:
-            known[near] = False
-    if unmarked == "ignore" and clip.events:
-        known &= rows.any(axis=1, keepdims=True)
-    return rows, known
+def _advice_on_background(dataset: Dataset) -> str:
+    if "verdict" in dataset.columns:
+        return "Add rows with the verdict no"
+    if "class" in dataset.columns:
+        return "Add recordings of background alone, in rows that say no to every class"
+    place = {
+        "folders": "in a folder named 'nothing'",
+        "annotations": "each beside an empty .txt file of its name",
+        "files": "with a row of zeros each",
+    }.get(dataset.layout, "in rows with the label 'nothing'")
+    return f"Add recordings of background alone, {place}"
 
 
 def _stretch(clip: Clip, span: tuple[float, float], number: int) -> Clip:

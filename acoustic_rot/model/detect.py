@@ -31,6 +31,7 @@ class Detections(NamedTuple):
     bad: BadFile | None = None
     traits: Traits | None = None
     remark: str = ""
+    classes: Sequence[str] = ()  # all that the model knows
 
 
 @dataclass(frozen=True)
@@ -91,7 +92,7 @@ class Detector:
             for start, end, column, peak in timeline.stretches(self.thresholds)
         ]
         seconds, traits = float(timeline.edges[-1]), scanned.scan.spans.soundest()
-        return Detections(clip, events, seconds, None, traits, scanned.remark)
+        return Detections(clip, events, seconds, None, traits, scanned.remark, classes)
 
     def _keys(self, clips: Sequence[Clip]) -> dict[Clip, str]:
         """A file counts as unchanged while its place, size and time are."""
@@ -112,7 +113,9 @@ class Detector:
             return None
         events, seconds, traits, remark = json.loads(entry["json"].tobytes())
         events = [Event(clip.file, *event) for event in events]
-        return Detections(clip, events, seconds, None, Traits(*traits), remark)
+        return Detections(
+            clip, events, seconds, None, Traits(*traits), remark, self.scanner.model.classes
+        )
 
     def _save(self, found: Detections, key: str | None) -> None:
         if key and self.scanner.cache and not found.bad:

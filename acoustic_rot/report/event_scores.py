@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from acoustic_rot.datasets.dataset import Clip, Dataset
+from acoustic_rot.datasets.marked_time import marks_in
 from acoustic_rot.datasets.several_labels import covered_seconds
 from acoustic_rot.learn.outcomes import Heard, Ranking
-from acoustic_rot.util.arrays import Bools, Floats
+from acoustic_rot.util.arrays import Bools, Floats, Ints
 
 SCORES = ("mean_average_precision", "auc", "f1", "segment_f1")
 _RESAMPLES = 400
@@ -44,11 +45,38 @@ class EventScorer:
             others, _ = self._figures(self._labelled([each for fold in rival for each in fold]))
             gains = figures[SCORES[0]] - others[SCORES[0]]
             interval = _interval(gains) if is_resampled else None
-            described["versus_baseline"] = {"difference": float(gains[0]), "interval": interval}
+            described["versus_baseline"] = {"difference": _number(gains[0]), "interval": interval}
         return described | self._false_alarms(heard)
 
     def _labelled(self, heard: list[Heard]) -> list[Heard]:
-        return [each for each in heard if self._dataset.clips[each.clip].labels is not None]
+        pairs = ((each, self._dataset.clips[each.clip]) for each in heard)
+        return [each.where_known(clip) for each, clip in pairs if clip.labels is not None]
+
+    def _trials(self, heard: list[Heard]) -> tuple[Ints, Floats, Floats, Bools, Bools]:
+        """What is ranked: each trial's clip among `heard`, its peaks, thresholds, truth and mask.
+
+        A clip is one trial. Where only some spans were judged, those of no are a second.
+        """
+        (peaks, thresholds), owners = self._peaks(heard), list(range(len(heard)))
+        truth = self._dataset.labels.under(self._classes).rows[[each.clip for each in heard]]
+        known, of_denials, are_denied = np.ones(truth.shape, dtype=bool), [], []
+        for row, each in enumerate(heard):
+            if (clip := self._dataset.clips[each.clip]).is_fully_known:
+                continue
+            holds, is_known = marks_in(
+                clip, each.timeline.bounds, np.array(self._classes), "background"
+            )
+            known[row] = truth[row] | is_known.any(axis=0)
+            if clip.covers is not None:
+                values = np.zeros(holds.shape)
+                values[:, np.searchsorted(self._classes, each.classes)] = each.timeline.values
+                peaks[row], known[row] = (values * holds).max(axis=0), truth[row]
+                owners.append(row)
+                of_denials.append((values * ~holds).max(axis=0))
+                are_denied.append((is_known & ~holds).any(axis=0))
+        peaks, known = np.vstack([peaks, *of_denials]), np.vstack([known, *are_denied])
+        truth = np.pad(truth, ((0, len(of_denials)), (0, 0)))
+        return np.array(owners), peaks, thresholds[owners], truth, known
 
     def _peaks(self, heard: Sequence[Heard]) -> tuple[Floats, Floats]:
         """Each clip's probabilities and thresholds. A class that was not trained is never said."""
@@ -77,20 +105,22 @@ class EventScorer:
     def _figures(self, heard: list[Heard]) -> tuple[dict[str, Floats], dict[str, Any]]:
         """Each figure as it is, and then under each resampling of the recordings."""
         clips = [self._dataset.clips[each.clip] for each in heard]
-        truth = self._dataset.labels.under(self._classes).rows[[each.clip for each in heard]]
-        weights, (peaks, thresholds) = self._resamplings(clips), self._peaks(heard)
-        said = peaks >= thresholds
+        owners, peaks, thresholds, truth, known = self._trials(heard)
+        by_clip = self._resamplings(clips)
+        weights, said = by_clip[:, owners], known & (peaks >= thresholds)
         right, present, named = (weights @ rows for rows in (said & truth, truth, said))
         f1 = 2 * right / np.where(present > 0, present + named, np.nan)
         columns = np.flatnonzero(truth.any(axis=0))
         by_class, precisions, areas = {}, [], []
         for k in columns:
-            ranking, label = Ranking(peaks[:, k], truth[:, k], weights), self._classes[k]
-            precisions.append(ranking.average_precision)
+            ranking = Ranking(peaks[:, k], truth[:, k], weights * known[:, k])
+            # If nobody has said no to a class, any order of its clips would look perfect.
+            is_ranked, label = known[:, k].all() or (known & ~truth)[:, k].any(), self._classes[k]
+            precisions.append(np.where(is_ranked, ranking.average_precision, np.nan))
             areas.append(ranking.auc)
             reached = ranking.recall[0] >= CURVE_RECALLS[:, None] - 1e-9
             by_class[label] = {
-                "average_precision": float(precisions[-1][0]),
+                "average_precision": _number(precisions[-1][0]),
                 "auc": _number(areas[-1][0]),
                 "precision": float(right[0, k] / max(named[0, k], 1)),
                 "recall": float(right[0, k] / present[0, k]),
@@ -103,7 +133,7 @@ class EventScorer:
         means = map(_class_mean, [precisions, areas, f1.T[columns]])
         figures = dict(zip(SCORES, means, strict=False))
         if self._dataset.has_events:
-            right, total = (weights @ list(map(self._segment_counts, heard))).T
+            right, total = (by_clip @ list(map(self._segment_counts, heard))).T
             figures["segment_f1"] = 2 * right / np.where(total > 0, total, np.nan)
         return figures, by_class
 
@@ -143,11 +173,13 @@ class EventScorer:
         alarms, seconds, in_empty = 0, 0.0, []
         for each in heard:
             clip, events = self._dataset.clips[each.clip], each.events
-            if not (clip.labels or clip.events):
+            if clip.covers is not None:
+                continue
+            if not clip.labels and clip.is_fully_known:
                 in_empty.append(bool(events))
             if clip.untimed_labels or (clip.events and self._settings["unmarked"] == "ignore"):
                 continue
-            spans = [(event.start, event.end) for event in clip.events]
+            spans = [(event.start, event.end) for event in (*clip.events, *clip.doubts)]
             alarms += int((~touching([event[:2] for event in events], spans)).sum())
             seconds += max(0, np.ptp(each.timeline.edges) - covered_seconds(spans))
         return {

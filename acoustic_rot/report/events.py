@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from acoustic_rot.datasets.text.label_cells import cell_of
 from acoustic_rot.features.settings import SAMPLE_RATE
 from acoustic_rot.files.tables import csv_line, json_text, tab_line
 from acoustic_rot.model.detect import Detections
@@ -20,16 +21,22 @@ class Style(NamedTuple):
     lines: Callable[[Sequence[Detections]], Iterator[str]]
 
 
-def _events(found: Sequence[Detections]) -> Iterator[Event]:
+def _events(found: Sequence[Detections], *, is_rated: bool | None) -> Iterator[Event]:
+    """With each label as a cell that reads back; see `cell_of`. None leaves them as they are."""
     for each in found:
-        yield from (
-            event._replace(probability=round(event.probability, 4)) for event in each.events
-        )
+        labels = {*each.classes, *(event.label for event in each.events)}
+        cells = {
+            label: label if is_rated is None else cell_of(label, labels, is_rated=is_rated)
+            for label in {event.label for event in each.events}
+        }
+        for event in each.events:
+            yield event._replace(label=cells[event.label], probability=round(event.probability, 4))
 
 
 def _tsv(found: Sequence[Detections]) -> Iterator[str]:
     """sed_eval would misread a fifth column."""
-    return (tab_line([e.file, f"{e.start:.3f}", f"{e.end:.3f}", e.label]) for e in _events(found))
+    events = _events(found, is_rated=False)
+    return (tab_line([e.file, f"{e.start:.3f}", f"{e.end:.3f}", e.label]) for e in events)
 
 
 def _tsv_with_header(found: Sequence[Detections]) -> Iterator[str]:
@@ -38,15 +45,18 @@ def _tsv_with_header(found: Sequence[Detections]) -> Iterator[str]:
 
 
 def _csv(found: Sequence[Detections]) -> Iterator[str]:
-    return map(csv_line, [Event._fields, *_events(found)])
+    return map(csv_line, [Event._fields, *_events(found, is_rated=True)])
 
 
 def _json(found: Sequence[Detections]) -> Iterator[str]:
-    yield json_text([event._asdict() for event in _events(found)])
+    yield json_text([event._asdict() for event in _events(found, is_rated=None)])
 
 
 def _audacity(found: Sequence[Detections]) -> Iterator[str]:
-    return (tab_line([f"{e.start:.6f}", f"{e.end:.6f}", e.label]) for e in _events(found))
+    return (
+        tab_line([f"{e.start:.6f}", f"{e.end:.6f}", e.label])
+        for e in _events(found, is_rated=False)
+    )
 
 
 def _raven(found: Sequence[Detections]) -> Iterator[str]:
@@ -58,7 +68,7 @@ def _raven(found: Sequence[Detections]) -> Iterator[str]:
     number, elapsed = 0, 0.0
     for each in found:
         highest = (each.traits and each.traits.rate) or SAMPLE_RATE
-        for event in _events([each]):
+        for event in _events([each], is_rated=True):
             number += 1
             times = f"{elapsed + event.start:.3f}", f"{elapsed + event.end:.3f}"
             cells = [number, "Spectrogram 1", 1, *times, 0, f"{highest / 2:g}", *event[3:]]
@@ -77,7 +87,7 @@ STYLES = {
 
 
 def as_text(found: Iterable[Detections], style: str, suffix: str = "") -> str:
-    """sed_eval needs a header in a file named like a table, and refuses one in any other."""
+    """sed_eval needs a header in a .csv file, and refuses one in a .txt. It opens no .tsv."""
     is_bare = style == "tsv" and suffix.lower() not in (".tsv", ".csv")
     lines = _tsv if is_bare else STYLES[style].lines
     return "".join(lines([each for each in found if not each.bad]))

@@ -80,6 +80,7 @@ def render_page(results: dict[str, Any], shown: Illustrations) -> str:
         setting=_setting,
         title=_title,
         confusions=_confusions,
+        weakest_first=lambda items: sorted(items, key=lambda x: x[1]["average_precision"] or 0),
         grid_pngs=grid_pngs,
         reliability_png=reliability_png,
     )

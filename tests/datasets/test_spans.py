@@ -171,7 +171,7 @@ def test_lists_whose_numbers_are_no_spans(tmp_path, text):
 @pytest.mark.parametrize(
     "text, named",
     [
-        ("file,a,b,label\na.wav,0,1,x\nb.wav,1,2,x", "'a' and 'b'"),
+        ("file,a,b,label\na.wav,0,2,x\nb.wav,3,4,x", "'a' and 'b'"),
         ("file,Anfang,Ende,label\na.wav,0:01.5,0:02,x", "'Anfang' and 'Ende'"),
         ("file,onset,label\na.wav,1.5,x", "'onset'"),
         ("file,label,start,end\na.wav,x,2024-05-01 10:00,2024-05-01 10:01", "'start' and 'end'"),

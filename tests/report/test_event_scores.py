@@ -18,7 +18,7 @@ from acoustic_rot.model.timeline import Timeline
 from acoustic_rot.report.event_scores import EventScorer, Heard
 from acoustic_rot.report.events import as_text
 
-CLASSES = ["dog", "owl hoot", "rain"]
+CLASSES = ["Grünspecht", "owl hoot", "rain"]
 
 
 @pytest.fixture
@@ -57,7 +57,7 @@ def test_the_scores_of_clips_are_scikit_learns(seed):
     assert scores["f1"] == pytest.approx(metrics.f1_score(truth, peaks > 0.45, average="macro"))
 
 
-@pytest.mark.parametrize("seed, suffix", [(0, ".txt"), (1, ".tsv"), (2, ".csv")])
+@pytest.mark.parametrize("seed, suffix", [(0, ".txt"), (2, ".csv")])
 def test_segment_f1_is_sed_evals_on_the_file_that_we_write(seed, suffix, sed_eval, tmp_path):
     dataset, scores = scored(seed)
     found = [

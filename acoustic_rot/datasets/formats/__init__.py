@@ -1,5 +1,7 @@
 """One small reader for each format of label file. To add one, write its module and list it here."""
 
+from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple, Protocol
 
@@ -13,6 +15,7 @@ from acoustic_rot.datasets.formats import (
     raven,
     unread,
 )
+from acoustic_rot.datasets.text.answer_columns import has_answers
 from acoustic_rot.datasets.text.marks import LabelFile
 from acoustic_rot.datasets.text.table import Document
 from acoustic_rot.errors import AcousticRotError
@@ -52,20 +55,23 @@ class Found(NamedTuple):
         return self.start.text.strip() in ("", "[]")
 
     def read(self, encoding: str | None) -> LabelFile:
-        return (self.format or audacity).read(Document(self.path, read_text(self.path, encoding)))
+        whole = replace(self.start, text=read_text(self.path, encoding), is_whole=True)
+        return (self.format or audacity).read(whole)
 
     def is_detectors(self) -> bool:
         if not (holds_guesses := getattr(self.format, "holds_guesses", None)):
             return False
         try:
-            return bool(holds_guesses(self.read("latin-1")))
+            label_file = self.read("latin-1")
+            return bool(holds_guesses(label_file)) and not has_answers(label_file.table)
         except AcousticRotError:  # which is reported if the file is used
-            return True
+            return self.format is not events
 
 
-def identify(path: Path) -> Found:
+def identify(path: Path, is_near: Callable[[str], bool] | None = None) -> Found:
+    """See `Table` for `is_near`."""
     try:
-        start = Document(path, read_start(path), is_whole=False)
+        start = Document(path, read_start(path), False, is_near)
     except OSError as error:
         raise AcousticRotError(f"{path}: cannot be read: {error.strerror}") from error
     try:

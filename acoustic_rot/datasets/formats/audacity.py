@@ -3,11 +3,11 @@
 import re
 
 from acoustic_rot.datasets.names import is_recording
-from acoustic_rot.datasets.text.columns import named_roles, names_a_span
+from acoustic_rot.datasets.text.columns import names_a_span
 from acoustic_rot.datasets.text.label_column import any_label_headings
 from acoustic_rot.datasets.text.marks import LabelFile
 from acoustic_rot.datasets.text.table import Document, Table, is_timed
-from acoustic_rot.datasets.text.values import is_words, seconds
+from acoustic_rot.datasets.text.values import holds_answers, is_words, seconds
 from acoustic_rot.errors import AcousticRotError
 
 NAME = "audacity"
@@ -42,10 +42,16 @@ def read(document: Document) -> LabelFile:
     if table.header_place:
         roles = _roles(table)
         return LabelFile(table, roles, any_label_headings(table, roles))
-    for place, *others in zip(table.places, *list(table.columns.values())[3:], strict=True):
+    further = [cells for cells in list(table.columns.values())[3:] if not _holds_verdicts(cells)]
+    for place, *others in zip(table.places, *further, strict=True):
         if any(others):
             raise AcousticRotError(f"{place}: has more than 3 columns; separate them by tabs")
     return LabelFile(table, _UNNAMED, ["3"] if "3" in table.columns else [])
+
+
+def _holds_verdicts(cells: list[str]) -> bool:
+    """One recording's rows may all be right."""
+    return holds_answers(cells) or set(cells) in ({"1"}, {"0"})
 
 
 def _has_a_numbered_class(cells: tuple[str, ...]) -> bool:
@@ -54,4 +60,4 @@ def _has_a_numbered_class(cells: tuple[str, ...]) -> bool:
 
 
 def _roles(table: Table) -> dict[str, str]:
-    return {role: name for role, name in named_roles(table.columns).items() if role != "file"}
+    return {role: name for role, name in table.roles.items() if role != "file"}

@@ -40,7 +40,7 @@ def read(document: Document) -> LabelFile:
     if not table.header_place:
         names = [_LATIN_NAME.sub("", cell) for cell in table.texts("3")]
         table = replace(table, columns=table.columns | {"3": names})
-        return LabelFile(table, {"start": "1", "end": "2"}, ["3"])
+        return LabelFile(table, {"start": "1", "end": "2"}, ["3"], guess="3")
     label_file = (kaleidoscope if table.find("infile") else raven).read(document)
     table, species = label_file.table, table.find(*_SPECIES) or ""
     corrections = [
@@ -56,7 +56,7 @@ def read(document: Document) -> LabelFile:
             cells = zip(columns[heading], is_empty, strict=True)
             columns[heading] = ["" if is_blank else cell for cell, is_blank in cells]
     table = replace(table, columns=columns)
-    return label_file._replace(table=table, label_headings=corrections or [species])
+    return label_file._replace(table=table, label_headings=corrections or [species], guess=species)
 
 
 def _are_confidences(cells: list[str], table: Table) -> bool:

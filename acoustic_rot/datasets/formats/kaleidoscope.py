@@ -24,9 +24,10 @@ def read(document: Document) -> LabelFile:
     file, manual = table.find("infile") or "", table.find(_MANUAL)
     parts = zip(*(table.texts(table.find(w)) for w in ("indir", "folder", "infile")), strict=True)
     columns = {file: ["/".join(part for part in path if part not in ("", ".")) for path in parts]}
-    label = manual if any(table.texts(manual)) else table.find("autoid", "top1match")
-    if label:
-        columns[label] = ["" if word_of(c) == _UNIDENTIFIED else c for c in table.texts(label)]
+    guess = table.find("autoid", "top1match")
+    label = manual if any(table.texts(manual)) else guess
+    for heading in filter(None, [label, guess]):
+        columns[heading] = ["" if word_of(c) == _UNIDENTIFIED else c for c in table.texts(heading)]
 
     named = named_roles(table.columns)
     roles = {"file": file}
@@ -34,6 +35,5 @@ def read(document: Document) -> LabelFile:
         roles |= {role: named[role] for role in ("start", "end", "duration") if role in named}
     if channel := table.find("channel"):
         roles["channel"] = channel
-    return LabelFile(
-        replace(table, columns=table.columns | columns), roles, [label] if label else []
-    )
+    table = replace(table, columns=table.columns | columns)
+    return LabelFile(table, roles, [label] if label else [], guess=guess or "")

@@ -7,13 +7,17 @@ from typing import Any
 from urllib.parse import parse_qs, unquote, urlsplit
 
 from acoustic_rot.datasets.names import is_recording
+from acoustic_rot.datasets.text.columns import word_of
+from acoustic_rot.datasets.text.label_column import NO_LABEL
 from acoustic_rot.datasets.text.marks import LabelFile
 from acoustic_rot.datasets.text.table import Document, Table
-from acoustic_rot.datasets.text.values import is_words
+from acoustic_rot.datasets.text.values import is_missing, is_words
 from acoustic_rot.errors import AcousticRotError, some, warn
 
 NAME = "label-studio"
 _REGIONS = re.compile(r'\[\s*\{[^\]]*?"labels"+\s*:\s*\[')
+# A note may begin with a bracket too.
+_JSON = re.compile(r'\[\s*(?:\{|\]$)|\{\s*"')
 _BOOKKEEPING = ("id", "annotator", "annotation_id", "created_at", "updated_at", "lead_time")
 _ROLES = {role: role for role in ("file", "start", "end", "channel")}
 
@@ -32,11 +36,19 @@ def recognizes(document: Document) -> bool:
 def read(document: Document) -> LabelFile:
     """A row for each region or choice, and a column for each control that gives labels."""
     rows, places, unlabelled = [], [], []
-    for place, task in _tasks(document):
+    tasks = _tasks(document)
+    has_ids = any(isinstance(task, dict) and "annotation_id" in task for _, task in tasks)
+    for place, task in tasks:
         try:
             file = _audio(task.get("data", task), place)
             own = list(_full_rows(task) if "data" in task else _flat_rows(task))
-        except (AttributeError, KeyError, TypeError, json.JSONDecodeError) as error:
+            if "data" not in task and (
+                is_missing(task.get("annotation_id")) if has_ids else own == [{}]
+            ):
+                own = []
+        except AcousticRotError:
+            raise
+        except (AttributeError, LookupError, TypeError, ValueError) as error:
             raise AcousticRotError(
                 f"{place}: is not as Label Studio writes it ({error})"
             ) from error
@@ -50,7 +62,11 @@ def read(document: Document) -> LabelFile:
     headings = dict.fromkeys(key for row in rows for key in row)
     columns = {heading: [row.get(heading) for row in rows] for heading in headings}
     roles = {role: heading for role, heading in _ROLES.items() if heading in columns}
-    controls = [heading for heading in columns if heading not in roles]
+    controls = [
+        heading
+        for heading in columns
+        if heading not in roles and not NO_LABEL.fullmatch(word_of(heading))
+    ]
     return LabelFile(Table(document.path, columns, places, str(document.path)), roles, controls)
 
 
@@ -98,7 +114,7 @@ def _flat_rows(task: Row) -> Iterator[Row]:
     """Regions and several choices are JSON in a cell; a single choice is text."""
     regions, whole = [], {}
     for name, cell in task.items():
-        value = json.loads(cell) if isinstance(cell, str) and cell[:1] in tuple("[{") else cell
+        value = json.loads(cell) if isinstance(cell, str) and _JSON.match(cell) else cell
         if isinstance(value, list):
             labelled = [each for each in value if isinstance(each, dict) and _labels(each)]
             regions += [_place(each) | {_control(name): _labels(each)} for each in labelled]
@@ -115,7 +131,11 @@ def _place(value: Row) -> Row:
 
 def _labels(value: Row) -> list[str]:
     paths = value.get("taxonomy", [])
-    return [*value.get("labels", []), *value.get("choices", []), *(path[-1] for path in paths)]
+    return [
+        *value.get("labels", []),
+        *value.get("choices", []),
+        *(path[-1] for path in paths if path),
+    ]
 
 
 def _control(name: str) -> str:

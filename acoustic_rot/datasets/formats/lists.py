@@ -4,11 +4,18 @@ import re
 from itertools import pairwise
 
 from acoustic_rot.datasets.names import is_recording
+from acoustic_rot.datasets.text.answer_columns import has_answers
 from acoustic_rot.datasets.text.columns import MARKER_NAMES, named_roles, names_a_span, word_of
 from acoustic_rot.datasets.text.label_column import named_label_headings
 from acoustic_rot.datasets.text.marks import LabelFile
 from acoustic_rot.datasets.text.table import FILE_LIKE, Document, Table
-from acoustic_rot.datasets.text.values import is_date, is_words, seconds, whole_number
+from acoustic_rot.datasets.text.values import (
+    holds_answers,
+    is_date,
+    is_words,
+    seconds,
+    whole_number,
+)
 from acoustic_rot.errors import AcousticRotError, warn
 
 NAME = "list"
@@ -20,7 +27,7 @@ _NO_TIME = re.compile(r"^(?:lat|lon|lng)|id$|freq|hz|rate|channel|year|month|day
 
 def recognizes(document: Document) -> bool:
     table = document.table
-    roles = named_roles(table.columns)
+    roles = table.roles
     names = table.texts(roles.get("file", "1"))
     names_recordings = 2 * sum(map(is_recording, names)) > len(names)
     if not table.header_place:
@@ -30,7 +37,7 @@ def recognizes(document: Document) -> bool:
         return names_recordings and len(table.columns) > 1 and not is_prose
     if names_a_span(roles):
         return names_recordings or ("file" in roles and word_of(roles["file"]) not in MARKER_NAMES)
-    return "file" in roles and "label" in roles
+    return "file" in roles and ("label" in roles or has_answers(table))
 
 
 def read(document: Document) -> LabelFile:
@@ -46,7 +53,8 @@ def read_list(
     else:
         roles = dict(zip(_unnamed_roles(table, usual), table.columns, strict=False))
         label_headings = [roles["label"]] if "label" in roles else []
-        _require_all_groups(table, roles)
+        if not holds_answers(table.texts(roles.get("group"))):
+            _require_all_groups(table, roles)
     _require_file_names(table, roles)
     if "start" not in roles:
         _warn_of_unread_times(table, roles)
@@ -54,7 +62,7 @@ def read_list(
 
 
 def _named_roles(table: Table) -> dict[str, str]:
-    roles = named_roles(table.columns)
+    roles = table.roles
     if "file" not in roles:
         raise AcousticRotError(
             f"{table.header_place}: the header has no file column, only "
@@ -77,7 +85,7 @@ def _unnamed_roles(table: Table, usual: tuple[str, ...]) -> tuple[str, ...]:
     if "start" in usual:
         return usual
     if _hold_times(rows, 1, even_if_whole=width > 3):
-        if width > 4:
+        if width > 4 and not all(map(holds_answers, list(table.columns.values())[4:])):
             raise AcousticRotError(
                 f"{table.places[0]}: add a header, such as file,start,end,label,group"
             )
@@ -138,6 +146,8 @@ def _warn_of_unread_times(table: Table, roles: dict[str, str]) -> None:
     """Two neighbouring columns of numbers, of which the second is always the larger."""
     known = {*roles.values(), *named_roles(table.columns).values()}
     for pair in pairwise(table.columns):
+        if all(holds_answers(table.texts(heading)) for heading in pair):
+            continue
         if any(heading in known or _NO_TIME.search(word_of(heading)) for heading in pair):
             continue
         rows = zip(*map(table.texts, pair), strict=True)

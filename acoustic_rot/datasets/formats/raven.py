@@ -2,10 +2,11 @@
 
 from dataclasses import replace
 
+from acoustic_rot.datasets.names import is_recording
 from acoustic_rot.datasets.text.columns import named_roles, names_a_span
 from acoustic_rot.datasets.text.label_column import any_label_headings
 from acoustic_rot.datasets.text.marks import LabelFile, spans_of
-from acoustic_rot.datasets.text.table import Document
+from acoustic_rot.datasets.text.table import Document, Table
 from acoustic_rot.errors import AcousticRotError
 
 NAME = "raven"
@@ -20,13 +21,21 @@ def recognizes(document: Document) -> bool:
 def read(document: Document) -> LabelFile:
     table = document.table
     roles = {role: name for role, name in named_roles(table.columns).items() if role != "file"}
-    if file := table.find("beginpath", "beginfile", "file", "filename", "filepath", "input"):
+    if file := table.find(
+        "beginpath", "beginfile", "file", "filename", "filepath", "input"
+    ) or _by_cells(table):
         roles["file"] = file
     if channel := table.find("channel"):
         roles["channel"] = channel
     is_ravens = file and table.find("beginpath", "beginfile")
     label_file = LabelFile(table, roles, any_label_headings(table, roles), first_channel=1)
     return _within_files(label_file) if is_ravens else label_file
+
+
+def _by_cells(table: Table) -> str | None:
+    """A column such as `name` holds a label here, unless it names recordings."""
+    heading = table.roles.get("file")
+    return heading if any(map(is_recording, table.texts(heading))) else None
 
 
 def _within_files(label_file: LabelFile) -> LabelFile:

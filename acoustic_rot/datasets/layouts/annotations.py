@@ -7,17 +7,15 @@ from pathlib import Path
 
 from acoustic_rot.datasets.dataset import Clip, Dataset
 from acoustic_rot.datasets.formats import Found
-from acoustic_rot.datasets.layouts.assembly import columns_of, merged, with_label_column
+from acoustic_rot.datasets.layouts.assembly import as_marked, columns_of, merged, with_label_column
 from acoustic_rot.datasets.layouts.finder import RecordingIndex
 from acoustic_rot.datasets.layouts.manifest import require_distinct
 from acoustic_rot.datasets.layouts.options import Options
 from acoustic_rot.datasets.names import provenance, stem_of
 from acoustic_rot.datasets.source import Source
+from acoustic_rot.datasets.text.columns import RATINGS
 from acoustic_rot.datasets.text.marks import LabelFile, Mark, marks_of
 from acoustic_rot.errors import AcousticRotError, some, warn
-from acoustic_rot.files.ledger import Ledger
-
-_RATINGS = ("probability", "score", "confidence", "detprob")
 
 
 def with_annotations(
@@ -29,12 +27,17 @@ def with_annotations(
     """
     files = with_label_column([each.read(options.encoding) for each in found], options)
     marks = merged(_by_people_first(files, index), options)
+    if not marks and options.role == "development":
+        raise AcousticRotError(
+            f"{found[0].path}: names no recording that is there, nor does any other label file. "
+            "Give each its recording's name, or a column 'file'"
+        )
     if not recordings.clips:
         recordings = replace(recordings, clips=_named_clips(marks, recordings.root))
     by_path: dict[str, list[Mark]] = {}
     for mark in marks:
         by_path.setdefault(mark.file, []).append(mark)
-    has_text = any(mark.labels for mark in marks)
+    has_text = any(mark.has_text for mark in marks)
     if not has_text and options.role == "development":
         _require_folder_classes(recordings, files)
 
@@ -46,8 +49,8 @@ def with_annotations(
         if not has_text:
             own = [mark._replace(labels=clip.labels) if mark.span else mark for mark in own]
         if not options.multi_label:
-            textless += [mark.place for mark in own if mark.span and not _is_usable(mark)]
-            own = [mark for mark in own if not mark.span or _is_usable(mark)]
+            textless += [mark.place for mark in own if _is_unusable(mark)]
+            own = [mark for mark in own if not _is_unusable(mark)]
         pieces.append([_marked(clip, mark) for mark in own])
     if bare:
         warn(f"{recordings.root}: left out recordings that have no annotations: {some(bare, 3)}")
@@ -63,13 +66,12 @@ def with_annotations(
 
 
 def _by_people_first(files: Sequence[LabelFile], index: RecordingIndex) -> list[Mark]:
-    """Detections, ours or any that rate their labels, yield to other labels of their recording."""
-    ledger = Ledger()
+    """Rated labels that nobody has judged yield to other labels of their recording."""
     located = [
         (
             each.table,
             _located(each, index),
-            each.table.find(*_RATINGS) or ledger.is_unedited(each.table.path),
+            each.table.find(*RATINGS) and not (each.verdicts or each.is_corrected),
         )
         for each in files
     ]
@@ -77,7 +79,7 @@ def _by_people_first(files: Sequence[LabelFile], index: RecordingIndex) -> list[
     kept, unused = [], []
     for table, marks, is_detected in located:
         own = [mark for mark in marks if not (is_detected and mark.file in plain)]
-        kept += [mark._replace(by_person=not is_detected) for mark in own]
+        kept += own
         if len(own) < len(marks):
             unused.append(str(table.path))
     if unused:
@@ -99,7 +101,13 @@ def _located(label_file: LabelFile, index: RecordingIndex) -> list[Mark]:
                 "folder that holds both the labels and the recordings"
             )
     if not all(paths.values()):
-        warn(f"left out annotations with no recording of their name: {table}")
+        if label_file.guess and table.stem.lower().startswith("birdnet"):
+            warn(
+                f"left out {table}: BirdNET's combined label track names no recording. Use its "
+                "files for each recording, or its combined CSV or Raven table"
+            )
+        else:
+            warn(f"left out annotations with no recording of their name: {table}")
     return [
         mark._replace(file=os.path.abspath(path), labels=mark.labels or ())  # noqa: PTH100
         for mark in marks
@@ -139,12 +147,11 @@ def _require_folder_classes(recordings: Dataset, files: Sequence[LabelFile]) -> 
     )
 
 
-def _is_usable(mark: Mark) -> bool:
-    return bool(mark.labels and mark.span and mark.span[0] < mark.span[1])
+def _is_unusable(mark: Mark) -> bool:
+    """Under one label."""
+    return bool(mark.span and not (mark.has_text and mark.span[0] < mark.span[1]))
 
 
 def _marked(recording: Clip, mark: Mark) -> Clip:
     source = replace(recording.source, span=mark.span, channel=mark.channel)
-    return recording._replace(
-        source=source, labels=mark.labels, place=mark.place, by_person=mark.by_person
-    )
+    return as_marked(recording._replace(source=source, labels=mark.labels, place=mark.place), mark)

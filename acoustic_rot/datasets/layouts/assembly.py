@@ -6,22 +6,43 @@ from pathlib import Path
 
 import numpy as np
 
-from acoustic_rot.datasets.dataset import Clip, Dataset, Fold
+from acoustic_rot.datasets.dataset import WHOLE, Clip, Dataset, Fold, MarkedEvent
 from acoustic_rot.datasets.layouts.options import Options
 from acoustic_rot.datasets.names import is_recording, provenance
 from acoustic_rot.datasets.source import Samples, Source
+from acoustic_rot.datasets.text.answer_columns import (
+    warn_of_open_rows,
+    with_answer_columns,
+    without_answers_as_classes,
+)
 from acoustic_rot.datasets.text.columns import word_of
 from acoustic_rot.datasets.text.label_column import with_guessed_column, with_named_column
-from acoustic_rot.datasets.text.marks import LabelFile, Mark
-from acoustic_rot.errors import SEVERAL_LABELS, AcousticRotError
+from acoustic_rot.datasets.text.marks import EVERY_CLASS, LabelFile, Mark
+from acoustic_rot.errors import SEVERAL_LABELS, AcousticRotError, some, warn
 
 
 def with_label_column(files: Sequence[LabelFile], options: Options) -> list[LabelFile]:
+    """Settle what each table's columns say of its rows."""
     name = options.label_column
     has_it = name and any(each.table.find(word_of(name)) for each in files)
     if name and (has_it or options.role != "evaluation"):
-        return with_named_column(files, name)
-    return with_guessed_column(files, options.classes)
+        files = with_named_column(with_answer_columns(files, name), name)
+        files = [each._replace(class_columns=()) for each in files]
+    else:
+        files = with_guessed_column(with_answer_columns(files, None), options.classes)
+    if options.multi_label:
+        files = [_with_second_labels(each) for each in without_answers_as_classes(files)]
+    if options.role == "development":
+        warn_of_open_rows(files)
+    return files
+
+
+def _with_second_labels(label_file: LabelFile) -> LabelFile:
+    """As BirdCLEF has them."""
+    second = label_file.table.find("secondarylabels", "secondarylabel")
+    if second and word_of(label_file.roles.get("label", "")) == "primarylabel":
+        return label_file._replace(roles=label_file.roles | {"second label": second})
+    return label_file
 
 
 def columns_of(files: Iterable[LabelFile]) -> dict[str, list[str]]:
@@ -30,6 +51,9 @@ def columns_of(files: Iterable[LabelFile]) -> dict[str, list[str]]:
     for each in files:
         for role, heading in each.roles.items():
             columns.setdefault(role, {})[heading] = None
+        for role, headings in {"verdict": each.verdicts, "class": each.class_columns}.items():
+            if headings:
+                columns.setdefault(role, {}).update(dict.fromkeys(headings))
     return {role: list(headings) for role, headings in columns.items()}
 
 
@@ -61,8 +85,20 @@ def _joined(first: Mark, other: Mark, options: Options) -> Mark:
             f"{other.place}: gives {what} the label {', '.join(other.labels or ())!r}, but "
             f"{first.place} gives it {', '.join(first.labels or ())!r}. Keep one. {SEVERAL_LABELS}"
         )
+    absent = (*first.absent, *other.absent)
+    if disputed := tuple(label for label in labels or () if label in absent):
+        warn(
+            f"{other.place}: disagrees with {first.place} on {some(disputed)}, which is therefore "
+            "not known there. Keep one"
+        )
+    is_whole = first.covers is None or other.covers is None
     return first._replace(
-        labels=labels and tuple(dict.fromkeys(labels)),
+        labels=labels and tuple(label for label in dict.fromkeys(labels) if label not in disputed),
+        absent=tuple(label for label in absent if label not in disputed),
+        unsure=(*first.unsure, *other.unsure, *disputed),
+        covers=None
+        if is_whole
+        else tuple(dict.fromkeys((first.covers or ()) + (other.covers or ()))),
         fold=other.fold if first.fold is None else first.fold,
         group=first.group or other.group,
         device=first.device or other.device,
@@ -81,8 +117,21 @@ def clips_of(marks: Iterable[Mark], origins: Mapping[str, Path | Samples]) -> tu
         group = groups.setdefault(mark.file, group)
         source = Source(origins[mark.file], mark.span, channel=mark.channel)
         device = mark.device or named.device
-        clips.append(Clip(mark.file, source, mark.labels, group, device, mark.place))
+        clips.append(
+            as_marked(Clip(mark.file, source, mark.labels, group, device, mark.place), mark)
+        )
     return tuple(clips)
+
+
+def as_marked(clip: Clip, mark: Mark) -> Clip:
+    """With what the mark denies and leaves open."""
+    if mark.covers is None and not (mark.absent or mark.unsure):
+        return clip
+    denials, doubts = (
+        (MarkedEvent(*mark.span or WHOLE, () if EVERY_CLASS in own else own),) if own else ()
+        for own in (mark.absent, mark.unsure)
+    )
+    return clip._replace(denials=denials, doubts=doubts, covers=mark.covers)
 
 
 def with_listed_folds(dataset: Dataset, marks: Sequence[Mark]) -> Dataset:

@@ -11,7 +11,6 @@ from acoustic_rot.datasets.layouts.finder import Finder
 from acoustic_rot.datasets.layouts.manifest import listed_marks, with_own_folds
 from acoustic_rot.datasets.layouts.options import Options
 from acoustic_rot.datasets.source import Samples
-from acoustic_rot.datasets.text.columns import named_roles
 from acoustic_rot.datasets.text.table import Table, distinct_headings
 from acoustic_rot.datasets.text.values import text_of
 from acoustic_rot.errors import AcousticRotError
@@ -23,7 +22,7 @@ def read_dataframe(frame: Any, options: Options) -> Dataset:
     header = distinct_headings(map(str, frame.columns))
     columns = {heading: list(frame.iloc[:, at]) for at, heading in enumerate(header)}
     places = [f"{_NAME}, row {index}" for index in range(len(frame))]
-    if not (file := named_roles(header).get("file")):
+    if not (file := Table(_NAME, columns, places, str(_NAME)).roles.get("file")):
         raise AcousticRotError(f"{_NAME}: has no column 'file', only {', '.join(header)}")
     origins: dict[str, Path | Samples] = {}
     for index, origin in enumerate(map(origin_of, columns[file], places)):
@@ -34,7 +33,8 @@ def read_dataframe(frame: Any, options: Options) -> Dataset:
     table = Table(_NAME, columns, places, str(_NAME))
     (label_file,) = with_label_column([read_list(table)], options)
     label = label_file.roles.get("label")
-    if label and any(table.texts(label)) and not options.multi_label:
+    is_plain = not (options.multi_label or label_file.verdicts or label_file.is_corrected)
+    if label and any(table.texts(label)) and is_plain:
         spans = table.texts(label_file.roles.get("start"))
         cells = [cell for cell, start in zip(columns[label], spans, strict=True) if start]
         cells = [text_of(c) if isinstance(c, list | tuple) else c for c in cells or columns[label]]

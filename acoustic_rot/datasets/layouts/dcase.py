@@ -22,7 +22,7 @@ from acoustic_rot.errors import AcousticRotError
 
 SETUP_FOLDERS = ("evaluation_setup", "split_setup")
 _COLUMNS = ("file", "label", "group")
-_FOLD_LIST = re.compile(r"fold(\d+)_(train|test|evaluate)")
+_FOLD_LIST = re.compile(r"(?:.+_)?fold(\d+)_(train|test|evaluate)")
 _SPLIT_LIST = re.compile(r"split(\d+)")
 
 
@@ -57,15 +57,23 @@ def read_dcase(root: Path, options: Options) -> Dataset:
     tables = (read_list_text(path, root, options).table for path in sides)
     files = with_label_column([lists.read_list(each, _COLUMNS) for each in tables], options)
     listed = {each.table.path: listed_marks(each) for each in files}
-    marks = merged([mark for each in listed.values() for mark in each], options)
+    marks = [mark for each in listed.values() for mark in each]
+    # In TUT Sound Events, a list of test files gives their scene, which is no event.
+    timed = {mark.file for mark in marks if mark.span}
+    marks = merged([mark for mark in marks if mark.span or mark.file not in timed], options)
     clips = clips_of(marks, locate(marks, root, min(sides)))
     dataset = Dataset(root, "dcase", clips, lists=tuple(sides), columns=columns_of(files))
 
     index = {(mark.file, mark.span): at for at, mark in enumerate(marks)}
+    of_file: dict[str, list[int]] = {}
+    for at, mark in enumerate(marks):
+        of_file.setdefault(mark.file, []).append(at)
     members: dict[tuple[int, str], set[int]] = {}
     for path, side in sides.items():
         if side and options.role == "development":
-            members.setdefault(side, set()).update(index[m.file, m.span] for m in listed[path])
+            # A row without times stands for all of its file's events.
+            rows = ([index[m.file, m.span]] if m.span else of_file[m.file] for m in listed[path])
+            members.setdefault(side, set()).update(*rows)
     folds = []
     for number in sorted({number for number, _ in members}):
         train, test = (sorted(members.get((number, side), ())) for side in ("train", "test"))

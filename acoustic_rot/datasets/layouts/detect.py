@@ -10,7 +10,7 @@ from acoustic_rot.datasets.formats import FORMATS, Found, identify, lists
 from acoustic_rot.datasets.formats.unread import SPREADSHEETS
 from acoustic_rot.datasets.layouts.annotations import with_annotations
 from acoustic_rot.datasets.layouts.dcase import SETUP_FOLDERS, dcase_lists, lists_in, read_dcase
-from acoustic_rot.datasets.layouts.finder import RecordingIndex
+from acoustic_rot.datasets.layouts.finder import RecordingIndex, names_near
 from acoustic_rot.datasets.layouts.folders import folder_classes, read_folders
 from acoustic_rot.datasets.layouts.manifest import read_manifest
 from acoustic_rot.datasets.layouts.options import Options
@@ -18,7 +18,8 @@ from acoustic_rot.datasets.layouts.survey import Survey
 from acoustic_rot.datasets.layouts.walk import subfolders
 from acoustic_rot.datasets.names import is_recording
 from acoustic_rot.datasets.source import Source
-from acoustic_rot.errors import AcousticRotError, some, warn
+from acoustic_rot.errors import AcousticRotError, some, tell, warn
+from acoustic_rot.files.ledger import Ledger
 
 LAYOUTS = ("dcase", "manifest", "folders", "annotations", *(each.NAME for each in FORMATS))
 _LISTED = (None, "dcase", "manifest", lists.NAME)
@@ -72,9 +73,27 @@ def _manifest_in(root: Path) -> Path | None:
 
 
 def _is_dcase(root: Path) -> bool:
-    """Other tools write a meta.csv too."""
+    """Other tools write a meta.csv too, and so do people who note where each recording was made."""
     found = list(dcase_lists(root))
-    return len(found) > 1 or any(identify(path).format in (lists, None) for path in found)
+    return len(found) > 1 or any(
+        path.parent != root or _lists_clips(identify(path)) for path in found
+    )
+
+
+def _lists_clips(found: Found) -> bool:
+    if found.format not in (lists, None):
+        return False
+    with suppress(AcousticRotError):  # which is reported when it is read
+        table = found.start.table
+        return not table.header_place or "label" in table.roles
+    return True
+
+
+def is_public(root: Path) -> bool:
+    """Whether a listed root is laid out like a published dataset, and has not just a list."""
+    manifest = _manifest_in(root)
+    has_setup = any(path.parent != root for path in dcase_lists(root))
+    return has_setup or bool(manifest and manifest.stem.lower() != "manifest")
 
 
 def _read_file(path: Path, options: Options) -> Dataset:
@@ -87,17 +106,18 @@ def _read_file(path: Path, options: Options) -> Dataset:
     has_folds = path.stem.lower() == "meta" and (path.parent / "evaluation_setup").is_dir()
     if has_folds and options.layout in (None, "dcase"):
         return read_dcase(path.parent, options)
-    found = identify(path)
+    found = identify(path, names_near(path))
     if options.role != "evaluation":
         found = _as_named(found, options.layout)
     if found.why_unread and not found.format:
         raise AcousticRotError(f"{path}: {found.why_unread}")
     if found.format in (lists, None):
-        return _read_list(path, options)
-    if found.is_detectors():
-        _warn_of_guesses([found], options)
-    index = RecordingIndex.around(path.parent)
-    return with_annotations(Dataset(path.parent, "files", ()), [found], index, options)
+        dataset = _read_list(path, options)
+    else:
+        index = RecordingIndex.around(path.parent)
+        dataset = with_annotations(Dataset(path.parent, "files", ()), [found], index, options)
+    is_detectors = Ledger().is_unedited(path) or found.is_detectors()
+    return _as_guesses(dataset, [found], options) if is_detectors else dataset
 
 
 def _as_named(found: Found, layout: str | None) -> Found:
@@ -134,9 +154,9 @@ def _read_folder(folder: Path, options: Options) -> Dataset:
             if survey.recordings
             else RecordingIndex.around(folder, holds_only_labels=True)
         )
-        if annotations[0] in survey.guesses:
-            _warn_of_guesses(annotations, options)
         dataset = with_annotations(recordings, annotations, index, options)
+        if annotations[0] in survey.guesses:
+            dataset = _as_guesses(dataset, annotations, options)
     else:
         raise _NoSuchLayoutError(folder, layout)
     if options.layout is None:
@@ -152,7 +172,7 @@ def _read_listed(root: Path, options: Options) -> Dataset:
     if options.layout is None:
         with suppress(OSError, AcousticRotError):  # the lists need no more than their own files
             survey = Survey.of(root, unusual_audio=False)
-            _warn_of_other_readings(dataset, survey._replace(lists=[], unread=[]), set())
+            _warn_of_other_readings(dataset, survey._replace(lists=[], unread=[], others=[]), set())
     return dataset
 
 
@@ -172,12 +192,13 @@ def _guess(survey: Survey, folders_would_do: bool, options: Options) -> str:
     return "annotations" if survey.guesses and options.role == "development" else "folders"
 
 
-def _warn_of_guesses(found: Sequence[Found], options: Options) -> None:
+def _as_guesses(dataset: Dataset, found: Sequence[Found], options: Options) -> Dataset:
     if options.role == "development":
         warn(
             f"the only labels are a detector's results ({some((str(f.path) for f in found), 2)}), "
             "so a model will learn its mistakes, and scores only measure agreement with it"
         )
+    return replace(dataset, clips=tuple(clip._replace(by_person=False) for clip in dataset.clips))
 
 
 def _only_list(folder: Path, found: Sequence[Found]) -> Path:
@@ -204,9 +225,14 @@ def _warn_of_other_readings(dataset: Dataset, survey: Survey, folders: set[str])
     if guesses := [each for each in survey.guesses if each.path not in used]:
         names = some((str(each.path) for each in guesses), 3)
         layout = (guesses[0].format or lists).NAME if survey.annotations else "annotations"
-        warn(
-            f"{root}: a detector's results are not used as labels: {names}. To use them instead, "
-            f"add --layout {layout}"
+        advice = f"To use them instead, add --layout {layout}"
+        if survey.annotations and Ledger().is_unedited(guesses[0].path):
+            advice = "If you have checked them all, delete .acoustic-rot-written from their folder"
+        warn(f"{root}: a detector's results are not used as labels: {names}. {advice}")
+    if others := [str(each.path) for each in survey.others if each.path not in used]:
+        (tell if dataset.lists or len(dataset.labels.classes) > 1 else warn)(
+            f"{root}: no labels were found in {some(others, 3)}. A table of labels has the columns "
+            "file and label, and for spans start and end"
         )
     # Beside label files, a spreadsheet is more likely about the sites.
     ignored = () if dataset.layout == "folders" else SPREADSHEETS

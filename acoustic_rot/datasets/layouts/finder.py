@@ -1,9 +1,10 @@
 """Finding the recording that a list or a label file means."""
 
+import functools
 import os
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from itertools import takewhile
 from operator import eq
@@ -53,8 +54,10 @@ class RecordingIndex:
 
     def __init__(self, recordings: Iterable[Path]) -> None:
         self._by_stem: dict[str, list[Path]] = {}
+        self._folder_names: set[str] = set()
         for path in recordings:
             self._by_stem.setdefault(_key(stem_of(path.name)), []).append(path)
+            self._folder_names.add(path.parent.name)
 
     @classmethod
     def around(cls, folder: Path, *, holds_only_labels: bool = False) -> "RecordingIndex":
@@ -87,9 +90,41 @@ class RecordingIndex:
             for name in (stem, _LABELS_ENDING.sub("", stem)):
                 if found := self._by_stem.get(_key(stem_of(name))):
                     beside = [path for path in found if path.parent == table.parent]
-                    return _likeliest(beside or found, table.absolute().parts[:-1], name, table)
+                    found = beside or [path for path in found if self._may_describe(table, path)]
+                    return _likeliest(found, table.absolute().parts[:-1], name, table)
             stem = stem.rpartition(".")[0]
         return None
+
+    def has_namesake(self, table: Path) -> bool:
+        try:
+            return self.namesake(table) is not None
+        except AcousticRotError:  # it has several, which matters only if it is read
+            return True
+
+    def has(self, name: str) -> bool:
+        return _key(stem_of(name)) in self._by_stem
+
+    def _may_describe(self, table: Path, recording: Path) -> bool:
+        """Recorders give the same names at every site, so one site's labels stay with that site."""
+        folder, own = table.absolute().parent, recording.absolute().parent
+        if (
+            folder.name == own.name
+            or own.is_relative_to(folder)
+            or _LABEL_FOLDER.search(folder.name)
+        ):
+            return True
+        return folder.name not in self._folder_names and not (own / table.name).exists()
+
+
+def names_near(table: Path, index: RecordingIndex | None = None) -> Callable[[str], bool]:
+    """Whether a cell names a recording. In the table of one recording, none need."""
+
+    @functools.cache
+    def near() -> RecordingIndex:
+        found = index or RecordingIndex.around(table.parent)
+        return RecordingIndex([]) if found.has_namesake(table) else found
+
+    return lambda cell: near().has(cell)
 
 
 def _likeliest(found: list[Path], folders: Sequence[str], name: str, table: Path) -> Path | None:

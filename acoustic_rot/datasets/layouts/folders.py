@@ -3,16 +3,18 @@
 import unicodedata
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from acoustic_rot.datasets.dataset import Clip, Dataset, Fold
+from acoustic_rot.datasets.dataset import WHOLE, Clip, Dataset, Fold, MarkedEvent
 from acoustic_rot.datasets.layouts.assembly import with_numbered_folds
 from acoustic_rot.datasets.layouts.options import Options
 from acoustic_rot.datasets.names import esc_fold, folder_fold, is_cochlscene, provenance
 from acoustic_rot.datasets.source import Source
 from acoustic_rot.errors import AcousticRotError, some, warn
 
+_BACKGROUNDS = ("noise", "other", "background", "silence")
 _SPLITS = {
     **dict.fromkeys(["train", "training", "development"], "train"),
     **dict.fromkeys(["dev", "val", "valid", "validation"], "validation"),
@@ -24,9 +26,34 @@ def read_folders(
     root: Path, recordings: list[Path], options: Options, *, is_annotated: bool = False
 ) -> Dataset:
     """Whole recordings, labelled by their folders, with the folds that those give."""
-    root, parts = _below_wrappers(root, recordings, options)
+    dataset = _with_folds(*_below_wrappers(root, recordings, options), options.role, is_annotated)
+    return dataset if is_annotated else _with_negative_folders(dataset, options)
+
+
+def _with_negative_folders(dataset: Dataset, options: Options) -> Dataset:
+    """As in BirdNET, `-Wren` holds no wren, and under several labels `Noise` holds no class."""
+    folders = {clip.label for clip in dataset.clips if clip.label}
+    changes: dict[str | None, dict[str, Any]] = {}
+    for folder in folders - options.classes:
+        if folder[0] == "-" and folder[1:] in folders | options.classes:
+            denial = MarkedEvent(*WHOLE, (folder[1:],))
+            changes[folder] = {"labels": (), "denials": (denial,), "covers": ()}
+        elif options.multi_label and folder.lower() in _BACKGROUNDS:
+            changes[folder] = {"labels": ()}
+            if options.role == "development":
+                warn(
+                    f"{dataset.root}: the folder {folder!r} is taken to hold none of the classes. "
+                    "To make it a class, rename it"
+                )
+    clips = (clip._replace(**changes.get(clip.label, {})) for clip in dataset.clips)
+    return replace(dataset, clips=tuple(clips)) if changes else dataset
+
+
+def _with_folds(
+    root: Path, parts: dict[Path, tuple[str, ...]], role: str, is_annotated: bool
+) -> Dataset:
     if _are_splits(parts, is_annotated):
-        return _from_splits(root, parts, options.role)
+        return _from_splits(root, parts, role)
     dataset = Dataset(root, "folders", _clips(parts))
     numbers = [
         next((n for n in map(folder_fold, found[:-1]) if n is not None), None)

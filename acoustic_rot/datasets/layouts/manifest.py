@@ -15,7 +15,7 @@ from acoustic_rot.datasets.layouts.assembly import (
     with_listed_folds,
     with_numbered_folds,
 )
-from acoustic_rot.datasets.layouts.finder import Finder, RecordingIndex
+from acoustic_rot.datasets.layouts.finder import Finder, RecordingIndex, names_near
 from acoustic_rot.datasets.layouts.options import Options
 from acoustic_rot.datasets.names import esc_fold, is_hidden
 from acoustic_rot.datasets.text.columns import named_roles
@@ -78,7 +78,7 @@ def require_distinct(found: Mapping[str, Path | None], table: Path) -> None:
 def read_list_text(path: Path, root: Path, options: Options) -> Document:
     """A legacy code page is settled by the files on disk, if all that fit them agree."""
     try:
-        return Document(path, read_text(path, options.encoding))
+        return Document(path, read_text(path, options.encoding), is_near=names_near(path))
     except UnknownEncodingError:
         if options.encoding is None and (document := _by_existing_files(path, root, options)):
             return document

@@ -1,8 +1,9 @@
 """The way in: from whatever the user gives to a dataset, or to clips to label."""
 
 import gc
+import os
 import unicodedata
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from os import PathLike
@@ -14,7 +15,7 @@ from acoustic_rot.datasets.formats import LABEL_SUFFIXES
 from acoustic_rot.datasets.in_memory import clip_of, is_single, is_table, items_of, origins_of
 from acoustic_rot.datasets.layouts.dataframe import read_dataframe
 from acoustic_rot.datasets.layouts.dcase import without_damage
-from acoustic_rot.datasets.layouts.detect import LAYOUTS, listed_root, read_path
+from acoustic_rot.datasets.layouts.detect import LAYOUTS, is_public, listed_root, read_path
 from acoustic_rot.datasets.layouts.finder import Finder
 from acoustic_rot.datasets.layouts.options import Options
 from acoustic_rot.datasets.layouts.walk import files_in, recordings_among
@@ -54,11 +55,16 @@ class Reader(Options):
         if not (is_table(given) or path.exists()):
             raise AcousticRotError(f"{path}: no such file or folder")
         dataset = read_dataframe(given, self) if is_table(given) else read_path(path, self)
-        if self.multi_label:
+        if self.multi_label and self.role == "development":
+            _warn_of_blank_end(dataset)
+            dataset = _without_unsaid(as_recordings(dataset, self.classes), path)
+        elif self.multi_label:
             dataset = as_recordings(dataset, self.classes)
         elif self.role == "development":
             require_one_label(dataset, commas_are_text=self.multi_label is False)
-            dataset = _without_eventless(dataset, path)
+            dataset = _without_eventless(_without_unsaid(_with_opposite(dataset, ()), path), path)
+        else:
+            dataset = _with_opposite(dataset, self.classes)
         if not dataset.clips:
             raise AcousticRotError(
                 f"{path}: no recordings found. Give a DCASE folder, a folder with one folder for "
@@ -84,21 +90,86 @@ class Reader(Options):
         for index, path in enumerate(origins_of(items, "paths") if items else []):
             if isinstance(path, Samples):
                 clips.append(clip_of(path, index))
-            elif path.is_dir() and not listed_root(path, self.role):
-                if not (found := recordings_among(files_in(path))):
-                    raise AcousticRotError(f"{path}: no recordings found")
-                clips += [Clip(str(file), Source(file)) for file in found]
-            elif path.is_dir() or path.suffix.lower() in LABEL_SUFFIXES:
+            elif path.is_dir():
+                clips += self._in_folder(path)
+            elif path.suffix.lower() in LABEL_SUFFIXES:
                 clips += self.read(path).clips
             else:
                 clips.append(named_clip(path))
         return clips
+
+    def _in_folder(self, folder: Path) -> list[Clip]:
+        """A dataset gives the clips that it lists. One site's list hides no other site."""
+        root = listed_root(folder, self.role)
+        listed = list(self.read(folder).clips) if root else []
+        known = {os.path.abspath(clip.path) for clip in listed if clip.path}  # noqa: PTH100
+        found = recordings_among(files_in(folder))
+        others = [path for path in found if os.path.abspath(path) not in known]  # noqa: PTH100
+        if root and others and (root == folder or is_public(root)):
+            warn(
+                f"{folder}: left out {len(others):,} recordings that the lists of {root} do not "
+                f"name: {some(map(str, others), 3)}. To take them too, give them by name"
+            )
+            return listed
+        if not (listed or others):
+            raise AcousticRotError(f"{folder}: no recordings found")
+        return listed + [Clip(str(path), Source(path)) for path in others]
 
 
 def named_clip(path: Path) -> Clip:
     """A file that the user named, or the spectrogram that stands in for it."""
     stand_in = None if path.exists() else Finder(path.parent).locate(path.name)
     return Clip(str(path), Source(stand_in or path))
+
+
+def _with_opposite(dataset: Dataset, trained: Collection[str]) -> Dataset:
+    """Under one label, yes and no to a single class are two classes."""
+    denied = {each.labels for clip in dataset.clips for each in clip.denials}
+    if len(denied) != 1 or len(name := denied.pop()) != 1 or set(dataset.labels.classes) - {*name}:
+        return dataset
+    if trained and f"not {name[0]}" not in trained:
+        return dataset
+    opposite = (f"not {name[0]}",)
+    clips = (clip._replace(labels=opposite) if clip.denials else clip for clip in dataset.clips)
+    return replace(dataset, clips=tuple(clips))
+
+
+def _without_unsaid(dataset: Dataset, path: Path) -> Dataset:
+    """Without the clips that nobody has reviewed; under one label, also those that were denied."""
+    if dataset.multi_label:
+        what = "recordings of which nobody has said anything"
+        unsaid = {at for at, c in enumerate(dataset.clips) if c.labels is None and c.covers == ()}
+    else:
+        what = "clips that nobody has said yes to (--multi-label learns from a no too)"
+        unsaid = {
+            at
+            for at, c in enumerate(dataset.clips)
+            if not c.labels and (c.doubts or c.covers is not None)
+        }
+    if unsaid and len(unsaid) == len(dataset.clips):
+        raise AcousticRotError(
+            f"{path}: no row has a person's label yet. Write yes or no as each row's verdict, or "
+            "fill in its label"
+        )
+    if unsaid:
+        warn(f"{path}: left out {what}: {some((dataset.clips[at].name for at in unsaid), 3)}")
+    return dataset.without(unsaid) if unsaid else dataset
+
+
+def _warn_of_blank_end(dataset: Dataset) -> None:
+    """A list whose last rows are all blank may be unfinished."""
+    is_blank = [c.labels == () and c.is_fully_known and not c.source.span for c in dataset.clips]
+    count = sum(is_blank)
+    if (
+        dataset.layout in ("manifest", "table")
+        and 1 < count < len(is_blank)
+        and all(is_blank[-count:])
+    ):
+        warn(
+            f"{dataset.clips[-count].place}: this row and all after it have no label, and are "
+            "taken to hold none of the classes. Write 'nothing' if that is so, or '?' if nobody "
+            "has listened"
+        )
 
 
 def _without_eventless(dataset: Dataset, path: Path) -> Dataset:

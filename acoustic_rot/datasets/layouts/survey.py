@@ -1,15 +1,19 @@
 """Sorting a folder's files into recordings and label files."""
 
+import re
 from pathlib import Path
 from typing import NamedTuple
 
 from acoustic_rot.datasets.formats import LABEL_SUFFIXES, Found, identify, lists
-from acoustic_rot.datasets.layouts.finder import RecordingIndex
+from acoustic_rot.datasets.layouts.finder import RecordingIndex, names_near
 from acoustic_rot.datasets.layouts.walk import files_in, recordings_among
 from acoustic_rot.datasets.names import is_recording
-from acoustic_rot.datasets.text.columns import named_roles, names_a_span
-from acoustic_rot.errors import AcousticRotError
+from acoustic_rot.datasets.text.columns import names_a_span
 from acoustic_rot.files.ledger import Ledger
+
+_PROSE = re.compile("readme|licen[cs]e|attribution|credits", re.IGNORECASE)
+# Bare numbers are in any file.
+_WORD = re.compile(r"(?<![\w.-])(?![\d.-]+(?![\w.-]))[\w.-]+")
 
 
 class Survey(NamedTuple):
@@ -21,6 +25,7 @@ class Survey(NamedTuple):
         blanks: Empty files with the name of a recording.
         guesses: A detector's results.
         unread: Label files in other formats.
+        others: Files that speak of the recordings, and in which no labels were found.
     """
 
     recordings: list[Path]
@@ -30,28 +35,26 @@ class Survey(NamedTuple):
     blanks: list[Found]
     guesses: list[Found]
     unread: list[Found]
+    others: list[Found]
 
     @classmethod
     def of(cls, folder: Path, *, unusual_audio: bool = True) -> "Survey":
         files = files_in(folder)
         usual = (path for path in files if is_recording(path.name))
         recordings = recordings_among(files) if unusual_audio else list(usual)
-        survey = cls(recordings, RecordingIndex(recordings), [], [], [], [], [])
+        survey = cls(recordings, RecordingIndex(recordings), [], [], [], [], [], [])
         # A search's predictions look like lists.
         results = {path.parent / "predictions" for path in files if path.name == "results.json"}
+        ledger = Ledger()
         for path in files:
             if path.suffix.lower() in LABEL_SUFFIXES and path.parent not in results:
-                survey.add(identify(path))
-        # Our own detections become a person's labels once some of them are corrected.
-        ledger, written = Ledger(), survey.annotations + survey.blanks
-        if survey.annotations and all(ledger.is_unedited(each.path) for each in written):
-            return survey._replace(annotations=[], blanks=[], guesses=survey.guesses + written)
+                survey.add(identify(path, names_near(path, survey.by_name)), ledger)
         return survey
 
-    def add(self, found: Found) -> None:
+    def add(self, found: Found, ledger: Ledger) -> None:
         if found.why_unread:
             self.unread.append(found)
-        elif found.is_detectors():
+        elif ledger.is_unedited(found.path) or found.is_detectors():
             self.guesses.append(found)
         elif found.is_blank and (self.has_namesake(found) or not self.recordings):
             self.blanks.append(found)
@@ -59,12 +62,15 @@ class Survey(NamedTuple):
             self.lists.append(found)
         elif found.format:
             self.annotations.append(found)
+        elif _PROSE.match(found.path.name):
+            return
+        elif self.has_namesake(found) or any(
+            map(self.by_name.has, _WORD.findall(found.start.text))
+        ):
+            self.others.append(found)
 
     def has_namesake(self, found: Found) -> bool:
-        try:
-            return self.by_name.namesake(found.path) is not None
-        except AcousticRotError:  # it has several, which matters only if it is read
-            return True
+        return self.by_name.has_namesake(found.path)
 
     @property
     def is_mostly_annotated(self) -> bool:
@@ -83,7 +89,7 @@ class Survey(NamedTuple):
 
 def _is_of_one_recording(found: Found) -> bool:
     table = found.start.table
-    roles = named_roles(table.columns)
+    roles = table.roles
     is_timed = names_a_span(roles) or (not table.header_place and len(table.columns) > 3)
     names = set(table.texts(roles.get("file", "1")))
     return is_timed and all(Path(name).stem in found.path.name for name in names)
@@ -91,5 +97,5 @@ def _is_of_one_recording(found: Found) -> bool:
 
 def _names_files(found: Found) -> bool:
     table = found.start.table
-    names = table.texts(named_roles(table.columns).get("file"))
+    names = table.texts(table.roles.get("file"))
     return found.start.is_json or len(set(names)) > 1

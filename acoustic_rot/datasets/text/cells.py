@@ -34,14 +34,18 @@ def split_records(path: Path, text: str, is_wanted: Callable[[list[str]], bool])
         wanted = list(filter(is_wanted, rows))
         return len(wanted), _count_split(wanted), _count_split(rows)
 
-    records = _split(path, text, max("\t;,| ", key=merit), quoted)
+    separator = max("\t;,| ", key=merit)
+    records = _split(path, text, separator, quoted)
     records = [r for r in records if not _is_comment(r[1]) or is_wanted(r[1])]
-    if '"' in text:
-        for line, cells in records:
-            if any("\n" in cell for cell in cells):
-                raise AcousticRotError(
-                    f"{path}, line {line}: a cell spans lines; is a quote left open?"
-                )
+    # A note may have several lines, but those must not look like rows.
+    for line, cells in records if '"' in text else ():
+        later = (each.split(separator) for cell in cells for each in cell.split("\n")[1:])
+        if any(
+            len(own) >= max(2, len(records[0][1])) or (own[1:] and is_wanted(own)) for own in later
+        ):
+            raise AcousticRotError(
+                f"{path}, line {line}: a cell spans lines; is a quote left open?"
+            )
     while records and not any(cells[0] for _, cells in records):
         records = [(line, cells[1:]) for line, cells in records]
     return records

@@ -2,20 +2,23 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Collection
 
 # Each role's headings, the preferred first.
 _HEADINGS = {
     "file": """file filename filepath path beginpath beginfile audiofile audiofilename audiopath
         filenameaudio slicefilename infile audio clip fname segmentid name""",
-    "label": """label labels scenelabel eventlabel eventlabels annotation category class scene
-        classname species speciesname commonname scientificname calltype type tags""",
+    "label": """label labels primarylabel scenelabel eventlabel eventlabels annotation category
+        class scene classname species speciesname commonname scientificname speciescode speciesid
+        calltype type tags""",
     "fold": "fold",
     "group": "group recording identifier srcfile recordingid fsid",
     "device": "device",
 }
 # Among an editor's markers, these hold the label and not the file.
 MARKER_NAMES = ("name", "clip")
+# A detector rates its rows under one of these.
+RATINGS = ("probability", "score", "confidence", "detprob")
 _RANKS = {
     role: {word: rank for rank, word in enumerate(words.split())}
     for role, words in _HEADINGS.items()
@@ -40,7 +43,7 @@ def rank(role: str, heading: str) -> int | None:
     return _RANKS[role].get(word.rstrip("0123456789") if role == "label" else word)
 
 
-def named_roles(header: Iterable[str]) -> dict[str, str]:
+def named_roles(header: Collection[str]) -> dict[str, str]:
     """The heading that stands for each role, times included, where there is one."""
     found: dict[str, list[tuple[int, str]]] = {}
     for heading in header:
@@ -54,6 +57,9 @@ def named_roles(header: Iterable[str]) -> dict[str, str]:
     # Beside an onset an offset is the end, but beside a duration it is the start.
     if "start" not in roles and "duration" in roles and "offset" in word_of(roles.get("end", "")):
         roles["start"] = roles.pop("end")
+    time = next((heading for heading in header if word_of(heading) == "time"), None)
+    if time and "duration" in roles and not roles.keys() & {"start", "file"}:
+        roles["start"] = time  # as Sonic Visualiser has it
     if "end" in roles or "start" not in roles:
         roles.pop("duration", None)
     return roles

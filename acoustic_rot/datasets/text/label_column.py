@@ -10,7 +10,7 @@ from acoustic_rot.datasets.text.table import Table
 from acoustic_rot.datasets.text.values import is_missing, is_words
 from acoustic_rot.errors import AcousticRotError, some, warn
 
-_NO_LABEL = re.compile(r"view|(?:begin|end|file|annotator|observer|note|comment|remark).*")
+NO_LABEL = re.compile(r"view|(?:begin|end|file|annotator|observer|note|comment|remark).*")
 # A column with at least this share of the chosen one's cells would do as well.
 _AS_FULL = 0.9
 
@@ -41,7 +41,7 @@ def any_label_headings(table: Table, roles: dict[str, str]) -> list[str]:
         heading
         for heading, cells in table.columns.items()
         if rank("label", heading) is not None
-        or (not (heading in taken or _NO_LABEL.fullmatch(word_of(heading))) and _holds_words(cells))
+        or (not (heading in taken or NO_LABEL.fullmatch(word_of(heading))) and _holds_words(cells))
     ]
 
 

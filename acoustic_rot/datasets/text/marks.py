@@ -1,14 +1,30 @@
 """What every format's reader gives, a label file, and what each of its rows says, a mark."""
 
+import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
 from acoustic_rot.datasets.source import Span
-from acoustic_rot.datasets.text.columns import is_in_seconds
+from acoustic_rot.datasets.text.columns import RATINGS, is_in_seconds, word_of
+from acoustic_rot.datasets.text.label_cells import names_one_class, split
 from acoustic_rot.datasets.text.table import Table
-from acoustic_rot.datasets.text.values import labels_in, seconds, whole_number
+from acoustic_rot.datasets.text.values import (
+    NO,
+    UNSURE,
+    YES,
+    Name,
+    answer_in,
+    labels_in,
+    seconds,
+    whole_number,
+)
 from acoustic_rot.errors import AcousticRotError
 from acoustic_rot.files.tables import as_written
+
+# Among a mark's `absent` or `unsure` classes, this stands for them all.
+EVERY_CLASS = ""
+# Such a column says whether someone has looked. Its "no" is no verdict, nor is it beside one.
+PROGRESS = re.compile(r"(?:is|was)?(?:checked|reviewed|done|seen|listened)")
 
 
 class LabelFile(NamedTuple):
@@ -16,50 +32,157 @@ class LabelFile(NamedTuple):
 
     Attributes:
         roles: The heading of each of file, start, end, duration, channel, fold, group and device
-            that it has. That of the label is added once it is chosen.
+            that it has. That of the label is added once it is chosen, and perhaps a second's.
         label_headings: The columns that could hold the label.
         first_channel: The number that its tool gives the first channel.
+        guess: The column of a detector's labels, beside which a person's blank means "not yet".
+        verdicts: The columns that say yes or no to a row's label.
+        class_columns: Those that each say yes or no to the class of their heading.
     """
 
     table: Table
     roles: dict[str, str]
     label_headings: list[str]
     first_channel: int = 0
+    guess: str | None = None
+    verdicts: tuple[str, ...] = ()
+    class_columns: tuple[str, ...] = ()
+
+    @property
+    def is_corrected(self) -> bool:
+        """Whether its labels are a person's, beside a detector's."""
+        return self.guess is not None and self.roles.get("label") != self.guess
+
+
+class Said(NamedTuple):
+    """What a row says of its span.
+
+    Attributes:
+        labels: The classes that are there; None if its table has no column for them.
+        absent, unsure: Those that were denied, and those that someone left open.
+        covers: The classes of which its table marks all that the recording holds. None is all.
+    """
+
+    labels: tuple[str, ...] | None
+    absent: tuple[str, ...] = ()
+    unsure: tuple[str, ...] = ()
+    covers: tuple[str, ...] | None = None
 
 
 class Mark(NamedTuple):
-    """One row. `labels` is None if its table has no column for them."""
+    """One row. The fields from `labels` to `covers` are those of `Said`."""
 
     place: str
     file: str
     labels: tuple[str, ...] | None
+    absent: tuple[str, ...] = ()
+    unsure: tuple[str, ...] = ()
+    covers: tuple[str, ...] | None = None
     span: Span | None = None
     channel: int | None = None
     fold: int | None = None
     group: str = ""
     device: str = ""
-    by_person: bool = True
+
+    @property
+    def has_text(self) -> bool:
+        return bool(self.labels or self.absent or self.unsure or self.covers is not None)
 
 
 def marks_of(label_file: LabelFile) -> list[Mark]:
     table, roles = label_file.table, label_file.roles
     if table.fault:
         raise AcousticRotError(table.fault)
-    labels: list[tuple[str, ...] | None] = [None] * len(table.places)
-    if "label" in roles:
-        labels = [labels_in(as_written(cell)) for cell in table.columns[roles["label"]]]
     channels = _whole_numbers(label_file, "channel")
     columns = (
         table.places,
         [as_written(name).replace("\\", "/") for name in table.texts(roles.get("file"))],
-        labels,
+        _by_class_columns(label_file) if label_file.class_columns else _by_labels(label_file),
         spans_of(label_file),
         (None if number is None else number - label_file.first_channel for number in channels),
         _whole_numbers(label_file, "fold"),
         table.texts(roles.get("group")),
         table.texts(roles.get("device")),
     )
-    return [Mark(*cells) for cells in zip(*columns, strict=True)]
+    rows = zip(*columns, strict=True)
+    return [Mark(place, file, *said, *others) for place, file, said, *others in rows]
+
+
+def verdicts_of(label_file: LabelFile) -> list[str]:
+    """Each row's: YES, NO, UNSURE or none. Where two columns disagree, it is unsure."""
+    table = label_file.table
+    given: list[set[str]] = [set() for _ in table.places]
+    has_others = not all(PROGRESS.fullmatch(word_of(each)) for each in label_file.verdicts)
+    for heading in label_file.verdicts:
+        for own, place, cell in zip(given, table.places, table.texts(heading), strict=True):
+            if (answer := answer_in(cell)) is None:
+                raise AcousticRotError(
+                    f"{place}: {cell!r} in the column {heading!r} is no verdict. Write yes, no or "
+                    "unsure, or leave it empty. Another class goes in the column of labels"
+                )
+            is_progress = PROGRESS.fullmatch(word_of(heading))
+            if answer and not (is_progress and (answer == NO or has_others)):
+                own.add(answer)
+    return [UNSURE if len(own) > 1 else "".join(own) for own in given]
+
+
+def _by_labels(label_file: LabelFile) -> Iterator[Said]:
+    table, roles = label_file.table, label_file.roles
+    if "label" not in roles:
+        yield from [Said(None)] * len(table.places)
+        return
+    ratings = table.texts(table.find(*RATINGS))
+    is_one_a_row = bool(label_file.verdicts or any(ratings))
+    labels, guesses, others = (
+        _labels(table, heading, is_one_a_row)
+        for heading in (roles["label"], label_file.guess, roles.get("second label"))
+    )
+    verdicts = verdicts_of(label_file)
+    # A list of clips to label has a column for verdicts too, which nobody need fill in.
+    awaits_verdicts = label_file.verdicts and (any(verdicts) or any(ratings) or label_file.guess)
+    for own, guess, second, verdict, rating in zip(
+        labels, guesses, others, verdicts, ratings, strict=True
+    ):
+        correction = own if label_file.is_corrected else ()
+        judged = (guess or own) if verdict == NO or not own else own
+        if not awaits_verdicts:
+            is_open = not own and (rating or label_file.is_corrected or label_file.verdicts)
+            yield Said((), (), (EVERY_CLASS,)) if is_open else Said((*own, *second))
+        elif verdict == YES:
+            yield Said(judged, covers=())
+        elif verdict == NO:
+            yield Said(tuple(each for each in correction if each not in judged), judged, covers=())
+        else:
+            yield Said(() if verdict else correction, (), judged if verdict else (), ())
+
+
+def _labels(table: Table, heading: str | None, is_one_a_row: bool) -> list[tuple[str, ...]]:
+    if heading not in table.columns:
+        return [()] * len(table.places)
+    rows = [labels_in(as_written(cell)) for cell in table.columns[heading]]
+    if not is_one_a_row:
+        return rows
+    cells = {label for own in rows for label in own}
+    names = {c: Name(c) for c in cells if split(c) != [c] and names_one_class(c, cells)}
+    return [tuple(names.get(label, label) for label in own) for own in rows]
+
+
+def _by_class_columns(label_file: LabelFile) -> Iterator[Said]:
+    """Where only the classes that are there get a sign, a blank beside one is a no."""
+    table, classes = label_file.table, tuple(Name(as_written(h)) for h in label_file.class_columns)
+    columns = [[answer_in(cell) for cell in table.texts(h)] for h in label_file.class_columns]
+    has_signs_only = not any(NO in column for column in columns)
+    covers = classes if "start" in label_file.roles else ()
+    for verdict, *answers in zip(verdicts_of(label_file), *columns, strict=True):
+        if label_file.verdicts and verdict != YES:
+            answers = [UNSURE] * len(classes)
+        blank = NO if has_signs_only and YES in answers else UNSURE
+        said = [answer or blank for answer in answers]
+        yes, no, unsure = (
+            tuple(name for name, own in zip(classes, said, strict=True) if own == answer)
+            for answer in (YES, NO, UNSURE)
+        )
+        yield Said(yes, no, unsure, covers)
 
 
 def spans_of(label_file: LabelFile) -> Iterator[Span | None]:

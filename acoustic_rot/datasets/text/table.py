@@ -2,19 +2,20 @@
 
 import json
 import re
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from acoustic_rot.datasets.names import is_recording
 from acoustic_rot.datasets.text.cells import Record, split_records
-from acoustic_rot.datasets.text.columns import named_roles, names_a_span, word_of
-from acoustic_rot.datasets.text.values import seconds, text_of
+from acoustic_rot.datasets.text.columns import MARKER_NAMES, named_roles, names_a_span, word_of
+from acoustic_rot.datasets.text.values import answer_in, holds_answers, seconds, text_of
 from acoustic_rot.errors import AcousticRotError
 
 FILE_LIKE = re.compile(r".+\.[A-Za-z][A-Za-z0-9]{1,3}")
+_ROWS_TO_JUDGE = 50
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,7 @@ class Table:
         header_place: The same for the header; empty if there is none.
         title: The cells of the line above the first row, if that is no header.
         fault: Why it cannot be used, for whoever goes on to use it.
+        is_near: Whether a name without a suffix is that of a recording near the table.
     """
 
     path: Path
@@ -34,6 +36,24 @@ class Table:
     header_place: str = ""
     title: tuple[str, ...] = ()
     fault: str = ""
+    is_near: Callable[[str], bool] | None = None
+
+    @property
+    def roles(self) -> dict[str, str]:
+        """Those that the headings name. A column whose cells name the recordings is the file's."""
+        roles = named_roles(self.columns)
+        file = roles.get("file")
+        if not self.header_place or (file and word_of(file) not in MARKER_NAMES):
+            return roles
+        taken = {heading for role, heading in roles.items() if role not in ("file", "group")}
+        for is_named in filter(None, [is_recording, self.is_near]):
+            for heading in filter(
+                lambda each: each not in taken, [*filter(None, [file]), *self.columns]
+            ):
+                cells = [text_of(cell) for cell in self.columns[heading][:_ROWS_TO_JUDGE]]
+                if 2 * sum(is_named(cell.replace("\\", "/")) for cell in cells) > len(cells):
+                    return roles | {"file": heading}
+        return roles
 
     def find(self, *words: str) -> str | None:
         """The heading of the first of these columns that it has."""
@@ -54,13 +74,20 @@ class Document:
     path: Path
     text: str
     is_whole: bool = True
+    is_near: Callable[[str], bool] | None = None
 
     @cached_property
     def table(self) -> Table:
         if self.is_json:
             return Table(self.path, {}, [])
-        # A quote that is left open is a fault to report, and no reason to overlook the file.
-        return parse_table(self.path, self.text if self.is_whole else self.text.replace('"', ""))
+        try:
+            table = parse_table(self.path, self.text)
+        except AcousticRotError:
+            if self.is_whole:
+                raise
+            # A quote that is left open is a fault to report, and no reason to overlook the file.
+            table = parse_table(self.path, self.text.replace('"', ""))
+        return replace(table, is_near=self.is_near)
 
     @property
     def is_json(self) -> bool:
@@ -82,7 +109,7 @@ def parse_table(path: Path, text: str) -> Table:
     # After a backslash, Audacity gives the frequencies of the label above.
     body = [record for record in records[first:] if record[1][0] != "\\"]
     is_header = _is_header(above) or (sum(map(bool, above)) > 1 and _names_labels(above))
-    if is_header:
+    if is_header or _heads_answers(above, body):
         return _with_header(path, (line, above), body)
     width = max((_width(cells) for _, cells in body), default=0)
     columns = {str(at + 1): [_cell(cells, at) for _, cells in body] for at in range(width)}
@@ -133,7 +160,10 @@ def _first_row(records: list[Record]) -> int:
             return next((k for k in range(at) if is_row(records[k][1])), at)
     # Names without a suffix look like anything else.
     first = next((at for at, (_, cells) in enumerate(records) if any(cells[1:])), 0)
-    return first + 1 if records and _names_labels(records[first][1]) else first
+    cells = records[first][1] if records else []
+    return (
+        first + 1 if _names_labels(cells) or _heads_answers(cells, records[first + 1 :]) else first
+    )
 
 
 def _is_data(cells: list[str]) -> bool:
@@ -149,6 +179,16 @@ def _is_header(cells: list[str]) -> bool:
 
 def _names_labels(cells: list[str]) -> bool:
     return bool(named_roles(cells).keys() & {"label", "fold"})
+
+
+def _heads_answers(cells: list[str], body: list[Record]) -> bool:
+    """Whether these are the headings of a table that has a column of yes and no."""
+    if len(cells) < 2 or not all(cells[1:]) or any(len(row) > len(cells) for _, row in body):
+        return False
+    below = (
+        [_cell(row, at) for _, row in body] for at, cell in enumerate(cells) if not answer_in(cell)
+    )
+    return any(map(holds_answers, below))
 
 
 def _holds_a_time(cells: list[str]) -> bool:

@@ -1,8 +1,11 @@
 """What one cell holds. A file's cells are text; a DataFrame's may be anything."""
 
+import json
 import math
 import re
 import unicodedata
+from collections.abc import Collection
+from contextlib import suppress
 from numbers import Real
 from typing import Any
 
@@ -18,6 +21,23 @@ _WITH_UNITS = re.compile(
 _DATE = re.compile(r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d\d")
 _COLLECTION = list | tuple | set | np.ndarray
 _UNIT_SECONDS = (86_400, 3600, 60, 1)
+_QUOTED = re.compile(r"""(["'])(.*?)\1""")
+
+YES, NO, UNSURE = "yes", "no", "unsure"
+_SPELLINGS = {
+    YES: """y yes 1 true t pos positive x ok okay correct right tp present valid confirmed accept
+        accepted keep + ✓ ✔ ☑ ✅ j ja wahr richtig oui vrai si sí sì sim verdadero vero waar""",
+    NO: """n no 0 false f neg negative incorrect wrong fp absent invalid reject rejected discard
+        - -1 ✗ ✘ ❌ nein falsch non faux falso não nao nee nej onwaar""",
+    UNSURE: "? ?? ??? u unk unknown unsure notsure uncertain unclear maybe possible y? yes? n? no?",
+}
+_ANSWERS = {word: answer for answer, words in _SPELLINGS.items() for word in words.split()}
+# What R, pandas and spreadsheets write for a cell that nobody has filled in.
+BLANKS = ("", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "None", "null", "NULL")
+
+
+class Name(str):
+    """A label that is one class's name, whatever commas or words it holds."""
 
 
 def is_missing(cell: Any) -> bool:
@@ -40,8 +60,38 @@ def text_of(cell: Any) -> str:
 
 
 def labels_in(cell: Any) -> tuple[str, ...]:
-    cells = cell if isinstance(cell, _COLLECTION) else [cell]
-    return tuple(filter(None, map(text_of, cells)))
+    """A list's items are names, also if it is text such as ["dog", "rain"] or pandas' ['dog']."""
+    if isinstance(cell, _COLLECTION):
+        return tuple(
+            Name(item if isinstance(item, str) else text_of(item))
+            for item in cell
+            if not is_missing(item)
+        )
+    text = text_of(cell)
+    if not (text[:1] + text[-1:] == "[]" and (text == "[]" or _QUOTED.search(text))):
+        return (text,) if text else ()
+    with suppress(ValueError, RecursionError):
+        return tuple(Name(item) for item in json.loads(text) if item != "")
+    return tuple(Name(item) for _, item in _QUOTED.findall(text))
+
+
+def answer_in(cell: str) -> str | None:
+    """YES, NO, UNSURE, or "" for a blank. None for anything else."""
+    if cell in BLANKS:
+        return ""
+    word = unicodedata.normalize("NFKC", cell).lower().strip("'.!\ufe0f").replace(" ", "")
+    return _ANSWERS.get(re.sub(r"(?<=\d)[.,]0+$", "", word))
+
+
+def holds_answers(cells: Collection[str]) -> bool:
+    """Whether these are all yes, no or unsure. One number throughout is only a constant."""
+    values = set(cells).difference(blanks := set(BLANKS))
+    if not values or not all(map(answer_in, values)):
+        return False
+    if any(map(is_words, values)):
+        return values != {"-"}
+    answers = set(map(answer_in, values))
+    return len(answers) > 1 or (answers == {YES} and not blanks.isdisjoint(cells))
 
 
 def seconds(cell: Any) -> float | None:

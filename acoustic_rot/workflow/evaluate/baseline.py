@@ -10,6 +10,7 @@ import numpy as np
 
 from acoustic_rot.datasets.dataset import Clip, Fold
 from acoustic_rot.datasets.folds import inner_folds
+from acoustic_rot.datasets.marked_time import marks_in
 from acoustic_rot.datasets.source import Source
 from acoustic_rot.features.cepstra import mfcc
 from acoustic_rot.features.reading import Sound, read_log_mel
@@ -18,7 +19,6 @@ from acoustic_rot.learn import baseline
 from acoustic_rot.learn.baseline import Standardization
 from acoustic_rot.learn.examples import Examples
 from acoustic_rot.learn.outcomes import Evidence, Outcome
-from acoustic_rot.learn.windows import marks_in
 from acoustic_rot.runtime.progress import progress
 from acoustic_rot.runtime.store import Arrays, digest
 from acoustic_rot.runtime.threads import Workers
@@ -210,7 +210,9 @@ class WindowBaseline:
     def _ratios(
         self, column: int, usable: Bools, scaling: Standardization, windows: Ints
     ) -> Floats:
-        holds, usable = self._holds[:, column], usable & self._known[:, column]
+        holds, known = self._holds[:, column], self._known[:, column]
+        if (usable & known & ~holds).any():  # or else, as in `Labels.with_contrast`
+            usable = usable & known
         if not (usable & ~holds).any():
             return np.ones(len(windows))
         present, absent = (self._fit(usable & side, scaling) for side in (holds, ~holds))

@@ -157,6 +157,7 @@ def worst_events(
 def _event_errors(heard: Heard, clip: Clip, unmarked: str) -> Iterator[_EventError]:
     if clip.labels is None:
         return
+    heard = heard.where_known(clip)
     timeline, events = heard.timeline, heard.events
     whole = float(timeline.edges[0]), float(timeline.edges[-1])
     for column, label in enumerate(heard.classes.tolist()):
