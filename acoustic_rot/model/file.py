@@ -14,7 +14,13 @@ from acoustic_rot.datasets.source import Source
 from acoustic_rot.distances.distance import Distance
 from acoustic_rot.distances.metric import Metric
 from acoustic_rot.errors import AcousticRotError
-from acoustic_rot.features.settings import FeatureSettings, MixtureSettings, Windows
+from acoustic_rot.features.descriptions.analysis import Analysis
+from acoustic_rot.features.settings import (
+    FRAMES_PER_SECOND,
+    FeatureSettings,
+    MixtureSettings,
+    Windows,
+)
 from acoustic_rot.files.atomic import atomic_path
 from acoustic_rot.files.tables import json_text
 from acoustic_rot.model.calibration import Calibration
@@ -92,7 +98,9 @@ def read_model(path: Path, embed: Any = None) -> tuple[ModelParts, dict[str, Any
     """The parts, and the record of how they were trained. See `Model.load` for `embed`."""
     parts, header = _read(path)
     if entry := header["network"]:
-        parts = replace(parts, recipe=replace(parts.recipe, network=_network(path, entry, embed)))
+        network = _network(path, entry, embed)
+        _check_layers(path, network, parts.classifier.distance.metrics)
+        parts = replace(parts, recipe=replace(parts.recipe, network=network))
     elif embed is not None:
         raise AcousticRotError(f"{path}: was trained without a network, so it takes no --embed")
     return parts, header["info"]
@@ -121,6 +129,18 @@ def _network(path: Path, entry: Mapping[str, Any], embed: Any) -> Network:
             f"{path}: needs the network that it was trained with; --embed says where that is now. "
             f"{error}"
         ) from error
+
+
+def _check_layers(path: Path, network: Network, metrics: Mapping[str, Metric]) -> None:
+    for layer, name in enumerate(NETWORK_STREAMS):
+        if name not in metrics:
+            continue
+        size = len(metrics[name].centre)
+        if layer >= network.layers or not network.has_size(size):
+            raise AcousticRotError(
+                f"{path}: needs vectors of size {size} for {name}, which {network.name} does not "
+                "give. The model or the network's config is damaged; copy it again, or train again"
+            )
 
 
 def _read(path: Path) -> tuple[ModelParts, dict[str, Any]]:
@@ -185,6 +205,7 @@ def _assemble(header: Mapping[str, Any], arrays: Arrays) -> ModelParts:
     windows = _windows(header["windows"]) if header["windows"] else None
     head = _several_labels(arrays, len(machine.classes)) if windows else _one_label(arrays)
     _check_fit(machine, header["files"], header["labels"])
+    _check_features(recipe, header["bands"], clips, distance.metrics)
     return ModelParts(
         recipe,
         header["bands"],
@@ -206,9 +227,8 @@ def _recipe(header: Mapping[str, Any]) -> Recipe:
         for name, settings in header["streams"].items()
     }
     network = header["network"] or {}
-    if network and not (
-        isinstance(network["name"], str) and {"fingerprint", "is_function"} <= set(network)
-    ):
+    kinds = {"name": str, "fingerprint": str, "is_function": bool}
+    if network and not all(isinstance(network.get(key), kind) for key, kind in kinds.items()):
         raise ValueError("its network is malformed")
     if bool(network) == streams.keys().isdisjoint(NETWORK_STREAMS):
         raise ValueError("its streams and its network disagree")
@@ -222,9 +242,9 @@ def _stream(arrays: Arrays, name: str, recipe: Recipe, count: int) -> StreamValu
     variances = np.empty((len(means), 0)) if STREAMS[name].cost else arrays[f"{name}.variances"]
     if len(sizes) != count or sizes.min() < 1:
         raise ValueError("its lists of clips disagree")
-    if not sizes.sum() == len(weights) == len(means) == len(variances):
+    if means.ndim != 2 or not sizes.sum() == len(weights) == len(means) == len(variances):
         raise ValueError("its lists of components disagree")
-    if variances.size and (variances.shape != means.shape or variances.min() <= 0):
+    if not STREAMS[name].cost and (variances.shape != means.shape or variances.min() <= 0):
         raise ValueError("its mixtures' variances are malformed")
     mixtures = Mixtures(sizes, weights, means, variances)
     sums = np.add.reduceat(weights, mixtures.starts)
@@ -232,6 +252,8 @@ def _stream(arrays: Arrays, name: str, recipe: Recipe, count: int) -> StreamValu
         raise ValueError("its mixtures' weights do not sum to 1")
     if (kind := recipe.kind(name)) is Mixtures:
         return mixtures
+    if kind is Phases and (sizes != recipe.streams[name].components).any():
+        raise ValueError(f"its lists of components for {name} disagree")
     return kind.of_points(
         means.reshape(count, sizes[0], -1) if kind is Phases else mixtures.means()
     )
@@ -239,10 +261,29 @@ def _stream(arrays: Arrays, name: str, recipe: Recipe, count: int) -> StreamValu
 
 def _metric(arrays: Arrays, name: str, clips: Batch) -> Metric:
     metric = Metric(*(arrays[f"{name}.{part}"] for part in ("centre", "projection", "scale")))
-    shape = len(metric.centre), clips.streams[name].points.shape[-1]
-    if metric.projection.shape != shape or metric.scale.shape != metric.centre.shape:
+    size, kept = metric.centre.size, clips.streams[name].points.shape[-1]
+    shapes = metric.centre.shape, metric.scale.shape, metric.projection.shape
+    if shapes != ((size,), (size,), (size, kept)) or not kept or metric.scale.min() <= 0:
         raise ValueError(f"its ground cost for {name} is malformed")
     return metric
+
+
+def _check_features(
+    recipe: Recipe, bands: int, clips: Batch, metrics: Mapping[str, Metric]
+) -> None:
+    """Arrays can agree with one another, and not with what their stream makes of a sound."""
+    log_mel = np.random.default_rng(0).normal(size=(FRAMES_PER_SECOND, bands))
+    analysis = Analysis(log_mel, recipe.features.kind)
+    for name, settings in recipe.streams.items():
+        if name in NETWORK_STREAMS:
+            continue
+        stream = STREAMS[name]
+        made = (
+            stream.fit(analysis, settings).means if stream.is_ordered else stream.describe(analysis)
+        )
+        stored = metrics[name].centre if name in metrics else clips.streams[name].points
+        if stored.shape[-1] != made.shape[-1]:
+            raise ValueError(f"it has {stored.shape[-1]} features for {name}, not {made.shape[-1]}")
 
 
 def _describe_source(source: Source | None) -> list[Any] | None:
@@ -289,6 +330,10 @@ def _check_fit(machine: Machine, files: Sequence[str], labels: Sequence[str]) ->
     anchors = machine.coefficients.shape[1]
     if len(files) != len(labels) or len(files) < anchors:
         raise ValueError("its lists of clips disagree")
+    if len(machine.counts) and machine.counts.sum() != anchors:
+        raise ValueError("its support vectors and coefficients disagree")
+    if not len(machine.counts) and len(machine.intercepts) != len(machine.classes):
+        raise ValueError("its classes and intercepts disagree")
     decisions = machine.decide(np.zeros((1, anchors)))
     if decisions.scores.shape != (1, len(machine.classes)):
         raise ValueError("its classes and coefficients disagree")

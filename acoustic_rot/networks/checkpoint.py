@@ -9,7 +9,6 @@ import numpy as np
 
 from acoustic_rot.errors import AcousticRotError
 from acoustic_rot.networks.families import FAMILIES, Family
-from acoustic_rot.runtime.store import digest
 
 CONFIG = "config.json"
 PREPROCESSOR = "preprocessor_config.json"
@@ -28,8 +27,10 @@ class Checkpoint(NamedTuple):
     layers: list[int]  # those on offer, counted from 1
 
     @property
-    def config_digest(self) -> str:
-        return digest(json.dumps([self.config, self.preprocessor], sort_keys=True))[:16]
+    def audio_config(self) -> dict[str, Any]:
+        """CLAP's config also holds that of a network for text."""
+        nested = self.config.get("audio_config")
+        return nested if isinstance(nested, dict) else self.config
 
 
 def read_checkpoint(name: str, folder: Path) -> Checkpoint:

@@ -154,37 +154,83 @@ class Family(NamedTuple):
     extractor: str
     # What the names of the encoder's tensors start with, where it is part of a larger network.
     prefixes: tuple[str, ...]
+    # The settings that change the vectors of given weights. Fingerprints leave out these defaults,
+    # so none may change.
+    config_defaults: dict[str, Any]
+    preprocessor_defaults: dict[str, Any]
     # The setting that counts its layers, or None if only its output is on offer.
     depth_key: str | None = "num_hidden_layers"
 
 
-_WAVEFORM = "transformers:Wav2Vec2FeatureExtractor"
+def _waveform_family(model: str, prefix: str) -> Family:
+    return Family(
+        Wav2Vec2,
+        model,
+        "transformers:Wav2Vec2FeatureExtractor",
+        prefixes=(prefix,),
+        config_defaults={
+            "num_hidden_layers": 12, "num_attention_heads": 12, "hidden_act": "gelu",
+            "layer_norm_eps": 1e-5, "do_stable_layer_norm": False, "feat_extract_norm": "group",
+            "feat_extract_activation": "gelu", "conv_stride": [5, 2, 2, 2, 2, 2, 2],
+            "max_bucket_distance": 800,
+        },
+        preprocessor_defaults={"sampling_rate": 16_000, "do_normalize": True},
+    )  # fmt: skip
+
+
+_WHISPER = Family(
+    Whisper,
+    "transformers.models.whisper.modeling_whisper:WhisperEncoder",
+    "transformers:WhisperFeatureExtractor",
+    prefixes=("model.encoder.", "encoder."),
+    config_defaults={
+        "encoder_layers": 4, "encoder_attention_heads": 6, "activation_function": "gelu",
+    },
+    preprocessor_defaults={
+        "sampling_rate": 16_000, "feature_size": 80, "hop_length": 160, "n_fft": 400,
+        "padding_value": 0, "padding_side": "right",
+    },
+    depth_key="encoder_layers",
+)  # fmt: skip
+_AST = Family(
+    SpectrogramTransformer,
+    "transformers:ASTModel",
+    "transformers:ASTFeatureExtractor",
+    prefixes=("audio_spectrogram_transformer.",),
+    config_defaults={
+        "num_hidden_layers": 12, "num_attention_heads": 12, "hidden_act": "gelu",
+        "layer_norm_eps": 1e-12, "frequency_stride": 10, "time_stride": 10, "max_length": 1024,
+        "num_mel_bins": 128,
+    },
+    preprocessor_defaults={
+        "sampling_rate": 16_000, "num_mel_bins": 128, "max_length": 1024, "do_normalize": True,
+        "mean": -4.2677393, "std": 4.5689974,
+    },
+)  # fmt: skip
 _CLAP = Family(
     Clap,
     "transformers:ClapAudioModel",
     "transformers:ClapFeatureExtractor",
     prefixes=("audio_model.",),
+    config_defaults={
+        "hidden_act": "gelu", "layer_norm_eps": 1e-5, "spec_size": 256, "patch_stride": [4, 4],
+        "enable_fusion": False, "flatten_patch_embeds": True,
+    },
+    preprocessor_defaults={
+        "sampling_rate": 48_000, "feature_size": 64, "hop_length": 480, "max_length_s": 10,
+        "fft_window_size": 1024, "frequency_min": 0, "frequency_max": 14_000,
+        "truncation": "fusion", "padding": "repeatpad",
+    },
     depth_key=None,
-)
+)  # fmt: skip
 
 # By the model_type in config.json.
 FAMILIES = {
-    "whisper": Family(
-        Whisper,
-        "transformers.models.whisper.modeling_whisper:WhisperEncoder",
-        "transformers:WhisperFeatureExtractor",
-        prefixes=("model.encoder.", "encoder."),
-        depth_key="encoder_layers",
-    ),
-    "wav2vec2": Family(Wav2Vec2, "transformers:Wav2Vec2Model", _WAVEFORM, prefixes=("wav2vec2.",)),
-    "hubert": Family(Wav2Vec2, "transformers:HubertModel", _WAVEFORM, prefixes=("hubert.",)),
-    "wavlm": Family(Wav2Vec2, "transformers:WavLMModel", _WAVEFORM, prefixes=("wavlm.",)),
-    "audio-spectrogram-transformer": Family(
-        SpectrogramTransformer,
-        "transformers:ASTModel",
-        "transformers:ASTFeatureExtractor",
-        prefixes=("audio_spectrogram_transformer.",),
-    ),
+    "whisper": _WHISPER,
+    "wav2vec2": _waveform_family("transformers:Wav2Vec2Model", "wav2vec2."),
+    "hubert": _waveform_family("transformers:HubertModel", "hubert."),
+    "wavlm": _waveform_family("transformers:WavLMModel", "wavlm."),
+    "audio-spectrogram-transformer": _AST,
     "clap": _CLAP,
     "clap_audio_model": _CLAP,
 }

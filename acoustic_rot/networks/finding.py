@@ -1,20 +1,17 @@
-"""From a name or a folder to the checkpoint with the right weights."""
+"""From a name or a folder to the checkpoint with the right weights and settings."""
 
-import hashlib
 import importlib.util
 import os
-import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
-
-import numpy as np
 
 from acoustic_rot.errors import AcousticRotError
 from acoustic_rot.networks import hub
 from acoustic_rot.networks.checkpoint import Checkpoint, read_checkpoint
+from acoustic_rot.networks.fingerprint import difference, fingerprint_of
 from acoustic_rot.runtime.cache import Cache, default_folder
-from acoustic_rot.runtime.store import Store, digest
+from acoustic_rot.runtime.store import Store
 
 _LIBRARIES = ("torch", "transformers", "huggingface_hub", "safetensors")
 
@@ -31,21 +28,20 @@ def full_name(embed: str | os.PathLike[str]) -> str:
 def find_checkpoint(
     name: str, wanted: str | None, store: Store | None = None
 ) -> tuple[Checkpoint, str]:
-    """The checkpoint under a full name, and its fingerprint, which must be `wanted` if given."""
+    """The checkpoint under a full name, and its fingerprint, which must fit `wanted` if given."""
     _require_libraries()
-    found = None
+    store = store or Cache(default_folder())
+    fault = None
     try:
         for checkpoint in _candidates(name):
-            found = fingerprint_of(checkpoint.weights, store)
-            if wanted in (None, found):
+            found = fingerprint_of(checkpoint, store)
+            fault = None if wanted is None else difference(checkpoint, found, wanted, store)
+            if fault is None:
                 return checkpoint, found
     except AcousticRotError:
-        if found is None:
+        if fault is None:
             raise
-    raise AcousticRotError(
-        f"{name}: has other weights than those that the model was trained with (fingerprint "
-        f"{found!s:.12}, not {wanted!s:.12}). Restore those weights, or train again"
-    )
+    raise AcousticRotError(f"{name}: {fault}")
 
 
 def _candidates(name: str) -> Iterator[Checkpoint]:
@@ -68,28 +64,3 @@ def _require_libraries() -> None:
             "Hugging Face networks need PyTorch and transformers, which come with the extra "
             "acoustic-rot[embed]. In the checkout of acoustic-rot, run: pip install '.[embed]'"
         )
-
-
-def fingerprint_of(weights: Sequence[Path], store: Store | None) -> str:
-    """The same for the same bytes, whether in a folder or in Hugging Face's cache."""
-    store = store or Cache(default_folder())
-    try:
-        return digest(*(_sha256(path.resolve(), store) for path in weights))
-    except OSError as error:
-        raise AcousticRotError(f"{error.filename}: cannot be read: {error.strerror}") from error
-
-
-def _sha256(path: Path, store: Store) -> str:
-    # Hugging Face's cache names a large file by its SHA-256.
-    if "blobs" in path.parts and re.fullmatch("[0-9a-f]{64}", path.name):
-        return path.name
-    status = path.stat()
-    # A copy can keep the old modification time, but not the time of the change of status.
-    key = digest("weights", str(path), status.st_size, status.st_mtime_ns, status.st_ctime_ns)
-    if known := store.load("files", key):
-        return str(known["sha256"])
-    with path.open("rb") as file:
-        sha256 = hashlib.file_digest(file, "sha256").hexdigest()
-    with suppress(AcousticRotError):  # a read-only cache only costs time
-        store.save("files", key, {"sha256": np.array(sha256)})
-    return sha256

@@ -15,19 +15,20 @@ _NOT_AVAILABLE = (401, 403, 404)
 
 
 def snapshots_on_disk(name: str) -> list[Path]:
-    """The folder of each version that was downloaded, the current one first."""
-    from huggingface_hub import try_to_load_from_cache
+    """The folder of each version that was downloaded, the current one first, then the latest."""
+    from huggingface_hub import constants, try_to_load_from_cache
     from huggingface_hub.errors import HFValidationError
+    from huggingface_hub.file_download import repo_folder_name
 
     try:
         config = try_to_load_from_cache(name, checkpoint.CONFIG)
     except HFValidationError:
         raise _unknown(name) from None
-    if not isinstance(config, str):
-        return []
-    current = Path(config).parent
-    others = sorted(folder for folder in current.parent.iterdir() if folder != current)
-    return [current, *others]
+    # No version is the current one if each was downloaded by its commit.
+    current = Path(config).parent if isinstance(config, str) else None
+    repository = Path(constants.HF_HUB_CACHE, repo_folder_name(repo_id=name, repo_type="model"))
+    folders = [folder for folder in repository.glob("snapshots/*") if folder.is_dir()]
+    return sorted(folders, key=lambda each: (each != current, -each.stat().st_mtime, each))
 
 
 def download(name: str) -> Path:

@@ -15,21 +15,18 @@ from acoustic_rot.networks.finding import find_checkpoint
 from acoustic_rot.networks.hub import quiet_transformers
 
 _LOCK = threading.Lock()
-_ENCODERS: dict[tuple[str, str], Encoder] = {}
+_ENCODERS: dict[str, Encoder] = {}
 # Only training uses it, and fine-tuned checkpoints often leave it out.
 _OPTIONAL_WEIGHTS = {"masked_spec_embed"}
 
 
-def shared_encoder(name: str, fingerprint: str, config_digest: str) -> Encoder:
-    key = fingerprint, config_digest
+def shared_encoder(name: str, fingerprint: str) -> Encoder:
     with _LOCK:
-        if key not in _ENCODERS:
+        if fingerprint not in _ENCODERS:
             # Found anew, since a worker's machine has its own copy.
             checkpoint, _ = find_checkpoint(name, fingerprint)
-            if checkpoint.config_digest != config_digest:
-                raise AcousticRotError(f"{name}: its settings differ from those at the run's start")
-            _ENCODERS[key] = _load(name, checkpoint)
-        return _ENCODERS[key]
+            _ENCODERS[fingerprint] = _load(name, checkpoint)
+        return _ENCODERS[fingerprint]
 
 
 def _load(name: str, checkpoint: Checkpoint) -> Encoder:
@@ -60,8 +57,12 @@ def _model(checkpoint: Checkpoint) -> Any:
     # transformers would fill these with random numbers.
     unfilled = set(report["missing_keys"]) - _OPTIONAL_WEIGHTS
     unfilled |= {key for key, *_ in report["mismatched_keys"]}
-    if unfilled:
-        raise AcousticRotError(f"its weights do not fit its config.json, as at {min(unfilled)}")
+    # And it would drop these. A head's weights, and tables that are not learned, may go.
+    parts = tuple(f"{part}." for part, _ in model.named_children())
+    unused = {key for key in report["unexpected_keys"] if key.startswith(parts)}
+    unfit = unfilled | {key for key in unused if key.endswith((".weight", ".bias"))}
+    if unfit:
+        raise AcousticRotError(f"its weights do not fit its config.json, as at {min(unfit)}")
     return model.eval()
 
 
@@ -71,7 +72,7 @@ def _config(config_class: Any, checkpoint: Checkpoint) -> Any:
 
     if "quantization_config" in checkpoint.config:
         raise AcousticRotError("its weights are quantized; give the original network")
-    given = checkpoint.config.get("audio_config", checkpoint.config)
+    given = checkpoint.audio_config
     own = config_class().to_dict().keys() - PreTrainedConfig().to_dict().keys()
     return config_class(**{key: value for key, value in given.items() if key in own})
 

@@ -12,6 +12,7 @@ from joblib import wrap_non_picklable_objects
 
 from acoustic_rot.errors import AcousticRotError
 from acoustic_rot.networks import functions
+from acoustic_rot.networks.checkpoint import CONFIG, PREPROCESSOR
 from acoustic_rot.networks.chunks import encode_clips
 from acoustic_rot.networks.finding import find_checkpoint, full_name
 from acoustic_rot.networks.functions import Function
@@ -50,20 +51,38 @@ class Network(ABC):
         return self._vectors(clips, rate)
 
     @abstractmethod
+    def has_size(self, size: int) -> bool:
+        """Whether its vectors are of this size."""
+
+    @abstractmethod
     def _vectors(self, clips: Sequence[np.ndarray], rate: float) -> list[np.ndarray]: ...
 
 
 @dataclass(frozen=True)
 class EncoderNetwork(Network):
-    # The same weights give other vectors under another config.
-    config_digest: str
+    declared_size: int | None = field(repr=False, compare=False)
 
     is_function = False
     cacheable = True
 
+    def has_size(self, size: int) -> bool:
+        if size == self.declared_size:  # which spares loading the weights
+            return True
+        (vectors,) = self.vectors([np.zeros(1600)], 16_000)
+        return size == vectors.shape[-1]
+
     def _vectors(self, clips: Sequence[np.ndarray], rate: float) -> list[np.ndarray]:
-        encoder = shared_encoder(self.name, self.fingerprint, self.config_digest)
-        results = encode_clips(encoder, clips, rate)
+        encoder = shared_encoder(self.name, self.fingerprint)
+        try:
+            results = encode_clips(encoder, clips, rate)
+        except MemoryError:
+            raise
+        except Exception as error:  # unfit settings fail in many ways, in three libraries
+            cause = " ".join(str(error).split())
+            raise AcousticRotError(
+                f"{self.name}: cannot be run: {cause}. Check that {CONFIG} and {PREPROCESSOR} "
+                "belong to its weights"
+            ) from error
         if not all(np.isfinite(vectors).all() for vectors in results):
             raise AcousticRotError(
                 f"{self.name}: gave vectors that are NaN or infinite. Its weights may be damaged"
@@ -81,6 +100,9 @@ class FunctionNetwork(Network):
 
     is_function = True
     cacheable = False
+
+    def has_size(self, size: int) -> bool:
+        return size == self.size
 
     def _vectors(self, clips: Sequence[np.ndarray], rate: float) -> list[np.ndarray]:
         results = []
@@ -100,7 +122,7 @@ def open_network(
     """The network of a Hugging Face name, of a folder, or of a function `f(samples, rate)`.
 
     With a stored model's `fingerprint`, any other network is refused. `store` remembers the digests
-    of a folder's weights, in place of the default cache.
+    of the weights, in place of the default cache.
     """
     if callable(embed):
         return _open_function(embed, fingerprint)
@@ -110,7 +132,8 @@ def open_network(
         )
     name = full_name(embed)
     checkpoint, found = find_checkpoint(name, fingerprint, store)
-    return EncoderNetwork(name, found, len(checkpoint.layers), checkpoint.config_digest)
+    size = checkpoint.audio_config.get("d_model") or checkpoint.audio_config.get("hidden_size")
+    return EncoderNetwork(name, found, len(checkpoint.layers), size)
 
 
 def _open_function(function: Function, stored: str | None) -> Network:

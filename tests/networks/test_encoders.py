@@ -4,6 +4,7 @@ import hashlib
 import importlib.util
 import json
 import logging
+import os
 import pickle
 import shutil
 import warnings
@@ -17,7 +18,9 @@ import soxr
 
 from acoustic_rot.errors import AcousticRotError
 from acoustic_rot.networks import loading
+from acoustic_rot.networks.families import FAMILIES
 from acoustic_rot.networks.network import open_network
+from acoustic_rot.runtime.store import digest
 
 pytestmark = [
     pytest.mark.skipif(
@@ -259,6 +262,68 @@ def test_other_settings_give_another_cache_key(folder):
         before.vectors([sound(800)], 16_000)
 
 
+def copy_of(saved, kind, tmp_path):
+    return Path(shutil.copytree(saved(kind)[0], tmp_path / "copy"))
+
+
+def edit_setting(folder, file, **changes):
+    path = folder / f"{file}.json"
+    nested = json.loads(path.read_text()).get("audio_config")
+    edit_json(path, **({"audio_config": nested | changes} if nested else changes))
+
+
+@pytest.mark.parametrize(
+    ("kind", "file", "key", "value"),
+    [
+        ("whisper", "preprocessor_config", "hop_length", 200),
+        ("whisper", "config", "encoder_attention_heads", 4),
+        ("hubert", "config", "do_stable_layer_norm", True),
+        ("wavlm", "config", "max_bucket_distance", 100),
+        ("ast", "preprocessor_config", "mean", 0.0),
+        ("fused clap", "preprocessor_config", "frequency_min", 50),
+        ("fused clap", "config", "hidden_act", "relu"),
+    ],
+)
+def test_other_settings_are_refused(saved, tmp_path, kind, file, key, value):
+    folder = copy_of(saved, kind, tmp_path)
+    stored = open_network(folder).fingerprint
+    edit_setting(folder, file, **{key: value})
+    with pytest.raises(AcousticRotError, match=f"settings differ.*{key}"):
+        open_network(folder, fingerprint=stored)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_the_defaults_are_those_of_transformers(saved, kind):
+    _, model, extractor = saved(kind)
+    family = FAMILIES[model.config.model_type]
+    config = getattr(model.config, "audio_config", model.config)
+    for ours, own in (family.config_defaults, config), (family.preprocessor_defaults, extractor):
+        theirs = json.loads(type(own)().to_json_string())
+        assert ours == {key: theirs.get(key, value) for key, value in ours.items()}
+
+
+def test_settings_that_are_only_written_otherwise_are_the_same(saved, tmp_path):
+    folder = copy_of(saved, "whisper", tmp_path)
+    edit_setting(folder, "preprocessor_config", padding_value=1)
+    stored = open_network(folder).fingerprint
+    config = json.loads((folder / "config.json").read_text())
+    del config["activation_function"]
+    config |= {"transformers_version": "4.27.0", "torch_dtype": "float32", "dropout": 0.3}
+    (folder / "config.json").write_text(json.dumps(dict(reversed(config.items())), indent=7))
+    (folder / "preprocessor_config.json").write_text('{"padding_value": 1.0, "new": true}')
+    assert open_network(folder).fingerprint == stored
+
+
+def test_a_stored_fingerprint_stays_valid(folder):
+    (folder / "model.safetensors").write_bytes(b"weights")
+    edit_setting(folder, "preprocessor_config", do_normalize=False)
+    assert open_network(folder).fingerprint == (
+        f"{digest(hashlib.sha256(b'weights').hexdigest())}:"
+        '{"config": {"num_attention_heads": 2, "num_hidden_layers": 4}, '
+        '"preprocessor": {"do_normalize": false}}'
+    )
+
+
 def test_shards_and_a_processors_settings_are_read(saved, tmp_path):
     whole, model, extractor = saved("wav2vec2")
     model.save_pretrained(tmp_path, max_shard_size="50KB")
@@ -310,12 +375,37 @@ def nan_weights(folder):
         (lambda f: edit_json(f / "config.json", model_type="bert"), "'bert'.* not for audio"),
         (lambda f: edit_json(f / "config.json", num_hidden_layers=5), "do not fit"),
         (lambda f: edit_json(f / "config.json", intermediate_size=8), "do not fit"),
+        (lambda f: edit_json(f / "config.json", num_hidden_layers=3), "do not fit"),
+        (lambda f: edit_json(f / "config.json", conv_stride=[0] * 7), "cannot be run"),
+        (lambda f: edit_setting(f, "preprocessor_config", sampling_rate=None), "cannot be run"),
     ],
 )
 def test_a_bad_folder_is_explained(folder, damage, message):
     damage(folder)
     with pytest.raises(AcousticRotError, match=message):
         open_network(folder).vectors([sound(800)], 16_000)
+
+
+@pytest.mark.parametrize(
+    ("kind", "changes"),
+    [
+        ("whisper", {"feature_size": 128}),
+        ("ast", {"num_mel_bins": 64}),
+        ("fused clap", {"hop_length": 100}),
+    ],
+)
+def test_the_preprocessor_of_another_network_is_explained(saved, tmp_path, kind, changes):
+    folder = copy_of(saved, kind, tmp_path)
+    edit_setting(folder, "preprocessor_config", **changes)
+    with pytest.raises(AcousticRotError, match=r"copy: cannot be run: .*preprocessor_config\.json"):
+        open_network(folder).vectors([sound(8000)], 16_000)
+
+
+def test_a_size_is_measured_where_the_config_does_not_give_it(saved, tmp_path):
+    folder = copy_of(saved, "clap", tmp_path)
+    edit_setting(folder, "config", hidden_size=99)
+    assert open_network(folder).has_size(32)
+    assert not open_network(folder).has_size(31)
 
 
 @pytest.fixture
@@ -325,7 +415,7 @@ def hub(folder, tmp_path, monkeypatch):
     from huggingface_hub.errors import RemoteEntryNotFoundError
 
     repository = tmp_path / "hub" / "models--some--network"
-    mock = SimpleNamespace(commit="a" * 40, asked=[], error=None)
+    mock = SimpleNamespace(commit="a" * 40, asked=[], error=None, repository=repository)
 
     def download(name, file, revision):
         mock.asked.append(file)
@@ -371,6 +461,78 @@ def test_weights_on_disk_need_no_connection_even_after_an_update(hub, folder):
     hub.error = ConnectionError()
     with pytest.raises(AcousticRotError, match="has other weights"):
         open_network("some/network", fingerprint="0" * 40)
+
+
+def share_weights(hub, xet_hash):
+    """Move them to the cache's shared store, as the client does after a download with Xet."""
+    blobs = pytest.importorskip("huggingface_hub.utils._shared_blobs")
+    link = hub.repository / "snapshots" / hub.commit / "model.safetensors"
+    blobs.publish_blob_to_shared_store(
+        blob_path=str(link.resolve()),
+        xet_hash=xet_hash,
+        cache_dir=hub.repository.parent,
+        expected_size=link.stat().st_size,
+    )
+    assert link.resolve().name == xet_hash
+
+
+def older_fingerprint(folder, kind):
+    path = folder / "model.safetensors"
+    if kind == "xet":
+        return digest(pytest.importorskip("hf_xet").hash_files([str(path)])[0].hash)
+    return digest(hashlib.sha256(path.read_bytes()).hexdigest())
+
+
+def test_a_name_in_the_shared_store_does_not_change_the_fingerprint(hub, folder):
+    open_network("some/network")
+    share_weights(hub, "c" * 64)
+    assert open_network("some/network").fingerprint == open_network(folder).fingerprint
+
+
+def test_a_damaged_blob_is_refused_whatever_its_name(hub):
+    stored = open_network("some/network").fingerprint
+    change_a_weight(hub.repository / "snapshots" / hub.commit)
+    hub.error = ConnectionError()
+    with pytest.raises(AcousticRotError, match="has other weights"):
+        open_network("some/network", fingerprint=stored)
+
+
+@pytest.mark.parametrize("kind", ["sha256", "xet"])
+def test_older_fingerprints_find_the_same_bytes_and_no_others(hub, folder, kind):
+    older, new = older_fingerprint(folder, kind), open_network("some/network").fingerprint
+    share_weights(hub, "c" * 64)
+    assert open_network("some/network", fingerprint=older).fingerprint == new
+    assert open_network(folder, fingerprint=older).fingerprint == new
+    change_a_weight(folder)
+    with pytest.raises(AcousticRotError, match="has other weights"):
+        open_network(folder, fingerprint=older)
+
+
+def test_an_older_fingerprint_finds_its_name_in_the_shared_store(hub):
+    new = open_network("some/network").fingerprint
+    share_weights(hub, "c" * 64)
+    assert open_network("some/network", fingerprint=digest("c" * 64)).fingerprint == new
+
+
+def test_the_version_with_the_models_settings_is_found(hub, folder):
+    old = open_network("some/network").fingerprint
+    edit_setting(folder, "preprocessor_config", do_normalize=False)
+    hub.commit = "b" * 40
+    open_network("some/network", fingerprint=open_network(folder).fingerprint)
+    hub.error = ConnectionError()
+    assert open_network("some/network", fingerprint=old).fingerprint == old
+
+
+def test_pinned_versions_need_no_connection_and_the_latest_comes_first(hub, folder):
+    old = open_network("some/network").fingerprint
+    os.utime(hub.repository / "snapshots" / hub.commit, (0, 0))
+    change_a_weight(folder)
+    hub.commit = "b" * 40
+    new = open_network("some/network", fingerprint=open_network(folder).fingerprint).fingerprint
+    shutil.rmtree(hub.repository / "refs")
+    hub.error = ConnectionError()
+    assert open_network("some/network").fingerprint == new
+    assert open_network("some/network", fingerprint=old).fingerprint == old
 
 
 def test_no_weights_are_fetched_for_another_family(hub, folder):

@@ -11,7 +11,15 @@ from helpers import COMMAND, PITCHES, tone, write_audio
 from sklearn.pipeline import make_pipeline
 from sklearn.svm import SVC
 
-from acoustic_rot import FeatureExtractor, MixtureFitter, Model, RotKernel, Settings, train
+from acoustic_rot import (
+    AcousticRotError,
+    FeatureExtractor,
+    MixtureFitter,
+    Model,
+    RotKernel,
+    Settings,
+    train,
+)
 from acoustic_rot.workflow.synthetic import write_scenes
 
 STORED = Path(__file__).parent / "stored"
@@ -149,6 +157,43 @@ def test_unusable_model_files(cli, model_file, tones, tmp_path, spoil, message):
     assert done.status == 1
     assert done.err.startswith(f"error: {tmp_path / 'bad.npz'}: ")
     assert message in done.err
+
+
+ROWS, COLUMNS = np.s_[:-1], np.s_[:, :-1]
+
+
+def whole_cost(stream):
+    return {f"{stream}.{part}": ROWS for part in ("centre", "projection", "scale")}
+
+
+@pytest.mark.parametrize(
+    "name, cuts",
+    [
+        ("v3-best", {"phases.projection": ROWS}),
+        ("v3-best", {"phases.projection": COLUMNS}),
+        ("v3-best", {"phases.projection": np.s_[:, :0], "phases.means": np.s_[:, :0]}),
+        ("v3-best", whole_cost("phases")),
+        ("v3-best", whole_cost("peaks")),
+        ("v3-function", whole_cost("network_1")),
+        ("v2-standard", {"mfcc.means": COLUMNS, "mfcc.variances": COLUMNS}),
+        ("v2-standard", {"mfcc.variances": np.s_[:, :0]}),
+        ("v2-standard", {"coefficients": COLUMNS}),
+        ("v3-several", {"intercepts": np.s_[:1]}),
+    ],
+)
+def test_shortened_arrays_are_refused(tmp_path, name, cuts):
+    source = STORED / f"{name}.model"
+    stored = dict(np.load(source))
+    rewritten(source, tmp_path / "bad", **{key: stored[key][cut] for key, cut in cuts.items()})
+    with pytest.raises(AcousticRotError, match=r"bad: .*damaged"):
+        Model.load(tmp_path / "bad", embed=halves if name == "v3-function" else None)
+
+
+def test_a_network_without_a_fingerprint_is_refused(tmp_path):
+    network = {"name": "halves", "fingerprint": None, "is_function": True}
+    rewritten(STORED / "v3-function.model", tmp_path / "bad", {"network": network})
+    with pytest.raises(AcousticRotError, match="its network is malformed"):
+        Model.load(tmp_path / "bad", embed=halves)
 
 
 def test_other_band_counts_are_refused(cli, model_file, tmp_path):
