@@ -186,6 +186,18 @@ def test_a_table_says_nothing_of_a_class_that_it_has_no_column_for(tmp_path):
     assert knowledge(dataset) == {"P": "Ynnnnn", "Q": "......"}
 
 
+@pytest.mark.parametrize(
+    "text, message",
+    [
+        ("file,wren,owl\na.wav,1,0\nb.wav,0,1\nc.wav,0,l", "line 4: 'l' in the column 'owl'"),
+        ("file,score,verdict\na.wav,0.5,yes\nb.wav,0.4,no", "not to what"),
+    ],
+)
+def test_a_damaged_table_loses_no_class_and_invents_none(tmp_path, text, message):
+    with pytest.raises(AcousticRotError, match=message):
+        read(write(tmp_path, {"l.csv": text}) / "l.csv")
+
+
 def test_signs_alone_and_a_row_without_any(tmp_path):
     text = "file,wren,owl\na.wav,x,\nb.wav,x,x\nc.wav,,"
     with pytest.warns(AcousticRotWarning, match=r"nobody has said anything: c\.wav"):

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 from acoustic_rot.datasets.text.columns import RATINGS, rank, word_of
 from acoustic_rot.datasets.text.marks import PROGRESS, LabelFile, verdicts_of
 from acoustic_rot.datasets.text.table import Table
-from acoustic_rot.datasets.text.values import BLANKS, answer_in, holds_answers, is_words
-from acoustic_rot.errors import some, tell, warn
+from acoustic_rot.datasets.text.values import BLANKS, NO, YES, answer_in, holds_answers, is_words
+from acoustic_rot.errors import AcousticRotError, some, tell, warn
 
 _VERDICT = re.compile(
     r"(?:is|manual|human|expert|my)?(?:verdict|valid(?:ated|ation)?|correct|verified|verification"
@@ -132,8 +132,19 @@ def _with_answers(
     others = [heading for heading in own if heading not in verdicts]
     is_named = any(rank("label", heading) is not None for heading in labels)
     if not labels or (len(others) > 1 and not is_named and not is_rated):
-        never = [h for h in table.columns if h in cells and {*map(answer_in, cells[h])} == {"no"}]
-        classes = dict.fromkeys([*others, *never] if others else verdicts)
+        if not others and not word_of(own[0]).startswith("presen"):
+            raise AcousticRotError(
+                f"{table.path}: the column {own[0]!r} says yes and no, but not to what. Add a "
+                "column 'label', or give this one the name of its class"
+            )
+        # A class may never occur, or have a slip in its column.
+        alike = [
+            heading
+            for heading in _free_headings(table, label_file.roles)
+            if {*map(answer_in, cells[heading])} == {NO}
+            or (_is_mostly_yes_and_no(heading, cells) and not _NUMBERING.fullmatch(heading))
+        ]
+        classes = [h for h in dict.fromkeys([*others, *alike]) if h not in verdicts] or verdicts
         kept = tuple(verdicts) if others else ()
         return label_file._replace(label_headings=[], verdicts=kept, class_columns=tuple(classes))
 
@@ -158,7 +169,7 @@ def _is_mostly_yes_and_no(heading: str, cells: dict[str, set[str]]) -> bool:
     answers = [answer_in(value) for value in cells.get(heading, set()).difference(BLANKS)]
     return (
         rank("label", heading) is None
-        and {"yes", "no"} <= set(answers)
+        and {YES, NO} <= set(answers)
         and 2 * answers.count(None) <= len(answers)
     )
 

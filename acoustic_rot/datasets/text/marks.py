@@ -114,16 +114,23 @@ def verdicts_of(label_file: LabelFile) -> list[str]:
     given: list[set[str]] = [set() for _ in table.places]
     has_others = not all(PROGRESS.fullmatch(word_of(each)) for each in label_file.verdicts)
     for heading in label_file.verdicts:
-        for own, place, cell in zip(given, table.places, table.texts(heading), strict=True):
-            if (answer := answer_in(cell)) is None:
-                raise AcousticRotError(
-                    f"{place}: {cell!r} in the column {heading!r} is no verdict. Write yes, no or "
-                    "unsure, or leave it empty. Another class goes in the column of labels"
-                )
+        for own, answer in zip(given, _answers(table, heading), strict=True):
             is_progress = PROGRESS.fullmatch(word_of(heading))
             if answer and not (is_progress and (answer == NO or has_others)):
                 own.add(answer)
     return [UNSURE if len(own) > 1 else "".join(own) for own in given]
+
+
+def _answers(table: Table, heading: str) -> list[str]:
+    answers = []
+    for place, cell in zip(table.places, table.texts(heading), strict=True):
+        if (answer := answer_in(cell)) is None:
+            raise AcousticRotError(
+                f"{place}: {cell!r} in the column {heading!r} is no verdict. Write yes, no or "
+                "unsure, or leave it empty"
+            )
+        answers.append(answer)
+    return answers
 
 
 def _by_labels(label_file: LabelFile) -> Iterator[Said]:
@@ -170,7 +177,7 @@ def _labels(table: Table, heading: str | None, is_one_a_row: bool) -> list[tuple
 def _by_class_columns(label_file: LabelFile) -> Iterator[Said]:
     """Where only the classes that are there get a sign, a blank beside one is a no."""
     table, classes = label_file.table, tuple(Name(as_written(h)) for h in label_file.class_columns)
-    columns = [[answer_in(cell) for cell in table.texts(h)] for h in label_file.class_columns]
+    columns = [_answers(table, heading) for heading in label_file.class_columns]
     has_signs_only = not any(NO in column for column in columns)
     covers = classes if "start" in label_file.roles else ()
     for verdict, *answers in zip(verdicts_of(label_file), *columns, strict=True):
@@ -179,7 +186,7 @@ def _by_class_columns(label_file: LabelFile) -> Iterator[Said]:
         blank = NO if has_signs_only and YES in answers else UNSURE
         said = [answer or blank for answer in answers]
         yes, no, unsure = (
-            tuple(name for name, own in zip(classes, said, strict=True) if own == answer)
+            tuple(sorted(name for name, own in zip(classes, said, strict=True) if own == answer))
             for answer in (YES, NO, UNSURE)
         )
         yield Said(yes, no, unsure, covers)
