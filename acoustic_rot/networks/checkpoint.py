@@ -67,7 +67,7 @@ def weight_names(name: str, folder: Path) -> list[str]:
         raise AcousticRotError(
             f"{name}: has no {WEIGHTS}. Pickled weights, such as pytorch_model.bin, can run code "
             "and are never loaded. If you trust them, load them with transformers, write them "
-            "with save_pretrained, and give that folder"
+            "with save_pretrained, and give that folder. Or choose a network that has safetensors"
         )
     return shards
 

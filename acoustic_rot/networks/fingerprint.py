@@ -43,7 +43,7 @@ def difference(checkpoint: Checkpoint, found: str, wanted: str, store: Store) ->
         )
     if wanted_settings and settings != wanted_settings:
         return (
-            f"its settings differ from those that the model was trained with. Defaults aside, "
+            "its settings differ from those that the model was trained with. Defaults aside, "
             f"{CONFIG} and {PREPROCESSOR} give {settings}, not {wanted_settings}. Restore those "
             "settings, or train again"
         )

@@ -189,6 +189,15 @@ def test_shortened_arrays_are_refused(tmp_path, name, cuts):
         Model.load(tmp_path / "bad", embed=halves if name == "v3-function" else None)
 
 
+def test_a_layer_that_the_network_lacks_is_refused(tmp_path):
+    stored = dict(np.load(STORED / "v3-function.model"))
+    header = json.loads(stored.pop("header").tobytes().replace(b"network_1", b"network_2"))
+    arrays = {key.replace("network_1", "network_2"): array for key, array in stored.items()}
+    rewritten(STORED / "v3-function.model", tmp_path / "bad", header, **arrays)
+    with pytest.raises(AcousticRotError, match=r"bad: needs vectors .* for network_2"):
+        Model.load(tmp_path / "bad", embed=halves)
+
+
 def test_a_network_without_a_fingerprint_is_refused(tmp_path):
     network = {"name": "halves", "fingerprint": None, "is_function": True}
     rewritten(STORED / "v3-function.model", tmp_path / "bad", {"network": network})
