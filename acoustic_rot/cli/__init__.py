@@ -1,18 +1,23 @@
 """The `acoustic-rot` command. Each command's module imports what it needs only when it runs."""
 
+import _thread
 import argparse
 import gc
 import io
 import logging
 import os
+import signal
 import sys
+import threading
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import partial
+from types import FrameType
 from typing import Any
 
 from acoustic_rot.cli import cache, demo, detect, explain, fetch, kernel, predict, search, train
+from acoustic_rot.decoding import parts
 from acoustic_rot.decoding.decoder_messages import hushed
 from acoustic_rot.errors import AcousticRotError, AcousticRotWarning
 from acoustic_rot.runtime import progress
@@ -28,12 +33,18 @@ _EXAMPLES = """\
   acoustic-rot detect events.model season/ --out events.csv
 """
 _INTERRUPTED = 130
+_RETRY_SECONDS = 0.01
 
 
 def main() -> None:
     # Imports make many lasting objects, and looking for garbage among them slows each start.
     gc.set_threshold(50_000)
     hushed.enable()
+    if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+        signal.signal(signal.SIGINT, _interrupt)
+    # A helper process frees the workers' semaphores after a sudden exit, and need not say so.
+    filters = os.environ.get("PYTHONWARNINGS"), "ignore:resource_tracker"
+    os.environ["PYTHONWARNINGS"] = ",".join(filter(None, filters))
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             if not stream.isatty():  # a redirect on Windows would get a legacy code page
@@ -73,6 +84,14 @@ def run(arguments: Sequence[str]) -> int:
     finally:
         progress.shown.reset(token)
     return 0
+
+
+def _interrupt(number: int, frame: FrameType | None) -> None:
+    """Decoders call back into `parts` to read, and would print its exception and go on."""
+    if frame and frame.f_globals is vars(parts):
+        threading.Timer(_RETRY_SECONDS, _thread.interrupt_main).start()
+    else:
+        raise KeyboardInterrupt
 
 
 @contextmanager

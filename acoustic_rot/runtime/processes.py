@@ -5,11 +5,14 @@ import multiprocessing
 import os
 import pickle
 import signal
+import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+from contextlib import ExitStack, contextmanager
 from itertools import islice
+from multiprocessing import resource_tracker
 from typing import Any
 
 import psutil
@@ -56,7 +59,8 @@ class Processes(Workers):
             with one_blas_thread:
                 while True:
                     for label, arguments in islice(waiting, _TASKS_A_PROCESS * count - len(labels)):
-                        labels[pool.submit(_call, *arguments)] = label
+                        with _interrupt_held():  # this may start the workers
+                            labels[pool.submit(_call, *arguments)] = label
                     if not labels:
                         return
                     for future in wait(labels, return_when=FIRST_COMPLETED).done:
@@ -72,6 +76,28 @@ def as_processes(workers: Workers) -> Workers:
     if type(workers) is Workers and workers.count > 1:
         return workers if multiprocessing.current_process().daemon else Processes(workers.count)
     return workers
+
+
+@contextmanager
+def _interrupt_held() -> Iterator[None]:
+    """Ctrl-C waits until the block ends. Processes that start in it inherit a mask against it."""
+    heard: list[int] = []
+
+    def pass_on() -> None:
+        if heard:
+            signal.raise_signal(signal.SIGINT)
+
+    with ExitStack() as after:
+        after.callback(pass_on)
+        is_main = threading.current_thread() is threading.main_thread()
+        if is_main and callable(handler := signal.getsignal(signal.SIGINT)):
+            after.callback(signal.signal, signal.SIGINT, handler)
+            signal.signal(signal.SIGINT, lambda number, _: heard.append(number))
+        if sys.platform != "win32":
+            resource_tracker.ensure_running()  # now, since its start lifts the mask
+            mask = signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGINT])
+            after.callback(signal.pthread_sigmask, signal.SIG_SETMASK, mask)
+        yield
 
 
 def _start(function: bytes, parent: int) -> None:

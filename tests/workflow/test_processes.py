@@ -19,6 +19,61 @@ from acoustic_rot.runtime.processes import Processes
 for _ in Processes(2).run(time.sleep, [(0, (0,)), (1, (600,)), (2, (600,))]):
     print(flush=True)
 """
+# Ctrl-C reaches the whole group, just as the first worker has been launched.
+LAUNCHED = """
+import os, signal, time
+import psutil
+from joblib.externals.loky.backend import fork_exec
+from acoustic_rot import cli
+from acoustic_rot.runtime.processes import Processes
+
+def launch_and_interrupt(*arguments, launch=fork_exec.fork_exec, **options):
+    worker = launch(*arguments, **options)
+    while not psutil.Process(worker).memory_info().rss > 15e6:  # it has begun to import
+        time.sleep(0.001)
+    os.killpg(0, signal.SIGINT)
+    return worker
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+fork_exec.fork_exec = launch_and_interrupt
+cli.run = lambda _: Processes(2).map(time.sleep, [(600,), (600,)])
+cli.main()
+"""
+# The workers are killed with large tasks still on their way to them.
+QUEUED = """
+import signal
+from acoustic_rot import cli
+from acoustic_rot.runtime.processes import Processes
+
+def tasks():
+    yield from [(number, (bytes(10**7),)) for number in range(5)]
+    signal.raise_signal(signal.SIGINT)
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+cli.run = lambda _: list(Processes(2).run(len, tasks()))
+cli.main()
+"""
+# Ctrl-C comes while FFmpeg reads, as when lengths are looked up to plan the workers.
+READING = """
+import pathlib, signal, sys, time
+from acoustic_rot import cli
+from acoustic_rot.decoding import ffmpeg, parts
+
+def interrupt_a_read(frame, event, _):
+    if event == "call" and frame.f_code is parts.PartFile.readinto.__code__:
+        sys.setprofile(None)
+        signal.getsignal(signal.SIGINT)(signal.SIGINT, frame)
+
+def run(_):
+    sys.setprofile(interrupt_a_read)
+    ffmpeg.declared_seconds(pathlib.Path(sys.executable))
+    for _ in range(3000):
+        time.sleep(0.01)
+
+signal.signal(signal.SIGINT, signal.default_int_handler)
+cli.run = run
+cli.main()
+"""
 
 
 def test_processes_give_the_results_of_threads(tmp_path, monkeypatch):
@@ -62,6 +117,18 @@ def test_workers_end_with_a_parent_that_is_killed():
     while any(map(is_alive, workers)) and time.monotonic() < deadline:
         time.sleep(0.1)
     assert not any(map(is_alive, workers))
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="signals a process group")
+@pytest.mark.parametrize("script", [LAUNCHED, QUEUED, READING], ids=["launch", "queue", "read"])
+def test_ctrl_c_while_workers_start_prints_one_line(script):
+    command = [sys.executable, "-c", script]
+    done = subprocess.run(
+        command, capture_output=True, text=True, start_new_session=True, timeout=120, check=False
+    )
+    assert done.stdout == ""
+    assert done.stderr.strip() == "interrupted; a rerun resumes from the cache"
+    assert done.returncode == 130
 
 
 def is_alive(process):
