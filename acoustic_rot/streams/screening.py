@@ -147,8 +147,10 @@ def _inspect(
     try:
         if isinstance(origin := source.origin, Samples):
             return digest(origin.values, origin.rate), inspect(source, settings)
-        if not origin.is_file():
+        if not origin.exists():
             return BadFile(str(origin), "missing")
+        if not origin.is_file():
+            return BadFile(str(origin), "is not a regular file, but a pipe, a device or a folder")
         if origin.stat().st_size == 0:
             return BadFile(str(origin), "empty (0 bytes)")
         with origin.open("rb") as file:

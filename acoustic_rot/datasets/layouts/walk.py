@@ -1,6 +1,7 @@
 """Finding recordings on disk."""
 
 import os
+import stat
 from pathlib import Path
 
 from acoustic_rot.datasets.names import is_hidden, is_recording
@@ -34,7 +35,18 @@ def files_in(folder: Path) -> list[Path]:
             if not is_hidden(name) and Path(parent, name).resolve() not in visited
         ]
         found += [Path(parent, name) for name in names if not is_hidden(name)]
-    return sorted(found)
+    # Opening a pipe waits for ever. One with a recording's name is reported as a bad recording.
+    special = {path for path in found if not is_recording(path.name) and _is_special(path)}
+    if special:
+        warn(f"left out pipes or devices, which cannot be read: {some(map(str, special), 3)}")
+    return sorted(path for path in found if path not in special)
+
+
+def _is_special(path: Path) -> bool:
+    try:
+        return not stat.S_ISREG(path.stat().st_mode)
+    except OSError:  # whoever opens it says why
+        return False
 
 
 def recordings_among(files: list[Path]) -> list[Path]:
