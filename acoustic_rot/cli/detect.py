@@ -1,5 +1,6 @@
 """`acoustic-rot detect`."""
 
+import os
 import sys
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
@@ -44,12 +45,11 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(options: Namespace) -> None:
     from acoustic_rot.datasets.layouts.reader import Reader
-    from acoustic_rot.files.ledger import Ledger
     from acoustic_rot.model.detect import Detector
     from acoustic_rot.model.model import Model, parts_of
     from acoustic_rot.model.scanner import Scanner
     from acoustic_rot.report.events import as_text
-    from acoustic_rot.workflow.detect import FolderOutput, draw_detections, require_no_labels
+    from acoustic_rot.workflow.detect import FolderOutput, check_table, draw_detections, write_table
     from acoustic_rot.workflow.run import Run
 
     settings = read_settings(options)
@@ -62,7 +62,7 @@ def run(options: Namespace) -> None:
     _check_outputs(options, len(clips), style, None if is_folder else out)
     folder = FolderOutput(out, style, clips, options.paths) if out and is_folder else None
     if out and not folder:
-        require_no_labels(out)
+        check_table(out, clips)
 
     found = dict.fromkeys(folder.clips if folder else clips)
     with Run(settings) as started:
@@ -80,9 +80,14 @@ def run(options: Namespace) -> None:
     if len(bad) == len(results):
         raise BadFileError(bad)
 
+    if folder and folder.failures:
+        lines = [*folder.failures, *(f"{file}: {cause}" for file, cause in bad)]
+        if len(lines) < len(results):
+            lines.append("The events of all the other files were written")
+        raise AcousticRotError("\n".join(lines))
+
     if out and not folder:
-        require_no_labels(out)
-        Ledger().write(out, as_text(results, style, out.suffix))
+        write_table(out, style, results)
     elif not out:
         sys.stdout.write(as_text(results, style))
         sys.stdout.flush()
@@ -107,4 +112,16 @@ def _check_outputs(options: Namespace, count: int, style: str, file: Path | None
         if count > 1:
             raise AcousticRotError("--timeline: describes one recording; run it once for each")
         check_picture_name(options.timeline)
+        if options.out:
+            _require_apart(Path(options.out), options.timeline)
         check_writable(options.timeline)
+
+
+def _require_apart(out: Path, timeline: Path) -> None:
+    from acoustic_rot.workflow.detect import folded
+
+    events, picture = (folded(Path(os.path.realpath(path))) for path in (out, timeline))
+    if events.is_relative_to(picture):
+        raise AcousticRotError(
+            f"{timeline}: is named by both --out and --timeline. Give each its own name"
+        )

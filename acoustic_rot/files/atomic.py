@@ -2,14 +2,22 @@
 
 import os
 import secrets
+import sys
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from io import RawIOBase
 from pathlib import Path
 
 from acoustic_rot.errors import AcousticRotError
 
 PARTIAL_SUFFIX = ".partial"
+# Windows lets nobody read a locked byte, so it lies past the end of the file.
+_LOCKED_BYTE = 2**31 - 2
+
+
+def partial_beside(path: Path) -> Path:
+    return path.with_name(f".{secrets.token_hex(8)}{PARTIAL_SUFFIX}")
 
 
 @contextmanager
@@ -18,7 +26,7 @@ def atomic_path(path: Path, *, durable: bool = True) -> Iterator[Path]:
 
     `durable` also waits for the disk; what can be recomputed need not.
     """
-    temporary = path.with_name(f".{secrets.token_hex(8)}{PARTIAL_SUFFIX}")
+    temporary = partial_beside(path)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         yield temporary
@@ -33,9 +41,34 @@ def atomic_path(path: Path, *, durable: bool = True) -> Iterator[Path]:
             temporary.unlink()
 
 
+@contextmanager
+def locked(file: RawIOBase) -> Iterator[None]:
+    """Keeps out other processes that ask for the lock. It ends with a process that is killed."""
+    if sys.platform == "win32":
+        import msvcrt
+
+        file.seek(_LOCKED_BYTE)
+        msvcrt.locking(file.fileno(), msvcrt.LK_LOCK, 1)
+        try:
+            yield
+        finally:
+            file.seek(_LOCKED_BYTE)
+            msvcrt.locking(file.fileno(), msvcrt.LK_UNLCK, 1)
+    else:
+        import fcntl
+
+        with suppress(OSError):  # some network file systems have no locks
+            fcntl.flock(file, fcntl.LOCK_EX)
+        try:
+            yield
+        finally:
+            with suppress(OSError):
+                fcntl.flock(file, fcntl.LOCK_UN)
+
+
 def check_writable(path: Path) -> None:
     """Fail now, and not after the work, if `path` cannot be written."""
-    if path.is_dir():
+    if os.path.isdir(path):  # noqa: PTH112 - Path.is_dir raises if the name is too long
         raise AcousticRotError(f"{path}: is a folder; give the name of a file")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)

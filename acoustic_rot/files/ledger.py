@@ -1,51 +1,190 @@
-"""Telling the label files that we wrote from those that a person wrote or has edited."""
+"""Telling the label files that we wrote from those that a person wrote or has edited.
+
+docs/formats.md describes the record.
+"""
 
 import hashlib
 import os
+import re
+from collections import Counter
+from collections.abc import Sequence
 from contextlib import suppress
+from io import RawIOBase
 from pathlib import Path
+from typing import NamedTuple
 
-from acoustic_rot.errors import AcousticRotError
-from acoustic_rot.files.atomic import write_text
+from acoustic_rot.errors import AcousticRotError, warn
+from acoustic_rot.files.atomic import PARTIAL_SUFFIX, atomic_path, locked, partial_beside
 
-# One line for each file written in its folder: a digest of the name and the content.
+EDITED = "may hold a person's labels, since `detect` did not write it or it was edited"
+OF_OTHERS = (
+    "holds the events of a recording that is not in this run, or has changed since. "
+    "Choose another --out, or delete the file if you no longer need it"
+)
 _NAME = ".acoustic-rot-written"
+_REPLACED = ".acoustic-rot-replaced"
+_LINE = re.compile(r"2 (\w{16}) (\w{64}) (\.\w{16}" + re.escape(PARTIAL_SUFFIX) + r") ([\w ]*);")
+_DIGEST_LENGTH = 64
+
+
+class EditedError(AcousticRotError):
+    """The file to be replaced is a person's."""
+
+
+class _Write(NamedTuple):
+    number: int  # of its line
+    digest: str
+    partial: str = ""
+    recordings: Sequence[str] | None = None  # version 1 does not tell
+
+
+class _Record:
+    """One folder's writes."""
+
+    def __init__(self) -> None:
+        self._clear()
+
+    def _clear(self) -> None:
+        self._by_name: dict[str, list[_Write]] = {}
+        self._bare: dict[str, _Write] = {}
+        self._count, self._size, self._last = 0, 0, b""
+
+    def catch_up(self, file: RawIOBase) -> None:
+        """Reads only what is new, or a folder of many files would take quadratic time."""
+        file.seek(self._size - len(self._last))
+        if self.is_torn or file.read(len(self._last)) != self._last:
+            self._clear()
+        file.seek(self._size)
+        for line in file.readall().splitlines(keepends=True):
+            self._add(line.decode("ascii", "replace").strip())
+            self._size += len(line)
+            self._last = line
+
+    @property
+    def is_torn(self) -> bool:
+        return bool(self._last) and not self._last.endswith(b"\n")
+
+    def _add(self, line: str) -> None:
+        self._count += 1
+        if match := _LINE.fullmatch(line):
+            name, digest, partial, recordings = match.groups()
+            write = _Write(self._count, digest, partial, recordings.split())
+            self._by_name.setdefault(name, []).append(write)
+        else:
+            digest = line[-_DIGEST_LENGTH:]  # version 1 appends to a torn line
+            self._bare[digest] = _Write(self._count, digest)
+
+    def write_of(self, path: Path) -> _Write | None:
+        """The last write under this name, if the file still holds it."""
+        writes = self._by_name.get(_name_digest(path), [])
+        if not (writes or self._bare) or not path.is_file():
+            return None
+        done = (each for each in reversed(writes) if not path.with_name(each.partial).exists())
+        last = next(done, _Write(0, ""))
+        digest = _digest(path, path.read_bytes())
+        if digest == last.digest:
+            return last
+        bare = self._bare.get(digest)
+        return bare if bare and bare.number > last.number else None
 
 
 class Ledger:
-    """Reads each folder's record once."""
+    """Reads each folder's record once, and again to write. `recordings` are fingerprints."""
 
     def __init__(self) -> None:
-        self._records: dict[Path, set[bytes]] = {}
+        self._records: dict[Path, _Record] = {}
 
     def is_unedited(self, path: Path) -> bool:
-        with suppress(OSError):
-            if record := self._record(path.parent):
-                return _line(path, path.read_bytes()) in record
-        return False
+        return self._write_of(path) is not None
 
     def may_write(self, path: Path) -> bool:
         return not os.path.lexists(path) or self.is_unedited(path)
 
-    def write(self, path: Path, text: str) -> None:
-        """The record comes first, so that an interrupted run does not disown its file."""
-        line = _line(path, text.encode("utf-8", "surrogateescape"))
+    def holds_others(self, path: Path, recordings: Sequence[str]) -> bool:
+        write = self._write_of(path)
+        return bool(write and Counter(write.recordings) - Counter(recordings))
+
+    def check(self, path: Path, recordings: Sequence[str]) -> None:
+        """Fail if the events of these recordings may not replace the file."""
+        if not self.may_write(path):
+            raise EditedError(f"{path}: {EDITED}. Choose another --out")
+        if self.holds_others(path, recordings):
+            raise AcousticRotError(f"{path}: {OF_OTHERS}")
+
+    def write(self, path: Path, text: str, recordings: Sequence[str] = ()) -> None:
+        """Checks and writes under a lock, so that no other run comes between the two."""
+        content = text.encode("utf-8", "surrogateescape")
+        record = self._records.setdefault(path.parent, _Record())
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
-            if line not in self._record(path.parent):
-                with (path.parent / _NAME).open("ab") as record:
-                    record.write(line + b"\n")
+            with (path.parent / _NAME).open("a+b", buffering=0) as file, locked(file):
+                record.catch_up(file)
+                self.check(path, recordings)
+                last = record.write_of(path)
+                is_same = last and last.digest == _digest(path, content)
+                if last and is_same and last.recordings == list(recordings):
+                    return
+                if last and not is_same and last.recordings is None:
+                    _keep_copy(path)
+                if record.is_torn:
+                    _append(file, "\n")
+                _replace(path, content, recordings, file)
+                record.catch_up(file)
         except OSError as error:
             raise AcousticRotError(f"{path}: cannot be written: {error.strerror}") from error
-        self._record(path.parent).add(line)
-        write_text(path, text)
 
-    def _record(self, folder: Path) -> set[bytes]:
+    def _write_of(self, path: Path) -> _Write | None:
+        with suppress(OSError):
+            return self._record(path.parent).write_of(path)
+        return None
+
+    def _record(self, folder: Path) -> _Record:
         if folder not in self._records:
-            path = folder / _NAME
-            self._records[folder] = set(path.read_bytes().split()) if path.is_file() else set()
+            record = self._records[folder] = _Record()
+            if (folder / _NAME).is_file():
+                with (folder / _NAME).open("rb", buffering=0) as file:
+                    record.catch_up(file)
         return self._records[folder]
 
 
-def _line(path: Path, content: bytes) -> bytes:
-    return hashlib.sha256(os.fsencode(path.name) + b"\0" + content).hexdigest().encode()
+def _replace(path: Path, content: bytes, recordings: Sequence[str], record: RawIOBase) -> None:
+    """A line counts once its partial file is gone, so one rename changes both file and record."""
+    partial = partial_beside(path)
+    fields = ["2", _name_digest(path), _digest(path, content), partial.name, " ".join(recordings)]
+    size = record.seek(0, os.SEEK_END)
+    try:
+        with partial.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        _append(record, " ".join(fields) + ";\n")
+        os.fsync(record.fileno())
+        partial.replace(path)
+    finally:
+        with suppress(OSError):
+            if partial.exists():
+                record.truncate(size)
+                partial.unlink()
+
+
+def _append(record: RawIOBase, text: str) -> None:
+    rest = text.encode()
+    while rest:  # a disk that fills up takes a part, and fails only the next time
+        rest = rest[record.write(rest) :]
+
+
+def _keep_copy(path: Path) -> None:
+    with atomic_path(path.parent / _REPLACED / path.name) as copy:
+        copy.write_bytes(path.read_bytes())
+    warn(
+        f"{path.parent}: replaced files of an earlier release, which did not note whose events "
+        f"they hold. Copies are in {path.parent / _REPLACED}"
+    )
+
+
+def _name_digest(path: Path) -> str:
+    return hashlib.sha256(os.fsencode(path.name)).hexdigest()[:16]
+
+
+def _digest(path: Path, content: bytes) -> str:
+    return hashlib.sha256(os.fsencode(path.name) + b"\0" + content).hexdigest()

@@ -1,46 +1,49 @@
 """The `detect` command's files: where each recording's events go."""
 
+import hashlib
+import json
 import os
+import unicodedata
 from collections import Counter
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
+from typing import NamedTuple
 
 from acoustic_rot.datasets.dataset import Clip
 from acoustic_rot.errors import AcousticRotError, some, tell, warn
 from acoustic_rot.files.atomic import check_writable
-from acoustic_rot.files.ledger import Ledger
+from acoustic_rot.files.ledger import EDITED, OF_OTHERS, EditedError, Ledger
 from acoustic_rot.model.classifier import ModelParts
 from acoustic_rot.model.detect import Detections
-from acoustic_rot.report.events import STYLES
+from acoustic_rot.report.events import STYLES, as_text
 
-_KEPT = "may hold a person's labels, since `detect` did not write it or it was edited"
+_LONGEST_NAME = 255  # bytes
+_PIECES, _PIECE_BYTES = 8, 32_768
 
 
 class FolderOutput:
-    """A file for each recording, written as soon as it is done, in folders like the recordings'."""
+    """A file for each recording, written as soon as it is done, in folders like the recordings'.
+
+    `failures` says which files could not be written, and why.
+    """
 
     def __init__(
         self, folder: Path, style: str, clips: Sequence[Clip], given: Sequence[Path]
     ) -> None:
         self._style, self._ledger = STYLES[style], Ledger()
-        roots = [os.path.abspath(path if path.is_dir() else path.parent) for path in given]  # noqa: PTH100
-        paths = {clip: Path(os.path.abspath(clip.path or clip.file)) for clip in clips}  # noqa: PTH100
-        root = os.path.commonpath([*roots, *(path.parent for path in paths.values())])
-        stems = Counter(path.with_suffix("") for path in set(paths.values()))
-        self._targets = {}
-        for clip, path in paths.items():
-            name = path.name if stems[path.with_suffix("")] > 1 else path.stem
-            self._targets[clip] = (
-                folder / path.parent.relative_to(root) / (name + self._style.ending)
-            )
+        self.failures: list[str] = []
+        self._targets = _targets(folder, clips, given, self._style.ending)
 
         kept = {clip for clip, path in self._targets.items() if not self._ledger.may_write(path)}
         names = some((str(self._targets[clip]) for clip in kept), 3)
         if len(kept) == len(self._targets):
-            raise AcousticRotError(f"{names}: {_KEPT}. Choose another --out")
-        if kept:
-            warn(f"{names}: {_KEPT}. Each is kept, and its recording is left out")
+            raise AcousticRotError(f"{names}: {EDITED}. Choose another --out")
         self.clips = [clip for clip in self._targets if clip not in kept]
+        if taken := [str(self._targets[clip]) for clip in self.clips if self._is_taken(clip)]:
+            raise AcousticRotError(f"{some(taken, 3)}: {OF_OTHERS}")
+        if kept:
+            warn(f"{names}: {EDITED}. Each is kept, and its recording is left out")
         check_writable(self._targets[self.clips[0]])
 
     def write(self, found: Detections) -> None:
@@ -48,16 +51,119 @@ class FolderOutput:
         name, target = (found.clip.path or Path(found.clip.file)).name, self._targets[found.clip]
         events = [event._replace(file=name) for event in found.events]
         own = found._replace(clip=found.clip._replace(file=name), events=events)
-        if self._ledger.may_write(target):
-            self._ledger.write(target, "".join(self._style.lines([own])))
-        else:
-            warn(f"{target}: {_KEPT}. It is kept")
+        text = "".join(self._style.lines([own]))
+        try:
+            self._ledger.write(target, text, _fingerprints([found.clip]))
+        except EditedError:
+            warn(f"{target}: {EDITED}. It is kept")
+        except AcousticRotError as error:
+            self.failures.append(str(error))
+
+    def _is_taken(self, clip: Clip) -> bool:
+        """A recording that cannot be read replaces nothing."""
+        target = self._targets[clip]
+        own = _fingerprints([clip]) if os.path.lexists(target) else []
+        return bool(own) and self._ledger.holds_others(target, own)
 
 
-def require_no_labels(path: Path) -> None:
+def check_table(path: Path, clips: Sequence[Clip]) -> None:
+    """Fail now, and not after the work, if one file may not take the events of all these."""
     check_writable(path)
-    if not Ledger().may_write(path):
-        raise AcousticRotError(f"{path}: {_KEPT}. Choose another --out")
+    if os.path.lexists(path):
+        Ledger().check(path, _fingerprints(clips))
+
+
+def write_table(path: Path, style: str, found: Sequence[Detections]) -> None:
+    recordings = _fingerprints([each.clip for each in found if not each.bad])
+    Ledger().write(path, as_text(found, style, path.suffix), recordings)
+
+
+def folded(path: Path) -> Path:
+    """What is left of a path on a disk that ignores case and Unicode form."""
+    return Path(unicodedata.normalize("NFD", str(path)).casefold())
+
+
+class _Place(NamedTuple):
+    """What tells the recordings of one run apart. The path is below their common folder."""
+
+    path: Path
+    span: tuple[float, float] | None
+    channel: int | None
+
+    def stems(self) -> list[Path]:
+        """For its file, from the plainest to one that no other recording has."""
+        tag = _tag(self.path.as_posix(), self.span, self.channel)
+        names = self.path.stem, self.path.name, f"{self.path.name}.{tag}"
+        return [self.path.parent / name for name in names]
+
+
+def _targets(
+    folder: Path, clips: Sequence[Clip], given: Sequence[Path], ending: str
+) -> dict[Clip, Path]:
+    roots = [os.path.abspath(path if path.is_dir() else path.parent) for path in given]  # noqa: PTH100
+    paths = {clip: Path(os.path.abspath(clip.path or clip.file)) for clip in clips}  # noqa: PTH100
+    root = os.path.commonpath([*roots, *(path.parent for path in paths.values())])
+    places = {
+        clip: _Place(path.relative_to(root), clip.source.span, clip.source.channel)
+        for clip, path in paths.items()
+    }
+    stems = _distinct_stems(set(places.values()))
+    targets = {}
+    for clip, place in places.items():
+        target = folder / stems[place].with_name(stems[place].name + ending)
+        if len(os.fsencode(target.name)) > _LONGEST_NAME:
+            target = _shortened(target, ending)
+            warn(
+                f"{clip.file}: its name is too long for its events' file, which is {target}. "
+                "To train on that, give both one shorter name"
+            )
+        targets[clip] = target
+    return targets
+
+
+def _distinct_stems(places: set[_Place]) -> dict[_Place, Path]:
+    """Recordings that would share a file all go on to their next stem."""
+    choices = {place: place.stems() for place in places}
+    while True:
+        counts = Counter(folded(stems[0]) for stems in choices.values())
+        shared = [stems for stems in choices.values() if stems[1:] and counts[folded(stems[0])] > 1]
+        if not shared:
+            return {place: stems[0] for place, stems in choices.items()}
+        for stems in shared:
+            del stems[0]
+
+
+def _shortened(target: Path, ending: str) -> Path:
+    start, end = target.name, f"~{_tag(target.name)}{ending}"
+    while len(os.fsencode(start + end)) > _LONGEST_NAME:
+        start = start[:-1]
+    return target.with_name(start + end)
+
+
+def _fingerprints(clips: Sequence[Clip]) -> list[str]:
+    """Of those that can be read."""
+    found = []
+    for clip in clips:
+        with suppress(OSError):
+            if clip.path and clip.path.is_file():
+                name = unicodedata.normalize("NFC", clip.path.name)
+                found.append(_tag(name, _sample(clip.path), clip.source.span, clip.source.channel))
+    return found
+
+
+def _sample(path: Path) -> str:
+    """A path would not do: folders move, and each recorder's card is mounted at the same place."""
+    size = path.stat().st_size
+    digest = hashlib.sha256(str(size).encode())
+    with path.open("rb") as file:
+        for piece in range(_PIECES):
+            file.seek(max(0, size - _PIECE_BYTES) * piece // (_PIECES - 1))
+            digest.update(file.read(_PIECE_BYTES))
+    return digest.hexdigest()
+
+
+def _tag(*facts: object) -> str:
+    return hashlib.sha256(json.dumps(facts).encode()).hexdigest()[:16]
 
 
 def draw_detections(
