@@ -2,6 +2,7 @@
 
 import csv
 import json
+import os
 import warnings
 
 import numpy as np
@@ -395,3 +396,10 @@ def test_any_labels_and_verdicts_read_back(tmp_path, style, seed):
         assert not any(
             cell.startswith(tuple("=+-@")) for line in lines for cell in line.split("\t")
         )
+
+
+@pytest.mark.skipif(not hasattr(os, "mkfifo"), reason="this system has no named pipes")
+def test_a_pipe_is_no_list(tmp_path):
+    os.mkfifo(write(tmp_path, {"a.wav": ""}) / "meta.csv")
+    with warnings.catch_warnings(action="ignore"):
+        assert len(Reader("evaluation").collect(tmp_path)) == 1

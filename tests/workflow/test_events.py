@@ -179,7 +179,7 @@ def test_one_table_of_many_recordings_reads_back(detector, new, cli, tmp_path, n
 def test_our_detections_yield_to_a_persons_labels(detector, new, cli):
     (new / "a.txt").write_text("1.000000\t2.000000\towl\n")
     cli("detect", detector, new, "--out", new)
-    with pytest.warns(AcousticRotWarning, match=r"detections are not used.*a\.tsv"):
+    with pytest.warns(AcousticRotWarning, match=r"results are not used as labels.*a\.tsv"):
         assert Reader(multi_label=True).read(new).labels.classes.tolist() == ["owl"]
 
 

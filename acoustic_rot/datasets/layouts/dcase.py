@@ -30,7 +30,7 @@ def lists_in(folder: Path) -> dict[str, Path]:
     """By their stems, in lower case."""
     names = os.listdir(folder) if folder.is_dir() else []  # noqa: PTH208 - it may hold all the audio
     found = sorted((name for name in names if name.lower().endswith(LIST_SUFFIXES)), reverse=True)
-    return {Path(name).stem.lower(): folder / name for name in found}
+    return {Path(name).stem.lower(): folder / name for name in found if (folder / name).is_file()}
 
 
 def dcase_lists(root: Path) -> dict[Path, tuple[int, str] | None]:
