@@ -34,7 +34,7 @@ def dense(name: str, values: Any) -> Floats:
 def marginals(p: ArrayLike, q: ArrayLike) -> tuple[Floats, Floats]:
     """Both marginals, with q scaled to the total of p."""
     first, second = as_floats("p", p), as_floats("q", q)
-    totals = _checked_total("p", first), _checked_total("q", second)
+    totals = checked_total("p", first), _checked_total("q", second)
     if abs(totals[0] - totals[1]) > _TOTAL_TOLERANCE * max(totals):
         raise AcousticRotError(
             f"p and q: must have the same total, but p sums to {totals[0]:.9g} and q to "
@@ -54,7 +54,7 @@ def histograms(P: ArrayLike, Q: ArrayLike | None) -> tuple[Floats, Floats]:
             )
         totals = table.sum(axis=1)
         for row in np.flatnonzero(~np.isfinite(totals) | (totals <= 0) | (table.min(axis=1) < 0)):
-            _checked_total(f"{name}, row {row}", table[row])
+            checked_total(f"{name}, row {row}", table[row])
         total = total or (1.0 if abs(totals[0] - 1) < _TOTAL_TOLERANCE / 2 else totals[0])
         for row in np.flatnonzero(np.abs(totals - total) > _TOTAL_TOLERANCE * total):
             raise AcousticRotError(
@@ -65,7 +65,7 @@ def histograms(P: ArrayLike, Q: ArrayLike | None) -> tuple[Floats, Floats]:
     return tables[0], tables[1]
 
 
-def _checked_total(name: str, mass: Floats) -> float:
+def checked_total(name: str, mass: Floats) -> float:
     if mass.ndim != 1 or mass.size == 0:
         raise AcousticRotError(f"{name}: must be 1-D and not empty; its shape is {mass.shape}")
     if not math.isfinite(total := float(mass.sum())):

@@ -21,6 +21,7 @@ from acoustic_rot.transport.solvers.preparation import (
     reported,
     support_of,
 )
+from acoustic_rot.transport.solvers.relaxed.preparation import EXACT, checked_relax, solve_relaxed
 from acoustic_rot.transport.solvers.stopping import Stopping
 from acoustic_rot.util.checks import check_number
 
@@ -32,6 +33,7 @@ def solve(
     regularizer: str | Regularizer = "hell",
     lam: float = 100.0,
     *,
+    relax: tuple[float, float] | None = None,
     prior: Any = None,
     method: str = "auto",
     tol: float = 1e-9,
@@ -42,11 +44,13 @@ def solve(
 
     Args:
         p: Shape (m,), not negative.
-        q: Shape (n,), with the same total.
+        q: Shape (n,), with the same total unless a side is relaxed.
         cost: Shape (m, n), not negative. Infinite entries carry no mass, and nor do those that
             a SciPy sparse matrix does not store.
         regularizer: φ, by name or as a `Separable`, `Weighted` or `Quadratic`.
         lam: λ. At 0 the result is the earth mover's; at infinity, the plan of least φ.
+        relax: (ρ₁, ρ₂). Add ρ₁ KL(π 1 ‖ p) + ρ₂ KL(πᵀ 1 ‖ q) instead of requiring those sums.
+            Infinity keeps a side exact, and 0 leaves it free.
         prior: Penalize the Bregman divergence from this matrix instead of φ.
         method: "auto" converges fast at any λ; "alternating" is the paper's ASA or NASA.
         tol: The marginal error to reach.
@@ -59,6 +63,8 @@ def solve(
         0.2689
     """
     options = Options(method, tol, max_iter, stopping)
+    if (rho := checked_relax(relax)) != EXACT:
+        return reported(solve_relaxed(p, q, cost, regularizer, lam, prior, rho, options))
     return reported(solve_quietly(p, q, cost, regularizer, lam, prior, options))
 
 

@@ -12,10 +12,11 @@ class Solution:
 
     Attributes:
         plan: An array of shape (m, n); a SciPy CSR array if the cost was sparse.
-        distance: ⟨plan, cost⟩, without the penalty. From `project`, the Bregman divergence.
+        distance: ⟨plan, cost⟩, without any penalty. From `project`, the Bregman divergence.
         converged: Whether the solver met its tolerance.
         n_iter: Newton steps, rounds of projections or simplex pivots.
-        marginal_error: The greatest error of a row or column sum.
+        marginal_error: The greatest error of a row or column sum. On a relaxed side, that is its
+            distance from the sum that optimality asks for, and not from p or q.
         lam: The penalty that gives this plan. `solve_primal` finds it; from `project` it is 1.
     """
 

@@ -1,0 +1,1 @@
+"""Transport whose marginals are penalized, and need not be met."""

@@ -1,0 +1,217 @@
+"""Each row's potential, given those of the columns: equation (9) of docs/newton.md."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from acoustic_rot.compiled.jit import inline, kernel, summing_kernel
+from acoustic_rot.transport.regularizers.formulas import Formulas, evaluate
+from acoustic_rot.util.arrays import Floats
+
+# Less mass than this is none, and more overflows in sums.
+LEAST_MASS, LOG_MOST_MASS = 1e-280, 600.0
+# The products of smaller numbers are denormal, and slow.
+LEAST_FACTOR = 1e-150
+_ROUNDING = 4 * np.finfo(float).eps
+_ROOT_STEPS = 200
+
+
+class Side(NamedTuple):
+    """The rows or the columns. At the potential a, their target (8) is exp(log_mass - give a)."""
+
+    log_mass: Floats
+    give: float  # λ / ρ, so 0 for an exact side
+
+
+class Phi(NamedTuple):
+    formulas: Formulas
+    weights: Floats  # of the plan's shape, or without columns if all are 1
+    ceiling: float  # ψ is defined below this θ
+
+
+class _Row(NamedTuple):
+    """Room for one row's entries."""
+
+    lag: Floats  # pull + b, less the row's greatest
+    theta: Floats
+    mass: Floats
+    slope: Floats
+
+
+class Rows:
+    """The plan whose rows meet their targets, and how it answers the columns' potentials."""
+
+    def __init__(self, pull: Floats, side: Side, phi: Phi, tol: float) -> None:
+        self._pull, self._side, self._phi, self._tol = pull, side, phi, tol
+        self._plan, self._factor = np.empty(pull.shape), np.empty(pull.shape)
+        self._a, self._b = np.full(len(pull), math.nan), np.zeros(pull.shape[1])
+        self._scales, self._ground = np.zeros(len(pull)), np.zeros(pull.shape[1])
+        self.errors = np.zeros(len(pull))
+
+    def fit(self, b: Floats) -> Floats:
+        """Solve (9) in every row, and return the column sums."""
+        self._b = b
+        outputs = self._plan, self._factor, self._scales, self.errors
+        sums, self._ground = _fit(
+            self._pull, self._side, self._phi, self._tol, self._a, b, *outputs
+        )
+        return sums
+
+    def foresee(self, b: Floats) -> None:
+        """Move the rows' potentials to where the linear model expects them under `b`."""
+        self._a -= self._scales * (self._factor @ (b - self._b))
+
+    def curvature(self) -> tuple[Floats, Floats]:
+        """The links and the ground of (10)."""
+        return self._factor.T @ self._factor, self._ground
+
+    def plan(self) -> Floats:
+        return self._plan
+
+
+@kernel
+def _fit(
+    pull: Floats,
+    side: Side,
+    phi: Phi,
+    tol: float,
+    a: Floats,
+    b: Floats,
+    plan: Floats,
+    factor: Floats,
+    scales: Floats,
+    errors: Floats,
+) -> tuple[Floats, Floats]:
+    m, n = pull.shape
+    row = _Row(np.empty(n), np.empty(n), np.empty(n), np.empty(n))
+    sums, ground = np.zeros(n), np.zeros(n)
+    for i in range(m):
+        peak = -math.inf
+        for j in range(n):
+            row.lag[j] = pull[i, j] + b[j]
+            peak = max(peak, row.lag[j])
+        for j in range(n):
+            row.lag[j] -= peak
+        log_mass = side.log_mass[i] + side.give * peak
+        level, total, slope, errors[i] = _root(row, phi, i, log_mass, side.give, a[i] + peak, tol)
+        a[i] = level - peak
+
+        pivot = max(slope + side.give * total, LEAST_MASS)
+        scales[i] = scale = 1 / math.sqrt(pivot)
+        yielded = side.give * total / pivot
+        for j in range(n):
+            plan[i, j] = row.mass[j]
+            sums[j] += row.mass[j]
+        for j in range(n):
+            ground[j] += yielded * row.slope[j]
+            scaled = scale * row.slope[j]
+            factor[i, j] = scaled if scaled > LEAST_FACTOR else 0.0
+    return sums, ground
+
+
+@inline
+def _root(
+    row: _Row, phi: Phi, i: int, log_mass: float, give: float, guess: float, tol: float
+) -> tuple[float, float, float, float]:
+    """Newton's method within a bracket, for the level: the potential plus the row's peak.
+
+    Returns the level, the row's sum and slope there, and the error of the sum.
+    """
+    clamped = phi.formulas.clamp > -math.inf
+    low = _level_at(row, phi, i, phi.formulas.clamp)
+    high = _level_at(row, phi, i, phi.ceiling)
+    # No entry holds more than the greatest target in the bracket.
+    most = _target(log_mass - give * low if give else log_mass)
+    if most <= LEAST_MASS:
+        _, _ = _respond(row, phi, i, -math.inf)
+        return low, 0.0, 0.0, 0.0
+    bound = math.inf
+    if most < min(phi.formulas.mass_max, 1e100):
+        bound = _level_at(row, phi, i, _theta_of(row, phi, most))
+    if not low < guess < high:
+        guess = _level_at(row, phi, i, _theta_of(row, phi, min(most, phi.formulas.mass_max / 2, 1)))
+
+    level, last_step, older_step = min(guess, bound), math.inf, math.inf
+    for _ in range(_ROOT_STEPS):
+        total, slope = _respond(row, phi, i, level)
+        log_target = log_mass - give * level
+        shortfall = _target(log_target) - total
+        if abs(shortfall) <= tol * total + LEAST_MASS and total < math.inf:
+            break
+        if shortfall > 0:
+            low = level
+        else:
+            high = level
+        log_ratio = log_target - math.log(max(total, LEAST_MASS))
+        if not clamped:  # the sum is nearer to an exponential than to a line
+            step = log_ratio / (slope / total + give)
+        elif give and abs(log_ratio) > 1e-6:
+            step = shortfall / (slope + give * shortfall / log_ratio)
+        else:
+            step = shortfall / (slope + give * total)
+        resolution = _ROUNDING * abs(level)
+        if abs(step) < resolution / 4 or high - low <= resolution:
+            return level, total, slope, min(abs(shortfall), slope * resolution)
+
+        stride = 10 * (1 + abs(level))
+        if not abs(step) < stride:
+            step = stride if shortfall > 0 else -stride
+        moved = min(level + step, bound)
+        dawdles = abs(step) > older_step / 2 and high - low < stride
+        if dawdles or not low < moved < high:
+            moved = (low + min(high, bound)) / 2
+        if moved == level or not math.isfinite(moved):
+            break
+        older_step, last_step = last_step, abs(moved - level)
+        level = moved
+    return level, total, slope, abs(shortfall)
+
+
+@inline
+def _target(log_target: float) -> float:
+    return math.exp(min(log_target, LOG_MOST_MASS))
+
+
+@inline
+def _theta_of(row: _Row, phi: Phi, mass: float) -> float:
+    row.mass[0] = mass
+    evaluate(phi.formulas.gradient, row.mass, row.theta, row.slope, 1)
+    return float(row.theta[0])
+
+
+@inline
+def _level_at(row: _Row, phi: Phi, i: int, theta: float) -> float:
+    """The level at which the row's first entry reaches θ."""
+    if not phi.weights.size or math.isinf(theta):
+        return theta
+    level = math.inf
+    for j in range(len(row.lag)):
+        level = min(level, phi.weights[i, j] * theta - row.lag[j])
+    return level
+
+
+@inline
+def _respond(row: _Row, phi: Phi, i: int, level: float) -> tuple[float, float]:
+    """Fill in the row's masses and slopes at this level, and return their sums."""
+    n = len(row.lag)
+    for j in range(n):
+        row.theta[j] = row.lag[j] + level
+    for j in range(phi.weights.shape[1]):
+        row.theta[j] /= phi.weights[i, j]
+    evaluate(phi.formulas.response, row.theta, row.mass, row.slope, n)
+    for j in range(phi.weights.shape[1]):
+        row.slope[j] /= phi.weights[i, j]
+    return _clamp_and_sum(row.theta, row.mass, row.slope, phi.formulas.clamp)
+
+
+@summing_kernel
+def _clamp_and_sum(theta: Floats, mass: Floats, slope: Floats, clamp: float) -> tuple[float, float]:
+    total, total_slope = 0.0, 0.0
+    for j in range(len(theta)):
+        carries = theta[j] > clamp
+        mass[j] = mass[j] if carries else 0.0
+        slope[j] = slope[j] if carries else 0.0
+        total += mass[j]
+        total_slope += slope[j]
+    return total, total_slope
