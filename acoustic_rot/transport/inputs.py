@@ -34,7 +34,7 @@ def dense(name: str, values: Any) -> Floats:
 def marginals(p: ArrayLike, q: ArrayLike) -> tuple[Floats, Floats]:
     """Both marginals, with q scaled to the total of p."""
     first, second = as_floats("p", p), as_floats("q", q)
-    totals = checked_total("p", first), _checked_total("q", second)
+    totals = checked_total("p", first), checked_total("q", second)
     if abs(totals[0] - totals[1]) > _TOTAL_TOLERANCE * max(totals):
         raise AcousticRotError(
             f"p and q: must have the same total, but p sums to {totals[0]:.9g} and q to "

@@ -29,7 +29,7 @@ class Point(NamedTuple):
 def ascend(
     rows: Rows, side: Side, radius: float, tol: float, least_total: float, max_iter: int
 ) -> tuple[Point, bool, int]:
-    """Start from b = 0. Returns the point that `rows` holds, whether it converged, and the steps."""
+    """Start from b = 0. Returns the point that `rows` holds, whether it converged, and when."""
     point = _visit(rows, side, np.zeros(len(side.log_mass)))
     least_error, stalled = point.error, 0
     for done in range(max_iter + 1):
