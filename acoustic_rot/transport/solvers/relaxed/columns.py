@@ -1,14 +1,17 @@
-"""Damped Newton steps on the columns' potentials: equation (10) of docs/newton.md."""
+"""Damped Newton steps on the columns' potentials: equations (10) and (11) of docs/newton.md."""
 
 import math
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from scipy import linalg
 
 from acoustic_rot.transport.solvers.elimination import LEAK
 from acoustic_rot.transport.solvers.relaxed.rows import LEAST_MASS, LOG_MOST_MASS, Rows, Side
-from acoustic_rot.util.arrays import Floats
+from acoustic_rot.transport.solvers.relaxed.scaled_rows import ScaledRows
+from acoustic_rot.util.arrays import Bools, Floats
+
+AnyRows: TypeAlias = Rows | ScaledRows
 
 _TRIALS = 30
 _RADIUS_GROWTH = 4.0
@@ -27,41 +30,45 @@ class Point(NamedTuple):
 
 
 def ascend(
-    rows: Rows, side: Side, radius: float, tol: float, least_total: float, max_iter: int
+    rows: AnyRows, side: Side, radius: float, tol: float, least_total: float, max_iter: int
 ) -> tuple[Point, bool, int]:
     """Start from b = 0. Returns the point that `rows` holds, whether it converged, and when."""
     point = _visit(rows, side, np.zeros(len(side.log_mass)))
+    # One for each column, so that a light one at its clamp does not hold the others back.
+    radii = np.full(len(point.b), radius)
     least_error, stalled = point.error, 0
     for done in range(max_iter + 1):
         if point.error <= tol * max(point.sums.sum(), least_total) < math.inf:
             return point, True, done
         if done == max_iter or stalled > _PATIENCE or not math.isfinite(point.error):
             break
-        step = _newton_step(rows, side, point, radius)
-        point, length = _search(rows, side, point, step, least_error)
+        step = _newton_step(rows, side, point, radii)
+        point, length, overshot = _search(rows, side, point, step, least_error)
         if length == 0:
             break
-        reach = length * np.abs(step).max()
-        radius = max(radius, _RADIUS_GROWTH * reach) if length == 1 else max(reach, radius / 10)
+        reach = length * np.abs(step)
+        if length == 1:
+            radii = np.maximum(radii, _RADIUS_GROWTH * reach)
+        radii = np.where(overshot, reach.clip(radii / 10, radii), radii)
         stalled = 0 if point.error < least_error else stalled + 1
         least_error = min(least_error, point.error)
     return point, False, done
 
 
-def _visit(rows: Rows, side: Side, b: Floats) -> Point:
+def _visit(rows: AnyRows, side: Side, b: Floats) -> Point:
     sums = rows.fit(b)
     log_targets = np.minimum(side.log_mass - side.give * b, LOG_MOST_MASS)
     shortfall = np.exp(log_targets) - sums
     return Point(b, sums, log_targets, shortfall, np.abs(shortfall).sum() + rows.errors.sum())
 
 
-def _newton_step(rows: Rows, side: Side, point: Point, radius: float) -> Floats:
+def _newton_step(rows: AnyRows, side: Side, point: Point, radii: Floats) -> Floats:
     links, ground = rows.curvature()
     np.fill_diagonal(links, 0.0)
     # The target's secant, not its tangent: one step then takes it to a sum that stands still.
     log_ratio = point.log_targets - np.log(np.maximum(point.sums, LEAST_MASS))
     mean = np.where(np.abs(log_ratio) > 1e-6, np.abs(point.shortfall / log_ratio), point.sums)
-    damping = np.abs(point.shortfall) / radius
+    damping = np.abs(point.shortfall) / radii
     diagonal = links.sum(axis=1) * (1 + LEAK) + ground + side.give * mean + damping
     system = np.negative(links, out=links)
     np.fill_diagonal(system, diagonal + LEAST_MASS)
@@ -72,16 +79,21 @@ def _newton_step(rows: Rows, side: Side, point: Point, radius: float) -> Floats:
 
 
 def _search(
-    rows: Rows, side: Side, start: Point, step: Floats, least_error: float
-) -> tuple[Point, float]:
-    """Shorten the step until the dual still rises at its end, or the error is the least yet."""
+    rows: AnyRows, side: Side, start: Point, step: Floats, least_error: float
+) -> tuple[Point, float, Bools]:
+    """Shorten the step until the dual still rises at its end, or the error is the least yet.
+
+    Returns the point, the step's length, and the columns that the last longer trial took too far.
+    """
+    overshot = np.zeros(len(step), dtype=bool)
     length, first_rise = 1.0, start.shortfall @ step
     rows.foresee(start.b + step)
     for _ in range(_TRIALS):
         point = _visit(rows, side, start.b + length * step)
         rise = point.shortfall @ step
         if math.isfinite(point.error) and (rise >= 0 or point.error < 0.9 * least_error):
-            return point, length
+            return point, length, overshot
+        overshot = ~(point.shortfall * step >= 0)
         secant = first_rise / (first_rise - rise)
         length *= min(secant, 0.7) if secant > 0.2 else 0.2
-    return _visit(rows, side, start.b), 0.0
+    return _visit(rows, side, start.b), 0.0, overshot

@@ -10,9 +10,10 @@ from acoustic_rot.transport.regularizers.formulas import Formulas, evaluate
 from acoustic_rot.util.arrays import Floats
 
 # Less mass than this is none, and more overflows in sums.
-LEAST_MASS, LOG_MOST_MASS = 1e-280, 600.0
+LEAST_MASS, _MOST_MASS = 1e-280, 1e260
+LOG_MOST_MASS = math.log(_MOST_MASS)
 # The products of smaller numbers are denormal, and slow.
-LEAST_FACTOR = 1e-150
+_LEAST_FACTOR = 1e-150
 _ROUNDING = 4 * np.finfo(float).eps
 _ROOT_STEPS = 200
 
@@ -97,16 +98,17 @@ def _fit(
         level, total, slope, errors[i] = _root(row, phi, i, log_mass, side.give, a[i] + peak, tol)
         a[i] = level - peak
 
+        # The row's terms of (10): the links are factorᵀ factor.
         pivot = max(slope + side.give * total, LEAST_MASS)
         scales[i] = scale = 1 / math.sqrt(pivot)
         yielded = side.give * total / pivot
         for j in range(n):
-            plan[i, j] = row.mass[j]
+            plan[i, j] = min(row.mass[j], phi.formulas.mass_max)  # rounding can pass it
             sums[j] += row.mass[j]
         for j in range(n):
             ground[j] += yielded * row.slope[j]
             scaled = scale * row.slope[j]
-            factor[i, j] = scaled if scaled > LEAST_FACTOR else 0.0
+            factor[i, j] = scaled if scaled > _LEAST_FACTOR else 0.0
     return sums, ground
 
 
@@ -124,7 +126,7 @@ def _root(
     # No entry holds more than the greatest target in the bracket.
     most = _target(log_mass - give * low if give else log_mass)
     if most <= LEAST_MASS:
-        _, _ = _respond(row, phi, i, -math.inf)
+        _respond(row, phi, i, -math.inf)
         return low, 0.0, 0.0, 0.0
     bound = math.inf
     if most < min(phi.formulas.mass_max, 1e100):
@@ -154,8 +156,9 @@ def _root(
         if abs(step) < resolution / 4 or high - low <= resolution:
             return level, total, slope, min(abs(shortfall), slope * resolution)
 
+        # Where ψ' is flat or overflows, its slope says nothing of how far the root is.
         stride = 10 * (1 + abs(level))
-        if not abs(step) < stride:
+        if not abs(step) < stride or total > _MOST_MASS:
             step = stride if shortfall > 0 else -stride
         moved = min(level + step, bound)
         dawdles = abs(step) > older_step / 2 and high - low < stride
