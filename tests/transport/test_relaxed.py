@@ -214,6 +214,17 @@ def test_a_sparse_cost_forbids_what_it_does_not_store():
     assert solution.distance == pytest.approx(6)
 
 
+@pytest.mark.parametrize("name", ["bskl", "euc"])
+def test_a_stand_in_for_infinity_forbids_an_entry(name):
+    p, q, cost = clips_and_classes(200, 8)
+    dear = np.random.default_rng(1).random(cost.shape) < 0.2
+    found, expected = (
+        transport.solve(p, q, np.where(dear, price, cost), name, 0.25, relax=(1e6, INF)).plan
+        for price in (1e300, INF)
+    )
+    np.testing.assert_allclose(found, expected, atol=1e-7)
+
+
 def test_nothing_moves_if_all_is_forbidden():
     assert not transport.solve([1], [1], [[INF]], "euc", 1, relax=(1, 1)).plan.any()
 

@@ -94,6 +94,6 @@ def _search(
         if math.isfinite(point.error) and (rise >= 0 or point.error < 0.9 * least_error):
             return point, length, overshot
         overshot = ~(point.shortfall * step >= 0)
-        secant = first_rise / (first_rise - rise)
+        secant = float(first_rise / (first_rise - rise))
         length *= min(secant, 0.7) if secant > 0.2 else 0.2
     return _visit(rows, side, start.b), 0.0, overshot

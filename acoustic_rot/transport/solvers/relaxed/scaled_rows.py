@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from numpy.typing import NDArray
 
 from acoustic_rot.compiled.elementary import exp
 from acoustic_rot.compiled.jit import kernel
@@ -23,7 +24,7 @@ class ScaledRows:
 
     def __init__(self, cost: Floats, potentials: Floats, lam: float, side: Side) -> None:
         self._cost, self._potentials, self._lam, self._side = cost, potentials.copy(), lam, side
-        self._kernel = np.empty(cost.shape)
+        self._kernel: Floats = np.empty(cost.shape)
         self._absorb(np.zeros(len(potentials)))
         self.errors = np.zeros(len(cost))
 
@@ -86,7 +87,7 @@ def _fill_kernel(cost: Floats, potentials: Floats, lam: float, out: Floats) -> F
 
 
 @kernel
-def _factor(matrix: Floats, u: Floats, v: Floats) -> Floats:
+def _factor(matrix: Floats, u: Floats, v: Floats) -> NDArray[np.float32]:
     factor = np.empty(matrix.shape, np.float32)
     for i in range(len(u)):
         for j in range(len(v)):

@@ -147,8 +147,13 @@ def _cost_scales(problem: RelaxedProblem) -> tuple[float, float]:
     """A typical cost, and by how much one typically exceeds the least of its row."""
     sample = problem.cost[:: max(1, len(problem.p) // _SAMPLED_ROWS)]
     excess = sample - sample.min(axis=1, keepdims=True)
-    allowed = sample < math.inf
-    return float(sample[allowed].mean()), float(excess[allowed].mean())
+    return _typical(sample), _typical(excess)
+
+
+def _typical(values: Floats) -> float:
+    """A median, which a few stand-ins for infinity do not move."""
+    values = values[(values > 0) & (values < math.inf)]
+    return float(np.median(values)) if values.size else 0.0
 
 
 def _stiffness(problem: RelaxedProblem, total: float) -> float:
