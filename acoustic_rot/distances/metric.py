@@ -20,7 +20,7 @@ from acoustic_rot.util.arrays import Bools, Floats
 
 # The map is scaled so that this is the typical cost between two training clips. One τ then suits
 # any data, and since MFCC mixtures are about as far apart, the paper's λ and τ grids apply.
-_TYPICAL_COST = 12.0
+TYPICAL_COST = 12.0
 # Eigenvalues are found in single precision, so one may err by this share of their sum.
 _ROUNDING = 2e-6
 # One clip a class leaves no variance within the classes to estimate.
@@ -79,7 +79,9 @@ class Moments:
 
     def __init__(self, stream: str, first: Batch) -> None:
         self._stream = stream
-        self._origin = self._points_of(first)[0, 0].astype(float)  # so that sums do not cancel
+        self._origin = points_of(first.streams[stream])[0, 0].astype(
+            float
+        )  # so that sums do not cancel
         size = len(self._origin)
         self._points = _Scatter(size, np.float64)
         self._swings, self._drifts = _Scatter(size, np.float32), _Scatter(size, np.float32)
@@ -90,7 +92,7 @@ class Moments:
 
     def add(self, batch: Batch, classes: Bools) -> None:
         """`classes` has a row for each of the batch's, and without labels no columns."""
-        points = self._points_of(batch) - self._origin
+        points = points_of(batch.streams[self._stream]) - self._origin
         design = np.column_stack([classes, np.ones(len(points))])
         self._points.add(points)
         self._squares += np.einsum("ikd,ikd->d", points, points)
@@ -132,15 +134,10 @@ class Moments:
             kept = min(cost.dimensions, max(count - 1, 1), size)
             spreads, axes = _leading_directions(total, nuisance, kept)
             axes = axes if basis is None else basis @ axes
-            gain = _TYPICAL_COST / np.sqrt(max(spreads.sum(), 1e-12))
+            gain = TYPICAL_COST / np.sqrt(max(spreads.sum(), 1e-12))
             projection = np.ascontiguousarray(gain * axes / scale[:, None])
             metrics[ignores_drift] = Metric(self._origin + mean, projection, scale)
         return [metrics[each and bool(self._imitated)] for each in recorders]
-
-    def _points_of(self, batch: Batch) -> np.ndarray:
-        """Of shape (rows, phases, d)."""
-        values = batch.streams[self._stream]
-        return values.points if isinstance(values, Phases) else values.means()[:, None]
 
     def _basis(self, scale: Floats) -> Floats | None:
         """Few clips span few directions, and the answer lies among those."""
@@ -175,6 +172,11 @@ def learn_metrics(
     tasks = [(each, STREAMS[name].cost, shrinkage, recorders) for name, each in moments.items()]
     learned = dict(zip(moments, threads.map(Moments.metrics, tasks), strict=True))
     return [{name: own[at] for name, own in learned.items()} for at in range(len(recorders))]
+
+
+def points_of(values: StreamValues) -> np.ndarray:
+    """Of shape (rows, phases, d)."""
+    return values.points if isinstance(values, Phases) else values.means()[:, None]
 
 
 def _outer_sum(rows: np.ndarray, scale: Floats, basis: Floats | None) -> Floats:

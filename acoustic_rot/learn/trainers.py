@@ -92,6 +92,12 @@ class Ridge:
     def solve(self, sides: Floats) -> Floats:
         return np.asarray(self._potrs(self._matrix.T, sides, lower=True)[0])
 
+    def inverse_diagonal(self) -> Floats:
+        """A row's solution divided by this is its error when it is left out of the fit."""
+        (trtri,) = lapack.get_lapack_funcs(("trtri",), (self._matrix,))
+        inverse_factor = np.tril(trtri(self._matrix.T, lower=True)[0])
+        return np.asarray(np.einsum("ij,ij->j", inverse_factor, inverse_factor))
+
     def _least_eigenvalue(self) -> float:
         """Of what was factorized, by inverse iteration. One far below the rest shows soon."""
         vector, length = np.random.default_rng(0).standard_normal(len(self._matrix)), 1.0

@@ -5,6 +5,7 @@ Making one needs no model and no labels.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
@@ -214,7 +215,7 @@ class ChunkedBatch:
     """A batch to train on. It is read a chunk at a time, so it need not fit in memory."""
 
     def __init__(self, chunks: Sequence[Chunk]) -> None:
-        self._chunks, self._edges = chunks, np.cumsum([0, *(each.size for each in chunks)])
+        self.chunks, self._edges = chunks, np.cumsum([0, *(each.size for each in chunks)])
         self.streams = chunks[0].streams
         self.has_drifts = any(each.has_drifts for each in chunks)
         self.has_copies = any(len(each.copied) for each in chunks)
@@ -222,15 +223,18 @@ class ChunkedBatch:
     def __len__(self) -> int:
         return int(self._edges[-1])
 
-    @property
+    def followed_by(self, other: "ChunkedBatch") -> "ChunkedBatch":
+        return ChunkedBatch([*self.chunks, *other.chunks])
+
+    @cached_property
     def spans(self) -> Spans:
-        return Spans.concatenate([each.spans for each in self._chunks if each.spans])
+        return Spans.concatenate([each.spans for each in self.chunks if each.spans])
 
     def parts(self, rows: Ints, *, bare: bool = False) -> Iterator[tuple[Ints, Batch]]:
         """Some of these rows at a time, with their indices. `bare` leaves out the variations."""
         rows = np.sort(rows)
         groups = np.split(rows, np.searchsorted(rows, self._edges[1:-1]))
-        for chunk, first, own in zip(self._chunks, self._edges, groups, strict=False):
+        for chunk, first, own in zip(self.chunks, self._edges, groups, strict=False):
             if len(own):
                 batch = chunk.load()
                 batch = Batch(batch.streams, batch.spans) if bare else batch
@@ -245,7 +249,7 @@ class ChunkedBatch:
     def copies(self, rows: Ints) -> tuple[Batch, Ints]:
         """The imitated copies of these rows, and the row that each is of."""
         batches, owners = [], []
-        for chunk, first in zip(self._chunks, self._edges, strict=False):
+        for chunk, first in zip(self.chunks, self._edges, strict=False):
             assert chunk.copies is not None
             is_wanted = np.isin(first + chunk.copied, rows)
             batches.append(chunk.copies[is_wanted])

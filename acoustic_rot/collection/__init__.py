@@ -1,0 +1,1 @@
+"""Work on a collection of recordings that nobody has labelled."""

@@ -1,0 +1,174 @@
+"""Planned labels: a transport plan from unlabelled clips to classes. See docs/unlabelled.md."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from acoustic_rot.datasets.labels import Labels
+from acoustic_rot.distances.distance import exponential_kernel
+from acoustic_rot.distances.whitened import Whitened, mean_distances
+from acoustic_rot.learn.trainers import LeastSquaresTrainer, Ridge
+from acoustic_rot.transport.penalized import solve
+from acoustic_rot.util.arrays import Floats, Ints
+
+_TAU, _C = 30.0, 100.0
+# The share of each class's clips that is kept, round by round.
+_KEPT_SHARES = 0.1, 0.2, 0.35, 0.5, 0.65, 0.8
+# Of a planned clip's error, beside a labelled clip's.
+_WEIGHT = 0.03
+# A class with more clips gets larger margins, about as this power of their number.
+_GROWTH_POWER = 0.4
+# Trust fades below the first range, of the unlabelled clips' decisiveness beside the labelled
+# ones', and above the second, of the score that filling every class costs a clip.
+_DECISIVENESS, _FORGONE = (0.5, 0.85), (0.45, 0.65)
+# Beyond so many labels a class, wrong plans do ever less harm, and less is asked of them.
+_FEW_LABELS = 4
+_LEAST_DECISIVENESS = 0.15
+_SHARP_LAM, _NOISE_CLIPS = 0.1, 2000
+# A window is background if every class's margin is below this. Margins aim at -1 and 1.
+_UNHEARD = -0.5
+
+
+class Transport(NamedTuple):
+    """From clips, whose side is exact, to classes, whose side `rho` relaxes; at 0, a softmax."""
+
+    regularizer: str = "bskl"
+    lam: float = 0.25
+    rho: float = 1.5
+
+    def plan(self, scores: Floats, shares: Floats) -> Floats:
+        """Each row sums to 1. A solve that does not converge warns."""
+        clips, cost = np.ones(len(scores)), scores.max(axis=1, keepdims=True) - scores
+        relax = math.inf, self.rho
+        classes = len(scores) * shares / shares.sum()
+        solution = solve(clips, classes, cost, self.regularizer, self.lam, relax=relax, tol=1e-4)
+        return np.asarray(solution.plan)
+
+
+class Planned(NamedTuple):
+    """The unlabelled rows that are used, counted from the first of them.
+
+    Attributes:
+        targets: Each one's class, or -1 for background.
+        weight: Of each one's error.
+    """
+
+    rows: Ints
+    targets: Ints
+    weight: float
+
+
+def plan_labels(clips: Whitened, labels: Labels, transport: Transport) -> Planned:
+    """The first clips have these `labels`, one each, and the others none."""
+    trust = _trust(clips, labels)
+    if not trust:
+        return Planned(np.arange(0), np.arange(0), 0.0)
+    return _rounds(clips, labels, transport, trust)[0]
+
+
+def sureness(clips: Whitened, labels: Labels) -> Floats:
+    """How far each unlabelled clip's likeliest class leads the next, after the rounds."""
+    ranked = np.sort(_rounds(clips, labels, Transport(), 1.0)[1], axis=1)
+    return np.asarray(ranked[:, -1] - ranked[:, -2])
+
+
+def plan_background(windows: Whitened, labels: Labels) -> Planned:
+    """Under several labels: the unlabelled windows in which no class is heard."""
+    vectors, count = windows.vectors(), len(labels)
+    kernel = exponential_kernel(mean_distances(vectors, [own[:count] for own in vectors]), _TAU)
+    machine = LeastSquaresTrainer(kernel[:count], labels.with_contrast()).fit(_C).machine
+    rows = np.flatnonzero(machine.decide(kernel[count:]).evidence.max(axis=1) < _UNHEARD)
+    return Planned(rows, np.full(len(rows), -1), _WEIGHT)
+
+
+def growth_gains(labelled: Floats, total: Floats) -> Floats:
+    """Factors for the classes' margins, which undo what uneven numbers of planned clips add."""
+    growth = total / labelled
+    return np.asarray((growth / growth.mean()) ** -_GROWTH_POWER)
+
+
+def _rounds(
+    clips: Whitened, labels: Labels, transport: Transport, trust: float
+) -> tuple[Planned, Floats]:
+    """Also returns the last scores of the unlabelled clips."""
+    count, known = len(labels), labels.rows.astype(np.float32)
+    clips = clips.aligned(count).on_sphere()
+    rows, classes, vectors = np.arange(count), known, clips.vectors()
+    shares = _expected_shares(labels)
+    for share in _KEPT_SHARES:
+        if len(rows) > count or _labels_a_class(labels) > 2 * _FEW_LABELS:
+            vectors = clips.relearned(rows, classes)
+        weights = np.where(rows < count, 1, _WEIGHT)
+        scores = _standardized(_margins(vectors, rows, classes, weights)[count:])
+        plan = transport.plan(scores, shares)
+        # Halfway to what the plan found, so that uneven classes are pushed ever less.
+        shares = (shares / shares.sum() + plan.mean(axis=0)) / 2
+        targets = plan.argmax(axis=1)
+        kept = _surest(scores, targets, share * trust)
+        rows = np.concatenate([np.arange(count), count + kept])
+        classes = np.vstack([known, np.eye(len(labels.classes), dtype=np.float32)[targets[kept]]])
+    return Planned(kept, targets[kept], _WEIGHT * trust), scores
+
+
+def _margins(vectors: list[np.ndarray], rows: Ints, classes: np.ndarray, weights: Floats) -> Floats:
+    """Of all clips, by a least-squares machine on `rows`; of those, as if each were left out."""
+    kernel = exponential_kernel(mean_distances(vectors, [own[rows] for own in vectors]), _TAU)
+    ridge, targets = Ridge(kernel[rows], weights).at(1 / _C), classes - classes.mean(axis=0)
+    coefficients = ridge.solve(targets)
+    margins = kernel @ coefficients
+    margins[rows] = targets - coefficients / ridge.inverse_diagonal()[:, None]
+    return np.asarray(margins, dtype=float)
+
+
+def _standardized(margins: Floats) -> Floats:
+    centred = margins - margins.mean(axis=1, keepdims=True)
+    return np.asarray(centred / max(centred.std(), 1e-12))
+
+
+def _surest(scores: Floats, targets: Ints, share: float) -> Ints:
+    kept = []
+    for target in np.unique(targets):
+        members = np.flatnonzero(targets == target)
+        kept.append(
+            members[np.argsort(-scores[members, target])[: math.ceil(share * len(members))]]
+        )
+    return np.sort(np.concatenate(kept))
+
+
+def _expected_shares(labels: Labels) -> Floats:
+    """Equal while the labels are too few to say otherwise."""
+    return np.asarray(labels.rows.sum(axis=0) + float(_FEW_LABELS))
+
+
+def _labels_a_class(labels: Labels) -> float:
+    return len(labels) / len(labels.classes)
+
+
+def _trust(clips: Whitened, labels: Labels) -> float:
+    """From 0 to 1: whether the unlabelled clips fall into the classes as the labelled ones do.
+
+    Strangers are less decisive. And where many classes are absent, a plan that must fill them all
+    earns far less than each clip's best class would.
+    """
+    count, classes = len(labels), labels.rows.astype(np.float32)
+    margins = _margins(clips.vectors(), np.arange(count), classes, np.ones(count))
+    earned = _earned(margins[count:], _expected_shares(labels))
+    noise = np.random.default_rng(0).standard_normal((_NOISE_CLIPS, len(labels.classes)))
+    by_chance = _earned(noise, _expected_shares(labels))
+    at_most = math.sqrt(len(labels.classes) - 1)
+    usual = _earned(margins[:count], classes.sum(axis=0)) - by_chance
+    usual = max(usual, _LEAST_DECISIVENESS * (at_most - by_chance))
+    forgone = _standardized(margins[count:]).max(axis=1).mean() - earned
+
+    strictness = min(1, _FEW_LABELS / _labels_a_class(labels))
+    are_known = np.interp((earned - by_chance) / (strictness * usual), _DECISIVENESS, (0, 1))
+    are_present = np.interp(strictness * forgone, _FORGONE, (1, 0))
+    return float(min(are_known, are_present))
+
+
+def _earned(margins: Floats, shares: Floats) -> float:
+    """A clip's mean score under a plan with exactly these shares."""
+    scores = _standardized(margins)
+    plan = Transport("bskl", _SHARP_LAM, math.inf).plan(scores, shares.astype(float))
+    return float((plan * scores).sum() / len(scores))

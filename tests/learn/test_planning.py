@@ -1,0 +1,83 @@
+"""Planned labels, on clouds of points whose classes are known."""
+
+import numpy as np
+import pytest
+from scipy.special import softmax
+
+from acoustic_rot.collection.suggestions import suggestions
+from acoustic_rot.datasets.labels import Labels
+from acoustic_rot.distances.whitened import Whitened
+from acoustic_rot.learn.planning import Transport, plan_labels
+from acoustic_rot.learn.trainers import Ridge
+from acoustic_rot.runtime.threads import Workers
+from acoustic_rot.streams.batch import Batch, Chunk, ChunkedBatch, Vectors
+
+CLASSES = 9
+FEW = np.repeat(np.arange(CLASSES), 3)
+LABELS = Labels.of([[str(target)] for target in FEW])
+
+
+def clouds(targets, seed, shift=0.0):
+    """The labelled clips, and then clips of these classes."""
+    rng = np.random.default_rng(seed)
+    centres = rng.standard_normal((100, 60))
+    points = centres[np.concatenate([FEW, targets]).astype(int)]
+    points += rng.standard_normal(points.shape)
+    points[len(FEW) :] += shift * rng.standard_normal(60)
+    batch = ChunkedBatch([Chunk.of(Batch({"shape": Vectors.of_points(points)}))])
+    return Whitened.of(batch, np.arange(len(points)), Workers(1))
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("sizes", [[30] * CLASSES, [40, 40, 30, 30, 20, 20, 20, 15, 10]])
+def test_most_clips_are_planned_and_rightly(seed, sizes):
+    truth = np.repeat(np.arange(CLASSES), sizes)
+    planned = plan_labels(clouds(truth, seed), LABELS, Transport())
+    assert len(planned.rows) > len(truth) / 2
+    assert np.mean(planned.targets == truth[planned.rows]) > 0.95
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_new_site_is_planned_rightly(seed):
+    truth = np.repeat(np.arange(CLASSES), 30)
+    planned = plan_labels(clouds(truth, seed, shift=0.5), LABELS, Transport())
+    assert np.mean(planned.targets == truth[planned.rows]) > 0.95
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("classes", [range(CLASSES, 100), range(3)], ids=["strangers", "a third"])
+def test_a_collection_that_does_not_fit_the_classes_is_left(seed, classes):
+    planned = plan_labels(clouds(np.resize(classes, 270), seed), LABELS, Transport())
+    assert len(planned.rows) == 0
+
+
+def test_a_free_side_of_classes_gives_a_softmax():
+    scores = np.random.default_rng(0).standard_normal((20, 4))
+    plan = Transport(lam=0.5, rho=0).plan(scores, np.ones(4))
+    np.testing.assert_allclose(plan, softmax(scores / 0.5, axis=1), atol=1e-6)
+
+
+def test_errors_when_left_out_are_those_of_refitting():
+    rng = np.random.default_rng(0)
+    points, targets, weights = rng.standard_normal((12, 5)), rng.random(12), rng.random(12) + 0.1
+    kernel = points @ points.T
+    ridge = Ridge(kernel.copy(), weights).at(0.3)
+    errors = ridge.solve(targets) / ridge.inverse_diagonal()
+    for row in range(12):
+        others = np.delete(np.arange(12), row)
+        system = kernel[np.ix_(others, others)] + np.diag(0.3 / weights[others])
+        predicted = kernel[row, others] @ np.linalg.solve(system, targets[others])
+        assert errors[row] == pytest.approx(targets[row] - predicted)
+
+
+def test_the_first_suggestions_are_one_of_each_class():
+    truth = np.repeat(np.arange(CLASSES), 30)
+    clips = clouds(truth, seed=0)[len(FEW) + np.arange(len(truth))]
+    chosen = suggestions(clips, Labels.of([]), CLASSES, seed=0)
+    assert sorted(truth[chosen]) == list(range(CLASSES))
+
+
+def test_later_suggestions_find_the_clips_of_no_known_class():
+    truth = np.repeat(np.arange(CLASSES + 2), 20)
+    chosen = suggestions(clouds(truth, seed=0), LABELS, 6, seed=0)
+    assert np.mean(truth[chosen] >= CLASSES) > 0.5
