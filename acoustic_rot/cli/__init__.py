@@ -16,14 +16,25 @@ from functools import partial
 from types import FrameType
 from typing import Any
 
-from acoustic_rot.cli import cache, demo, detect, explain, fetch, kernel, predict, search, train
+from acoustic_rot.cli import (
+    cache,
+    demo,
+    detect,
+    explain,
+    fetch,
+    kernel,
+    predict,
+    search,
+    suggest,
+    train,
+)
 from acoustic_rot.decoding import parts
 from acoustic_rot.decoding.decoder_messages import hushed
 from acoustic_rot.errors import AcousticRotError, AcousticRotWarning
 from acoustic_rot.runtime import progress
 from acoustic_rot.util.version import __version__
 
-_COMMANDS = (demo, search, train, predict, detect, explain, kernel, fetch, cache)
+_COMMANDS = (demo, search, train, suggest, predict, detect, explain, kernel, fetch, cache)
 _EXAMPLES = """\
   acoustic-rot demo
   acoustic-rot search recordings/ --baseline --out results/

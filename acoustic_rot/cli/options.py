@@ -37,6 +37,16 @@ def add_some(parser: Any, *names: str, hidden: bool = False) -> None:
         )
 
 
+def add_unlabelled(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--unlabelled",
+        type=Path,
+        metavar="PATH",
+        action="append",
+        help="a folder or list of clips to learn from without labels; starts from --preset best",
+    )
+
+
 def add_network_place(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--embed", metavar="FOLDER", help="where the model's network is, if it moved"

@@ -3,7 +3,13 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from acoustic_rot.cli.options import DATA_HELP, add_settings, read_settings, suggest_best
+from acoustic_rot.cli.options import (
+    DATA_HELP,
+    add_settings,
+    add_unlabelled,
+    read_settings,
+    suggest_best,
+)
 from acoustic_rot.errors import tell
 
 SUMMARY = "cross-validate λ, τ and C, and write a report"
@@ -18,6 +24,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("data", type=Path, metavar="DATA", help=DATA_HELP)
     parser.add_argument("--out", type=Path, metavar="DIR", required=True, help="for the results")
     parser.add_argument("--test", type=Path, metavar="DATA", help="refit, then label this set once")
+    add_unlabelled(parser)
     add_settings(parser)
 
 
@@ -27,6 +34,8 @@ def run(options: Namespace) -> None:
     from acoustic_rot.report.table import systems_table
     from acoustic_rot.workflow.search import search
 
-    print(systems_table(search(options.data, settings, test=options.test, out=options.out)))
+    others = {"test": options.test, "unlabelled": options.unlabelled}
+    print(systems_table(search(options.data, settings, **others, out=options.out)))
     tell(f"report: {options.out / 'report.html'}")
-    suggest_best(settings)
+    if not options.unlabelled:
+        suggest_best(settings)

@@ -7,6 +7,7 @@ from acoustic_rot.cli.options import (
     DATA_HELP,
     SEARCH_ONLY,
     add_settings,
+    add_unlabelled,
     read_settings,
     suggest_best,
 )
@@ -16,6 +17,7 @@ SUMMARY = "train a model, searching whatever is not fixed"
 EXAMPLES = """\
   acoustic-rot train recordings/ --preset best --out scenes.model
   acoustic-rot train recordings/ --lam 100 --tau 10 --C 100 --out scenes.model
+  acoustic-rot train few/ --unlabelled card/ --out scenes.model
   acoustic-rot train annotated/ --multi-label --out events.model
 """
 
@@ -23,6 +25,7 @@ EXAMPLES = """\
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("data", type=Path, metavar="DATA", help=DATA_HELP)
     parser.add_argument("--out", type=Path, metavar="MODEL", required=True, help="the model file")
+    add_unlabelled(parser)
     add_settings(parser, without=SEARCH_ONLY)
 
 
@@ -31,7 +34,7 @@ def run(options: Namespace) -> None:
 
     from acoustic_rot.workflow.train import train
 
-    model = train(options.data, settings, out=options.out)
+    model = train(options.data, settings, unlabelled=options.unlabelled, out=options.out)
     summary = "{regularizer}, lam {lam:g}, tau {tau:g}, C {C:g}, {clips} clips".format(**model.info)
     if model.multi_label:
         summary += f"; several labels, of {len(model.classes)} classes"
@@ -41,4 +44,5 @@ def run(options: Namespace) -> None:
         summary += f" (balanced: {balanced:.1%})" if abs(accuracy - balanced) > 0.02 else ""
     print(summary)
     tell(f"model: {options.out}")
-    suggest_best(settings)
+    if not options.unlabelled:
+        suggest_best(settings)

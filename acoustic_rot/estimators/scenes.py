@@ -82,10 +82,12 @@ class SceneClassifier(ClassifierMixin, TakesClips):
         y: ArrayLike,
         groups: ArrayLike | None = None,
         sample_weight: ArrayLike | None = None,
+        unlabelled: Recordings | AnyPath | None = None,
     ) -> Self:
         """`groups` names each clip's recording, whose clips calibration keeps together.
 
         `sample_weight` scales C for each clip, as in `SVC`. A clip of weight 0 is left out.
+        `unlabelled` is clips or a folder to learn from too. With them, `standard` becomes `best`.
         """
         clips, is_matrix = clips_of(X), _is_matrix(y)
         classes, rows = _matrix(y, len(clips)) if is_matrix else _one_hot(y, len(clips))
@@ -108,11 +110,13 @@ class SceneClassifier(ClassifierMixin, TakesClips):
         if isinstance(class_weight, Mapping):
             by_class = dict(zip(classes.tolist(), labels.tolist(), strict=True))
             class_weight = {by_class.get(key, key): each for key, each in class_weight.items()}
-        settings = self._settings(multi_label=is_matrix or None, class_weight=class_weight)
+        preset = "best" if unlabelled is not None and self.preset == "standard" else self.preset
+        settings = self._settings(
+            preset=preset, multi_label=is_matrix or None, class_weight=class_weight
+        )
+        dataset = Dataset(Path("X"), "files", tuple(labelled), multi_label=is_matrix)
         with Run(settings) as run:
-            model = train_on(
-                run, Dataset(Path("X"), "files", tuple(labelled), multi_label=is_matrix)
-            )
+            model = train_on(run, dataset, run.collect(unlabelled))
         self.classes_, self._trained = classes, np.isin(labels, model.classes)
         self._model = _renamed(model, dict(zip(labels.tolist(), names, strict=True)))
         return self

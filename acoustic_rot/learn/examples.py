@@ -50,6 +50,11 @@ class Examples:
     def of_clips(cls, dataset: Dataset, batch: ChunkedBatch) -> "Examples":
         return cls(dataset, batch, dataset.labels, np.asarray(dataset.labels.known.any(axis=1)))
 
+    @property
+    def everything(self) -> Fold:
+        """The fold of rows that holds none out."""
+        return Fold(np.arange(len(self.labels)), np.arange(0))
+
     def usable(self, rows: Ints) -> Ints:
         return rows[self.trainable[rows]]
 

@@ -16,6 +16,7 @@ from acoustic_rot.learn import trainers
 from acoustic_rot.learn.class_weights import log_weights, require_known_classes
 from acoustic_rot.learn.examples import Examples
 from acoustic_rot.learn.trainers import Trained, Trainer, caps_counted, choose_landmarks
+from acoustic_rot.learn.unlabelled import Plan, Planner, Unlabelled
 from acoustic_rot.model.classifier import Classifier, Point
 from acoustic_rot.model.heads import OneLabel
 from acoustic_rot.model.machine import Decisions
@@ -71,8 +72,7 @@ class Split:
 
     Attributes:
         matrices: One for each λ. `rows` says which of their rows train, and which are tested.
-        owners: The example of each training row. The fold's own come first, and then their copies.
-        own_count: How many are its own.
+        owners: The example of each training row: those of the `plan`, and then imitated copies.
         landmarks: The training rows that are the matrices' columns, if not all rows are.
     """
 
@@ -81,8 +81,13 @@ class Split:
     matrices: dict[float, CachedMatrix]
     rows: Fold
     owners: Ints
-    own_count: int
+    plan: Plan
     landmarks: Ints | None = None
+
+    @property
+    def labels(self) -> Labels:
+        """Of all the examples, with those that were planned."""
+        return self.plan.examples.labels
 
     @property
     def columns(self) -> Ints:
@@ -92,7 +97,7 @@ class Split:
         """For this λ and τ, and any C. `labels` are those of all the examples."""
         precision = _kernel_precision(self.settings, labels)
         distances = self.matrices[point.lam].take(self.rows.train, self.columns, precision)
-        kernel, count = exponential_kernel(distances, point.tau), self.own_count
+        kernel, count = exponential_kernel(distances, point.tau), len(self.plan.train)
         if count == len(kernel):
             return self._plain_trainer(kernel, labels)
         own = kernel[:count, : count if self.landmarks is None else None].copy()
@@ -101,11 +106,12 @@ class Split:
 
     def fit(self, trainer: Trainer, labels: Labels, C: float) -> Trained:
         trained, factor = trainer.fit(C), self.adaptation.class_factor
-        if not factor:
-            return trained
-        own, machine = labels[self.owners[: self.own_count]], trained.machine
-        logs = log_weights(self.settings.class_weight, own, machine.classes)
-        return trained._replace(machine=machine.favouring(factor * logs))
+        machine = self.plan.evened(trained.machine)
+        if factor:
+            own = labels[self.plan.labelled]
+            logs = log_weights(self.settings.class_weight, own, machine.classes)
+            machine = machine.favouring(factor * logs)
+        return trained._replace(machine=machine)
 
     def decide(self, point: Point, machines: Sequence[Trained]) -> list[Decisions]:
         """Each machine's, on the test rows."""
@@ -142,7 +148,8 @@ class Split:
 class Fitter:
     """One regularizer on one set of examples. Its folds are indices of their rows.
 
-    Distances are solved by the `workers`, and kept in the `store`.
+    Distances are solved by the `workers`, and kept in the `store`. Unlabelled clips count once
+    the fitter is `planning`.
     """
 
     examples: Examples
@@ -151,6 +158,8 @@ class Fitter:
     adaptation: Adaptation
     workers: Workers
     store: Store
+    unlabelled: Unlabelled | None = None
+    planner: Planner | None = None
     tally: Tally = field(default_factory=Tally)
     _shared: dict[float, CachedMatrix] = field(default_factory=dict)
 
@@ -162,6 +171,7 @@ class Fitter:
         settings: Settings,
         workers: Workers,
         store: Store,
+        unlabelled: Unlabelled | None = None,
     ) -> "Fitter":
         require_known_classes(settings.class_weight, examples.labels)
         count = examples.trainable.sum()
@@ -176,7 +186,7 @@ class Fitter:
         # Only a least-squares machine learns from copies.
         copies = COPIES_SHARE if batch.has_copies and settings.loss == "squared" else 0.0
         adaptation = Adaptation(usual_weights(batch.streams), batch.has_drifts, copies)
-        return cls(examples, regularizer, settings, adaptation, workers, store)
+        return cls(examples, regularizer, settings, adaptation, workers, store, unlabelled)
 
     @property
     def threads(self) -> Workers:
@@ -191,30 +201,37 @@ class Fitter:
         """With another adaptation, and the same tally."""
         return replace(self, adaptation=self.adaptation._replace(**changes))
 
+    def planning(self, fold: Fold) -> "Fitter":
+        """With planned labels, for this fold and those within its training rows."""
+        if not self.unlabelled:
+            return self
+        return replace(
+            self, planner=Planner(self.unlabelled, fold, self.threads, self.settings.seed)
+        )
+
+    def plan(self, fold: Fold) -> Plan:
+        if self.planner:
+            return self.planner.plan(fold)
+        return Plan(self.examples, self.examples.usable(fold.train), np.arange(0), 0)
+
     def distance(self, rows: Ints, lam: float) -> Distance:
         """As these rows teach it."""
-        solver, metrics = Solver.of(self.regularizer, lam, self.settings.method), {}
-        if any_learned(self.adaptation.weights):
-            shrinkage, recorders = self.settings.shrinkage, [self.adaptation.recorders]
-            (metrics,) = self.examples.metrics(rows, shrinkage, self.threads, recorders)
-        return Distance(solver, self.adaptation.weights, metrics)
+        return self._distance(self.plan(Fold(rows, rows[:0])), lam)
 
     def split(self, fold: Fold, lams: Sequence[float]) -> Split:
-        batch, train = self.examples.batch, self.examples.usable(fold.train)
-        settings, adaptation = self.settings, self.adaptation
-        distances = {lam: self.distance(train, lam) for lam in lams}
+        settings, adaptation, plan = self.settings, self.adaptation, self.plan(fold)
+        batch, train = plan.examples.batch, plan.train
+        distances = {lam: self._distance(plan, lam) for lam in lams}
         if not settings.landmarks and not any_learned(adaptation.weights):
             # Nothing is learned, so all folds read the same matrices.
             if missing := {lam: distances[lam] for lam in lams if lam not in self._shared}:
                 self._shared |= self._matrices(missing, batch.take(np.arange(len(batch))), None)
-            return Split(
-                settings, adaptation, self._shared, Fold(train, fold.test), train, len(train)
-            )
+            return Split(settings, adaptation, self._shared, Fold(train, fold.test), train, plan)
 
         to_map = distances[lams[0]].map
         parts, owners = [batch.take(train, to_map)], train
         if adaptation.copies:
-            copies, copied = batch.copies(train)
+            copies, copied = self.examples.batch.copies(plan.labelled)
             parts.append(to_map(copies))
             owners = np.concatenate([train, copied])
         mapped = Batch.concatenate(
@@ -225,20 +242,19 @@ class Fitter:
         landmarks = None
         if settings.landmarks:
             landmarks = choose_landmarks(
-                self.examples.labels[train], settings.landmarks, settings.seed
+                plan.examples.labels[train], settings.landmarks, settings.seed
             )
         columns = None if landmarks is None else mapped[landmarks]
         if landmarks is None and len(fold.test) > max(len(owners), ROWS_AT_ONCE):
             columns = mapped[rows.train]  # or most pairs would be of two test rows
         matrices = self._matrices(distances, mapped, columns)
-        return Split(settings, adaptation, matrices, rows, owners, len(train), landmarks)
+        return Split(settings, adaptation, matrices, rows, owners, plan, landmarks)
 
     def fit(self, point: Point) -> tuple[Classifier, Ints]:
         """On all the examples; see `Split.classifier`."""
-        everything, labels = np.arange(len(self.examples.labels)), self.examples.labels
-        split = self.split(Fold(everything, everything[:0]), [point.lam])
+        split = self.split(self.examples.everything, [point.lam])
         with caps_counted(), one_blas_thread:
-            trained = split.fit(split.trainer(point, labels), labels, point.C)
+            trained = split.fit(split.trainer(point, split.labels), split.labels, point.C)
         self.tally.capped_machines += trained.capped
         return split.classifier(point, trained)
 
@@ -257,6 +273,13 @@ class Fitter:
                 advance(1)
         return outcomes
 
+    def _distance(self, plan: Plan, lam: float) -> Distance:
+        solver, metrics = Solver.of(self.regularizer, lam, self.settings.method), {}
+        if any_learned(self.adaptation.weights):
+            shrinkage, recorders = self.settings.shrinkage, [self.adaptation.recorders]
+            (metrics,) = plan.examples.metrics(plan.train, shrinkage, self.threads, recorders)
+        return Distance(solver, self.adaptation.weights, metrics)
+
     def _matrices(
         self, distances: dict[float, Distance], rows: Batch, columns: Batch | None
     ) -> dict[float, CachedMatrix]:
@@ -273,7 +296,7 @@ class Fitter:
         by_kernel: dict[tuple[float, float], list[Point]] = {}
         for point in grid:
             by_kernel.setdefault((point.lam, point.tau), []).append(point)
-        labels, alone = self.examples.labels, Workers(1)
+        labels, alone = split.labels, Workers(1)
         is_large = len(split.rows.train) * len(split.columns) > _LARGE_KERNEL
         outer, inner = (alone, self.threads) if is_large else (self.threads, alone)
         if is_large and split.landmarks is not None:

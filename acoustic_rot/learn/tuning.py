@@ -12,6 +12,7 @@ from acoustic_rot.learn.adaptation import adapted, with_class_weights
 from acoustic_rot.learn.examples import Examples
 from acoustic_rot.learn.fitting import Fitter
 from acoustic_rot.learn.outcomes import best_point, merit
+from acoustic_rot.learn.unlabelled import Unlabelled
 from acoustic_rot.model.classifier import Classifier, Point
 from acoustic_rot.model.heads import Head, Scan
 from acoustic_rot.runtime.store import Store
@@ -37,7 +38,8 @@ class Learner(NamedTuple):
             folds = inner_folds(examples.dataset, fold, count, seed)
         else:
             folds = calibration_folds(examples.dataset, count, seed, examples.LEAST_HELD_OUT)
-        return cls(adapted(fitter, examples.rows(folds[0])) if folds else fitter, folds)
+        fitter = adapted(fitter, examples.rows(folds[0])) if folds else fitter
+        return cls(fitter.planning(examples.rows(fold) if fold else examples.everything), folds)
 
     def at(self, point: Point) -> "Learner":
         return self._replace(fitter=with_class_weights(self.fitter, self.folds, point))
@@ -72,9 +74,18 @@ class Fitted(NamedTuple):
     outcomes: list[Any]  # of its point on each fold, if there were points to choose from
 
 
-def fit(examples: Examples, settings: Settings, workers: Workers, store: Store) -> Fitted:
+def fit(
+    examples: Examples,
+    settings: Settings,
+    workers: Workers,
+    store: Store,
+    unlabelled: Unlabelled | None = None,
+) -> Fitted:
     """Train on all the examples, after cross-validating whatever `settings` leaves open."""
-    fitters = [Fitter.of(examples, name, settings, workers, store) for name in settings.regularizer]
+    fitters = [
+        Fitter.of(examples, name, settings, workers, store, unlabelled)
+        for name in settings.regularizer
+    ]
     fitter, point = fitters[0], fitters[0].grid[0]
     outcomes: list[Any] = []
     if point_count(settings) > 1:

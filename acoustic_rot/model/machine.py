@@ -65,6 +65,11 @@ class Machine:
         first, second = np.triu_indices(len(offsets), 1)
         return replace(self, intercepts=self.intercepts + (offsets[first] - offsets[second]) / 2)
 
+    def scaled(self, gains: Floats) -> "Machine":
+        """With each class's margin against the rest multiplied by its gain."""
+        coefficients = gains[:, None] * self.coefficients
+        return replace(self, coefficients=coefficients, intercepts=gains * self.intercepts)
+
     def _vote(self, kernel: Floats) -> tuple[Ints, Floats, Floats]:
         """One class at a time, so that memory does not grow with the pairs of classes."""
         classes, starts = len(self.classes), np.r_[0, np.cumsum(self.counts)]

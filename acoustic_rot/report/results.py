@@ -29,6 +29,7 @@ class Tuning(NamedTuple):
     nested_choices: list[Point] | None
     tally: Tally
     adaptations: list[Adaptation]  # each fold's
+    plans: list[dict[str, Any]] | None = None  # each fold's use of unlabelled clips
 
 
 class System(NamedTuple):
@@ -128,13 +129,16 @@ def _values(point: Point) -> dict[str, Any]:
 
 def _describe_tuning(tuning: Tuning | None) -> dict[str, Any]:
     if tuning is None:
-        nothing = dict.fromkeys(["regularizer", "lam", "tau", "C", "nested_choices", "adaptations"])
+        nothing = dict.fromkeys(
+            ["regularizer", "lam", "tau", "C", "nested_choices", "adaptations", "planned"]
+        )
         counts = dict.fromkeys(["pairs", "unconverged", "capped_svms"], 0)
         return nothing | counts | {"grid_edges": [], "solver": [], "grid": []}
     tally, choices = tuning.tally, tuning.nested_choices
     return tuning.point._asdict() | {
         "nested_choices": [_values(point) for point in choices] if choices else None,
         "adaptations": [each._asdict() for each in tuning.adaptations],
+        "planned": tuning.plans,
         "pairs": sum(tally.pairs.values()),
         "unconverged": sum(tally.unconverged.values()),
         "capped_svms": tally.capped_machines,

@@ -214,10 +214,16 @@ def config_path(settings: Settings) -> Path | None:
     return settings._config
 
 
-def checked_settings(given: object) -> Settings:
-    """The default is the standard preset."""
-    if given is None or isinstance(given, Settings):
-        return given or Settings()
+def checked_settings(given: object, *, from_best: bool = False) -> Settings:
+    """Unless the user named a preset, it is the standard one, or `best` if `from_best`."""
+    settings = Settings() if given is None else given
+    if isinstance(settings, Settings):
+        if not from_best or is_given(settings, "preset"):
+            return settings
+        own = {key: getattr(settings, key) for key in settings._given}
+        return changed(
+            Settings(preset="best"), **own, _given=settings._given, _config=settings._config
+        )
     example = "Settings(**that)" if isinstance(given, Mapping) else 'Settings(preset="best")'
     raise AcousticRotError(
         f"settings: must be a Settings, as in {example}, not a {type(given).__name__}"

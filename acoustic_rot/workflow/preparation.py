@@ -1,11 +1,11 @@
 """The one start of `search`, `train` and `kernel`: from datasets to labelled batches."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-from acoustic_rot.datasets.dataset import Dataset
+from acoustic_rot.datasets.dataset import Clip, Dataset
 from acoustic_rot.datasets.folds import (
     check_test_set,
     require_classes,
@@ -17,6 +17,7 @@ from acoustic_rot.errors import AcousticRotError, BadFile, warn
 from acoustic_rot.features.settings import Windows
 from acoustic_rot.features.traits import Traits
 from acoustic_rot.learn.examples import Examples
+from acoustic_rot.learn.unlabelled import Unlabelled
 from acoustic_rot.learn.windows import WindowExamples, choose_windows, in_stretches
 from acoustic_rot.networks.network import open_network
 from acoustic_rot.settings.keys import (
@@ -32,6 +33,7 @@ from acoustic_rot.streams.extraction import Extractor
 from acoustic_rot.streams.recipe import Imitating, Recipe
 from acoustic_rot.streams.screening import Screened, UsableClip, refuse_or_skip, screen
 from acoustic_rot.workflow.run import MOST_IMITATED, Run
+from acoustic_rot.workflow.unlabelled import unlabelled_dataset
 
 # Windows overlap, so fewer of them need copies.
 _MOST_IMITATED_WINDOWS = 1000
@@ -47,6 +49,14 @@ class Prepared(NamedTuple):
     conditions: Conditions
     skipped: list[BadFile]
     windows: Windows | None
+    unlabelled: Unlabelled | None
+
+    def clip(self, row: int) -> Clip:
+        """Of a row that trained. One with a planned label is given without any."""
+        if (other := row - len(self.training.batch)) < 0:
+            return self.training.clip(row)
+        assert self.unlabelled
+        return self.unlabelled.rows.clip(other)
 
 
 def prepare(
@@ -54,6 +64,7 @@ def prepare(
     training: Dataset,
     test: Dataset | None = None,
     *,
+    unlabelled: Sequence[Clip] = (),
     needs_folds: bool = False,
     check: Callable[[Run, Dataset, Dataset | None], None] | None = None,
 ) -> Prepared:
@@ -65,9 +76,13 @@ def prepare(
     settings, check = run.settings, check or _require_trainable
     check(run, training, test)
     recipe, clips = recipe_of(run), [*training.clips, *(test.clips if test else ())]
-    # Both at once, so that one message lists every bad file.
+    if unlabelled:
+        require_learned_cost(recipe, "unlabelled")
+    # All at once, so that one message lists every bad file.
     any_length = bool(settings.segment or settings.multi_label)
-    screened = screen(clips, recipe.features, run.threads, run.store, any_length=any_length)
+    screened = screen(
+        [*clips, *unlabelled], recipe.features, run.threads, run.store, any_length=any_length
+    )
     refuse_or_skip(screened, skip_bad=settings.skip_bad)
     usable = [each for index, each in screened.good.items() if index < len(training.clips)]
     _warn_of_marks(training, usable, screened.note, settings)
@@ -99,13 +114,15 @@ def prepare(
     names, traits = _names_and_traits(trained)
     warn_of_telling_rates(names, traits, trained.labels.names.tolist())
     conditions = Conditions.of(traits, robust=bool(imitating))
+    others = [each for index, each in screened.good.items() if index >= len(clips)]
+    pool = _unlabelled(run, others, trained, recipe, windows) if unlabelled else None
     if settings.adaptive and not windows:
         recipe = replace(recipe, focus=conditions.most_seconds)
     tested = _examples(run, test, recipe, windows) if test else None
     if tested:
         conditions.warn_of_strangers(*_names_and_traits(tested))
     skipped = list(dict.fromkeys(screened.bad.values()))
-    return Prepared(trained, tested, recipe, screened.bands, conditions, skipped, windows)
+    return Prepared(trained, tested, recipe, screened.bands, conditions, skipped, windows, pool)
 
 
 def recipe_of(run: Run) -> Recipe:
@@ -116,6 +133,11 @@ def recipe_of(run: Run) -> Recipe:
     averaged = tuple(name for name in streams if name in settings.averaged and STREAMS[name].cost)
     features = replace(feature_settings(settings), keeps_samples=bool(network))
     return Recipe(features, streams, averaged, network=network)
+
+
+def require_learned_cost(recipe: Recipe, what: str) -> None:
+    if not any_learned(recipe.streams):
+        raise AcousticRotError(f"{what}: needs a learned ground cost; use --preset best")
 
 
 def _imitating(settings: Settings, count: float) -> Imitating | None:
@@ -161,6 +183,29 @@ def _examples(run: Run, dataset: Dataset, recipe: Recipe, windows: Windows | Non
     if windows:
         return WindowExamples.of_windows(dataset, batch, run.settings)
     return Examples.of_clips(dataset, batch)
+
+
+def _unlabelled(
+    run: Run, usable: list[UsableClip], beside: Examples, recipe: Recipe, windows: Windows | None
+) -> Unlabelled | None:
+    settings, labelled = run.settings, beside.dataset.clips
+    dataset = unlabelled_dataset(usable, labelled, settings.segment, windows, settings.seed)
+    if not dataset.clips:
+        warn("unlabelled: holds no usable clip that is not labelled already, so it adds nothing")
+        return None
+    if not windows:
+        run.require_room(len(labelled) + len(dataset.clips), lam_count(settings))
+    return Unlabelled(described(run, dataset, recipe, windows), beside)
+
+
+def described(
+    run: Run, dataset: Dataset, recipe: Recipe, windows: Windows | None = None
+) -> Examples:
+    """Clips that may lack labels, with all that a ground cost is learned from."""
+    seconds = sum(clip.seconds for clip in dataset.clips)
+    count = seconds / (windows.length / 2) if windows else len(dataset.clips)
+    recipe = replace(recipe, for_training=True, imitating=_imitating(run.settings, count))
+    return _examples(run, dataset, recipe, windows)
 
 
 def _names_and_traits(examples: Examples) -> tuple[list[str], list[Traits]]:

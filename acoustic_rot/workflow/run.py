@@ -2,10 +2,11 @@
 
 import shutil
 from collections.abc import Sequence
+from os import PathLike
 from pathlib import Path
 from typing import Self
 
-from acoustic_rot.datasets.dataset import Dataset
+from acoustic_rot.datasets.dataset import Clip, Dataset
 from acoustic_rot.datasets.layouts.reader import Reader
 from acoustic_rot.errors import AcousticRotError, warn
 from acoustic_rot.files.atomic import refuse_inputs
@@ -59,6 +60,17 @@ class Run:
                 "List the files without folds to get new ones"
             )
         return dataset
+
+    def collect(self, given: object) -> list[Clip]:
+        """Unlabelled clips, or none for None. Whatever a list says of their classes is dropped."""
+        if given is None:
+            return []
+        clips = Reader("any", self.settings.encoding).collect(given)
+        bare = [Clip(c.file, c.source, None, c.group, c.device, c.place) for c in clips]
+        items = given if isinstance(given, list | tuple) else [given]
+        named = [Path(item) for item in items if isinstance(item, str | PathLike)]
+        refuse_inputs(self._outputs, [*named, *(clip.path for clip in bare)])
+        return bare
 
     def require_room_for_windows(self, count: float, length: float) -> None:
         """A window has a component for each half-overlapping second, up to the limit."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +15,7 @@ from acoustic_rot.distances.cached import cached_matrices
 from acoustic_rot.distances.distance import exponential_kernel
 from acoustic_rot.errors import AcousticRotError
 from acoustic_rot.files.atomic import check_writable
-from acoustic_rot.learn.fitting import Fitter
+from acoustic_rot.learn.fitting import Fitter, Tally
 from acoustic_rot.learn.outcomes import Outcome, best_point, grid_edges
 from acoustic_rot.learn.tuning import Learner, cross_validate, validated
 from acoustic_rot.model.classifier import Point
@@ -33,14 +33,21 @@ from acoustic_rot.workflow.evaluate.warnings import (
 )
 from acoustic_rot.workflow.preparation import Prepared, prepare
 from acoustic_rot.workflow.run import Run
+from acoustic_rot.workflow.unlabelled import describe_unlabelled, tell_of_plans
 
 _MOST_PICTURED = 1500
 # To fix the probabilities' curve for each fold.
 _ENOUGH_HELD_OUT = 200
+_ALONE = "-labels-alone"
 
 
 def search(
-    data: Any, settings: Settings | None = None, *, test: Any = None, out: AnyPath | None = None
+    data: Any,
+    settings: Settings | None = None,
+    *,
+    test: Any = None,
+    unlabelled: Any = None,
+    out: AnyPath | None = None,
 ) -> dict[str, Any]:
     """Cross-validate λ, τ and C for each regularizer, and return what `results.json` holds.
 
@@ -48,13 +55,21 @@ def search(
         data: The development set: a path, or a DataFrame with the columns of a list.
         settings: By default, the standard preset.
         test: Also refit each system's best point on all of `data`, and label this set.
+        unlabelled: Clips to learn from too: a folder, a list, or several. Each system is then also
+            scored on the labels alone, and the preset is `best` unless `settings` names one.
         out: The folder for results.json, report.html, tables and predictions.
     """
-    return compare(data, [checked_settings(settings)], test=test, out=out)
+    settings = checked_settings(settings, from_best=unlabelled is not None)
+    return compare(data, [settings], test=test, unlabelled=unlabelled, out=out)
 
 
 def compare(
-    data: Any, rivals: Sequence[Settings], *, test: Any = None, out: AnyPath | None = None
+    data: Any,
+    rivals: Sequence[Settings],
+    *,
+    test: Any = None,
+    unlabelled: Any = None,
+    out: AnyPath | None = None,
 ) -> dict[str, Any]:
     """`search` under several presets, which must agree on the clips and the folds.
 
@@ -68,15 +83,20 @@ def compare(
     if out is not None:
         check_writable(Path(out, "results.json"))
         written = [BASELINE] * settings.baseline + [n for each in names for n in each.values()]
+        written += [name + _ALONE for name in written if unlabelled is not None]
         outputs = files_touched(Path(out), written, tested=test is not None)
     with noted_warnings() as notes, ExitStack() as stack:
-        searches = [_start(stack.enter_context(Run(each, outputs)), data, test) for each in rivals]
+        searches = [
+            _start(stack.enter_context(Run(each, outputs)), data, test, unlabelled)
+            for each in rivals
+        ]
         last = searches[-1]
         baseline = [last.baseline()] if settings.baseline else []
         tuned = [
-            (each.system(regularizer, name), each)
+            (system, each)
             for each, named in zip(searches, names, strict=True)
             for regularizer, name in named.items()
+            for system in each.systems(regularizer, name)
         ]
         results = describe_results(
             baseline + [system for system, _ in tuned],
@@ -86,6 +106,7 @@ def compare(
             last.prepared.skipped,
             notes,
         )
+        results["unlabelled"] = last.unlabelled
         if out is not None:
             name = leading_system(results)["name"]
             leader, its = next(each for each in tuned if each[0].name == name)
@@ -93,18 +114,21 @@ def compare(
     return results
 
 
-def _start(run: Run, data: object, test: object) -> "_Search":
+def _start(run: Run, data: object, test: object, unlabelled: object) -> "_Search":
     dataset = run.read(data, "development")
-    if test is None:  # which is labelled after training on every clip
-        return _Search(run, prepare(run, dataset.within_folds(), needs_folds=True))
-    tested = run.read(test, "evaluation", dataset)
-    return _Search(run, prepare(run, dataset, tested, needs_folds=True))
+    tested = None if test is None else run.read(test, "evaluation", dataset)
+    # A test set is labelled after training on every clip.
+    dataset = dataset if tested else dataset.within_folds()
+    prepared = prepare(run, dataset, tested, unlabelled=run.collect(unlabelled), needs_folds=True)
+    others = prepared.unlabelled
+    return _Search(run, prepared, describe_unlabelled(others, prepared.test) if others else None)
 
 
 @dataclass
 class _Search:
     run: Run
     prepared: Prepared
+    unlabelled: dict[str, Any] | None  # for the results
     # By system: each fold's, and then the test set's.
     fitters: dict[str, list[Fitter]] = field(default_factory=dict)
 
@@ -115,9 +139,17 @@ class _Search:
     def baseline(self) -> System:
         return System(BASELINE, *run_baseline(self.run, self.prepared), tuning=None)
 
-    def system(self, regularizer: str, name: str) -> System:
-        run, settings = self.run, self.run.settings
-        fitter = Fitter.of(self.prepared.training, regularizer, settings, run.workers, run.store)
+    def systems(self, regularizer: str, name: str) -> list[System]:
+        """With the unlabelled clips, if there are any, and then without them."""
+        run, training, unlabelled = self.run, self.prepared.training, self.prepared.unlabelled
+        alone = Fitter.of(training, regularizer, run.settings, run.workers, run.store)
+        if not unlabelled:
+            return [self._system(alone, name)]
+        helped = self._system(replace(alone, unlabelled=unlabelled, tally=Tally()), name)
+        return [helped, self._system(alone, name + _ALONE)]
+
+    def _system(self, fitter: Fitter, name: str) -> System:
+        settings, examples = self.run.settings, fitter.examples
         learners, grid = cross_validate(fitter)
         point = best_point(grid, settings.class_weight)
         choices = [self._choose(each) if settings.nested else point for each in learners]
@@ -127,6 +159,11 @@ class _Search:
             for k, fold in enumerate(self.dataset.folds)
         ]
         adaptations = [each.fitter.adaptation for each in learners]
+        plans = None
+        if fitter.unlabelled:
+            folds = zip(learners, self.dataset.folds, strict=True)
+            plans = [each.fitter.plan(examples.rows(fold)).summary() for each, fold in folds]
+            tell_of_plans(plans, name)
         tested = None
         if self.prepared.test:
             learners.append(Learner.of(fitter).at(point))
@@ -139,7 +176,10 @@ class _Search:
         nested = choices if settings.nested else None
         self.fitters[name] = [each.fitter for each in learners]
         return System(
-            name, outcomes, tested, Tuning(point, grid, edges, nested, fitter.tally, adaptations)
+            name,
+            outcomes,
+            tested,
+            Tuning(point, grid, edges, nested, fitter.tally, adaptations, plans),
         )
 
     def illustrations(self, leader: System, out: Path) -> Illustrations:

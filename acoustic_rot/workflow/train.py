@@ -1,6 +1,7 @@
 """Training one model. The command line and `SceneClassifier` both come here."""
 
 import os
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -22,30 +23,40 @@ from acoustic_rot.util.version import __version__
 from acoustic_rot.workflow.evaluate.warnings import system_name, warn_about, warn_of_unpredicted
 from acoustic_rot.workflow.preparation import prepare
 from acoustic_rot.workflow.run import Run
+from acoustic_rot.workflow.unlabelled import tell_of_plans
 
 
-def train(data: Any, settings: Settings | None = None, *, out: AnyPath | None = None) -> Model:
+def train(
+    data: Any,
+    settings: Settings | None = None,
+    *,
+    unlabelled: Any = None,
+    out: AnyPath | None = None,
+) -> Model:
     """Train on all of a dataset, after cross-validating whatever `settings` leaves open.
 
     `data` is a path, or a DataFrame with the columns of a list. `out` is a file to save the model
-    to; it is checked before the work starts.
+    to; it is checked before the work starts. `unlabelled` is clips to learn from too: a folder, a
+    list, or several. With them, the preset is `best` unless `settings` names one.
     """
     outputs = [] if out is None else [Path(out)]
     for path in outputs:
         check_writable(path)
         refuse_recording(path)
-    with Run(checked_settings(settings), outputs) as run:
-        model = train_on(run, run.read(data, "development"))
+    with Run(checked_settings(settings, from_best=unlabelled is not None), outputs) as run:
+        model = train_on(run, run.read(data, "development"), run.collect(unlabelled))
         for path in outputs:
             model.save(path)
     return model
 
 
-def train_on(run: Run, dataset: Dataset) -> Model:
+def train_on(run: Run, dataset: Dataset, unlabelled: Sequence[Clip] = ()) -> Model:
     settings, is_search = run.settings, point_count(run.settings) > 1
-    prepared = prepare(run, dataset, needs_folds=is_search)
+    prepared = prepare(run, dataset, unlabelled=unlabelled, needs_folds=is_search)
     dataset = prepared.training.dataset
-    classifier, kept, fitter, outcomes = fit(prepared.training, settings, run.workers, run.store)
+    classifier, kept, fitter, outcomes = fit(
+        prepared.training, settings, run.workers, run.store, prepared.unlabelled
+    )
     if not classifier.head.curve:
         warn(
             f"{dataset.root}: has too few clips to calibrate, so the model gives labels "
@@ -64,19 +75,24 @@ def train_on(run: Run, dataset: Dataset) -> Model:
         outcomes = []  # of windows, which have no accuracy
     if settings.class_weight == "none":  # or the outcomes are from before the classes were weighted
         warn_of_unpredicted(name, outcomes, settings.class_weight)
-    folder, hide = dataset.folder(), FolderHider([dataset])
+    others = [prepared.unlabelled.rows.dataset] if prepared.unlabelled else []
+    planned = fitter.plan(prepared.training.everything).summary() if others else None
+    if planned:
+        tell_of_plans([planned], name)
+    folder, hide = dataset.folder(), FolderHider([dataset, *others])
     info = point._asdict() | {
         "cv_accuracy": mean_score(outcomes) if outcomes else None,
         "cv_balanced_accuracy": balanced_accuracy(outcomes) if outcomes else None,
         "unconverged": sum(fitter.tally.unconverged.values()),
         "clips": len(dataset.clips),
+        "unlabelled": planned,
         "synthetic": dataset.synthetic,
         "skipped": [{"file": hide(file), "cause": hide(cause)} for file, cause in prepared.skipped],
         "adaptation": fitter.adaptation._asdict(),
         "settings": {key: hide(value) for key, value in recorded_settings(settings).items()},
         "acoustic_rot": __version__,
     }
-    clips = list(map(prepared.training.clip, kept.tolist()))
+    clips = list(map(prepared.clip, kept.tolist()))
     parts = ModelParts(
         prepared.recipe,
         prepared.bands,

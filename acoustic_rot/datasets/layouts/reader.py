@@ -193,7 +193,8 @@ def _require_labels(dataset: Dataset, path: Path) -> None:
             fix = "fill them in or, if they hold none of the classes, use --multi-label"
         raise AcousticRotError(
             f"{path}: {len(unlabelled)} of {len(dataset.clips)} files have no label "
-            f"({some(unlabelled, 3)}); {fix}. Unlabelled data goes to --test or predict."
+            f"({some(unlabelled, 3)}); {fix}. To learn from them as they are, list them apart "
+            "and give that as --unlabelled; to have them labelled, use --test or predict."
         )
     spellings: dict[str, str] = {}
     for label in dataset.labels.classes.tolist():
