@@ -14,11 +14,11 @@ from acoustic_rot.util.arrays import Floats, Ints
 
 _TAU, _C = 30.0, 100.0
 # The share of each class's clips that is kept, round by round.
-_KEPT_SHARES = 0.1, 0.2, 0.35, 0.5, 0.65, 0.8
+_KEPT_SHARES = 0.15, 0.3, 0.5, 0.7, 0.9
 # Of a planned clip's error, beside a labelled clip's.
-_WEIGHT = 0.03
+_WEIGHT = 0.015
 # A class with more clips gets larger margins, about as this power of their number.
-_GROWTH_POWER = 0.4
+_GROWTH_POWER = 0.5
 # Trust fades below the first range, of the unlabelled clips' decisiveness beside the labelled
 # ones', and above the second, of the score that filling every class costs a clip.
 _DECISIVENESS, _FORGONE = (0.5, 0.85), (0.45, 0.65)
@@ -100,7 +100,8 @@ def _rounds(
         if len(rows) > count or _labels_a_class(labels) > 2 * _FEW_LABELS:
             vectors = clips.relearned(rows, classes)
         weights = np.where(rows < count, 1, _WEIGHT)
-        scores = _standardized(_margins(vectors, rows, classes, weights)[count:])
+        gains = np.sqrt(growth_gains(known.sum(axis=0), classes.sum(axis=0)))
+        scores = _standardized(gains * _margins(vectors, rows, classes, weights)[count:])
         plan = transport.plan(scores, shares)
         # Halfway to what the plan found, so that uneven classes are pushed ever less.
         shares = (shares / shares.sum() + plan.mean(axis=0)) / 2

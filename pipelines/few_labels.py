@@ -1,0 +1,204 @@
+"""What unlabelled clips add to a few labels, as means over the folds and several draws.
+
+python pipelines/few_labels.py DATA [--trials even,thinned] [--draws 3] [--logmel log2]
+python pipelines/few_labels.py train.csv --sites hall/ porch/
+
+Labelled and unlabelled clips both come from a fold's training side. A site is a folder with
+unlabelled/ and test.csv. Clips are described once, and each trial then fits as `train` does.
+"""
+
+import argparse
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from acoustic_rot import AcousticRotWarning, ConvergenceWarning, Settings
+from acoustic_rot.collection.suggestions import suggestions
+from acoustic_rot.datasets.dataset import Fold
+from acoustic_rot.distances.whitened import Whitened
+from acoustic_rot.learn.examples import Examples
+from acoustic_rot.learn.fitting import Fitter
+from acoustic_rot.learn.planning import Transport
+from acoustic_rot.learn.tuning import Learner
+from acoustic_rot.learn.unlabelled import Unlabelled
+from acoustic_rot.runtime.store import Store
+from acoustic_rot.streams.batch import Batch, Chunk, ChunkedBatch
+from acoustic_rot.workflow.preparation import prepare
+from acoustic_rot.workflow.run import Run
+
+LABELS_A_CLASS, SUGGESTED_A_CLASS = 3, (3, 2.5, 2.5)
+PLANS = {
+    "bskl": Transport(),
+    "euc": Transport("euc", lam=1.0),
+    "hell": Transport("hell", lam=1.0),
+    "softmax": Transport(rho=0.0),
+}
+
+Scores = Iterator[tuple[str, float]]
+
+
+class Learning:
+    """From some labelled examples, with any unlabelled ones."""
+
+    def __init__(self, run: Run, labelled: Examples, test: Examples) -> None:
+        fitter = Fitter.of(
+            labelled, run.settings.regularizer[0], run.settings, run.workers, Store()
+        )
+        self._fitter, self._test = Learner.of(fitter).fitter, test
+
+    def accuracy(self, others: Examples | None = None, plan: str = "bskl") -> float:
+        fitter, test = self._fitter, self._test
+        if others:
+            unlabelled = Unlabelled(others, fitter.examples, PLANS[plan])
+            fitter = replace(fitter, unlabelled=unlabelled).planning(fitter.examples.everything)
+        classifier, _ = fitter.fit(fitter.grid[0])
+        scan = classifier.scan(test.batch.take(test.everything.train), fitter.workers)
+        predicted = classifier.machine.classes[scan.decisions.winners]
+        return 100 * float(np.mean(predicted == test.labels.names))
+
+
+@dataclass
+class Draw:
+    run: Run
+    examples: Examples
+    batch: Batch
+    fold: Fold
+    rng: np.random.Generator
+
+    def __post_init__(self) -> None:
+        self.targets = self.examples.labels.targets
+        self.classes = self.rng.permutation(len(self.examples.labels.classes))
+        by_class = (self.among(self.fold.train, [each]) for each in self.classes)
+        few = [self.rng.permutation(rows)[:LABELS_A_CLASS] for rows in by_class]
+        self.few = np.sort(np.concatenate(few))
+        self.rest = np.setdiff1d(self.fold.train, self.few)
+
+    def among(self, rows: np.ndarray, classes: np.ndarray | list) -> np.ndarray:
+        return rows[np.isin(self.targets[rows], classes)]
+
+    def some(self, rows: np.ndarray, labels_of: np.ndarray | None = None) -> Examples:
+        """With the labels of the rows `labels_of`, or with none."""
+        dataset, batch = self.examples.dataset, self.batch[rows]
+        labels = (
+            [None] * len(rows)
+            if labels_of is None
+            else [dataset.clips[i].labels for i in labels_of]
+        )
+        clips = (dataset.clips[i]._replace(labels=own) for i, own in zip(rows, labels, strict=True))
+        batch = replace(batch, spans=replace(batch.spans, owners=np.arange(len(rows))))
+        dataset = replace(dataset, clips=tuple(clips), folds=(), fold_source="none")
+        return Examples.of_clips(dataset, ChunkedBatch([Chunk.of(batch)]))
+
+    def learning(self, rows: np.ndarray, test: np.ndarray | None = None) -> Learning:
+        test = self.fold.test if test is None else test
+        return Learning(self.run, self.some(rows, rows), self.some(test, test))
+
+
+def few(draw: Draw, plans: list[str]) -> Scores:
+    learning = draw.learning(draw.few)
+    kept_shares = np.geomspace(1, 0.1, len(draw.classes))[np.argsort(draw.classes)]
+    thinned = draw.rest[draw.rng.random(len(draw.rest)) < kept_shares[draw.targets[draw.rest]]]
+    third = draw.among(draw.rest, draw.classes[: len(draw.classes) // 3])
+    yield "3 labels a class, alone", learning.accuracy()
+    for plan in plans:
+        yield f"with the rest, {plan}", learning.accuracy(draw.some(draw.rest), plan)
+        yield f"thinned, {plan}", learning.accuracy(draw.some(thinned), plan)
+    yield "with a third of the classes", learning.accuracy(draw.some(third))
+
+
+def strangers(draw: Draw, plans: list[str]) -> Scores:
+    known, others = np.split(draw.classes, [min(10, len(draw.classes) // 2)])
+    learning = draw.learning(draw.among(draw.few, known), draw.among(draw.fold.test, known))
+    yield "some classes, alone", learning.accuracy()
+    yield "with strangers only", learning.accuracy(draw.some(draw.among(draw.rest, others)))
+
+
+def random(draw: Draw, plans: list[str]) -> Scores:
+    shuffled = draw.some(draw.few, draw.rng.permutation(draw.few))
+    learning = Learning(draw.run, shuffled, draw.some(draw.fold.test, draw.fold.test))
+    yield "random labels, with the rest", learning.accuracy(draw.some(draw.rest))
+    yield "chance", 100 / len(draw.classes)
+
+
+def many(draw: Draw, plans: list[str]) -> Scores:
+    """A quarter of the training recordings is unlabelled, so that no test clip need be."""
+    groups = draw.examples.dataset.groups[draw.fold.train]
+    is_bare = np.isin(groups, draw.rng.permutation(np.unique(groups))[::4])
+    learning = draw.learning(draw.fold.train[~is_bare])
+    yield "three quarters labelled, alone", learning.accuracy()
+    yield "with the last quarter", learning.accuracy(draw.some(draw.fold.train[is_bare]))
+
+
+def suggested(draw: Draw, plans: list[str]) -> Scores:
+    train, chosen = draw.fold.train, np.arange(0)
+    whitened = Whitened.of(draw.some(train).batch, np.arange(len(train)), draw.run.threads)
+    for count in SUGGESTED_A_CLASS:
+        rest, seed = np.setdiff1d(np.arange(len(train)), chosen), int(draw.rng.integers(2**31))
+        clips, labels = whitened[np.r_[chosen, rest]], draw.examples.labels[train[chosen]]
+        new = suggestions(clips, labels, round(count * len(draw.classes)), seed)
+        chosen = np.union1d(chosen, rest[new])
+    others = draw.some(np.delete(train, chosen))
+    yield "8 a class by suggest, with the rest", draw.learning(train[chosen]).accuracy(others)
+
+
+def every(draw: Draw, plans: list[str]) -> Scores:
+    yield "every label", draw.learning(draw.fold.train).accuracy()
+
+
+TRIALS: dict[str, Callable[[Draw, list[str]], Scores]] = {
+    trial.__name__: trial for trial in (few, strangers, random, many, suggested, every)
+}
+
+
+def on_folds(run: Run, options: argparse.Namespace) -> Scores:
+    examples = prepare(run, run.read(options.data, "development"), needs_folds=True).training
+    batch = Batch.concatenate([part for _, part in examples.batch.parts(examples.everything.train)])
+    for seed in range(options.draws):
+        for number, fold in enumerate(examples.dataset.folds):
+            for name in options.trials.split(","):
+                if name != "every" or not seed:  # in which nothing is drawn
+                    draw = Draw(run, examples, batch, fold, np.random.default_rng([seed, number]))
+                    yield from TRIALS[name](draw, options.plans.split(","))
+
+
+def on_sites(run: Run, options: argparse.Namespace) -> Scores:
+    dataset = run.read(options.data, "development")
+    for site in options.sites:
+        test = run.read(site / "test.csv", "evaluation", dataset)
+        prepared = prepare(run, dataset, test, unlabelled=run.collect(site / "unlabelled"))
+        learning = Learning(run, prepared.training, prepared.test)
+        yield f"{site.name}, alone", learning.accuracy()
+        for plan in options.plans.split(","):
+            yield f"{site.name}, {plan}", learning.accuracy(prepared.unlabelled.rows, plan)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("data", type=Path)
+    parser.add_argument("--sites", type=Path, nargs="+")
+    parser.add_argument("--trials", default=",".join(TRIALS))
+    parser.add_argument("--plans", default=",".join(PLANS))
+    parser.add_argument("--draws", type=int, default=3)
+    parser.add_argument("--logmel")
+    parser.add_argument("--cache")
+    parser.add_argument("--jobs", type=int)
+    options = parser.parse_args()
+    warnings.simplefilter("ignore", AcousticRotWarning)
+    warnings.simplefilter("always", ConvergenceWarning)
+    settings = Settings(
+        preset="best", logmel=options.logmel, cache=options.cache, jobs=options.jobs
+    )
+    scores = defaultdict(list)
+    with Run(settings) as run:
+        for name, score in (on_sites if options.sites else on_folds)(run, options):
+            scores[name].append(score)
+    for name, own in scores.items():
+        print(f"| {name} | {np.mean(own):.1f} |")
+
+
+if __name__ == "__main__":
+    main()
