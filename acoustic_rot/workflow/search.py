@@ -185,7 +185,8 @@ class _Search:
     def illustrations(self, leader: System, out: Path) -> Illustrations:
         """What the report shows of its best system, beyond the results."""
         prepared, run = self.prepared, self.run
-        parts = filter(None, [prepared.training, prepared.test])
+        others = prepared.unlabelled.rows if prepared.unlabelled else None
+        parts = filter(None, [prepared.training, prepared.test, others])
         hide = FolderHider([part.dataset for part in parts], [out])
         if not self.dataset.multi_label:
             worst = worst_mistakes(leader, self.fitters[leader.name], prepared, run)

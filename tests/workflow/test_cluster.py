@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import ONE_POINT
+from helpers import ONE_POINT, tone, write_audio
 
 from acoustic_rot import AcousticRotError, AcousticRotWarning, __version__
 from acoustic_rot.errors import BadFileError
@@ -116,6 +116,9 @@ def test_a_cluster_gives_the_local_result_even_if_a_worker_dies(
     np.testing.assert_allclose(best, expected[1], atol=1e-3, rtol=0)
     search = "search", scenes.name, "--baseline", *ONE_POINT, "--out", tmp_path
     assert run("remote", *search, *remote) == run("local", *search)
+    write_audio(tmp_path / "card" / "long.wav", tone(300, seconds=6))
+    train = "train", scenes.name, "--unlabelled", tmp_path / "card", "--out", tmp_path / "model"
+    assert run("remote", *train, *remote) == run("local", *train)
 
 
 def test_tasks_are_drawn_as_results_are_taken(cluster):

@@ -59,10 +59,14 @@ def test_train_says_what_it_used_and_stores_no_planned_label(cli, data, tmp_path
     assert str(data) not in str(header["files"])
 
 
-@pytest.mark.parametrize("landmarks", [None, 15])
-def test_the_estimator_takes_unlabelled_clips(data, landmarks):
+def band_levels(samples, rate):
+    return np.log([band.mean() + 1e-9 for band in np.array_split(abs(np.fft.rfft(samples)), 32)])
+
+
+@pytest.mark.parametrize("options", [{}, {"landmarks": 15}, {"embed": band_levels}])
+def test_the_estimator_takes_unlabelled_clips(data, options):
     clips, others = sorted(data.glob("few/*/*.wav")), sorted(data.glob("card/*.wav"))
-    classifier = SceneClassifier(landmarks=landmarks)
+    classifier = SceneClassifier(**options)
     classifier.fit(clips, [clip.parent.name for clip in clips], unlabelled=others)
     assert classifier.predict(others).tolist() == [clip.name.split("-")[0] for clip in others]
 
@@ -82,7 +86,8 @@ def test_search_scores_with_and_without(cli, data, tmp_path):
     plain = search(data / "few", Settings(preset="best", folds=3))["systems"][0]
     helped, alone = results["systems"]
     assert offered(results) == [24] * 3
-    assert alone["name"] in (tmp_path / "report.html").read_text()
+    page = (tmp_path / "report.html").read_text()
+    assert f"on the labels alone {100 * alone['cv_accuracy']:.1f} %" in page
     assert alone["cv_log_loss"] == pytest.approx(plain["cv_log_loss"])
     assert len(helped["cv_predictions"]) == 9
 
