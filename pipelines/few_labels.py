@@ -2,6 +2,7 @@
 
 python pipelines/few_labels.py DATA [--trials even,thinned] [--draws 3] [--logmel log2]
 python pipelines/few_labels.py train.csv --sites hall/ porch/
+python pipelines/few_labels.py birds/ --multi-label
 
 Labelled and unlabelled clips both come from a fold's training side. A site is a folder with
 unlabelled/ and test.csv. Clips are described once, and each trial then fits as `train` does.
@@ -176,10 +177,28 @@ def on_sites(run: Run, options: argparse.Namespace) -> Scores:
             yield f"{site.name}, {plan}", learning.accuracy(prepared.unlabelled.rows, plan)
 
 
+def on_events(run: Run, options: argparse.Namespace) -> Scores:
+    """The windows' average precision, with marks on a quarter of the training recordings."""
+    dataset = run.read(options.data, "development")
+    for number, fold in enumerate(dataset.folds):
+        marked, bare = np.split(
+            np.random.default_rng(number).permutation(fold.train), [len(fold.train) // 4]
+        )
+        own = replace(dataset, folds=(Fold(marked, fold.test),)).within_folds()
+        prepared = prepare(run, own, unlabelled=run.collect([dataset.clips[i].path for i in bare]))
+        examples, (held_out,) = prepared.training, prepared.training.dataset.folds
+        for name, others in {"alone": None, "with the rest": prepared.unlabelled}.items():
+            fitter = Fitter.of(examples, "hell", run.settings, run.workers, Store(), others)
+            fitter = Learner.of(fitter, held_out).fitter
+            (evidence,) = fitter.validate(examples.rows(held_out), fitter.grid).values()
+            yield f"a quarter marked, {name}", 100 * evidence.score
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("data", type=Path)
     parser.add_argument("--sites", type=Path, nargs="+")
+    parser.add_argument("--multi-label", action="store_true")
     parser.add_argument("--trials", default=",".join(TRIALS))
     parser.add_argument("--plans", default=",".join(PLANS))
     parser.add_argument("--draws", type=int, default=3)
@@ -189,12 +208,12 @@ def main() -> None:
     options = parser.parse_args()
     warnings.simplefilter("ignore", AcousticRotWarning)
     warnings.simplefilter("always", ConvergenceWarning)
-    settings = Settings(
-        preset="best", logmel=options.logmel, cache=options.cache, jobs=options.jobs
-    )
+    keys = "logmel", "cache", "jobs", "multi_label"
+    settings = Settings(preset="best", **{key: getattr(options, key) or None for key in keys})
+    measure = on_events if options.multi_label else on_sites if options.sites else on_folds
     scores = defaultdict(list)
     with Run(settings) as run:
-        for name, score in (on_sites if options.sites else on_folds)(run, options):
+        for name, score in measure(run, options):
             scores[name].append(score)
     for name, own in scores.items():
         print(f"| {name} | {np.mean(own):.1f} |")

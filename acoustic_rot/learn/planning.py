@@ -27,7 +27,7 @@ _FEW_LABELS = 4
 _LEAST_DECISIVENESS = 0.15
 _SHARP_LAM, _NOISE_CLIPS = 0.1, 2000
 # A window is background if every class's margin is below this. Margins aim at -1 and 1.
-_UNHEARD = -0.5
+_UNHEARD = -0.75
 
 
 class Transport(NamedTuple):
