@@ -81,6 +81,11 @@ class Draw:
     def among(self, rows: np.ndarray, classes: np.ndarray | list) -> np.ndarray:
         return rows[np.isin(self.targets[rows], classes)]
 
+    def thinned(self) -> np.ndarray:
+        """The rest, of whose classes from all to a tenth is kept, in equal ratios."""
+        shares = np.geomspace(1, 0.1, len(self.classes))[np.argsort(self.classes)]
+        return self.rest[self.rng.random(len(self.rest)) < shares[self.targets[self.rest]]]
+
     def some(self, rows: np.ndarray, labels_of: np.ndarray | None = None) -> Examples:
         """With the labels of the rows `labels_of`, or with none."""
         dataset, batch = self.examples.dataset, self.batch[rows]
@@ -101,14 +106,18 @@ class Draw:
 
 def few(draw: Draw, plans: list[str]) -> Scores:
     learning = draw.learning(draw.few)
-    kept_shares = np.geomspace(1, 0.1, len(draw.classes))[np.argsort(draw.classes)]
-    thinned = draw.rest[draw.rng.random(len(draw.rest)) < kept_shares[draw.targets[draw.rest]]]
+    thinned = draw.thinned()
     third = draw.among(draw.rest, draw.classes[: len(draw.classes) // 3])
     yield "3 labels a class, alone", learning.accuracy()
     for plan in plans:
         yield f"with the rest, {plan}", learning.accuracy(draw.some(draw.rest), plan)
         yield f"thinned, {plan}", learning.accuracy(draw.some(thinned), plan)
     yield "with a third of the classes", learning.accuracy(draw.some(third))
+
+
+def ceiling(draw: Draw, plans: list[str]) -> Scores:
+    labelled = np.union1d(draw.few, draw.thinned())
+    yield "thinned, with their true labels", draw.learning(labelled).accuracy()
 
 
 def strangers(draw: Draw, plans: list[str]) -> Scores:
@@ -151,7 +160,7 @@ def every(draw: Draw, plans: list[str]) -> Scores:
 
 
 TRIALS: dict[str, Callable[[Draw, list[str]], Scores]] = {
-    trial.__name__: trial for trial in (few, strangers, random, many, suggested, every)
+    trial.__name__: trial for trial in (few, ceiling, strangers, random, many, suggested, every)
 }
 
 

@@ -12,7 +12,7 @@ from acoustic_rot.learn.planning import sureness
 from acoustic_rot.util.arrays import Ints
 
 # For each clip to suggest, so many of the least sure are spread out.
-_CANDIDATES = 4
+_CANDIDATES = 8
 
 
 def suggestions(clips: Whitened, labels: Labels, count: int, seed: int) -> Ints:

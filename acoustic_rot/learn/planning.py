@@ -82,9 +82,14 @@ def plan_background(windows: Whitened, labels: Labels) -> Planned:
     return Planned(rows, np.full(len(rows), -1), _WEIGHT)
 
 
+def even_sizes(labelled: Floats, total: Floats) -> Floats:
+    """How many clips each class would have, had all got as many planned ones."""
+    return np.asarray(labelled + (total - labelled).mean())
+
+
 def growth_gains(labelled: Floats, total: Floats) -> Floats:
     """Factors for the classes' margins, which undo what uneven numbers of planned clips add."""
-    growth = total / labelled
+    growth = total / even_sizes(labelled, total)
     return np.asarray((growth / growth.mean()) ** -_GROWTH_POWER)
 
 

@@ -14,6 +14,7 @@ from acoustic_rot.learn.examples import Examples
 from acoustic_rot.learn.planning import (
     Planned,
     Transport,
+    even_sizes,
     growth_gains,
     plan_background,
     plan_labels,
@@ -88,10 +89,11 @@ class Plan(NamedTuple):
         if self.examples.dataset.multi_label or len(machine.counts) or not len(self.planned):
             return machine
         rows = self.examples.labels.of_clips(self.train).under(machine.classes).rows
-        labelled = rows[: len(self.labelled)]
-        gains = growth_gains(labelled.sum(axis=0), rows.sum(axis=0))
-        centred = machine.favouring(1 - 2 * rows.mean(axis=0))
-        return centred.scaled(gains).favouring(2 * labelled.mean(axis=0) - 1)
+        labelled, total = rows[: len(self.labelled)].sum(axis=0), rows.sum(axis=0)
+        # A class's mean margin is twice its share, less one.
+        centred = machine.favouring(1 - 2 * total / len(rows))
+        even_means = 2 * even_sizes(labelled, total) / len(rows) - 1
+        return centred.scaled(growth_gains(labelled, total)).favouring(even_means)
 
 
 @dataclass

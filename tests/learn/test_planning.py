@@ -7,7 +7,7 @@ from scipy.special import softmax
 from acoustic_rot.collection.suggestions import suggestions
 from acoustic_rot.datasets.labels import Labels
 from acoustic_rot.distances.whitened import Whitened
-from acoustic_rot.learn.planning import Transport, plan_labels
+from acoustic_rot.learn.planning import Transport, growth_gains, plan_labels
 from acoustic_rot.learn.trainers import Ridge
 from acoustic_rot.runtime.threads import Workers
 from acoustic_rot.streams.batch import Batch, Chunk, ChunkedBatch, Vectors
@@ -49,6 +49,13 @@ def test_a_new_site_is_planned_rightly(seed):
 def test_a_collection_that_does_not_fit_the_classes_is_left(seed, classes):
     planned = plan_labels(clouds(np.resize(classes, 270), seed), LABELS, Transport())
     assert len(planned.rows) == 0
+
+
+def test_only_uneven_planned_clips_change_the_margins():
+    labelled = np.array([2, 15, 7])
+    np.testing.assert_allclose(growth_gains(labelled, labelled + 60), 1)
+    gains = growth_gains(labelled, labelled + np.array([90, 60, 5]))
+    assert gains[0] < gains[1] < gains[2]
 
 
 def test_a_free_side_of_classes_gives_a_softmax():
