@@ -1,5 +1,6 @@
 """Unlabelled clips beside a fold's examples: which may be used, and the examples that they add."""
 
+import warnings
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ from acoustic_rot.datasets.dataset import Clip, Fold
 from acoustic_rot.datasets.labels import Labels
 from acoustic_rot.datasets.names import provenance
 from acoustic_rot.distances.whitened import Whitened
+from acoustic_rot.errors import ConvergenceWarning
 from acoustic_rot.learn.examples import Examples
 from acoustic_rot.learn.planning import (
     Planned,
@@ -62,12 +64,14 @@ class Plan(NamedTuple):
     Attributes:
         labelled, planned: The rows that train, by where their labels are from.
         offered: How many unlabelled rows the fold could use.
+        unconverged: How many of the transport problems behind it were not solved.
     """
 
     examples: Examples
     labelled: Ints
     planned: Ints
     offered: int
+    unconverged: int = 0
 
     @property
     def train(self) -> Ints:
@@ -82,6 +86,7 @@ class Plan(NamedTuple):
             ),
             "background": int((labels.targets < 0).sum()),
             "strangers": self.offered - len(self.planned),
+            "unconverged": self.unconverged,
         }
 
     def evened(self, machine: Machine) -> Machine:
@@ -112,9 +117,14 @@ class Planner:
             self._offered, np.flatnonzero(self.unlabelled.apart_from(fold.test))
         )
         if (key := (train.tobytes(), offered.tobytes())) not in self._plans:
-            with one_blas_thread:
+            with one_blas_thread, warnings.catch_warnings(record=True) as notes:
+                warnings.simplefilter("always", ConvergenceWarning)
                 planned = self._planned(np.intersect1d(train, self._labelled), offered)
-            self._plans[key] = self._joined(train, offered, planned)
+            failures = sum(note.category is ConvergenceWarning for note in notes)
+            self._plans[key] = self._joined(train, offered, planned)._replace(unconverged=failures)
+            if failures:
+                message = f"unlabelled: {failures} plans did not converge, so labels may be amiss"
+                warnings.warn(f"{message}; compare with the labels alone", ConvergenceWarning, 2)
         return self._plans[key]
 
     @cached_property

@@ -8,7 +8,7 @@ import soundfile
 import soxr
 from helpers import PITCHES, expecting, tone, write_audio
 
-from acoustic_rot import SceneClassifier, Settings, search, train
+from acoustic_rot import AcousticRotWarning, SceneClassifier, Settings, search, train
 from acoustic_rot.datasets.layouts.reader import Reader
 from acoustic_rot.datasets.source import Source
 from acoustic_rot.features.reading import read_log_mel
@@ -48,7 +48,9 @@ def test_a_model_of_the_papers_spectrograms_labels_audio(tones, tmp_path):
         np.save(
             tmp_path / path.parent.name / path.stem, read_log_mel(Source(path), FeatureSettings()).T
         )
-    predictions = train(tmp_path, Settings(preset="best", logmel="ln")).predict(tones)
+    model = train(tmp_path, Settings(preset="best", logmel="ln"))
+    with pytest.warns(AcousticRotWarning, match="trained on spectrogram files"):
+        predictions = model.predict(tones)
     assert all(each.label == Path(each.file).parent.name for each in predictions)
 
 

@@ -3,6 +3,7 @@
 import csv
 import json
 import shutil
+from functools import partial
 
 import numpy as np
 import pytest
@@ -12,11 +13,13 @@ from helpers import PITCHES, tone, write_audio
 from acoustic_rot import (
     AcousticRotError,
     AcousticRotWarning,
+    ConvergenceWarning,
     Model,
     SceneClassifier,
     Settings,
     search,
     train,
+    transport,
 )
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(too few clips|only one recording)")
@@ -127,6 +130,13 @@ def test_several_labels_learn_the_background(data, tmp_path):
     model = train(tmp_path / "marked", Settings(multi_label=True), unlabelled=tmp_path / "card")
     counts = model.info["unlabelled"]
     assert counts["background"] / counts["offered"] == pytest.approx(2 / 3, abs=0.1)
+
+
+def test_unconverged_plans_are_counted_and_reported(data, monkeypatch):
+    monkeypatch.setattr("acoustic_rot.learn.planning.solve", partial(transport.solve, max_iter=1))
+    with pytest.warns(ConvergenceWarning, match="plans did not converge"):
+        model = train(data / "few", unlabelled=data / "card")
+    assert model.info["unlabelled"]["unconverged"] > 0
 
 
 def test_a_preset_without_a_learned_cost_is_refused(data):
