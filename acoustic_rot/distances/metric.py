@@ -154,21 +154,26 @@ class Moments:
         return rows.reshape(-1, rows.shape[-1])
 
 
+def gather_moments(
+    parts: Iterable[tuple[Batch, Bools | None]], threads: Workers
+) -> dict[str, Moments]:
+    """Each part is some rows of a batch for training, with their classes or without."""
+    moments: dict[str, Moments] = {}
+    for batch, classes in parts:
+        moments = moments or {s: Moments(s, batch) for s in batch.streams if STREAMS[s].cost}
+        rows = np.zeros((len(batch), 0), dtype=bool) if classes is None else classes
+        threads.map(Moments.add, [(each, batch, rows) for each in moments.values()])
+    return moments
+
+
 def learn_metrics(
     parts: Iterable[tuple[Batch, Bools | None]],
     shrinkage: float,
     threads: Workers,
     recorders: Sequence[bool] = (True,),
 ) -> list[dict[str, Metric]]:
-    """The metrics of the streams that learn one; see `Moments.metrics`.
-
-    Each part is some rows of a batch for training, with their classes or without.
-    """
-    moments: dict[str, Moments] = {}
-    for batch, classes in parts:
-        moments = moments or {s: Moments(s, batch) for s in batch.streams if STREAMS[s].cost}
-        rows = np.zeros((len(batch), 0), dtype=bool) if classes is None else classes
-        threads.map(Moments.add, [(each, batch, rows) for each in moments.values()])
+    """The metrics of the streams that learn one; see `gather_moments` and `Moments.metrics`."""
+    moments = gather_moments(parts, threads)
     tasks = [(each, STREAMS[name].cost, shrinkage, recorders) for name, each in moments.items()]
     learned = dict(zip(moments, threads.map(Moments.metrics, tasks), strict=True))
     return [{name: own[at] for name, own in learned.items()} for at in range(len(recorders))]

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from acoustic_rot.distances.metric import TYPICAL_COST, Metric, Moments, points_of
+from acoustic_rot.distances.metric import TYPICAL_COST, Metric, gather_moments, points_of
 from acoustic_rot.runtime.threads import Workers
 from acoustic_rot.streams.batch import Batch, ChunkedBatch
 from acoustic_rot.streams.catalogue import STREAMS
@@ -49,9 +49,6 @@ class Whitened:
             assert cost
             streams.append(_Stream(points, nuisance, cost.dimensions))
         return cls(streams)
-
-    def __len__(self) -> int:
-        return len(self.streams[0].points)
 
     def __getitem__(self, rows: Ints) -> "Whitened":
         return self._with(each.points[rows] for each in self.streams)
@@ -97,11 +94,7 @@ def mean_distances(rows: Sequence[np.ndarray], columns: Sequence[np.ndarray]) ->
 
 
 def _metrics(parts: Iterable[Batch], threads: Workers) -> dict[str, Metric]:
-    moments: dict[str, Moments] = {}
-    for part in parts:
-        moments = moments or {s: Moments(s, part) for s in part.streams if STREAMS[s].cost}
-        no_classes = np.zeros((len(part), 0), dtype=bool)
-        threads.map(Moments.add, [(each, part, no_classes) for each in moments.values()])
+    moments = gather_moments(((part, None) for part in parts), threads)
 
     def learn(name: str) -> Metric:
         cost = STREAMS[name].cost

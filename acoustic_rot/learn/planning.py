@@ -75,8 +75,8 @@ def sureness(clips: Whitened, labels: Labels) -> Floats:
 
 def plan_background(windows: Whitened, labels: Labels) -> Planned:
     """Under several labels: the unlabelled windows in which no class is heard."""
-    vectors, count = windows.vectors(), len(labels)
-    kernel = exponential_kernel(mean_distances(vectors, [own[:count] for own in vectors]), _TAU)
+    count = len(labels)
+    kernel = _kernel(windows.vectors(), np.arange(count))
     machine = LeastSquaresTrainer(kernel[:count], labels.with_contrast()).fit(_C).machine
     rows = np.flatnonzero(machine.decide(kernel[count:]).evidence.max(axis=1) < _UNHEARD)
     return Planned(rows, np.full(len(rows), -1), _WEIGHT)
@@ -117,9 +117,14 @@ def _rounds(
     return Planned(kept, targets[kept], _WEIGHT * trust), scores
 
 
+def _kernel(vectors: list[np.ndarray], rows: Ints) -> Floats:
+    """Of all clips with these."""
+    return exponential_kernel(mean_distances(vectors, [own[rows] for own in vectors]), _TAU)
+
+
 def _margins(vectors: list[np.ndarray], rows: Ints, classes: np.ndarray, weights: Floats) -> Floats:
     """Of all clips, by a least-squares machine on `rows`; of those, as if each were left out."""
-    kernel = exponential_kernel(mean_distances(vectors, [own[rows] for own in vectors]), _TAU)
+    kernel = _kernel(vectors, rows)
     ridge, targets = Ridge(kernel[rows], weights).at(1 / _C), classes - classes.mean(axis=0)
     coefficients = ridge.solve(targets)
     margins = kernel @ coefficients

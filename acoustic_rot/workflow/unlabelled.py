@@ -31,10 +31,12 @@ def unlabelled_dataset(
     if windows:
         segment = _WINDOWS_A_PIECE * windows.length
         most = _MOST_WINDOWS // (2 * _WINDOWS_A_PIECE - 1)
+    longest_uncut = 2 * max(lengths, default=np.inf)
+    typical = float(np.median(lengths)) if lengths else None
     pieces = []
     for each in usable:
-        is_long = bool(lengths) and each.seconds > 2 * max(lengths)
-        pieces += each.segments(segment or (float(np.median(lengths)) if is_long else None))
+        is_long = each.seconds > longest_uncut
+        pieces += each.segments(segment or (typical if is_long else None))
     clips = _unlabelled_among(list({clip.key: clip for clip in pieces}.values()), labelled)
     if len(clips) > most:
         tell(f"unlabelled: taking {most:,} of {len(clips):,} clips, drawn at random")
