@@ -1,7 +1,7 @@
 """Decoding a file block by block: with libsndfile where it is right, and else with FFmpeg."""
 
 import mmap
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
@@ -90,8 +90,7 @@ class AudioReader:
             with suppress(*FAILURES), Sound(part) as sound:
                 expected = sound.frames / sound.samplerate
                 # libsndfile passes over holes, and stops at the length that a FLAC declares.
-                is_framed = sound.format == "OGG" or sound.subtype.startswith("MPEG")
-                is_doubted = is_framed and (self._by_ffmpeg is None or not is_only)
+                is_doubted = _is_framed(sound) and (self._by_ffmpeg is None or not is_only)
                 if ffmpeg.is_whole(part, expected) if is_doubted else sound.format != "FLAC":
                     for block in sound.decode():
                         given += len(block[0]) / sound.samplerate
@@ -117,6 +116,29 @@ def check_audio(path: Path) -> Audio:
     for _ in reader:
         pass
     return reader.audio
+
+
+def seek_spans(path: Path, spans: Sequence[tuple[float, float]]) -> tuple[list[Floats], int] | None:
+    """The samples of each span, and their rate. None if seeking might find others."""
+    with suppress(DamageError, OSError, *FAILURES), path.open("rb") as file:
+        part, *others = _parts(path, file)
+        if others or part.remark:
+            return None
+        with Sound(part) as sound:
+            rate, blocks = sound.samplerate, []
+            if _is_framed(sound) and not ffmpeg.is_whole(part, sound.frames / rate):
+                return None
+            for start, end in spans:
+                first, last = (min(round(time * rate), sound.frames) for time in (start, end))
+                blocks.append(sound.between(first, last))
+                if len(blocks[-1]) < last - first or not (np.abs(blocks[-1]) < LOUDEST).all():
+                    return None
+            return blocks, rate
+    return None
+
+
+def _is_framed(sound: Sound) -> bool:
+    return bool(sound.format == "OGG" or sound.subtype.startswith("MPEG"))
 
 
 def _parts(path: Path, file: BinaryIO) -> list[Part]:

@@ -8,10 +8,13 @@ import soundfile
 from acoustic_rot.decoding.clock import BLOCK_SAMPLES, Block
 from acoustic_rot.decoding.decoder_messages import hushed
 from acoustic_rot.decoding.parts import DamageError, Part, PartFile
+from acoustic_rot.util.arrays import Floats
 
 # soundfile raises TypeError for a name that ends in .raw.
 FAILURES = (soundfile.LibsndfileError, TypeError)
 LITTLE_ENDIAN = ("WAV", "WAVEX", "RF64", "W64")
+# After a seek, an MP3 is silent until its frames have all the bits that they borrow.
+_RUN_UP = 16_384
 
 
 class Sound(soundfile.SoundFile):
@@ -26,6 +29,13 @@ class Sound(soundfile.SoundFile):
     def seekable(self) -> bool:
         # soundfile otherwise seeks after each read, which makes the MP3 decoder drop its state.
         return False
+
+    def between(self, first: int, last: int) -> Floats:
+        """Of shape (time, channels)."""
+        early = max(0, first - _RUN_UP)
+        with hushed:
+            self.seek(early)
+            return self.read(last - early, always_2d=True)[first - early :]
 
     def decode(self) -> Iterator[Block]:
         while True:

@@ -1,6 +1,7 @@
 """From any source to its log-mel spectrogram, whole or in windows."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
@@ -8,10 +9,23 @@ import numpy as np
 import soxr
 
 from acoustic_rot.datasets.source import Samples, Source, Span
-from acoustic_rot.decoding.audio import BLOCK_SAMPLES, LOUDEST, Audio, AudioReader, check_audio
+from acoustic_rot.decoding.audio import (
+    BLOCK_SAMPLES,
+    LOUDEST,
+    Audio,
+    AudioReader,
+    check_audio,
+    seek_spans,
+)
 from acoustic_rot.errors import BadFileError
 from acoustic_rot.features.cepstra import floored
-from acoustic_rot.features.settings import FRAMES_PER_SECOND, SAMPLE_RATE, FeatureSettings, Windows
+from acoustic_rot.features.settings import (
+    FRAME_SECONDS,
+    FRAMES_PER_SECOND,
+    SAMPLE_RATE,
+    FeatureSettings,
+    Windows,
+)
 from acoustic_rot.features.spectrogram_file import read_spectrogram
 from acoustic_rot.features.spectrum import SILENCE, Analyser
 from acoustic_rot.features.traits import Flaw, Traits
@@ -152,6 +166,34 @@ def read_sounds(
             gathering[index] = _Gatherer(sources[index], settings.floor_db, windows, frontend, rate)
         for sound in (gathering.pop(index) if last else gathering[index]).add(frames, last):
             yield index, sound
+
+
+def excerpts(path: Path, spans: Sequence[Span]) -> list[Samples]:
+    """Spans of an audio file, without decoding what lies before them if that can be helped."""
+    if found := seek_spans(path, spans):
+        return [Samples(block, found[1]) for block in found[0]]
+    pieces = list(cut_spans([Source(path, span) for span in spans]))
+    rate, channels = pieces[0][3], pieces[0][1].shape[1]
+    blocks: list[list[Floats]] = [[np.empty((0, channels))] for _ in spans]
+    for index, block, _, _ in pieces:
+        blocks[index] += [block] if len(block) else []
+    return [Samples(np.concatenate(own), rate) for own in blocks]
+
+
+def sounds_within(
+    source: Source, spans: Sequence[Span], settings: FeatureSettings, windows: Windows
+) -> Iterator[Sound]:
+    """The windows of a few spans of a long source, span after span."""
+    if source.is_spectrogram or not isinstance(source.origin, Path):
+        sources = [replace(source, span=span) for span in spans]
+        found = sorted(read_sounds(sources, settings, windows), key=lambda each: each[0])
+        yield from (sound for _, sound in found)
+        return
+    for (start, _), samples in zip(spans, excerpts(source.origin, spans), strict=True):
+        if len(samples.values) > FRAME_SECONDS * samples.rate:
+            own = Source(samples, channel=source.channel)
+            for _, sound in read_sounds([own], settings, windows):
+                yield sound._replace(start=start + sound.start, end=start + sound.end)
 
 
 def kept_frames(count: int, source: Source) -> Bools:
