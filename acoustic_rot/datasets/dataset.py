@@ -13,6 +13,7 @@ import numpy as np
 
 from acoustic_rot.datasets.labels import Labels
 from acoustic_rot.datasets.source import Source
+from acoustic_rot.files.paths import absolute
 from acoustic_rot.util.arrays import Ints
 
 # The span of what is said of a whole recording.
@@ -151,13 +152,13 @@ class Dataset:
 
     def folder(self) -> Path:
         """The absolute path of its own folder or, if its files lie elsewhere, of theirs."""
-        own = os.path.abspath(self.root.parent if self.root.is_file() else self.root)  # noqa: PTH100
-        parents = {os.path.abspath(clip.path.parent) for clip in self.clips if clip.path}  # noqa: PTH100
+        own = absolute(self.root.parent if self.root.is_file() else self.root)
+        parents = {absolute(clip.path.parent) for clip in self.clips if clip.path}
         try:
             common = Path(os.path.commonpath(parents or [own]))
         except ValueError:  # on several drives
-            return Path(own)
-        return Path(own) if common.is_relative_to(own) else common
+            return own
+        return own if common.is_relative_to(own) else common
 
     def files(self) -> Iterator[Path | None]:
         """All that reading it opens."""

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from acoustic_rot.datasets.dataset import Dataset
+from acoustic_rot.files.paths import absolute
 
 
 class FolderHider:
@@ -16,7 +17,7 @@ class FolderHider:
         named = [*others]
         for dataset in datasets:
             named += [dataset.folder(), dataset.root]
-        parents = {Path(os.path.abspath(path)).parent for path in named}  # noqa: PTH100
+        parents = {absolute(path).parent for path in named}
         folders = [each for each in (*parents, Path.cwd(), Path.home()) if each != each.parent]
         longest_first = sorted((f"{each}{os.sep}" for each in folders), key=len, reverse=True)
         self._pattern = re.compile(r"(?<![\w/])(?:" + "|".join(map(re.escape, longest_first)) + ")")

@@ -25,6 +25,7 @@ _NAME = ".acoustic-rot-written"
 _REPLACED = ".acoustic-rot-replaced"
 _LINE = re.compile(r"2 (\w{16}) (\w{64}) (\.\w{16}" + re.escape(PARTIAL_SUFFIX) + r") ([\w ]*);")
 _DIGEST_LENGTH = 64
+_PIECES, _PIECE_BYTES = 8, 32_768
 
 
 class EditedError(AcousticRotError):
@@ -145,6 +146,17 @@ class Ledger:
                 with (folder / _NAME).open("rb", buffering=0) as file:
                     record.catch_up(file)
         return self._records[folder]
+
+
+def sampled_digest(path: Path) -> str:
+    """A path would not do: folders move, and each recorder's card is mounted at the same place."""
+    size = path.stat().st_size
+    digest = hashlib.sha256(str(size).encode())
+    with path.open("rb") as file:
+        for piece in range(_PIECES):
+            file.seek(max(0, size - _PIECE_BYTES) * piece // (_PIECES - 1))
+            digest.update(file.read(_PIECE_BYTES))
+    return digest.hexdigest()
 
 
 def _replace(path: Path, content: bytes, recordings: Sequence[str], record: RawIOBase) -> None:

@@ -13,13 +13,13 @@ from typing import NamedTuple
 from acoustic_rot.datasets.dataset import Clip
 from acoustic_rot.errors import AcousticRotError, some, tell, warn
 from acoustic_rot.files.atomic import check_writable
-from acoustic_rot.files.ledger import EDITED, OF_OTHERS, EditedError, Ledger
+from acoustic_rot.files.ledger import EDITED, OF_OTHERS, EditedError, Ledger, sampled_digest
+from acoustic_rot.files.paths import absolute
 from acoustic_rot.model.classifier import ModelParts
 from acoustic_rot.model.detect import Detections
 from acoustic_rot.report.events import STYLES, as_text
 
 _LONGEST_NAME = 255  # bytes
-_PIECES, _PIECE_BYTES = 8, 32_768
 
 
 class FolderOutput:
@@ -100,8 +100,8 @@ class _Place(NamedTuple):
 def _targets(
     folder: Path, clips: Sequence[Clip], given: Sequence[Path], ending: str
 ) -> dict[Clip, Path]:
-    roots = [os.path.abspath(path if path.is_dir() else path.parent) for path in given]  # noqa: PTH100
-    paths = {clip: Path(os.path.abspath(clip.path or clip.file)) for clip in clips}  # noqa: PTH100
+    roots = [absolute(path if path.is_dir() else path.parent) for path in given]
+    paths = {clip: absolute(clip.path or clip.file) for clip in clips}
     root = os.path.commonpath([*roots, *(path.parent for path in paths.values())])
     places = {
         clip: _Place(path.relative_to(root), clip.source.span, clip.source.channel)
@@ -141,25 +141,15 @@ def _shortened(target: Path, ending: str) -> Path:
 
 
 def _fingerprints(clips: Sequence[Clip]) -> list[str]:
-    """Of those that can be read."""
+    """Of those that can be read. A clip from an index brings its digest along."""
     found = []
     for clip in clips:
         with suppress(OSError):
-            if clip.path and clip.path.is_file():
+            if clip.path and (clip.content or clip.path.is_file()):
                 name = unicodedata.normalize("NFC", clip.path.name)
-                found.append(_tag(name, _sample(clip.path), clip.source.span, clip.source.channel))
+                sample = clip.content or sampled_digest(clip.path)
+                found.append(_tag(name, sample, clip.source.span, clip.source.channel))
     return found
-
-
-def _sample(path: Path) -> str:
-    """A path would not do: folders move, and each recorder's card is mounted at the same place."""
-    size = path.stat().st_size
-    digest = hashlib.sha256(str(size).encode())
-    with path.open("rb") as file:
-        for piece in range(_PIECES):
-            file.seek(max(0, size - _PIECE_BYTES) * piece // (_PIECES - 1))
-            digest.update(file.read(_PIECE_BYTES))
-    return digest.hexdigest()
 
 
 def _tag(*facts: object) -> str:
