@@ -149,7 +149,7 @@ def _recording(clips: Sequence[Clip], parts: Mapping[str, list[str]], names: set
     if all(clip.labels is None for clip in clips):
         return whole
     if not (is_said or denials):
-        return whole._replace(labels=None, doubts=(), covers=())
+        return whole._replace(labels=None, doubts=tuple(doubts), covers=())
     covered = [clip.covers for clip in clips if clip.labels is not None]
     covers = None if None in covered else tuple(sorted({c for own in covered for c in own or ()}))
     return whole._replace(

@@ -15,7 +15,8 @@ from acoustic_rot.datasets.names import provenance, stem_of
 from acoustic_rot.datasets.source import Source
 from acoustic_rot.datasets.text.columns import RATINGS
 from acoustic_rot.datasets.text.marks import LabelFile, Mark, marks_of
-from acoustic_rot.errors import AcousticRotError, some, warn
+from acoustic_rot.errors import AcousticRotError, some, tell, warn
+from acoustic_rot.files.paths import absolute
 
 
 def with_annotations(
@@ -43,7 +44,7 @@ def with_annotations(
 
     pieces, bare, textless = [], [], []
     for clip in recordings.clips:
-        own = by_path.get(os.path.abspath(str(clip.path)), [])  # noqa: PTH100 - links stay
+        own = by_path.get(str(absolute(str(clip.path))), [])
         if not own:
             bare.append(clip.file)
         if not has_text:
@@ -53,7 +54,8 @@ def with_annotations(
             own = [mark for mark in own if not _is_unusable(mark)]
         pieces.append([_marked(clip, mark) for mark in own])
     if bare:
-        warn(f"{recordings.root}: left out recordings that have no annotations: {some(bare, 3)}")
+        say = tell if options.as_examples else warn
+        say(f"{recordings.root}: left out recordings that have no annotations: {some(bare, 3)}")
     if textless:
         warn(f"left out annotations that are a single point or have no text: {some(textless, 3)}")
     return replace(
@@ -109,7 +111,7 @@ def _located(label_file: LabelFile, index: RecordingIndex) -> list[Mark]:
         else:
             warn(f"left out annotations with no recording of their name: {table}")
     return [
-        mark._replace(file=os.path.abspath(path), labels=mark.labels or ())  # noqa: PTH100
+        mark._replace(file=str(absolute(path)), labels=mark.labels or ())
         for mark in marks
         if (path := paths[mark.file])
     ]

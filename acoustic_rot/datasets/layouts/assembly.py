@@ -32,7 +32,7 @@ def with_label_column(files: Sequence[LabelFile], options: Options) -> list[Labe
         files = with_guessed_column(with_answer_columns(files, None), options.classes)
     if options.multi_label:
         files = [_with_second_labels(each) for each in without_answers_as_classes(files)]
-    if options.role == "development":
+    if options.role == "development" and not options.as_examples:
         warn_of_open_rows(files)
     return files
 

@@ -13,6 +13,8 @@ class Options:
             it follows `layout` and `label_column` only where it can.
         classes: The labels of the training set, if this is its test set.
         multi_label: None unless the user has said.
+        as_examples: It is to search an index with. So it needs no folds, and keeps the recordings
+            of which nothing is known.
     """
 
     role: str = "development"
@@ -22,3 +24,4 @@ class Options:
     layout: str | None = None
     label_column: str | None = None
     multi_label: bool | None = None
+    as_examples: bool = False

@@ -1,7 +1,6 @@
 """The way in: from whatever the user gives to a dataset, or to clips to label."""
 
 import gc
-import os
 import unicodedata
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
@@ -23,6 +22,7 @@ from acoustic_rot.datasets.several_labels import as_recordings, require_one_labe
 from acoustic_rot.datasets.source import Samples, Source
 from acoustic_rot.datasets.summary import summarize
 from acoustic_rot.errors import AcousticRotError, some, tell, warn
+from acoustic_rot.files.paths import absolute
 from acoustic_rot.util.checks import check_choice
 
 SYNTHETIC_MARK = "SYNTHETIC.txt"
@@ -55,7 +55,8 @@ class Reader(Options):
         if not (is_table(given) or path.exists()):
             raise AcousticRotError(f"{path}: no such file or folder")
         dataset = read_dataframe(given, self) if is_table(given) else read_path(path, self)
-        if self.multi_label and self.role == "development":
+        is_for_training = self.role == "development" and not self.as_examples
+        if self.multi_label and is_for_training:
             _warn_of_blank_end(dataset)
             dataset = _without_unsaid(as_recordings(dataset, self.classes), path)
         elif self.multi_label:
@@ -70,14 +71,14 @@ class Reader(Options):
                 f"{path}: no recordings found. Give a DCASE folder, a folder with one folder for "
                 "each class, recordings with their annotations, or a list of files and labels."
             )
-        if self.role == "development":
+        if is_for_training:
             _require_labels(dataset, path)
         if self.exclude_damaged:
             dataset = without_damage(dataset, self)
         synthetic = (dataset.root / SYNTHETIC_MARK).is_file()
         # From here on the root only names the dataset, which a list does better than its folder.
         dataset = replace(dataset, root=path if path.is_file() else dataset.root)
-        summary = summarize(dataset, needs_folds=self.role == "development")
+        summary = summarize(dataset, needs_folds=is_for_training)
         tell(f"{dataset.root}: " + "\n".join(summary))
         return replace(dataset, synthetic=synthetic, summary=summary)
 
@@ -102,9 +103,9 @@ class Reader(Options):
         """A dataset gives the clips that it lists. One site's list hides no other site."""
         root = listed_root(folder, self.role)
         listed = list(self.read(folder).clips) if root else []
-        known = {os.path.abspath(clip.path) for clip in listed if clip.path}  # noqa: PTH100
+        known = {absolute(clip.path) for clip in listed if clip.path}
         found = recordings_among(files_in(folder))
-        others = [path for path in found if os.path.abspath(path) not in known]  # noqa: PTH100
+        others = [path for path in found if absolute(path) not in known]
         if root and others and (root == folder or is_public(root)):
             warn(
                 f"{folder}: left out {len(others):,} recordings that the lists of {root} do not "

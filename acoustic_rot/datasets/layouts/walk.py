@@ -11,7 +11,7 @@ from acoustic_rot.errors import some, warn
 # Files that people keep beside recordings, and that hold no sound.
 _COMPANIONS = """txt csv tsv json xml md pdf doc docx xls xlsx ods jpg jpeg png gif tif tiff svg
 webp heic db ini pk pkf sfk asd reapeaks npz pkl mat h5 pt model
-aup3 parquet py pyc ipynb partial""".split()  # noqa: SIM905
+aup3 parquet py pyc ipynb partial vectors db-journal""".split()  # noqa: SIM905
 
 
 def subfolders(folder: Path) -> list[Path]:

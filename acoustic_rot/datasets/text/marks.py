@@ -160,7 +160,11 @@ def _by_labels(label_file: LabelFile) -> Iterator[Said]:
         elif verdict == NO:
             yield Said(tuple(each for each in correction if each not in judged), judged, covers=())
         else:
-            yield Said(() if verdict else correction, (), judged if verdict else (), ())
+            yield (
+                Said((), (), judged or (EVERY_CLASS,), ())
+                if verdict
+                else Said(correction, covers=())
+            )
 
 
 def _labels(table: Table, heading: str | None, is_one_a_row: bool) -> list[tuple[str, ...]]:
