@@ -5,7 +5,7 @@ cheap along it, and dear along what tells classes apart. It is learned from sums
 as the clips pass, so they need not be in memory together.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -79,9 +79,8 @@ class Moments:
 
     def __init__(self, stream: str, first: Batch) -> None:
         self._stream = stream
-        self._origin = points_of(first.streams[stream])[0, 0].astype(
-            float
-        )  # so that sums do not cancel
+        # Taken off all points, so that sums do not cancel.
+        self._origin = points_of(first.streams[stream])[0, 0].astype(float)
         size = len(self._origin)
         self._points = _Scatter(size, np.float64)
         self._swings, self._drifts = _Scatter(size, np.float32), _Scatter(size, np.float32)
@@ -154,7 +153,7 @@ class Moments:
         return rows.reshape(-1, rows.shape[-1])
 
 
-def gather_moments(
+def _gather_moments(
     parts: Iterable[tuple[Batch, Bools | None]], threads: Workers
 ) -> dict[str, Moments]:
     """Each part is some rows of a batch for training, with their classes or without."""
@@ -172,11 +171,26 @@ def learn_metrics(
     threads: Workers,
     recorders: Sequence[bool] = (True,),
 ) -> list[dict[str, Metric]]:
-    """The metrics of the streams that learn one; see `gather_moments` and `Moments.metrics`."""
-    moments = gather_moments(parts, threads)
+    """The metrics of the streams that learn one; see `_gather_moments` and `Moments.metrics`."""
+    moments = _gather_moments(parts, threads)
     tasks = [(each, STREAMS[name].cost, shrinkage, recorders) for name, each in moments.items()]
     learned = dict(zip(moments, threads.map(Moments.metrics, tasks), strict=True))
     return [{name: own[at] for name, own in learned.items()} for at in range(len(recorders))]
+
+
+def label_free_metrics(
+    parts: Iterable[Batch], shrinkage: float, dimensions: Callable[[int], int], threads: Workers
+) -> dict[str, Metric]:
+    """`dimensions` says how many to keep, of a stream that usually keeps so many."""
+    moments = _gather_moments(((part, None) for part in parts), threads)
+
+    def learn(name: str) -> Metric:
+        cost = STREAMS[name].cost
+        assert cost
+        cost = cost._replace(dimensions=dimensions(cost.dimensions), shrinkage_factor=1)
+        return moments[name].metrics(cost, shrinkage, [True])[0]
+
+    return dict(zip(moments, threads.map(learn, [(name,) for name in moments]), strict=True))
 
 
 def points_of(values: StreamValues) -> np.ndarray:

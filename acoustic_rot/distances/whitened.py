@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from acoustic_rot.distances.metric import TYPICAL_COST, Metric, gather_moments, points_of
+from acoustic_rot.distances.metric import TYPICAL_COST, Metric, label_free_metrics, points_of
 from acoustic_rot.runtime.threads import Workers
 from acoustic_rot.streams.batch import Batch, ChunkedBatch
 from acoustic_rot.streams.catalogue import STREAMS
@@ -35,7 +35,8 @@ class Whitened:
     @classmethod
     def of(cls, batch: ChunkedBatch, rows: Ints, threads: Workers) -> "Whitened":
         """Learned from these rows alone, which must be in rising order."""
-        metrics = _metrics((part for _, part in batch.parts(rows)), threads)
+        wholes = (part for _, part in batch.parts(rows))
+        metrics = label_free_metrics(wholes, _SHRINKAGE, lambda usual: _WIDENING * usual, threads)
         parts = [
             [_mapped(part, name, metric) for name, metric in metrics.items()]
             for _, part in batch.parts(rows)
@@ -91,18 +92,6 @@ def mean_distances(rows: Sequence[np.ndarray], columns: Sequence[np.ndarray]) ->
         costs += np.einsum("ij,ij->i", across, across) / 2
         total += np.sqrt(np.maximum(costs, 0, out=costs), out=costs)
     return total / len(rows)
-
-
-def _metrics(parts: Iterable[Batch], threads: Workers) -> dict[str, Metric]:
-    moments = gather_moments(((part, None) for part in parts), threads)
-
-    def learn(name: str) -> Metric:
-        cost = STREAMS[name].cost
-        assert cost
-        wider = cost._replace(dimensions=_WIDENING * cost.dimensions, shrinkage_factor=1)
-        return moments[name].metrics(wider, _SHRINKAGE, [True])[0]
-
-    return dict(zip(moments, threads.map(learn, [(name,) for name in moments]), strict=True))
 
 
 def _mapped(batch: Batch, name: str, metric: Metric) -> list[np.ndarray]:

@@ -81,13 +81,10 @@ class WindowExamples(Examples):
         return Fold(*(np.flatnonzero(np.isin(self.spans.owners, side)) for side in fold))
 
     def clip(self, row: int) -> Clip:
-        """A span that has just this window's frames."""
         owner = self.dataset.clips[self.spans.owners[row]]
-        (start, end) = self.spans.bounds[row].tolist()
-        end += 0 if owner.source.is_spectrogram else FRAME_SECONDS - 1 / FRAMES_PER_SECOND
-        labels = tuple(self.labels.classes[self.labels.rows[row]].tolist())
-        source = replace(owner.source, span=(start, round(end, 6)), excluded=())
-        return owner._replace(source=source, labels=labels, events=())
+        return window_clip(
+            owner, self.spans.bounds[row], self.labels.classes[self.labels.rows[row]]
+        )
 
     def outcome(self, classes: np.ndarray, decided: Decisions, rows: Ints, in_detail: bool) -> Any:
         return Evidence(classes, decided.evidence, self.labels.of_clips(rows))
@@ -126,6 +123,14 @@ class WindowExamples(Examples):
         scan = Scan(spans, Decisions.of_margins(margins), np.zeros(len(spans), dtype=int))
         for own in scan.spans.by_clip():
             yield int(scan.spans.owners[own.start]), scan[own]
+
+
+def window_clip(owner: Clip, bounds: Floats, labels: np.ndarray) -> Clip:
+    """A span that has just this window's frames."""
+    start, end = bounds.tolist()
+    end += 0 if owner.source.is_spectrogram else FRAME_SECONDS - 1 / FRAMES_PER_SECOND
+    source = replace(owner.source, span=(start, round(end, 6)), excluded=())
+    return owner._replace(source=source, labels=tuple(labels.tolist()), events=())
 
 
 def choose_windows(dataset: Dataset, seconds: Sequence[float], settings: Settings) -> Windows:

@@ -1,6 +1,6 @@
 """A trained system: a distance, the clips to compare with, a machine and a head."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
@@ -45,13 +45,18 @@ class Classifier:
         scans = []
         for first in range(0, len(batch), ROWS_AT_ONCE):
             some = Batch(batch.streams, batch.spans)[first : first + ROWS_AT_ONCE]
-            solved = self.distance.between(self.distance.map(some), self.anchors, workers)
-            with one_blas_thread:
-                decisions = self.machine.decide(exponential_kernel(solved.values, self.point.tau))
-            decisions = decisions.with_typicality(self.distance.typicality(some))
-            assert some.spans
-            scans.append(Scan(some.spans, decisions, solved.unconverged))
+            scan = self.scan_mapped(self.distance.map(some), workers)
+            decisions = scan.decisions.with_typicality(self.distance.typicality(some))
+            scans.append(replace(scan, decisions=decisions))
         return Scan.concatenate(scans)
+
+    def scan_mapped(self, batch: Batch, workers: Workers) -> Scan:
+        """Of rows that the distance has mapped, and which therefore no longer show typicality."""
+        solved = self.distance.between(batch, self.anchors, workers)
+        with one_blas_thread:
+            decisions = self.machine.decide(exponential_kernel(solved.values, self.point.tau))
+        assert batch.spans
+        return Scan(batch.spans, decisions, solved.unconverged)
 
 
 @dataclass(frozen=True)

@@ -60,8 +60,7 @@ def _header(model: ModelParts) -> dict[str, Any]:
     return {
         "format": FORMAT,
         "version": VERSION,
-        "features": asdict(model.recipe.features),
-        "streams": {name: asdict(settings) for name, settings in model.recipe.streams.items()},
+        **recipe_header(model.recipe),
         "bands": model.bands,
         "point": model.classifier.point._asdict(),
         "method": model.classifier.distance.solver.method,
@@ -72,10 +71,18 @@ def _header(model: ModelParts) -> dict[str, Any]:
         "conditions": model.conditions and model.conditions._asdict(),
         "folder": model.folder.name,
         "weights": model.classifier.distance.weights,
-        "averaged": model.recipe.averaged,
-        "focus": model.recipe.focus,
-        "network": _describe_network(model.recipe.network),
         "windows": model.windows and model.windows._asdict(),
+    }
+
+
+def recipe_header(recipe: Recipe) -> dict[str, Any]:
+    """An index has these fields too."""
+    return {
+        "features": asdict(recipe.features),
+        "streams": {name: asdict(settings) for name, settings in recipe.streams.items()},
+        "averaged": recipe.averaged,
+        "focus": recipe.focus,
+        "network": _describe_network(recipe.network),
     }
 
 
@@ -98,7 +105,7 @@ def read_model(path: Path, embed: Any = None) -> tuple[ModelParts, dict[str, Any
     """The parts, and the record of how they were trained. See `Model.load` for `embed`."""
     parts, header = _read(path)
     if entry := header["network"]:
-        network = _network(path, entry, embed)
+        network = stored_network(path, entry, embed)
         _check_layers(path, network, parts.classifier.distance.metrics)
         parts = replace(parts, recipe=replace(parts.recipe, network=network))
     elif embed is not None:
@@ -115,11 +122,12 @@ def _describe_network(network: Network | None) -> dict[str, Any] | None:
     return {"name": name, "fingerprint": network.fingerprint, "is_function": network.is_function}
 
 
-def _network(path: Path, entry: Mapping[str, Any], embed: Any) -> Network:
+def stored_network(path: Path, entry: Mapping[str, Any], embed: Any) -> Network:
     if embed is None and entry["is_function"]:
+        kind = "Index" if path.is_dir() else "Model"
         raise AcousticRotError(
             f"{path}: was trained with the function {entry['name']}, and needs it again. "
-            "In Python, open it with Model.load(path, embed=function)"
+            f"In Python, open it with {kind}.load(path, embed=function)"
         )
     try:
         name = os.path.expanduser(entry["name"])  # noqa: PTH111 - it may be a hub's name
@@ -184,7 +192,7 @@ def _read(path: Path) -> tuple[ModelParts, dict[str, Any]]:
 def _assemble(header: Mapping[str, Any], arrays: Arrays) -> ModelParts:
     if not all(np.isfinite(array).all() for array in arrays.values()):
         raise ValueError("it holds NaN")
-    recipe, chosen = _recipe(header), header["point"]
+    recipe, chosen = stored_recipe(header), header["point"]
     point = Point(
         chosen["regularizer"], float(chosen["lam"]), check_number("tau", chosen["tau"]), chosen["C"]
     )
@@ -219,7 +227,7 @@ def _assemble(header: Mapping[str, Any], arrays: Arrays) -> ModelParts:
     )
 
 
-def _recipe(header: Mapping[str, Any]) -> Recipe:
+def stored_recipe(header: Mapping[str, Any]) -> Recipe:
     """Without its network, which is opened once all else is known to be sound."""
     features = header["features"] | {"floor_db": float(header["features"]["floor_db"])}
     streams = {

@@ -19,13 +19,11 @@ from acoustic_rot.runtime.store import Store
 from acoustic_rot.runtime.threads import Workers
 from acoustic_rot.streams.conditions import warn_of_flaws
 from acoustic_rot.streams.extraction import Extractor
-from acoustic_rot.streams.parallel import SoundMap
+from acoustic_rot.streams.parallel import TASK_SECONDS, SoundMap
 from acoustic_rot.streams.recipe import Recipe
 from acoustic_rot.streams.screening import Screened, refuse_or_skip, screen
 from acoustic_rot.util.arrays import ROWS_AT_ONCE
 
-# Seconds of windows in one task: enough to make its fixed costs small.
-_TASK_SECONDS = 256
 _SPECTROGRAM_BYTES_A_SECOND = 12_000
 
 
@@ -102,10 +100,10 @@ class Scanner:
             yield Scanned(doubted[at], readable.pop(doubted[at]), None, bad)
 
         indices, recipe = list(readable), self.recipe
-        seconds = map(_rough_seconds, readable.values())
+        seconds = map(rough_seconds, readable.values())
         workers = cluster or recipe.workers_for(seconds, self.threads)
         compute = partial(_scan, recipe, self.model.classifier)
-        job = SoundMap(compute, recipe.features, windows, _TASK_SECONDS)
+        job = SoundMap(compute, recipe.features, windows, TASK_SECONDS)
         sources = [clip.source for clip in readable.values()]
         for at, parts, reading in job.run(sources, workers, "listening"):
             clip = readable[indices[at]]
@@ -154,7 +152,8 @@ def _scan(recipe: Recipe, classifier: Classifier, sounds: list[Sound]) -> Scan:
     return classifier.scan(recipe.describe(sounds), Workers(1))
 
 
-def _rough_seconds(clip: Clip) -> float:
+def rough_seconds(clip: Clip) -> float:
+    """Without reading it."""
     if clip.seconds or not (clip.path and clip.path.is_file()):
         return clip.seconds
     if clip.source.is_spectrogram:

@@ -20,6 +20,8 @@ from acoustic_rot.runtime.threads import Workers
 # The sources that share an origin, by their indices.
 _File: TypeAlias = dict[int, Source]
 
+# Seconds of overlapping windows in one task: enough to make its fixed costs small.
+TASK_SECONDS = 256
 _MOST_SPANS_A_TASK = 32
 # A task of whole files has at most so many, or so many bytes.
 _MOST_FILES, _MOST_BYTES = 32, 16_000_000

@@ -95,7 +95,7 @@ def test_events_are_found_in_time_and_files_get_their_labels(detector, new):
 def test_events_do_not_depend_on_how_the_work_is_split(detector, new, monkeypatch):
     model = Model.load(detector)
     whole = model.detect(new, n_jobs=1)
-    monkeypatch.setattr(scanner, "_TASK_SECONDS", 3)
+    monkeypatch.setattr(scanner, "TASK_SECONDS", 3)
     by_window, by_file = model.detect(new, n_jobs=2), model.detect([new] * 4, n_jobs=2)
     for events in (by_window, by_file[:3]):
         assert [event[:4] for event in events] == [event[:4] for event in whole]
