@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from acoustic_rot.model.model import Model as Model
     from acoustic_rot.settings.keys import Settings as Settings
     from acoustic_rot.streams.gaussians import Mixture as Mixture
+    from acoustic_rot.workflow.index import Index as Index
     from acoustic_rot.workflow.kernel import export_kernel as export_kernel
     from acoustic_rot.workflow.search import search as search
     from acoustic_rot.workflow.train import train as train
@@ -34,6 +35,7 @@ _HOMES = {
     "ConvergenceWarning": "errors",
     "FeatureExtractor": "estimators.stages",
     "GMMBaseline": "estimators.stages",
+    "Index": "workflow.index",
     "Mixture": "streams.gaussians",
     "MixtureFitter": "estimators.stages",
     "Model": "model.model",

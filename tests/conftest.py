@@ -1,10 +1,11 @@
 import json
+import shutil
 from pathlib import Path
 
 import pytest
-from helpers import PITCHES, Finished, tone, write_audio
+from helpers import PITCHES, Card, Finished, tone, write_audio, write_field
 
-from acoustic_rot import Settings, train
+from acoustic_rot import Index, Settings, train
 from acoustic_rot.cli import run
 from acoustic_rot.workflow.synthetic import write_scenes
 
@@ -55,6 +56,22 @@ def model_file(tones, tmp_path_factory):
     path = tmp_path_factory.mktemp("model") / "tones.model"
     train(tones, Settings(lam=100, tau=100, C=100)).save(path)
     return path
+
+
+@pytest.fixture(scope="session")
+def card(tmp_path_factory):
+    """16 recordings of 20 s, with their index. Do not change it."""
+    folder = tmp_path_factory.mktemp("season")
+    paths = [folder / "card" / f"day{day}.wav" for day in range(16)]
+    starts = {path.name: write_field(path, seed) for seed, path in enumerate(paths)}
+    Index.build(folder / "card", folder / "card.index")
+    return Card(folder, starts)
+
+
+@pytest.fixture
+def own_card(card, tmp_path):
+    """A copy, which has moved with its index."""
+    return Card(shutil.copytree(card.folder, tmp_path / "moved"), card.starts)
 
 
 @pytest.fixture

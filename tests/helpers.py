@@ -1,6 +1,8 @@
 """Small data for the tests."""
 
+import csv
 import sys
+from pathlib import Path
 from typing import NamedTuple
 
 import av
@@ -43,6 +45,55 @@ def write_audio(path, samples, rate=44_100, **options):
     path.parent.mkdir(parents=True, exist_ok=True)
     soundfile.write(path, samples, rate, **options)
     return path
+
+
+def call(kind, rng, rate=22_050):
+    """A third of a second: a wren rises from 3 kHz, and an owl hoots at 600 Hz."""
+    time = np.arange(rate // 3) / rate
+    pitch, glide = {"wren": (3000, 1.0), "owl": (600, 0.0)}[kind]
+    phase = 2 * np.pi * pitch * rng.uniform(0.95, 1.05) * time * (1 + glide * time)
+    return rng.uniform(0.05, 0.15) * np.hanning(len(time)) * np.sin(phase)
+
+
+def write_field(path, seed, seconds=20, rate=22_050):
+    """Noise with a wren and then an owl. Returns their starts."""
+    rng = np.random.default_rng(seed)
+    samples = rng.uniform(0.005, 0.01) * rng.standard_normal(seconds * rate)
+    starts = {"wren": rng.uniform(0.1, 0.3) * seconds, "owl": rng.uniform(0.6, 0.8) * seconds}
+    for kind, start in starts.items():
+        sound = call(kind, rng, rate)
+        samples[round(start * rate) :][: len(sound)] += sound
+    write_audio(path, samples, rate)
+    return starts
+
+
+class Card(NamedTuple):
+    """A folder with `card/` and `card.index`, and the calls' starts by the files' names."""
+
+    folder: Path
+    starts: dict
+
+    @property
+    def index(self):
+        return self.folder / "card.index"
+
+    def holds(self, file, start, end, label):
+        return float(start) < self.starts[Path(file).name][label] + 1 / 6 < float(end)
+
+    def mark(self, name, label, verdict="yes"):
+        start = self.starts[name][label]
+        return [self.folder / "card" / name, start, start + 1 / 3, label, "", verdict]
+
+
+def write_table(path, rows):
+    with path.open("w", newline="", encoding="utf-8") as file:
+        csv.writer(file).writerows([["file", "start", "end", "label", "score", "verdict"], *rows])
+    return path
+
+
+def read_table(path, **dialect):
+    with path.open(newline="", encoding="utf-8-sig") as file:
+        return list(csv.DictReader(file, **dialect))
 
 
 def random_problem(seed, m=5, n=7):

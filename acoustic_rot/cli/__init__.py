@@ -22,6 +22,8 @@ from acoustic_rot.cli import (
     detect,
     explain,
     fetch,
+    find,
+    index,
     kernel,
     predict,
     search,
@@ -34,7 +36,10 @@ from acoustic_rot.errors import AcousticRotError, AcousticRotWarning
 from acoustic_rot.runtime import progress
 from acoustic_rot.util.version import __version__
 
-_COMMANDS = (demo, search, train, suggest, predict, detect, explain, kernel, fetch, cache)
+_COMMANDS = (
+    *(demo, search, train, predict, detect, explain),
+    *(index, find, suggest, kernel, fetch, cache),
+)
 _EXAMPLES = """\
   acoustic-rot demo
   acoustic-rot search recordings/ --baseline --out results/
@@ -42,6 +47,8 @@ _EXAMPLES = """\
   acoustic-rot predict scenes.model new.wav
   acoustic-rot train annotated/ --multi-label --out events.model
   acoustic-rot detect events.model season/ --out events.csv
+  acoustic-rot index card/ --out card.index
+  acoustic-rot review card.index verdicts.csv
 """
 _INTERRUPTED = 130
 _RETRY_SECONDS = 0.01

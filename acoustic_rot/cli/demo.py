@@ -1,12 +1,10 @@
 """`acoustic-rot demo`."""
 
-import shlex
-import shutil
 import sys
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from acoustic_rot.cli.options import EVENTS_ONLY, add_settings, read_settings
+from acoustic_rot.cli.options import EVENTS_ONLY, add_settings, read_settings, typed
 from acoustic_rot.errors import tell
 from acoustic_rot.settings.keys import Settings
 
@@ -23,7 +21,10 @@ To do the same with your recordings, in one folder for each class:
   {0} predict scenes.model new.wav
 Or with recordings beside their label files:
   {0} train annotated/ --multi-label --out events.model
-  {0} detect events.model season/ --out events.csv"""
+  {0} detect events.model season/ --out events.csv
+Or with recordings that have no labels:
+  {0} index card/ --out card.index
+  {0} review card.index verdicts.csv"""
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -59,7 +60,7 @@ def run(options: Namespace) -> None:
     print(f"\n{new} is a new clip of {_NEW_SCENE!r}. The model says {answer.label!r}{doubt}.")
     sys.stdout.flush()  # so that a log keeps the order
     _show_events(options.out, settings)
-    tell(_NEXT_STEPS.format(_command()))
+    tell(_NEXT_STEPS.format(typed()))
 
 
 def _show_events(out: Path, chosen: Settings) -> None:
@@ -67,6 +68,7 @@ def _show_events(out: Path, chosen: Settings) -> None:
     from acoustic_rot.model.detect import Detections
     from acoustic_rot.model.model import parts_of
     from acoustic_rot.workflow.detect import draw_detections
+    from acoustic_rot.workflow.index import Index
     from acoustic_rot.workflow.synthetic import NEW_SECONDS, write_events
     from acoustic_rot.workflow.train import train
 
@@ -83,6 +85,11 @@ def _show_events(out: Path, chosen: Settings) -> None:
     found = Detections(named_clip(new), events, NEW_SECONDS)
     draw_detections(out / "timeline.png", parts_of(model), found)
 
+    index = Index.build([marked, new.parent], out / "synthetic.index", Settings(**shared))
+    review = typed("review", Path(index), out / "verdicts.csv")
+    print(f"\nThese recordings are indexed too. To name their sounds in your browser: {review}")
+    sys.stdout.flush()
+
 
 def _rivals(options: Namespace) -> list[Settings]:
     """Both presets, unless the options choose the systems."""
@@ -92,10 +99,3 @@ def _rivals(options: Namespace) -> list[Settings]:
     # A grid's best point would flatter `standard` on so few clips, so it gets the paper's λ and τ.
     standard = read_settings(options, lam=100, tau=10, C=100, nested=True)
     return [standard, read_settings(options, preset="best", baseline=True)]
-
-
-def _command() -> str:
-    """How to call this program, whose environment may not be on the PATH."""
-    if Path(sys.argv[0]).stem != "acoustic-rot":
-        return f"{shlex.quote(sys.executable)} -m acoustic_rot"
-    return "acoustic-rot" if shutil.which("acoustic-rot") else shlex.quote(sys.argv[0])

@@ -13,6 +13,7 @@ SUMMARY = "find events in recordings of any length, and say when"
 EXAMPLES = """\
   acoustic-rot detect birds.model dawn.flac --timeline dawn.png
   acoustic-rot detect birds.model season/ --out events.csv
+  acoustic-rot detect birds.model card.index --out events.csv
   acoustic-rot detect birds.model season/ --format raven --out detections/
 """
 _FORMATS = ("tsv", "csv", "json", "audacity", "raven")
@@ -20,7 +21,9 @@ _FORMATS = ("tsv", "csv", "json", "audacity", "raven")
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("model", type=Path, metavar="MODEL")
-    parser.add_argument("paths", type=Path, nargs="+", metavar="PATH", help="a file or a folder")
+    parser.add_argument(
+        "paths", type=Path, nargs="+", metavar="PATH", help="a file, a folder or an index"
+    )
     parser.add_argument(
         "--threshold",
         type=float,
@@ -44,29 +47,32 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
-    from acoustic_rot.datasets.layouts.reader import Reader
+    from acoustic_rot.collection.scanning import IndexScanner, clips_to_scan
+    from acoustic_rot.collection.storage import is_index
     from acoustic_rot.model.detect import Detector
     from acoustic_rot.model.model import Model, parts_of
-    from acoustic_rot.model.scanner import Scanner
     from acoustic_rot.report.events import as_text
+    from acoustic_rot.runtime.threads import Workers
     from acoustic_rot.workflow.detect import FolderOutput, check_table, draw_detections, write_table
     from acoustic_rot.workflow.run import Run
 
     settings = read_settings(options)
     model = parts_of(Model.load(options.model, embed=options.embed))
-    clips = Reader("evaluation", settings.encoding, multi_label=True).collect(options.paths)
+    scanner = IndexScanner(model, Workers(settings.jobs), settings.logmel)
+    clips = clips_to_scan(scanner, options.paths, settings.encoding, options.hop)
     clips, out = list(dict.fromkeys(clips)), Path(options.out) if options.out else None
     is_folder = out and (out.is_dir() or options.out.endswith(("/", "\\")) or not out.suffix)
     suffix = out.suffix.lower()[1:] if out and not is_folder else ""
     style = options.format or (suffix if suffix in _FORMATS else "tsv")
     _check_outputs(options, len(clips), style, None if is_folder else out)
-    folder = FolderOutput(out, style, clips, options.paths) if out and is_folder else None
+    given = [path for path in options.paths if not is_index(path)]
+    folder = FolderOutput(out, style, clips, given) if out and is_folder else None
     if out and not folder:
         check_table(out, clips)
 
     found = dict.fromkeys(folder.clips if folder else clips)
     with Run(settings) as started:
-        scanner = Scanner(model, started.threads, settings.logmel, cache=started.store)
+        scanner.cache = started.store
         detector = Detector.of(scanner, options.threshold, options.hop)
         cluster = started.workers if settings.scheduler else None
         events = 0

@@ -1,5 +1,10 @@
 """The options that commands share. Each is a setting of the same name."""
 
+import os
+import shlex
+import shutil
+import subprocess
+import sys
 from argparse import SUPPRESS, ArgumentParser, BooleanOptionalAction, Namespace
 from collections.abc import Sequence
 from pathlib import Path
@@ -43,14 +48,32 @@ def add_unlabelled(parser: ArgumentParser) -> None:
         type=Path,
         metavar="PATH",
         action="append",
-        help="a folder or list of clips to learn from without labels; starts from --preset best",
+        help="a folder, list or index to learn from without labels; starts from --preset best",
     )
 
 
 def add_network_place(parser: ArgumentParser) -> None:
     parser.add_argument(
-        "--embed", metavar="FOLDER", help="where the model's network is, if it moved"
+        "--embed", metavar="FOLDER", help="where its network is now, if that has moved"
     )
+
+
+def add_for_examples(parser: ArgumentParser, *others: str) -> None:
+    """For a command that searches an index."""
+    add_network_place(parser)
+    add_some(parser, *others, "encoding", "seed", "jobs")
+    add_some(parser, "cache", "cache_limit", hidden=True)  # scripts pass these to every command
+    parser.set_defaults(config=None)
+
+
+def typed(*arguments: object) -> str:
+    """A command as one would type it. This program's environment may not be on the PATH."""
+    if Path(sys.argv[0]).stem != "acoustic-rot":
+        program = [sys.executable, "-m", "acoustic_rot"]
+    else:
+        program = ["acoustic-rot" if shutil.which("acoustic-rot") else sys.argv[0]]
+    words = [*program, *map(str, arguments)]
+    return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
 
 
 def read_settings(options: Namespace, **defaults: Any) -> Settings:

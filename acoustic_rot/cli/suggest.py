@@ -3,7 +3,7 @@
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from acoustic_rot.cli.options import EVENTS_ONLY, SEARCH_ONLY, add_settings, read_settings
+from acoustic_rot.cli.options import EVENTS_ONLY, SEARCH_ONLY, add_settings, read_settings, typed
 from acoustic_rot.errors import tell
 
 SUMMARY = "say which clips to label next"
@@ -15,7 +15,9 @@ _OF_MACHINES = "regularizer", "lam", "tau", "C", "folds", "landmarks", "loss", "
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("path", type=Path, metavar="PATH", help="a folder or a list of clips")
+    parser.add_argument(
+        "path", type=Path, metavar="PATH", help="a folder or a list of clips, or an index"
+    )
     parser.add_argument("labels", type=Path, metavar="LABELS", nargs="?", help="the labels so far")
     parser.add_argument("--count", type=int, metavar="N", default=20, help="how many (default 20)")
     parser.add_argument("--out", type=Path, metavar="FILE", required=True, help="the table, as CSV")
@@ -31,3 +33,4 @@ def run(options: Namespace) -> None:
     print(f"{len(chosen)} clips to label: {options.out}")
     together = f"add its rows to {options.labels}, " if options.labels else ""
     tell(f"Fill in its label column, {together}and train with --unlabelled {options.path}")
+    tell(f"To do that in your browser: {typed('review', options.path, options.out)}")

@@ -1,1 +1,1 @@
-"""Work on a collection of recordings that nobody has labelled."""
+"""Work on a collection of recordings that nobody has labelled: its index, hits and suggestions."""

@@ -1,18 +1,26 @@
-"""Which clips a person should label next."""
+"""Which clips or windows a person should label next."""
 
 import warnings
+from collections.abc import Sequence
 
 import numpy as np
 from sklearn.cluster import KMeans
 from sklearn.exceptions import ConvergenceWarning
 
+from acoustic_rot.collection.hits import Hit, touching, window_hit
+from acoustic_rot.collection.judged import Said
+from acoustic_rot.collection.space import directions
+from acoustic_rot.collection.storage import StoredIndex
 from acoustic_rot.datasets.labels import Labels
 from acoustic_rot.distances.whitened import Whitened
 from acoustic_rot.learn.planning import sureness
+from acoustic_rot.runtime.threads import one_blas_thread
 from acoustic_rot.util.arrays import Ints
 
 # For each clip to suggest, so many of the least sure are spread out.
 _CANDIDATES = 8
+# The windows of an index among which typical ones are chosen.
+_SAMPLE = 2500
 
 
 def suggestions(clips: Whitened, labels: Labels, count: int, seed: int) -> Ints:
@@ -39,3 +47,37 @@ def _central(vectors: np.ndarray, count: int, seed: int) -> Ints:
         chosen.append(distances[:, cluster].argmin())
         distances[chosen[-1]] = np.inf
     return np.array(chosen)
+
+
+def typical_windows(index: StoredIndex, said: Sequence[Said], count: int, seed: int) -> list[Hit]:
+    """Those that stand for most of the sound that nothing with a verdict stands for yet."""
+    rows, _ = index.sample(_SAMPLE + count, seed)
+    records, owners = index.take(rows := np.sort(rows)), index.owners(rows)
+    bounds, vectors = records["bounds"], directions(records)
+    with one_blas_thread:
+        gaps = np.sqrt(np.maximum(1 - vectors @ vectors.T, 0))
+        heard = directions(index.take(_middles(index, said)))
+        nearest = np.sqrt(np.maximum(1 - (vectors @ heard.T).max(axis=1, initial=-1), 0))
+    # Most of a collection is background, which lies near the centre and needs no name.
+    weights = np.argsort(np.argsort(records["length"] * records["scale"])) ** 2.0
+    is_open = touching(owners, bounds, said) == 0
+    chosen: list[Hit] = []
+    while len(chosen) < count and is_open.any():
+        gains = np.maximum(nearest - gaps, 0) @ weights
+        best = int(np.where(is_open, gains, -1).argmax())
+        chosen.append(hit := window_hit(index, owners[best], bounds[best]))
+        nearest = np.minimum(nearest, gaps[best])
+        is_open &= touching(owners, bounds, [Said(owners[best], hit.start, hit.end, ())]) == 0
+    return chosen
+
+
+def _middles(index: StoredIndex, said: Sequence[Said]) -> Ints:
+    """About the row in the middle of each span."""
+    length, rows = index.space.windows.length, []
+    for number, start, end, _ in said:
+        recording = index.recordings[number]
+        middle = (start + min(end, recording.seconds)) / 2
+        rows.append(
+            index.edges[number] + np.clip(round(2 * middle / length) - 1, 0, recording.windows - 1)
+        )
+    return np.array(rows, dtype=int)

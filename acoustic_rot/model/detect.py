@@ -102,7 +102,7 @@ class Detector:
         model = digest(own, self.scanner.recipe, self.windows, self.thresholds)
         for clip in clips:
             with suppress(OSError):
-                if clip.path:
+                if clip.path and not clip.content:  # which an index has, and needs no cache
                     status = clip.path.stat()
                     stamp = status.st_size, status.st_mtime_ns, status.st_ctime_ns
                     keys[clip] = digest(model, clip.source.portable(), stamp)

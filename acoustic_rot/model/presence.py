@@ -1,10 +1,11 @@
 """Under several labels: each class's own probability, and the threshold that it must pass."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from acoustic_rot.util.arrays import Bools, Floats
+from acoustic_rot.util.arrays import Bools, Floats, Ints
 
 # What a least-squares machine gives where a class is absent, and how widely at least.
 _ABSENT, _LEAST_SPREAD = -1.0, 0.1
@@ -17,6 +18,25 @@ _THRESHOLDS = np.arange(0.1, 0.91, 0.025)
 _BORROWED_STEPS = 100
 # Beside a false alarm's. Recordings in use hold more background than those that people mark.
 _MISS_COST = 0.7
+# From verdicts. Without any, odds are even at this share of a call's lift, give or take the doubt.
+_EVEN_LIFT, _DOUBT, _FITTED_CALLS, _BINS = 0.6, 0.5, 1, 200
+# Nobody knows what the verdicts missed, so no F score can choose a threshold.
+_VERDICTS_THRESHOLD, _VERDICTS_CONTEXT = 0.3, 0.3
+
+
+class Reviewed(NamedTuple):
+    """One class's judged windows: their margins when held out and when not, and their verdicts."""
+
+    held_out: Floats
+    fitted: Floats
+    truth: Bools
+    weights: Floats
+
+    def lift(self, centre: float) -> float:
+        """How far above the centre a new call will lie. Held out, a few examples understate it."""
+        count = self.weights[self.truth].sum()
+        held_out, fitted = np.median(self.held_out[self.truth]), np.median(self.fitted[self.truth])
+        return float((count * held_out + _FITTED_CALLS * fitted) / (count + _FITTED_CALLS) - centre)
 
 
 class Presence(NamedTuple):
@@ -52,6 +72,39 @@ class Presence(NamedTuple):
             thresholds=_best_thresholds(curve.probabilities(evidence), truth, known)
         )
 
+    @classmethod
+    def of_verdicts(
+        cls, classes: Sequence[Reviewed], collection: Floats, share: float
+    ) -> "Presence":
+        """From verdicts on chosen windows, and the margins of a random `share` of all windows.
+
+        The verdicts alone would take a class for as common as it is among its best hits. So the
+        collection's windows count as absent, in their true number, up to half of a call's lift.
+        Above that, only the verdicts speak.
+        """
+        centres = np.median(collection, axis=0)
+        lifts = np.array([own.lift(centre) for own, centre in zip(classes, centres, strict=True)])
+        usual = np.median(np.abs(collection - centres))
+        spread = float(max(3 * usual, np.median(lifts) / 8, 1e-3))
+        lifts = np.maximum(lifts, spread)
+        scores, truth, weights, columns = [], [], [], []
+        for column, own in enumerate(classes):
+            unreviewed = collection[:, column] - centres[column]
+            counts, edges = np.histogram(unreviewed[unreviewed <= lifts[column] / 2], _BINS)
+            scores += [own.held_out - centres[column], (edges[:-1] + edges[1:]) / 2]
+            truth += [own.truth, np.zeros(_BINS)]
+            weights += [own.weights, counts / share]
+            columns += [column] * (len(own.truth) + _BINS)
+        slope, middles = _curve_of_verdicts(
+            np.arcsinh(np.concatenate(scores) / spread),
+            np.concatenate(truth),
+            np.concatenate(weights),
+            np.array(columns),
+            np.arcsinh(_EVEN_LIFT * lifts / spread),
+        )
+        thresholds = np.full(len(classes), _VERDICTS_THRESHOLD)
+        return cls(slope, spread, _VERDICTS_CONTEXT, centres, -slope * middles, thresholds)
+
     def probabilities(self, evidence: Floats) -> Floats:
         logits = self.slope * np.arcsinh((evidence - self.centres) / self.spread) + self.offsets
         return np.asarray(np.exp(-np.logaddexp(0, -logits)))
@@ -80,6 +133,27 @@ def _likeliest_curve(scores: Floats, truth: Bools, known: Bools) -> tuple[float,
     bounds = [(-3, 4), *[(None, None)] * (len(start) - 1)]
     found = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds).x
     return float(np.exp(found[0])), found[1] + found[2:]
+
+
+def _curve_of_verdicts(
+    scores: Floats, truth: Floats, weights: Floats, columns: Ints, expected: Floats
+) -> tuple[float, Floats]:
+    """The shared slope, and each class's score of even odds, which is `expected` without data."""
+    from scipy.optimize import minimize
+    from scipy.special import expit
+
+    start = np.r_[np.log(_SLOPE), expected]
+
+    def loss(values: Floats) -> tuple[float, Floats]:
+        logits = np.exp(values[0]) * (scores - values[1:][columns])
+        errors, surprises = weights * (expit(logits) - truth), (values - start) / _DOUBT
+        total = weights @ (np.logaddexp(0, logits) - truth * logits) + surprises @ surprises / 2
+        slopes = np.r_[errors @ logits, -np.exp(values[0]) * np.bincount(columns, errors)]
+        return float(total), slopes + surprises / _DOUBT
+
+    bounds = [(-1, 3), *[(None, None)] * len(expected)]
+    found = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds).x
+    return float(np.exp(found[0])), found[1:]
 
 
 def _best_thresholds(probabilities: Floats, truth: Bools, known: Bools) -> Floats:

@@ -1,11 +1,12 @@
 """The settings, workers and cache of one run."""
 
 import shutil
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Self
 
+from acoustic_rot.collection.storage import StoredIndex, is_index
 from acoustic_rot.datasets.dataset import Clip, Dataset
 from acoustic_rot.datasets.layouts.reader import Reader
 from acoustic_rot.errors import AcousticRotError, warn
@@ -40,8 +41,18 @@ class Run:
         self.store.end_run()
         self.workers.close()
 
-    def read(self, data: object, role: str, trained_on: Dataset | None = None) -> Dataset:
+    def read(
+        self,
+        data: object,
+        role: str,
+        trained_on: Dataset | None = None,
+        *,
+        as_examples: bool = False,
+    ) -> Dataset:
+        """Examples for an index are read as under several labels."""
         settings = self.settings
+        if is_index(data):
+            raise AcousticRotError(f"{data}: is an index, which holds no labels; see `find`")
         reader = Reader(
             role,
             settings.encoding,
@@ -49,10 +60,11 @@ class Run:
             frozenset(trained_on.labels.classes.tolist() if trained_on else ()),
             settings.layout,
             settings.label_column,
-            settings.multi_label if is_given(settings, "multi_label") else None,
+            as_examples or (settings.multi_label if is_given(settings, "multi_label") else None),
+            as_examples,
         )
         dataset = reader.read(data)
-        refuse_inputs(self._outputs, dataset.files())
+        self.refuse_outputs_among(dataset.files())
         if role == "development" and dataset.folds and is_given(self.settings, "folds"):
             warn(
                 f"{dataset.root}: has {len(dataset.folds)} folds of its own, which are used; "
@@ -62,15 +74,24 @@ class Run:
         return dataset
 
     def collect(self, given: object) -> list[Clip]:
-        """Unlabelled clips, or none for None. Whatever a list says of their classes is dropped."""
+        """Unlabelled clips, or none for None. An index stands for its recordings.
+
+        Whatever a list says of their classes is dropped.
+        """
         if given is None:
             return []
-        clips = Reader("any", self.settings.encoding).collect(given)
-        bare = [Clip(c.file, c.source, None, c.group, c.device, c.place) for c in clips]
         items = given if isinstance(given, list | tuple) else [given]
+        indexes = [StoredIndex(Path(item)) for item in items if is_index(item)]
+        others = [item for item in items if not is_index(item)] if indexes else given
+        clips = Reader("any", self.settings.encoding).collect(others)
+        clips += [clip for index in indexes for clip in index.clips()]
+        bare = [Clip(c.file, c.source, None, c.group, c.device, c.place) for c in clips]
         named = [Path(item) for item in items if isinstance(item, str | PathLike)]
-        refuse_inputs(self._outputs, [*named, *(clip.path for clip in bare)])
+        self.refuse_outputs_among([*named, *(clip.path for clip in bare)])
         return bare
+
+    def refuse_outputs_among(self, inputs: Iterable[Path | None]) -> None:
+        refuse_inputs(self._outputs, inputs)
 
     def require_room_for_windows(self, count: float, length: float) -> None:
         """A window has a component for each half-overlapping second, up to the limit."""

@@ -6,22 +6,26 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from acoustic_rot.collection.space import Space
+from acoustic_rot.collection.storage import StoredIndex
 from acoustic_rot.datasets.dataset import Clip, Dataset
 from acoustic_rot.datasets.folds import classes_of_one_recording
 from acoustic_rot.datasets.in_memory import AnyPath
 from acoustic_rot.datasets.privacy import FolderHider
 from acoustic_rot.datasets.source import Source
-from acoustic_rot.errors import some, warn
+from acoustic_rot.errors import BadFile, some, warn
 from acoustic_rot.files.atomic import check_writable
+from acoustic_rot.learn.fitting import Adaptation
 from acoustic_rot.learn.outcomes import balanced_accuracy, grid_edges, mean_score
 from acoustic_rot.learn.tuning import fit
 from acoustic_rot.model.calibration import LEAST_CLIPS
-from acoustic_rot.model.classifier import ModelParts
+from acoustic_rot.model.classifier import Classifier, ModelParts
 from acoustic_rot.model.model import Model, refuse_recording
 from acoustic_rot.settings.keys import Settings, checked_settings, point_count, recorded_settings
 from acoustic_rot.util.version import __version__
 from acoustic_rot.workflow.evaluate.warnings import system_name, warn_about, warn_of_unpredicted
-from acoustic_rot.workflow.preparation import prepare
+from acoustic_rot.workflow.from_index import fit_on_index, index_to_train_on
+from acoustic_rot.workflow.preparation import Prepared, prepare
 from acoustic_rot.workflow.run import Run
 from acoustic_rot.workflow.unlabelled import tell_of_plans
 
@@ -37,14 +41,17 @@ def train(
 
     `data` is a path, or a DataFrame with the columns of a list. `out` is a file to save the model
     to; it is checked before the work starts. `unlabelled` is clips to learn from too: a folder, a
-    list, or several. With them, the preset is `best` unless `settings` names one.
+    list, an index, or several. With them, the preset is `best` unless `settings` names one.
     """
     outputs = [] if out is None else [Path(out)]
     for path in outputs:
         check_writable(path)
         refuse_recording(path)
     with Run(checked_settings(settings, from_best=unlabelled is not None), outputs) as run:
-        model = train_on(run, run.read(data, "development"), run.collect(unlabelled))
+        if index := index_to_train_on(run.settings, unlabelled):
+            model = _train_on_index(run, data, index)
+        else:
+            model = train_on(run, run.read(data, "development"), run.collect(unlabelled))
         for path in outputs:
             model.save(path)
     return model
@@ -79,29 +86,61 @@ def train_on(run: Run, dataset: Dataset, unlabelled: Sequence[Clip] = ()) -> Mod
     planned = fitter.plan(prepared.training.everything).summary() if others else None
     if planned:
         tell_of_plans([planned], name)
-    folder, hide = dataset.folder(), FolderHider([dataset, *others])
-    info = point._asdict() | {
+    info = {
         "cv_accuracy": mean_score(outcomes) if outcomes else None,
         "cv_balanced_accuracy": balanced_accuracy(outcomes) if outcomes else None,
         "unconverged": sum(fitter.tally.unconverged.values()),
-        "clips": len(dataset.clips),
         "unlabelled": planned,
-        "synthetic": dataset.synthetic,
-        "skipped": [{"file": hide(file), "cause": hide(cause)} for file, cause in prepared.skipped],
         "adaptation": fitter.adaptation._asdict(),
+    }
+    clips = list(map(prepared.clip, kept.tolist()))
+    return _model(settings, [dataset, *others], prepared, classifier, clips, prepared.skipped, info)
+
+
+def _train_on_index(run: Run, data: Any, index: StoredIndex) -> Model:
+    space = index.listening
+    dataset, classifier, clips, skipped, counts = fit_on_index(run, data, index)
+    info = {
+        "cv_accuracy": None,
+        "cv_balanced_accuracy": None,
+        "unconverged": counts.pop("unconverged"),
+        "unlabelled": None,
+        "adaptation": Adaptation(dict(space.distance.weights), False, 0.0)._asdict(),
+        "index": counts,
+    }
+    collection = Dataset(index.folder, "files", tuple(clips))
+    return _model(run.settings, [dataset, collection], space, classifier, clips, skipped, info)
+
+
+def _model(
+    settings: Settings,
+    datasets: Sequence[Dataset],
+    described: Prepared | Space,
+    classifier: Classifier,
+    clips: Sequence[Clip],
+    skipped: Sequence[BadFile],
+    info: dict[str, Any],
+) -> Model:
+    """The first of the datasets has the labels. `clips` are those that the classifier keeps."""
+    dataset, hide = datasets[0], FolderHider(datasets)
+    folder = dataset.folder()
+    info = classifier.point._asdict() | info
+    info |= {
+        "clips": len(dataset.clips),
+        "synthetic": dataset.synthetic,
+        "skipped": [{"file": hide(file), "cause": hide(cause)} for file, cause in skipped],
         "settings": {key: hide(value) for key, value in recorded_settings(settings).items()},
         "acoustic_rot": __version__,
     }
-    clips = list(map(prepared.clip, kept.tolist()))
     parts = ModelParts(
-        prepared.recipe,
-        prepared.bands,
+        described.recipe,
+        described.bands,
         classifier,
         [hide(clip.name) for clip in clips],
         [clip.label or "" for clip in clips],
-        prepared.conditions,
+        described.conditions,
         [_within(folder, clip) for clip in clips],
-        prepared.windows,
+        described.windows,
         folder,
     )
     return Model(parts, info)

@@ -11,9 +11,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import ONE_POINT, tone, write_audio
+from helpers import ONE_POINT, tone, write_audio, write_field
 
 from acoustic_rot import AcousticRotError, AcousticRotWarning, __version__
+from acoustic_rot.collection.storage import StoredIndex
 from acoustic_rot.errors import BadFileError
 from acoustic_rot.runtime.cache import Cache
 from acoustic_rot.runtime.cluster import Cluster
@@ -251,3 +252,21 @@ def test_several_labels_and_detection_on_a_cluster(cli, local, tones, tmp_path):
         outputs.append(cli("detect", model, tones, *options).out)
     assert outputs[0] == outputs[1]
     assert len(outputs[0].splitlines()) == 18
+
+
+def test_an_index_is_the_same_as_on_threads(cli, local, tmp_path):
+    for seed in range(3):
+        write_field(tmp_path / "card" / f"{seed}.wav", seed, seconds=5)
+    cli("index", tmp_path / "card", "--out", tmp_path / "threads")
+    tasks = local.scheduler.n_tasks
+    cli(
+        "index",
+        tmp_path / "card",
+        "--out",
+        tmp_path / "dask",
+        "--scheduler",
+        local.scheduler_address,
+    )
+    here, there = (StoredIndex(tmp_path / name).take(np.arange(27)) for name in ("threads", "dask"))
+    assert local.scheduler.n_tasks > tasks
+    assert here.tobytes() == there.tobytes()

@@ -1,0 +1,44 @@
+"""`acoustic-rot find`."""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from acoustic_rot.cli.options import add_for_examples, read_settings, typed
+from acoustic_rot.errors import tell, warn
+
+SUMMARY = "search an index for more sounds like your examples"
+EXAMPLES = """\
+  acoustic-rot find card.index examples/ --top 20 --out hits.csv
+  acoustic-rot find card.index verdicts.csv --out more.csv
+"""
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("index", type=Path, metavar="INDEX")
+    parser.add_argument(
+        "labels", type=Path, metavar="LABELS", help="cut-out examples, marks, or verdicts so far"
+    )
+    parser.add_argument(
+        "--top", type=int, metavar="N", default=20, help="hits for each class (default 20)"
+    )
+    parser.add_argument("--out", type=Path, metavar="FILE", required=True, help="the table, as CSV")
+    add_for_examples(parser, "unmarked", "layout", "label_column", "skip_bad")
+
+
+def run(options: Namespace) -> None:
+    from acoustic_rot.collection.storage import StoredIndex
+    from acoustic_rot.collection.table import check_replaceable, write_hits
+    from acoustic_rot.workflow.index import find
+    from acoustic_rot.workflow.run import Run
+
+    settings, index = read_settings(options), StoredIndex(options.index, options.embed)
+    check_replaceable(options.out)
+    with Run(settings, [options.out]) as started:
+        hits = find(started, index, options.labels, options.top)
+    write_hits(options.out, hits)
+    print(f"{len(hits):,} hits, in {len({hit.file for hit in hits}):,} recordings: {options.out}")
+    if hits:
+        review = typed("review", options.index, options.out, "--examples", options.labels)
+        tell(f"To judge them: {review}")
+    else:
+        warn(f"{options.index}: every window that holds sound has a verdict already")

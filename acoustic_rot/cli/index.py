@@ -1,0 +1,42 @@
+"""`acoustic-rot index`."""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from acoustic_rot.cli.options import add_some, read_settings, typed
+from acoustic_rot.errors import BadFileError, tell, warn
+from acoustic_rot.settings.keys import checked_settings
+
+SUMMARY = "describe a collection of recordings once, for find and review"
+EXAMPLES = """\
+  acoustic-rot index card/ --out card.index
+  acoustic-rot index card/ second-card/ --out card.index --skip-bad
+"""
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("paths", type=Path, nargs="+", metavar="PATH", help="a file or a folder")
+    parser.add_argument(
+        "--out", type=Path, metavar="DIR", required=True, help="the index to make or to update"
+    )
+    parser.add_argument(
+        "--segment", type=float, metavar="SECONDS", help="the length of a window (default 1)"
+    )
+    parser.add_argument("--config", type=Path, metavar="FILE", help="a TOML file of settings")
+    add_some(parser, "embed", "logmel", "skip_bad", "encoding", "seed")
+    add_some(parser, "jobs", "cache", "cache_limit", "scheduler")
+
+
+def run(options: Namespace) -> None:
+    settings = checked_settings(read_settings(options), from_best=True)
+
+    from acoustic_rot.collection.storage import StoredIndex
+    from acoustic_rot.workflow.index import build, summary
+
+    bad = build(options.paths, options.out, settings)
+    print(f"{options.out}: {summary(StoredIndex(options.out))}", flush=True)
+    if bad and not settings.skip_bad:
+        raise BadFileError(bad, "All the other files are in the index")
+    for file, cause in bad:
+        warn(f"left out {file}: {cause}")
+    tell(f"To listen to what it holds: {typed('review', options.out, 'verdicts.csv')}")
