@@ -26,6 +26,7 @@ from acoustic_rot.cli import (
     index,
     kernel,
     predict,
+    review,
     search,
     suggest,
     train,
@@ -38,7 +39,7 @@ from acoustic_rot.util.version import __version__
 
 _COMMANDS = (
     *(demo, search, train, predict, detect, explain),
-    *(index, find, suggest, kernel, fetch, cache),
+    *(index, find, review, suggest, kernel, fetch, cache),
 )
 _EXAMPLES = """\
   acoustic-rot demo

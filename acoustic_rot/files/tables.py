@@ -16,7 +16,7 @@ _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f]")
 def csv_line(cells: Iterable[Any]) -> str:
     """Text that a spreadsheet would run as a formula gets an apostrophe in front."""
     line = io.StringIO()
-    csv.writer(line).writerow(map(_guarded, cells))
+    csv.writer(line).writerow(map(guarded, cells))
     return line.getvalue().removesuffix("\r\n") + "\n"
 
 
@@ -31,10 +31,10 @@ def tab_line(cells: Iterable[Any]) -> str:
 
     As in `csv_line`, a formula gets an apostrophe in front.
     """
-    return "\t".join(printable(str(_guarded(cell))) for cell in cells) + "\n"
+    return "\t".join(printable(str(guarded(cell))) for cell in cells) + "\n"
 
 
-def _guarded(cell: Any) -> Any:
+def guarded(cell: Any) -> Any:
     return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
 

@@ -1,0 +1,57 @@
+"""`acoustic-rot review`."""
+
+import logging
+import threading
+import webbrowser
+from argparse import ArgumentParser, Namespace
+from contextlib import suppress
+from pathlib import Path
+
+from acoustic_rot.cli.options import add_for_examples, read_settings, typed
+from acoustic_rot.errors import tell
+from acoustic_rot.settings.keys import checked_settings
+from acoustic_rot.util.checks import check_count
+
+SUMMARY = "listen to sounds in the browser, and say what they are"
+EXAMPLES = """\
+  acoustic-rot review card.index verdicts.csv
+  acoustic-rot review card.index verdicts.csv --examples examples/
+  acoustic-rot review season/ events.csv
+  acoustic-rot review clips/ labels.csv
+"""
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("path", type=Path, metavar="PATH", help="an index, or a folder or list")
+    parser.add_argument(
+        "table", type=Path, metavar="TABLE.csv", help="takes the verdicts; it need not exist yet"
+    )
+    parser.add_argument(
+        "--examples", type=Path, metavar="LABELS", help="examples or marks to add to the table"
+    )
+    parser.add_argument("--port", type=int, metavar="N", default=0, help="default: any free one")
+    parser.add_argument("--no-browser", action="store_true", help="only print the address")
+    add_for_examples(parser, "skip_bad")
+
+
+def run(options: Namespace) -> None:
+    from acoustic_rot.review.opening import open_desk
+    from acoustic_rot.review.server import Server
+    from acoustic_rot.workflow.run import Run
+
+    check_count("port", options.port, least=0, most=65_535)
+    with Run(checked_settings(read_settings(options), from_best=True)) as started:
+        desk = open_desk(started, options.path, options.table, options.examples, typed)
+        server = Server(desk, options.port)
+        print(server.address, flush=True)
+        tell("Open that address. Each verdict is saved at once; Ctrl-C stops the server")
+        logging.getLogger("acoustic_rot").setLevel(logging.WARNING)  # or each page would be told
+        if not options.no_browser:  # a browser in the terminal would hold up the server
+            threading.Thread(target=webbrowser.open, args=[server.address], daemon=True).start()
+        with suppress(KeyboardInterrupt):
+            server.run()
+        with desk.lock:
+            state = desk.state()
+    print(f"\n{options.table}: {state['verdicts']:,} verdicts")
+    if state["command"]:
+        print(f"To train a model: {state['command']}")

@@ -1,0 +1,110 @@
+"""From whatever the person has to a desk: an index or recordings, a table, and perhaps examples."""
+
+import statistics
+from collections.abc import Callable, Iterator
+from functools import cache, partial
+from pathlib import Path
+
+from acoustic_rot.collection.storage import StoredIndex, is_index
+from acoustic_rot.datasets.dataset import WHOLE, Clip, Dataset
+from acoustic_rot.datasets.names import is_recording
+from acoustic_rot.datasets.text.label_cells import NOTHING
+from acoustic_rot.datasets.text.values import NO, UNSURE, YES
+from acoustic_rot.errors import AcousticRotError, tell
+from acoustic_rot.files.atomic import check_writable
+from acoustic_rot.files.paths import absolute
+from acoustic_rot.model.scanner import rough_seconds
+from acoustic_rot.review.desk import PAGE, Desk
+from acoustic_rot.review.pools import ClipPool, IndexPool, Pool
+from acoustic_rot.review.sheet import Row
+from acoustic_rot.review.verdicts import Verdicts
+from acoustic_rot.workflow.index import read_examples
+from acoustic_rot.workflow.run import Run
+
+_LONGEST_CLIP, _PROBES = 60, 20
+
+
+def open_desk(
+    run: Run, path: Path, table: Path, examples: Path | None, typed: Callable[..., str]
+) -> Desk:
+    """`typed` spells out a command."""
+    if is_recording(table.name):
+        raise AcousticRotError(
+            f"{table}: is named like a recording; give a table, as in verdicts.csv"
+        )
+    if not path.exists():
+        raise AcousticRotError(f"{path}: no such file or folder")
+    check_writable(table)
+    index = StoredIndex(path, run.settings.embed) if is_index(path) else None
+    clips = [] if index else run.collect(path)
+    pool = IndexPool(run, index) if index else Pool([c.path for c in clips if c.path], path)
+    verdicts = Verdicts(table, cache(partial(pool.locate, table)), run.settings.encoding)
+    if examples and absolute(examples) != absolute(table):
+        _add_examples(verdicts, read_examples(run, examples))
+
+    rows = verdicts.rows()
+    waiting = [row for row in rows if not row.verdict]
+    has_waiting = any(row.path in pool.recordings for row in waiting)
+    if waiting and not has_waiting:
+        raise AcousticRotError(
+            f"{table}: its open rows are of recordings that {path} does not hold, such as "
+            f"{waiting[0].path}. Give the folder or the index that holds them"
+        )
+    if index:
+        is_one_label = len(index) == len(index.recordings) and _are_names(rows)
+    elif is_one_label := _are_names(rows) and _are_short(clips):
+        pool = ClipPool(run, clips, path)
+        if not has_waiting:
+            tell(f"{path}: each clip gets one label. To find sounds within them, index them first")
+            pool.new_sounds([], PAGE)  # here, where its progress and its errors show
+    elif not has_waiting:
+        building = typed("index", path, "--out", f"{absolute(path).name}.index")
+        raise AcousticRotError(
+            f"{table}: has no open rows, and searching {path} takes an index. Build one, and give "
+            f"that in its place: {building}"
+        )
+    else:
+        is_one_label = not any(row.label for row in waiting)  # pieces that `suggest` chose
+
+    kind = [] if is_one_label else ["--multi-label"]
+    unlabelled = ["--unlabelled", path] if index or is_one_label else []
+    model = table.with_suffix(".model")
+    return Desk(verdicts, pool, typed("train", table, *kind, *unlabelled, "--out", model))
+
+
+def _are_names(rows: list[Row]) -> bool:
+    """Whether they are what `suggest` and naming whole clips give."""
+    return all(
+        row.score is None and not row.start for row in rows if row.verdict != NO
+    ) and not any(row.label and not row.verdict for row in rows)
+
+
+def _are_short(clips: list[Clip]) -> bool:
+    probes = clips[:: max(1, len(clips) // _PROBES)]
+    return statistics.median(map(rough_seconds, probes)) <= _LONGEST_CLIP
+
+
+def _add_examples(verdicts: Verdicts, dataset: Dataset) -> None:
+    with verdicts.editing() as sheet:
+        judged = {row.key for row in sheet.rows if row.verdict}
+        new = [row for clip in dataset.clips for row in _rows_of(clip) if row.key not in judged]
+        for row in new:
+            sheet.put(row)
+    tell(f"{verdicts.path}: took {len(new):,} rows from {dataset.root}")
+
+
+def _rows_of(clip: Clip) -> Iterator[Row]:
+    """A detector's labels are no one's verdicts."""
+    if not (clip.path and clip.by_person):
+        return
+    whole = [(*WHOLE, tuple(sorted(clip.untimed_labels)))]
+    if clip.labels == () and clip.is_fully_known and not clip.denials:
+        whole = [(*WHOLE, NOTHING[:1])]
+    said = {YES: [*clip.events, *whole], NO: clip.denials, UNSURE: clip.doubts}
+    for verdict, marks in said.items():
+        for start, end, labels in marks:
+            row = Row(absolute(clip.path), start, end, "", None, verdict)
+            row = row._replace(start=None, end=None) if (start, end) == WHOLE else row
+            yield from (row._replace(label=label) for label in labels)
+            if verdict == NO and not labels:
+                yield row._replace(label=NOTHING[0], verdict=YES)

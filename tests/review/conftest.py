@@ -1,0 +1,22 @@
+import subprocess
+
+import pytest
+from helpers import COMMAND
+
+
+@pytest.fixture
+def review():
+    """Starts the command, and gives its process with the `address` that it printed."""
+    started = []
+
+    def start(*arguments):
+        command = [*COMMAND, "review", *map(str, arguments), "--no-browser"]
+        started.append(process := subprocess.Popen(command, stdout=subprocess.PIPE, text=True))
+        process.address = process.stdout.readline().strip()
+        return process
+
+    yield start
+    for process in started:
+        process.kill()
+        process.wait()
+        process.stdout.close()
