@@ -14,8 +14,9 @@ import nbclient
 import nbformat
 import numpy as np
 import pytest
+from helpers import write_table
 
-from acoustic_rot import Model
+from acoustic_rot import Index, Model
 from acoustic_rot.workflow.synthetic import write_events
 
 ROOT = Path(__file__).parents[1]
@@ -121,7 +122,7 @@ def test_a_benchmark_finds_what_it_imports(name, monkeypatch):
     assert import_module(f"benchmarks.{name}").__doc__
 
 
-def test_the_guide_from_marks_to_corrected_detections(cli, tmp_path, monkeypatch):
+def test_the_guide_from_unlabelled_recordings_and_from_marks(cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     write_events(Path("recordings"), Path("season"))
     text = (ROOT / "docs" / "guide.md").read_text(encoding="utf-8").replace("\\\n", "")
@@ -132,9 +133,14 @@ def test_the_guide_from_marks_to_corrected_detections(cli, tmp_path, monkeypatch
             with Path("detections/dawn.txt").open("a") as corrected:
                 corrected.write("1.000000\t2.000000\tthunder\n")
             subprocess.run([program, *arguments], check=True)
+        elif arguments[0] == "review":  # tests/review drives the page itself
+            hit = Index.load(arguments[1]).suggest(1)[0]
+            write_table(Path(arguments[2]), [[*hit[:3], "call", "", "yes"]])
         else:
             done.append(cli(*arguments))
-    assert [each.status for each in done] == [0] * 8
+    assert [each.status for each in done] == [0] * 11
+    assert Model.load("calls.model").classes == ["call"]
+    done = done[3:]
     assert "The audio is synthetic" in done[0].out
     assert Path("dawn.png").read_bytes().startswith(b"\x89PNG")
     assert Model.load("birds.model").classes == ["bird", "clink", "thunder", "voice"]

@@ -1,0 +1,141 @@
+"""Searching, reviewing and detecting in a large index.
+
+python -m benchmarks.index DATA [--hours 100,1000]
+
+DATA holds short annotated recordings of one rate, which are joined into an hour and indexed. That
+hour's vectors are then repeated with jitter, so this shows time and memory only.
+"""
+
+import argparse
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+import urllib.request
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+import psutil
+
+from acoustic_rot.collection.storage import StoredIndex, Writer
+from acoustic_rot.datasets.layouts.reader import Reader
+from acoustic_rot.files.tables import csv_line
+from benchmarks.common import measure, print_header, print_row
+from benchmarks.season import write_hours
+
+JITTER, EXAMPLES, PAGES = 6, 3, 8
+
+
+def grow(folder: Path, hours: int) -> None:
+    """Each further recording is a link to the first, so that it can be played."""
+    index, rng = StoredIndex(folder), np.random.default_rng(hours)
+    writer, first = Writer(index), index.path(0)
+    records = index.take(np.arange(index.edges[1]))
+    for hour in range(len(index.recordings), hours):
+        os.link(first, path := first.with_stem(f"more{hour}"))
+        steps = records["steps"] + rng.integers(-JITTER, JITTER + 1, records["steps"].shape)
+        (own := records.copy())["steps"] = steps.clip(-127, 127)
+        name = writer.name_of(path)
+        writer.add(index.recordings[0]._replace(name=name, content=name, sample=name), own)
+    writer.commit()
+
+
+def write_examples(hour: Path, classes: int, table: Path) -> Path:
+    """A few marks of each of the commonest classes."""
+    marks = [line.split("\t") for line in hour.with_suffix(".txt").read_text().splitlines()]
+    rows = [["file", "start", "end", "label", "score", "verdict"]]
+    for label, count in Counter(label for _, _, label in marks).most_common(classes):
+        own = [mark for mark in marks if mark[2] == label][:: count // EXAMPLES][:EXAMPLES]
+        rows += [[hour, *mark, "", "yes"] for mark in own]
+    table.write_text("".join(map(csv_line, rows)), encoding="utf-8")
+    return table
+
+
+def review(index: Path, table: Path) -> tuple[float, float, float]:
+    """The median and longest seconds for a next page with its pictures, and the most megabytes."""
+    command = [sys.executable, "-m", "acoustic_rot", "-q", "review", index, table, "--no-browser"]
+    server = psutil.Popen(command, stdout=subprocess.PIPE, text=True)
+    home, token = server.stdout.readline().strip().split("?")
+
+    def ask(path: str, **body: object) -> bytes:
+        data, headers = json.dumps(body).encode(), {"Content-Type": "application/json"}
+        request = urllib.request.Request(f"{home}{path}?{token}", data if body else None, headers)
+        with urllib.request.urlopen(request) as response:
+            return response.read()
+
+    times, peak = [], 0
+    try:
+        for _ in range(PAGES + 1):
+            start = time.perf_counter()
+            cards = json.loads(ask("page", queue=""))["cards"]
+            for card in cards:
+                ask(f"cards/{card['id']}.svg")
+            times.append(time.perf_counter() - start)
+            peak = max(peak, server.memory_info().rss)
+            for at, card in enumerate(cards):
+                ask("answer", card=card["id"], verdict="yes" if at % 2 else "no")
+    finally:
+        server.kill()
+    return float(np.median(times[1:])), max(times[1:]), peak / 1e6
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("--hours", type=lambda s: [*map(int, s.split(","))], default=[100, 1000])
+    options = parser.parse_args()
+    clips = list(Reader("development", multi_label=True).read(options.data).clips)
+
+    def row(hours: int, work: str, *arguments: object) -> float:
+        seconds, peak = measure(*arguments)
+        print_row(hours, work, f"{seconds:.1f}", f"{peak:.0f}")
+        return seconds
+
+    print_header("Hours", "Work", "Seconds", "MB")
+    with tempfile.TemporaryDirectory() as temporary:
+        folder = Path(temporary)
+        (hour,), index, model = (
+            write_hours(clips, 1, folder / "card"),
+            folder / "index",
+            folder / "m",
+        )
+        row(1, "`index`", "index", hour, "--out", index)
+        tables = {n: write_examples(hour, n, folder / f"{n}.csv") for n in (1, 25)}
+        for hours in options.hours:
+            grow(index, hours)
+            size = sum(path.stat().st_size for path in index.iterdir()) / 1e6
+            print_row(hours, "On disk, for each hour", "", f"{size / hours:.1f}")
+            for count, table in tables.items():
+                out = folder / "hits.csv"
+                row(hours, f"`find`, {count} classes", "find", index, table, "--out", out)
+            verdicts = shutil.copy(tables[1], folder / f"verdicts{hours}.csv")
+            usual, longest, peak = review(index, verdicts)
+            print_row(
+                hours, "`review`, next page", f"{usual:.2f}, at most {longest:.2f}", f"{peak:.0f}"
+            )
+            row(
+                hours,
+                "`train`",
+                "train",
+                verdicts,
+                "--multi-label",
+                "--unlabelled",
+                index,
+                "--out",
+                model,
+            )
+            stored = row(hours, "`detect` in the index", "detect", model, index)
+            cache = "--cache", folder / f"cache{hours}"
+            audio = [hour, *(hour.with_stem(f"more{more}") for more in range(1, 6))]
+            heard = row(len(audio), "`detect` in audio", "detect", model, *audio, *cache)
+            print_row(
+                hours, "How many times as fast", f"{heard / len(audio) * hours / stored:.0f}", ""
+            )
+
+
+if __name__ == "__main__":
+    main()
