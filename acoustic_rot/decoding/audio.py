@@ -120,20 +120,26 @@ def check_audio(path: Path) -> Audio:
 
 def seek_spans(path: Path, spans: Sequence[tuple[float, float]]) -> tuple[list[Floats], int] | None:
     """The samples of each span, and their rate. None if seeking might find others."""
-    with suppress(DamageError, OSError, *FAILURES), path.open("rb") as file:
-        part, *others = _parts(path, file)
-        if others or part.remark:
+    unsought = suppress(DamageError, OSError, *FAILURES)
+    with (
+        unsought,
+        path.open("rb") as file,
+        Sound(Part(path, file, 0, path.stat().st_size)) as sound,
+    ):
+        rate, blocks = sound.samplerate, []
+        # What follows the declared end may be a file that was joined on.
+        if max(start for start, _ in spans) * rate >= sound.frames:
             return None
-        with Sound(part) as sound:
-            rate, blocks = sound.samplerate, []
-            if _is_framed(sound) and not ffmpeg.is_whole(part, sound.frames / rate):
+        if _is_framed(sound):
+            part, *others = _parts(path, file)
+            if others or part.remark or not ffmpeg.is_whole(part, sound.frames / rate):
                 return None
-            for start, end in spans:
-                first, last = (min(round(time * rate), sound.frames) for time in (start, end))
-                blocks.append(sound.between(first, last))
-                if len(blocks[-1]) < last - first or not (np.abs(blocks[-1]) < LOUDEST).all():
-                    return None
-            return blocks, rate
+        for start, end in spans:
+            first, last = (min(round(time * rate), sound.frames) for time in (start, end))
+            blocks.append(sound.between(first, last))
+            if len(blocks[-1]) < last - first or not (np.abs(blocks[-1]) < LOUDEST).all():
+                return None
+        return blocks, rate
     return None
 
 
