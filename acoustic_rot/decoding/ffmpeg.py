@@ -1,7 +1,7 @@
 """Decoding through FFmpeg's libraries, which are imported only when a file needs them."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -30,14 +30,31 @@ def falls_short(present: float, declared: float, kind: str = "") -> bool:
 
 def declared_seconds(path: Path) -> float | None:
     """Good enough for a progress bar. None if the file holds no audio."""
-    unknown = suppress(DamageError, OSError)
-    with (
-        unknown,
-        path.open("rb") as file,
-        _opened(Part(path, file, 0, path.stat().st_size)) as found,
-    ):
-        return (found[0].container.duration or 0) / 1e6
-    return None
+    with _track(path) as track:
+        return (track.container.duration or 0) / 1e6 if track else None
+
+
+def declared_rate(path: Path) -> int | None:
+    with _track(path) as track:
+        return track.sample_rate if track else None
+
+
+def tags_of(path: Path) -> dict[str, str]:
+    """The file's metadata, with keys in lower case."""
+    with _track(path) as track:
+        tags = track.metadata | track.container.metadata if track else {}
+        return {key.lower(): value for key, value in tags.items()}
+
+
+@contextmanager
+def _track(path: Path) -> Iterator[Any]:
+    """The sound track, or None if there is none to be had."""
+    with ExitStack() as stack:
+        track = None
+        with suppress(DamageError, OSError):
+            file = stack.enter_context(path.open("rb"))
+            track, _ = stack.enter_context(_opened(Part(path, file, 0, path.stat().st_size)))
+        yield track
 
 
 def is_whole(part: Part, seconds: float) -> bool:
