@@ -60,3 +60,7 @@ def some(names: Iterable[str], most: int = 5) -> str:
     """A few names for a message."""
     names = sorted(set(names))
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 'es' if noun.endswith('s') else 's'}"

@@ -18,6 +18,7 @@ from threadpoolctl import threadpool_limits
 from acoustic_rot import FeatureExtractor, Mixture, ground_cost, pairwise_distances, transport
 from acoustic_rot.compiled.lanes import WIDTH
 from acoustic_rot.features.cepstra import floored, mfcc
+from acoustic_rot.features.settings import FeatureSettings
 from acoustic_rot.features.spectrum import Analyser
 from acoustic_rot.presets import ALL, default_lam
 from acoustic_rot.streams.em import kmeans_start, run_em
@@ -212,7 +213,7 @@ def mfcc_row() -> None:
         librosa.feature.delta(static, order=2)
 
     def ours() -> None:
-        mfcc(floored(Analyser("rastamat", 40).frames(sound, last=True), 80.0), "rastamat")
+        mfcc(floored(Analyser(FeatureSettings()).frames(sound, last=True), 80.0), "rastamat")
 
     own, peer = timed(ours, 30)[0], timed(theirs, 30)[0]
     print_row(

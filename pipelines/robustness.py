@@ -49,12 +49,20 @@ def band(stem: Path, samples: np.ndarray, rate: int) -> Path:
     return wav(stem, signal.sosfilt(sections, samples, axis=0), rate)
 
 
+def tinny(stem: Path, samples: np.ndarray, rate: int) -> Path:
+    """A high-pass at 350 Hz, and a peak of 12 dB at 2.5 kHz."""
+    samples = signal.sosfilt(signal.butter(4, 350, "high", fs=rate, output="sos"), samples, axis=0)
+    peak = signal.lfilter(*signal.iirpeak(2500, 2, fs=rate), samples, axis=0)
+    return wav(stem, (samples + 3 * peak) / 4, rate)
+
+
 RECORDERS: dict[str, Recorder] = {
     "−20 dB": lambda stem, samples, rate: wav(stem, samples / 10, rate),
     "22.05 kHz": at_rate(22_050),
     "16 kHz": at_rate(16_000),
     "MP3, 64 kbit/s": mp3,
     "200 to 6000 Hz": band,
+    "Tinny": tinny,
     "8 kHz": at_rate(8000),
 }
 

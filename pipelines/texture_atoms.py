@@ -13,7 +13,7 @@ import numpy as np
 
 from acoustic_rot.features.cepstra import floored
 from acoustic_rot.features.descriptions.texture import MOST_BANDS, PATCH, cut_patch
-from acoustic_rot.features.settings import SAMPLE_RATE
+from acoustic_rot.features.settings import SAMPLE_RATE, FeatureSettings
 from acoustic_rot.features.spectrum import Analyser
 
 ATOMS = 128
@@ -65,7 +65,9 @@ def sound(rng: np.random.Generator) -> np.ndarray:
 
 
 def patches_of(samples: np.ndarray) -> np.ndarray:
-    frames = floored(Analyser("rastamat", MOST_BANDS).frames(samples), 60).astype(np.float32)
+    frames = floored(Analyser(FeatureSettings(bands=MOST_BANDS)).frames(samples), 60).astype(
+        np.float32
+    )
     corners = list(
         product(range(0, len(frames) - PATCH + 1, 3), range(0, MOST_BANDS - PATCH + 1, 3))
     )

@@ -88,7 +88,7 @@ def test_the_ablation(tones, tmp_path):
 
 def test_the_robustness_table(tones):
     header, _, clean, narrow = run("robustness.py", tones, "--seeds", "0")
-    assert header.count("|") == clean.count("|") == narrow.count("|") == 9
+    assert header.count("|") == clean.count("|") == narrow.count("|") == 10
     assert clean.startswith("| Clean | 100.0 | 100.0 |")
 
 

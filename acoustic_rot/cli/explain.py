@@ -37,7 +37,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(options: Namespace) -> None:
     from acoustic_rot.files.tables import tab_line
     from acoustic_rot.model.model import Model, parts_of
-    from acoustic_rot.report.pictures.figures import check_picture_name
+    from acoustic_rot.report.pictures.figures import Spectrogram, check_picture_name
     from acoustic_rot.report.pictures.plan_picture import DrawnClip, draw_plans, titled
     from acoustic_rot.workflow.explain import explain, usual_places
 
@@ -52,10 +52,11 @@ def run(options: Namespace) -> None:
     label, neighbours, flows, sound, nearest_sound = explain(
         parts, options.file, options.top, options.logmel, places
     )
-    nearest = neighbours[0]
-    clip = DrawnClip(titled("The clip", options.file.name, label), sound)
+    nearest, features = neighbours[0], parts.recipe.features
+    clip = DrawnClip(titled("The clip", options.file.name, label), Spectrogram.of(sound, features))
     other = DrawnClip(
-        titled("The nearest training clip", nearest.file, nearest.label), nearest_sound
+        titled("The nearest training clip", nearest.file, nearest.label),
+        Spectrogram.of(nearest_sound, features) if nearest_sound else None,
     )
     draw_plans(out, flows, clip, other)
     rows = [(options.file, label), (), ("training clip", "label", "distance")]

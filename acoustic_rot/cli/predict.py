@@ -83,10 +83,8 @@ def run(options: Namespace) -> None:
         from acoustic_rot.workflow.explain import overview
 
         seconds = predictions[-1].end or 1.0
-        log_mel = overview(
-            parts_of(model), options.paths[0], options.window, seconds, options.logmel
-        )
-        draw_timeline(options.timeline, log_mel, predictions)
+        spectrogram = overview(parts_of(model), options.paths[0], seconds, options.logmel)
+        draw_timeline(options.timeline, spectrogram, predictions)
         tell(f"timeline: {options.timeline}")
 
 

@@ -3,7 +3,7 @@
 from collections.abc import Sized
 
 from acoustic_rot.datasets.dataset import Dataset
-from acoustic_rot.errors import some
+from acoustic_rot.errors import counted, some
 from acoustic_rot.files.tables import printable
 
 _ROLES = (
@@ -72,5 +72,4 @@ def _column(heading: str) -> str:
 
 
 def _counted(things: Sized, noun: str) -> str:
-    plural = f"{noun}es" if noun.endswith("s") else f"{noun}s"
-    return f"{len(things):,} {noun if len(things) == 1 else plural}"
+    return counted(len(things), noun)

@@ -35,7 +35,8 @@ def by_any_recorder(log_mel: Floats, rng: Generator) -> Floats:
     copy = (
         copy + NEPERS_PER_DB * band_pass(positions, rng) if is_narrower else with_treble(copy, rng)
     )
-    return np.ascontiguousarray(copy + NEPERS_PER_DB * colour(positions, rng))
+    response = colour(positions, rng) + small_microphone(positions, rng)
+    return np.ascontiguousarray(copy + NEPERS_PER_DB * response)
 
 
 def band_positions(frames: np.ndarray) -> Floats:
@@ -47,6 +48,14 @@ def colour(positions: Floats, rng: Generator) -> Floats:
     """A gain and a smooth equalizer."""
     depths = rng.normal(0, _RIPPLE / np.sqrt(_RIPPLES))
     return np.asarray(rng.normal(0, _GAIN) + depths @ np.cos(np.pi * np.outer(_RIPPLES, positions)))
+
+
+def small_microphone(positions: Floats, rng: Generator) -> Floats:
+    """In half of the draws: little bass, and a resonance."""
+    bottom, slope = rng.uniform(0.03, 0.15), rng.uniform(5, 35)
+    centre, width, height = rng.uniform(0.3, 0.7), rng.uniform(0.03, 0.1), rng.uniform(0, 14)
+    peak = height / (1 + ((positions - centre) / width) ** 2)
+    return (rng.random() < 0.5) * (slope * np.log(positions / bottom).clip(max=0) + peak)
 
 
 def band_pass(positions: Floats, rng: Generator) -> Floats:
@@ -133,7 +142,11 @@ def _source(power: Floats, rng: Generator) -> Floats:
 def _ripple(power: Floats, rng: Generator) -> Floats:
     """How the power of a noise varies from cell to cell: most in the narrow bands of the bass."""
     deviations = np.interp(band_positions(power), [0, 0.3, 1], [0.75, 0.65, 0.2]).astype(np.float32)
-    draws: np.ndarray = rng.standard_normal((len(power) + 1, power.shape[1] + 1), np.float32)
-    draws = draws[1:] + 0.3 * draws[:-1]  # neighbouring frames and bands overlap
-    draws = (draws[:, 1:] + 0.4 * draws[:, :-1]) / 1.125
-    return np.asarray(np.exp(deviations * draws - deviations**2 / 2))
+    return np.asarray(np.exp(deviations * white_ripple(power.shape, rng) - deviations**2 / 2))
+
+
+def white_ripple(shape: tuple[int, ...], rng: Generator) -> np.ndarray:
+    """Of deviation 1, and alike in neighbouring frames and bands, which overlap."""
+    draws: np.ndarray = rng.standard_normal((shape[0] + 1, shape[1] + 1), np.float32)
+    draws = draws[1:] + 0.3 * draws[:-1]
+    return np.asarray((draws[:, 1:] + 0.4 * draws[:, :-1]) / 1.125)

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
@@ -20,14 +21,13 @@ from acoustic_rot.decoding.audio import (
 from acoustic_rot.errors import BadFileError
 from acoustic_rot.features.cepstra import floored
 from acoustic_rot.features.settings import (
-    FRAME_SECONDS,
     FRAMES_PER_SECOND,
     SAMPLE_RATE,
     FeatureSettings,
     Windows,
 )
 from acoustic_rot.features.spectrogram_file import read_spectrogram
-from acoustic_rot.features.spectrum import SILENCE, Analyser
+from acoustic_rot.features.spectrum import SILENCE, Analyser, band_edges
 from acoustic_rot.features.traits import Flaw, Traits
 from acoustic_rot.util.arrays import Bools, Floats
 
@@ -43,10 +43,13 @@ class Frontend:
     def __init__(self, settings: FeatureSettings, rate: float, channel: int | None) -> None:
         self._settings, self._rate = settings, rate
         self._channel = settings.channel if channel is None else channel
-        self._analyser = Analyser(settings.kind, settings.bands)
-        self._resampler = None
-        if rate != SAMPLE_RATE:
-            self._resampler = soxr.ResampleStream(rate, SAMPLE_RATE, 1, dtype="float64")
+        self._analyser = Analyser(settings)
+        rates = rate, min(rate, settings.most_rate or rate), settings.rate
+        self._resamplers = [
+            soxr.ResampleStream(old, new, 1, dtype="float64")
+            for old, new in pairwise(rates)
+            if old != new
+        ]
         self._kept: list[np.ndarray] = []
         self._kept_from = 0
         self._recorded = self._picked = self._analysed = 0.0
@@ -58,16 +61,17 @@ class Frontend:
             self._kept.append(samples.astype(np.float32))
         self._recorded += np.vdot(block, block) / block.shape[1] / self._rate
         self._picked += float(samples @ samples) / self._rate
-        if self._resampler:
-            samples = self._resampler.resample_chunk(samples, last=last)
-        self._analysed += float(samples @ samples) / SAMPLE_RATE
+        for resampler in self._resamplers:
+            samples = resampler.resample_chunk(samples, last=last)
+        self._analysed += float(samples @ samples) / self._settings.rate
         return self._analyser.frames(samples, last=last)
 
     def samples(self, first: int, count: int) -> np.ndarray | None:
         """Those of some frames, if it keeps any. Earlier ones are forgotten."""
         if not self._settings.keeps_samples:
             return None
-        start, end = (round(f * self._rate / FRAMES_PER_SECOND) for f in (first, first + count + 1))
+        hop = self._settings.frames_per_second
+        start, end = (round(f * self._rate / hop) for f in (first, first + count + 1))
         kept = self._kept[0] if len(self._kept) == 1 else np.concatenate(self._kept)
         self._kept, self._kept_from = [kept[start - self._kept_from :]], start
         return self._kept[0][: end - start]
@@ -76,7 +80,8 @@ class Frontend:
         """Of the frames that it has just given."""
         if self._channel == "mid" and self._picked < _CANCELLED_SHARE * self._recorded:
             return Flaw.CANCELLED
-        if self._rate > SAMPLE_RATE and self._analysed < _ANALYSED_SHARE * self._picked:
+        is_cut = self._rate > SAMPLE_RATE and not (self._settings.band or self._settings.most_rate)
+        if is_cut and self._analysed < _ANALYSED_SHARE * self._picked:
             return Flaw.ULTRASONIC
         return Flaw.SILENT if log_mel.max() < SILENCE[self._settings.kind] else Flaw.NONE
 
@@ -118,15 +123,15 @@ class Sound(NamedTuple):
     traits: Traits
     samples: np.ndarray | None = None  # of one channel, at their own rate
 
-    def part(self, frames: slice, floor_db: float) -> "Sound":
+    def part(self, frames: slice, settings: FeatureSettings) -> "Sound":
         if frames.stop - frames.start == len(self.log_mel):
             return self
-        first = frames.start / FRAMES_PER_SECOND
-        last = frames.stop / FRAMES_PER_SECOND
+        first = frames.start / settings.frames_per_second
+        last = frames.stop / settings.frames_per_second
         samples = self.samples
         if samples is not None:
             samples = samples[round(first * self.traits.rate) : round(last * self.traits.rate)]
-        log_mel = floored(self.log_mel[frames], floor_db)
+        log_mel = floored(self.log_mel[frames], settings.floor_db)
         return self._replace(
             start=self.start + first, end=self.start + last, log_mel=log_mel, samples=samples
         )
@@ -163,7 +168,7 @@ def read_sounds(
     gathering: dict[int, _Gatherer] = {}
     for index, frames, last, frontend, rate in _frames(sources, settings, blocks):
         if index not in gathering:
-            gathering[index] = _Gatherer(sources[index], settings.floor_db, windows, frontend, rate)
+            gathering[index] = _Gatherer(sources[index], settings, windows, frontend, rate)
         for sound in (gathering.pop(index) if last else gathering[index]).add(frames, last):
             yield index, sound
 
@@ -190,17 +195,17 @@ def sounds_within(
         yield from (sound for _, sound in found)
         return
     for (start, _), samples in zip(spans, excerpts(source.origin, spans), strict=True):
-        if len(samples.values) > FRAME_SECONDS * samples.rate:
+        if len(samples.values) > settings.frame_seconds * samples.rate:
             own = Source(samples, channel=source.channel)
             for _, sound in read_sounds([own], settings, windows):
                 yield sound._replace(start=start + sound.start, end=start + sound.end)
 
 
-def kept_frames(count: int, source: Source) -> Bools:
+def kept_frames(count: int, source: Source, per_second: float = FRAMES_PER_SECOND) -> Bools:
     """Which of a source's frames touch no excluded span."""
-    kept, hops = np.ones(count, dtype=bool), np.arange(count) + source.start * FRAMES_PER_SECOND
+    kept, hops = np.ones(count, dtype=bool), np.arange(count) + source.start * per_second
     for onset, offset in source.excluded:
-        kept &= ((hops + 2) / FRAMES_PER_SECOND <= onset) | (hops / FRAMES_PER_SECOND >= offset)
+        kept &= ((hops + 2) / per_second <= onset) | (hops / per_second >= offset)
     return kept
 
 
@@ -264,14 +269,14 @@ class _Gatherer:
     def __init__(
         self,
         source: Source,
-        floor_db: float,
+        settings: FeatureSettings,
         windows: Windows | None,
         frontend: Frontend | None,
         rate: float,
     ) -> None:
-        self._source, self._floor_db, self._frontend, self._rate = source, floor_db, frontend, rate
-        self._length = _frame_count(windows.length) if windows else 2**62
-        self._hop = _frame_count(windows.hop) if windows and windows.hop else self._length
+        self._source, self._settings, self._frontend, self._rate = source, settings, frontend, rate
+        self._length = self._frame_count(windows.length) if windows else 2**62
+        self._hop = self._frame_count(windows.hop) if windows and windows.hop else self._length
         self._windows = windows
         self._held: list[Floats] = []
         # In frames: where what is held begins, and where the next window does.
@@ -295,7 +300,8 @@ class _Gatherer:
             start = max(0, min(start, end - self._length))
         frames = frames[start - self._held_from :]
         is_cut = self._source.excluded and not self._windows
-        kept = kept_frames(len(frames), self._source) if is_cut else None
+        per_second = self._settings.frames_per_second
+        kept = kept_frames(len(frames), self._source, per_second) if is_cut else None
         yield self._sound(frames, start, kept)
 
     def _sound(self, frames: Floats, first: int, kept: Bools | None = None) -> Sound:
@@ -305,15 +311,16 @@ class _Gatherer:
             if samples is not None:
                 samples = samples[kept[np.arange(len(samples)) * len(kept) // len(samples)]]
         if not len(frames):
-            raise BadFileError.about(self._source.origin, "too short: one frame is 40 ms")
+            cause = f"too short: one frame is {1000 * self._settings.frame_seconds:.3g} ms"
+            raise BadFileError.about(self._source.origin, cause)
         start, end = (
-            round(self._source.start + count / FRAMES_PER_SECOND, 9)
+            round(self._source.start + count / self._settings.frames_per_second, 9)
             for count in (first, first + len(frames))
         )
         flaw = self._frontend.flaw(frames) if self._frontend else Flaw(np.ptp(frames) == 0)
-        traits = Traits.of(frames, flaw, end - start, self._rate)
-        return Sound(start, end, floored(frames, self._floor_db), traits, samples)
+        edges = band_edges(self._settings, frames.shape[1])
+        traits = Traits.of(frames, edges, flaw, end - start, self._rate)
+        return Sound(start, end, floored(frames, self._settings.floor_db), traits, samples)
 
-
-def _frame_count(seconds: float) -> int:
-    return max(1, round(seconds * FRAMES_PER_SECOND))
+    def _frame_count(self, seconds: float) -> int:
+        return max(1, round(seconds * self._settings.frames_per_second))

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from acoustic_rot.errors import AcousticRotError
 from acoustic_rot.util.checks import check_choice, check_count, check_number
 
 SAMPLE_RATE = 44_100
@@ -16,6 +17,8 @@ CEPSTRA = 20
 FRAMES_PER_SECOND = SAMPLE_RATE // HOP_LENGTH
 FRAME_SECONDS = FRAME_LENGTH / SAMPLE_RATE
 SHORTEST_WINDOW = 0.1  # seconds
+# Hz at the usual speed. In a narrower band, the mel bands would be finer than the FFT's bins.
+_NARROWEST = 2000
 
 KINDS = ("rastamat", "librosa")
 SCALES = ("log2", "ln", "log10", "db", "power")
@@ -43,6 +46,11 @@ class FeatureSettings:
         channel: "mid" averages the channels; "side" is half the difference of the first two.
         bands: How many mel bands audio is analysed in.
         keeps_samples: Each sound keeps its samples, for a pretrained network.
+        band: The lowest and highest frequency of the mel bands, in Hz.
+        speed: Frames are this many times as short, and reach as many times as high.
+        centred: Each frame's mean is taken off, so that a constant offset changes nothing.
+        levelled: A sound's mean level is taken off, so that a gain changes nothing.
+        most_rate: Audio of a higher rate is first brought to this, the training clips'.
     """
 
     kind: str = "rastamat"
@@ -51,6 +59,11 @@ class FeatureSettings:
     channel: str = "mid"
     bands: int = PAPER_BANDS
     keeps_samples: bool = False
+    band: tuple[float, float] | None = None
+    speed: float = 1.0
+    centred: bool = False
+    levelled: bool = False
+    most_rate: float | None = None
 
     def __post_init__(self) -> None:
         check_choice("features", self.kind, KINDS)
@@ -59,6 +72,33 @@ class FeatureSettings:
         check_count("bands", self.bands, least=CEPSTRA, most=MOST_BANDS)
         if self.logmel is not None:
             check_choice("logmel", self.logmel, SCALES)
+        check_number("speed", self.speed)
+        check_number("most_rate", self.most_rate or 1)
+        if self.band and not 0 <= self.band[0] < self.band[1] <= 1.001 * self.rate / 2:
+            raise AcousticRotError(f"band: cannot be analysed at {self.rate:g} Hz")
+
+    @property
+    def rate(self) -> float:
+        """What audio is resampled to."""
+        return SAMPLE_RATE * self.speed
+
+    @property
+    def frames_per_second(self) -> float:
+        return FRAMES_PER_SECOND * self.speed
+
+    @property
+    def frame_seconds(self) -> float:
+        return FRAME_SECONDS / self.speed
+
+    @property
+    def shortest_window(self) -> float:
+        return SHORTEST_WINDOW / self.speed
+
+
+def speed_for(band: tuple[float, float], segment: float | None) -> float:
+    """The usual frames if they hold the band and resolve it, or shorter ones for short windows."""
+    wanted = 1 / min(segment or 1, 1)
+    return max(min(wanted, (band[1] - band[0]) / _NARROWEST), 2 * band[1] / SAMPLE_RATE)
 
 
 @dataclass(frozen=True)

@@ -14,6 +14,7 @@ from acoustic_rot.features.settings import (
     NEPERS_PER_DB,
     PAPER_BANDS,
     SAMPLE_RATE,
+    FeatureSettings,
 )
 from acoustic_rot.util.arrays import Floats, Ints
 
@@ -27,55 +28,73 @@ SILENCE = {"rastamat": 2.5, "librosa": -15.0}
 
 
 class Analyser:
-    """Turns consecutive blocks of samples at 44.1 kHz into consecutive blocks of frames."""
+    """Turns consecutive blocks of samples at the settings' rate into blocks of frames."""
 
-    def __init__(self, kind: str, bands: int) -> None:
-        self._bands, is_centred = bands, kind == "librosa"
-        self._transform = _librosa_log_mel if is_centred else _rastamat_log_mel
-        self._frame_length = FFT_LENGTH if is_centred else FRAME_LENGTH
-        self._pending = self._padding = np.zeros(FFT_LENGTH // 2 * is_centred)
+    def __init__(self, settings: FeatureSettings) -> None:
+        self._settings, is_padded = settings, settings.kind == "librosa"
+        self._transform = _librosa_log_mel if is_padded else _rastamat_log_mel
+        self._frame_length = FFT_LENGTH if is_padded else FRAME_LENGTH
+        self._pending = self._padding = np.zeros(FFT_LENGTH // 2 * is_padded)
 
     def frames(self, samples: Floats, *, last: bool = False) -> Floats:
         pending = np.concatenate([self._pending, samples, self._padding[: None if last else 0]])
         count = max(0, (len(pending) - self._frame_length) // HOP_LENGTH + 1)
         self._pending = pending[count * HOP_LENGTH :].copy()
-        return self._transform(pending, self._bands) if count else np.empty((0, self._bands))
+        if not count:
+            return np.empty((0, self._settings.bands))
+        return self._transform(pending, self._settings)
+
+
+def band_edges(settings: FeatureSettings, bands: int | None = None) -> Floats:
+    """In Hz. Band k rises from edge k, and falls to edge k + 2."""
+    return settings.speed * mel_edges(bands or settings.bands, *_slowed_band(settings))
 
 
 @functools.cache
-def mel_edges(bands: int) -> Floats:
-    """In Hz. Band k rises from edge k, and falls to edge k + 2."""
+def mel_edges(bands: int, low: float = 0.0, high: float = SAMPLE_RATE / 2) -> Floats:
     linear_step, knee, log_step = 200 / 3, 15.0, np.log(6.4) / 27
-    top = knee + np.log(SAMPLE_RATE / 2 / 1000) / log_step
-    mels = np.linspace(0, top, bands + 2)
+    ends = (
+        f / linear_step if f < 1000 else knee + np.log(f / 1000) / log_step for f in (low, high)
+    )
+    mels = np.linspace(next(ends), next(ends), bands + 2)
     return np.where(mels < knee, mels * linear_step, 1000 * np.exp(log_step * (mels - knee)))
 
 
 @functools.cache
-def mel_filters(bands: int = PAPER_BANDS) -> Floats:
-    """Slaney's filters, equal to librosa's."""
-    edges = mel_edges(bands)
+def mel_filters(bands: int = PAPER_BANDS, *band: float) -> Floats:
+    """Slaney's filters, equal to librosa's. Within a `band`, none is narrower than two bins."""
+    edges = mel_edges(bands, *band)
     low, centre, high = edges[:-2, None], edges[1:-1, None], edges[2:, None]
     hertz = np.fft.rfftfreq(FFT_LENGTH, 1 / SAMPLE_RATE)
+    if band:
+        low, high = np.minimum(low, centre - hertz[1]), np.maximum(high, centre + hertz[1])
     triangles = np.minimum((hertz - low) / (centre - low), (high - hertz) / (high - centre))
     return np.maximum(triangles, 0) * 2 / (high - low)
 
 
+def _slowed_band(settings: FeatureSettings) -> tuple[float, ...]:
+    return tuple(hertz / settings.speed for hertz in settings.band or ())
+
+
 @functools.cache
-def _supports(bands: int) -> Ints:
+def _supports(bands: int, *band: float) -> Ints:
     """Each filter's first and last bin."""
-    return np.array([np.flatnonzero(band)[[0, -1]] for band in mel_filters(bands)])
+    return np.array([np.flatnonzero(each)[[0, -1]] for each in mel_filters(bands, *band)])
 
 
-def _rastamat_log_mel(samples: Floats, bands: int) -> Floats:
-    window = _FULL_SCALE * np.hanning(FRAME_LENGTH + 2)[1:-1]
+def _rastamat_log_mel(samples: Floats, settings: FeatureSettings) -> Floats:
+    window, bands = _FULL_SCALE * np.hanning(FRAME_LENGTH + 2)[1:-1], settings.bands
+    band = _slowed_band(settings)
+    filters, supports = mel_filters(bands, *band), _supports(bands, *band)
     mel = np.empty(((len(samples) - FRAME_LENGTH) // HOP_LENGTH + 1, bands))
     padded = np.zeros((_FRAMES_AT_ONCE, FFT_LENGTH))
     for first in range(0, len(mel), _FRAMES_AT_ONCE):
         rows = mel[first : first + _FRAMES_AT_ONCE]
         frames = padded[: len(rows)]
         _cut_frames(samples[first * HOP_LENGTH :], window, frames)
-        _filter_magnitudes(scipy.fft.rfft(frames), mel_filters(bands), _supports(bands), rows)
+        if settings.centred:
+            _centre(frames, window)
+        _filter_magnitudes(scipy.fft.rfft(frames), filters, supports, rows)
     return 2 * np.log(np.maximum(mel, 1e-150))
 
 
@@ -85,6 +104,19 @@ def _cut_frames(samples: Floats, window: Floats, frames: Floats) -> None:
         frame = samples[t * HOP_LENGTH :]
         for k in range(len(window)):
             frames[t, k] = (frame[k] + _OFFSET) * window[k]
+
+
+@summing_kernel
+def _centre(frames: Floats, window: Floats) -> None:
+    """Of frames that are windowed already."""
+    area = window.sum()
+    for frame in frames:
+        total = 0.0
+        for k in range(len(window)):
+            total += frame[k]
+        shift = _OFFSET - total / area
+        for k in range(len(window)):
+            frame[k] += shift * window[k]
 
 
 @summing_kernel
@@ -101,7 +133,7 @@ def _filter_magnitudes(spectra: np.ndarray, filters: Floats, supports: Ints, mel
             mel[t, band] = total
 
 
-def _librosa_log_mel(samples: Floats, bands: int) -> Floats:
+def _librosa_log_mel(samples: Floats, settings: FeatureSettings) -> Floats:
     """Of one block. Padding and the floor need the whole source, so they are left to others."""
     power = imported("librosa.feature:melspectrogram")(
         y=samples,
@@ -109,7 +141,8 @@ def _librosa_log_mel(samples: Floats, bands: int) -> Floats:
         n_fft=FFT_LENGTH,
         hop_length=HOP_LENGTH,
         win_length=FRAME_LENGTH,
-        n_mels=bands,
+        n_mels=settings.bands,
+        **dict(zip(("fmin", "fmax"), _slowed_band(settings), strict=False)),
         center=False,
     )
     decibels = imported("librosa:power_to_db")(power, top_db=None)

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 
 from acoustic_rot.features.settings import NEPERS_PER_DB
-from acoustic_rot.features.spectrum import mel_edges
 from acoustic_rot.util.arrays import Floats
 
 # Natural spectra seldom fall this far below their strongest band; a resampler's stop band does.
@@ -32,11 +31,12 @@ class Traits(NamedTuple):
     rate: float
 
     @classmethod
-    def of(cls, log_mel: Floats, flaw: Flaw, seconds: float, rate: float) -> "Traits":
-        """From a spectrogram without a floor."""
+    def of(
+        cls, log_mel: Floats, edges: Floats, flaw: Flaw, seconds: float, rate: float
+    ) -> "Traits":
+        """From a spectrogram without a floor, whose bands have these edges."""
         peak = log_mel.max()
         spectrum = np.exp(log_mel - peak).mean(axis=0)
-        edges = mel_edges(len(spectrum))
         level = (peak + np.log(spectrum @ (edges[2:] - edges[:-2]))) / NEPERS_PER_DB
         highest = np.flatnonzero(spectrum >= spectrum.max() * 10 ** (-_EMPTY_DB / 10))[-1]
         while highest and spectrum[highest] < spectrum[highest - 1] * 10 ** (-_CLIFF_DB / 10):

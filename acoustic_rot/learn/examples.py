@@ -84,7 +84,9 @@ class Examples:
         outcome = Outcome.of(classes, decided.winners, decided.scores, truth)
         return outcome._replace(detail=Detail(classes, decided)) if in_detail else outcome
 
-    def fit_head(self, folds: Folds, held_out: Validate, classes: np.ndarray, enough: int) -> Head:
+    def fit_head(
+        self, folds: Folds, held_out: Validate, classes: np.ndarray, enough: int, tau: float
+    ) -> Head:
         """For a machine of these classes, from enough folds to hold out `enough` clips."""
         count = int(np.searchsorted(np.cumsum([len(fold.test) for fold in folds]), enough)) + 1
         parts = [

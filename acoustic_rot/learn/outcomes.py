@@ -56,6 +56,7 @@ class Evidence(NamedTuple):
     classes: np.ndarray
     margins: Floats
     truth: Labels
+    closeness: Floats | None = None
 
     def under(self, classes: np.ndarray) -> Floats:
         """With these classes as the columns, and 0 for one that the machine did not know."""

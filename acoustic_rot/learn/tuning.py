@@ -50,7 +50,7 @@ class Learner(NamedTuple):
         def held_out(fold: Fold) -> Any:
             return self.fitter.validate(fold, [point])[point]
 
-        return self.fitter.examples.fit_head(self.folds, held_out, classes, enough)
+        return self.fitter.examples.fit_head(self.folds, held_out, classes, enough, point.tau)
 
     def fit(self, point: Point) -> tuple[Classifier, Ints]:
         """On all the examples. Also returns the example of each clip that it keeps."""

@@ -12,13 +12,14 @@ from acoustic_rot.datasets.labels import Labels
 from acoustic_rot.datasets.marked_time import marks_in
 from acoustic_rot.errors import AcousticRotError, some, tell, warn
 from acoustic_rot.features.settings import FRAME_SECONDS, FRAMES_PER_SECOND, Windows
+from acoustic_rot.features.treble import Treble
 from acoustic_rot.learn.examples import Examples, Folds, Validate
 from acoustic_rot.learn.outcomes import Evidence, Heard
 from acoustic_rot.model.heads import Head, Scan, SeveralLabels
 from acoustic_rot.model.machine import Decisions
-from acoustic_rot.model.presence import Presence
+from acoustic_rot.model.presence import Presence, faded, reach_of
 from acoustic_rot.model.timeline import Timeline
-from acoustic_rot.settings.keys import Settings
+from acoustic_rot.settings.keys import Settings, feature_settings
 from acoustic_rot.streams.batch import ChunkedBatch, Spans
 from acoustic_rot.util.arrays import Bools, Floats, Ints
 
@@ -29,6 +30,9 @@ _MOST_TRAINED, _BACKGROUND_SHARE = 24_000, 0.4
 # Enough held-out windows to calibrate on. Rare classes want many.
 _ENOUGH_HELD_OUT = 12_000
 _CONTEXT = 0.4
+_STEADY_SHARE = 0.25
+# With less, a class is warned of. The last is of windows.
+_ENOUGH_RECORDINGS, _ENOUGH_EVENTS, _ENOUGH_ABSENT = 5, 30, 40
 
 
 @dataclass
@@ -37,6 +41,7 @@ class WindowExamples(Examples):
 
     spans: Spans
     unmarked: str
+    speed: float
 
     LEAST_HELD_OUT: ClassVar[int] = 1
     # Annotated recordings come from the field already, so imitating may cost next to nothing.
@@ -54,7 +59,15 @@ class WindowExamples(Examples):
         rows, known = map(np.concatenate, zip(*marked, strict=True))
         labels = replace(dataset.labels.of_clips(spans.owners), rows=rows, known=known)
         trainable = _thinned(labels, settings.seed)
-        return cls(dataset, batch, labels, trainable, spans, settings.unmarked)
+        return cls(
+            dataset,
+            batch,
+            labels,
+            trainable,
+            spans,
+            settings.unmarked,
+            feature_settings(settings).speed,
+        )
 
     def require_contrast(self) -> None:
         """Refuse labels that tell nothing apart, and warn of those that tell too little."""
@@ -77,58 +90,125 @@ class WindowExamples(Examples):
                 f"hear one in silence and background too. {advice}"
             )
 
+    def warn_of_too_little(self) -> None:
+        """For the scores and thresholds of some classes."""
+        labels, clips, root = self.labels, self.dataset.clips, self.dataset.root
+        groups, rare = self.dataset.groups[self.spans.owners], []
+        for label, holds in zip(labels.classes.tolist(), labels.rows.T, strict=True):
+            events = sum(label in event.labels for clip in clips for event in clip.events)
+            recordings = len(set(groups[holds].tolist()))
+            if recordings < _ENOUGH_RECORDINGS and events < _ENOUGH_EVENTS:
+                rare.append(f"{label} ({recordings})")
+        if rare:
+            warn(
+                f"{root}: scores and thresholds rest on too little, for classes in few recordings: "
+                f"{some(rare)}. Add others that hold them, at least {_ENOUGH_RECORDINGS} a class"
+            )
+        absences = (labels.known & ~labels.rows).sum(axis=0)
+        if unopposed := labels.classes[(absences > 0) & (absences < _ENOUGH_ABSENT)].tolist():
+            warn(
+                f"{root}: scores and thresholds rest on too little sound without "
+                f"{some(unopposed)}, so expect far more false alarms. "
+                f"{_advice_on_background(self.dataset)}"
+            )
+
+    def class_bands(self, edges: Floats) -> dict[str, tuple[float, float]]:
+        """Where each class's windows peak higher than the others, among bands with these edges."""
+        rows, levels = self._levels(len(edges) - 2)
+        medians, peaks = levels[:, 1], levels[:, -1]
+        # A call stands out in time, and a steady sound among the bands, as a site's rumble does.
+        heights = (
+            peaks - medians + _STEADY_SHARE * (peaks - np.median(peaks, axis=1, keepdims=True))
+        )
+        heights -= np.median(heights, axis=1, keepdims=True)
+        owners, bands = self.spans.owners[rows], {}
+        for label, holds in zip(
+            self.labels.classes.tolist(), self.labels.rows[rows].T, strict=True
+        ):
+            if holds.any() and not holds.all():
+                # The rest of its own recordings shares its sites' other sounds.
+                is_beside = ~holds & np.isin(owners, owners[holds])
+                others = is_beside if 4 * is_beside.sum() >= holds.sum() else ~holds
+                excess = heights[holds].mean(axis=0) - heights[others].mean(axis=0)
+                runs = np.cumsum(is_low := excess < min(excess.max(), excess.max() / 2))
+                low, high = np.flatnonzero(~is_low & (runs == runs[excess.argmax()]))[[0, -1]]
+                bands[label] = round(float(edges[low]), 1), round(float(edges[high + 2]), 1)
+        return bands
+
+    def treble(self, bands: int) -> Treble:
+        rows, levels = self._levels(bands)
+        return Treble.of(levels[:, 0], levels[:, 1], self.spans[rows].traits)
+
+    def _levels(self, bands: int) -> tuple[Ints, np.ndarray]:
+        """The rows that train, and their stream `peaks`, by percentile and band."""
+        rows = np.flatnonzero(self.trainable)
+        peaks = self.batch.take(rows, lambda batch: batch.streams["peaks"].means())
+        return rows, peaks.reshape(len(rows), -1, bands)
+
     def rows(self, fold: Fold) -> Fold:
         return Fold(*(np.flatnonzero(np.isin(self.spans.owners, side)) for side in fold))
 
     def clip(self, row: int) -> Clip:
         owner = self.dataset.clips[self.spans.owners[row]]
         return window_clip(
-            owner, self.spans.bounds[row], self.labels.classes[self.labels.rows[row]]
+            owner, self.spans.bounds[row], self.labels.classes[self.labels.rows[row]], self.speed
         )
 
     def outcome(self, classes: np.ndarray, decided: Decisions, rows: Ints, in_detail: bool) -> Any:
-        return Evidence(classes, decided.evidence, self.labels.of_clips(rows))
+        return Evidence(classes, decided.evidence, self.labels.of_clips(rows), decided.closeness)
 
-    def fit_head(self, folds: Folds, held_out: Validate, classes: np.ndarray, enough: int) -> Head:
+    def fit_head(
+        self, folds: Folds, held_out: Validate, classes: np.ndarray, enough: int, tau: float
+    ) -> Head:
         """It takes as many windows as rare classes want, whatever `enough` says."""
         # Without times, nothing shows what a neighbouring sound does to a step.
         context, count = _CONTEXT if self.dataset.has_events else 0.0, 0
+        tested: list[tuple[Fold, Evidence]] = []
+        for fold in folds:
+            if count < _ENOUGH_HELD_OUT:
+                tested.append((fold, evidence := held_out(self.rows(fold))))
+                count += evidence.truth.known.any(axis=1).sum()
+        reach = _reach([evidence for _, evidence in tested], tau)
+
         nothing = np.zeros((0, len(classes)), dtype=bool)
         steps = [(nothing.astype(float), nothing, nothing)]
-        for fold in folds:
-            if count >= _ENOUGH_HELD_OUT:
-                break
-            evidence = held_out(self.rows(fold))
-            count += evidence.truth.known.any(axis=1).sum()
+        for fold, evidence in tested:
             is_trained = np.isin(classes, evidence.classes)
-            for index, scan in self._scans(evidence.under(classes), fold.test):
-                timeline = Timeline.of_evidence(scan.spans.bounds, scan.decisions.evidence, context)
+            for index, scan in self._scans(evidence.under(classes), evidence.closeness, fold.test):
+                timeline = Timeline.of_evidence(
+                    scan.spans.bounds, faded(scan.decisions, *reach), context
+                )
                 clip = self.dataset.clips[index]
                 truth, known = marks_in(clip, timeline.bounds, classes, self.unmarked)
                 steps.append((timeline.values, truth, known & is_trained))
         values, truth, known = map(np.concatenate, zip(*steps, strict=True))
-        return SeveralLabels(Presence.fit(values, truth, known, context))
+        curve = Presence.fit(values, truth, known, context)
+        return SeveralLabels(curve._replace(reach=reach[0], limit=reach[1]))
 
     def through_head(self, outcome: Any, head: Head, clips: Ints) -> list[Heard]:
         """What `detect` would make of these clips."""
         thresholds, heard = head.thresholds(len(outcome.classes)), []
-        for index, scan in self._scans(outcome.margins, clips):
+        for index, scan in self._scans(outcome.margins, outcome.closeness, clips):
             timeline = head.timeline(scan, self.dataset.clips[index].source.excluded)
             heard.append(Heard(index, outcome.classes, timeline, thresholds))
         return heard
 
-    def _scans(self, margins: Floats, clips: Ints) -> Iterator[tuple[int, Scan]]:
+    def _scans(
+        self, margins: Floats, closeness: Floats | None, clips: Ints
+    ) -> Iterator[tuple[int, Scan]]:
         """`margins` has a row for each window of these clips, in order."""
         spans = self.spans[np.isin(self.spans.owners, clips)]
-        scan = Scan(spans, Decisions.of_margins(margins), np.zeros(len(spans), dtype=int))
+        scan = Scan(
+            spans, Decisions.of_margins(margins, closeness), np.zeros(len(spans), dtype=int)
+        )
         for own in scan.spans.by_clip():
             yield int(scan.spans.owners[own.start]), scan[own]
 
 
-def window_clip(owner: Clip, bounds: Floats, labels: np.ndarray) -> Clip:
+def window_clip(owner: Clip, bounds: Floats, labels: np.ndarray, speed: float) -> Clip:
     """A span that has just this window's frames."""
     start, end = bounds.tolist()
-    end += 0 if owner.source.is_spectrogram else FRAME_SECONDS - 1 / FRAMES_PER_SECOND
+    end += 0 if owner.source.is_spectrogram else (FRAME_SECONDS - 1 / FRAMES_PER_SECOND) / speed
     source = replace(owner.source, span=(start, round(end, 6)), excluded=())
     return owner._replace(source=source, labels=tuple(labels.tolist()), events=())
 
@@ -136,13 +216,16 @@ def window_clip(owner: Clip, bounds: Floats, labels: np.ndarray) -> Clip:
 def choose_windows(dataset: Dataset, seconds: Sequence[float], settings: Settings) -> Windows:
     """Half a typical event. Without times a typical clip, whose labels may be anywhere in it."""
     lengths = [e.end - e.start for clip in dataset.clips for e in clip.events if e.labels]
+    speed = feature_settings(settings).speed  # which shortens the usual lengths alike
     if settings.segment:
         length, cause = settings.segment, "as --segment asks"
     elif lengths:
-        length = float(np.clip(round(np.median(lengths)) / 2, _SHORTEST, _LONGEST))
+        length = float(np.clip(round(speed * np.median(lengths)) / 2, _SHORTEST, _LONGEST)) / speed
         cause = f"for events of about {np.median(lengths):.2g} s"
     else:
-        length = max(0.1, min(round(float(np.median(seconds)), 1), _LONGEST_UNTIMED))
+        length = (
+            max(0.1, min(round(speed * float(np.median(seconds)), 1), _LONGEST_UNTIMED)) / speed
+        )
         cause = "like the clips"
     tell(f"windows: {length:g} s, {cause}, every {length / 2:g} s")
     is_marked = lengths and any(clip.covers != () for clip in dataset.clips)
@@ -166,6 +249,15 @@ def in_stretches(dataset: Dataset, seconds: Sequence[float], count: int) -> Data
         edges = np.linspace(0, length, count + 1).round(1).clip(max=length).tolist()
         pieces.append([_stretch(clip, span, k) for k, span in enumerate(pairwise(edges), start=1)])
     return dataset.replacing(pieces)
+
+
+def _reach(held_out: Sequence[Evidence], tau: float) -> tuple[float, float]:
+    """The baseline has no anchors, so none."""
+    closeness = [each.closeness for each in held_out if each.closeness is not None]
+    if not closeness:
+        return 0.0, 0.0
+    holds = np.concatenate([each.truth.rows.any(axis=1) for each in held_out])
+    return reach_of(-np.concatenate(closeness), holds, tau)
 
 
 def _advice_on_background(dataset: Dataset) -> str:

@@ -1,6 +1,6 @@
 """A trained system: a distance, the clips to compare with, a machine and a head."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
@@ -76,6 +76,8 @@ class ModelParts:
     windows: Windows | None = None  # those that it was trained on, under several labels
     # The dataset's folder, to which the sources are relative. A file keeps only its name.
     folder: Path = Path()
+    # Under several labels: the frequencies in which each class stands out, in Hz.
+    class_bands: dict[str, tuple[float, float]] = field(default_factory=dict)
 
     @property
     def classes(self) -> list[str]:

@@ -1,25 +1,31 @@
 """Finding events in many recordings. A bad file costs only its own."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import NamedTuple
+from datetime import datetime
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from acoustic_rot.datasets.dataset import Clip
+from acoustic_rot.datasets.source import Span
 from acoustic_rot.errors import AcousticRotError, BadFile
-from acoustic_rot.features.settings import FRAMES_PER_SECOND, Windows
+from acoustic_rot.features.settings import Windows
 from acoustic_rot.features.traits import Traits
 from acoustic_rot.model.file import fingerprint
 from acoustic_rot.model.prediction import UNCALIBRATED, Event
 from acoustic_rot.model.scanner import Scanned, Scanner
-from acoustic_rot.runtime.store import digest
+from acoustic_rot.model.timeline import Timeline, merged
+from acoustic_rot.runtime.store import Arrays, digest
 from acoustic_rot.runtime.threads import Workers
 from acoustic_rot.streams.screening import warn_of_remarks
 from acoustic_rot.util.arrays import Floats
-from acoustic_rot.util.checks import check_number
+from acoustic_rot.util.checks import check_choice, check_number
+
+# One for all classes, or some classes' own. Among those, None stands for the others.
+Thresholds: TypeAlias = float | Mapping[str, float] | Mapping[str | None, float] | None
 
 
 class Detections(NamedTuple):
@@ -31,17 +37,49 @@ class Detections(NamedTuple):
     bad: BadFile | None = None
     traits: Traits | None = None
     remark: str = ""
-    classes: Sequence[str] = ()  # all that the model knows
+    classes: Sequence[str] = ()  # all that were looked for
+    listened: Sequence[Span] = ()  # all but where sound was lost
+    unfamiliar: float | None = None  # seconds, if the model can tell
+    started: datetime | None = None
+
+
+class _Heard(NamedTuple):
+    """All that is kept of a recording, from which any thresholds give events."""
+
+    timeline: Timeline
+    traits: Traits
+    remark: str
+    lost: Sequence[Span]
+    unfamiliar: float | None
+
+    def arrays(self) -> Arrays:
+        facts = np.frombuffer(json.dumps(self[1:]).encode(), np.uint8)
+        return self.timeline._asdict() | {"facts": facts}
+
+    @classmethod
+    def of_arrays(cls, arrays: Arrays) -> "_Heard":
+        traits, *others = json.loads(arrays["facts"].tobytes())
+        return cls(Timeline(arrays["edges"], arrays["values"]), Traits(*traits), *others)
 
 
 @dataclass(frozen=True)
 class Detector:
+    """A class that is not looked for has an infinite threshold."""
+
     scanner: Scanner
     windows: Windows
     thresholds: Floats
+    merge: float = 0.0
 
     @classmethod
-    def of(cls, scanner: Scanner, threshold: float | None, hop: float | None) -> "Detector":
+    def of(
+        cls,
+        scanner: Scanner,
+        threshold: Thresholds,
+        hop: float | None,
+        only: Collection[str] | None = None,
+        merge: float = 0.0,
+    ) -> "Detector":
         model, head = scanner.model, scanner.model.classifier.head
         if model.windows:
             length = model.windows.length
@@ -49,57 +87,90 @@ class Detector:
             length = model.conditions.window
         else:
             raise AcousticRotError(f"detect: {UNCALIBRATED}")
-        if hop is not None and not 1 / FRAMES_PER_SECOND <= check_number("hop", hop) <= length:
+        frame = 1 / model.recipe.features.frames_per_second
+        if hop is not None and not frame <= check_number("hop", hop) <= length:
             raise AcousticRotError(
-                f"hop: must be from {1 / FRAMES_PER_SECOND:g} s to the model's window of "
-                f"{length:g} s, not {hop:g}"
+                f"hop: must be from {frame:g} s to the model's window of {length:g} s, not {hop:g}"
             )
-        if threshold is not None and check_number("threshold", threshold, zero=True) > 1:
-            raise AcousticRotError(
-                f"threshold: must be a probability from 0 to 1, not {threshold:g}"
-            )
-        thresholds = head.thresholds(len(model.classes))
-        if threshold is not None:
-            thresholds = np.full(len(model.classes), threshold)
-        return cls(scanner, Windows(length, hop or length / 2), thresholds)
+        thresholds = _thresholds(head.thresholds(len(model.classes)), model.classes, threshold)
+        if only is not None:
+            names = [only] if isinstance(only, str) else only
+            wanted = [check_choice("only", name, model.classes) for name in names]
+            thresholds[[label not in wanted for label in model.classes]] = np.inf
+        merge = check_number("merge", merge, zero=True)
+        return cls(scanner, Windows(length, hop or length / 2), thresholds, merge)
+
+    @property
+    def classes(self) -> list[str]:
+        """Those that it looks for."""
+        pairs = zip(self.scanner.model.classes, self.thresholds, strict=True)
+        return [label for label, threshold in pairs if threshold < np.inf]
 
     def detect(self, clips: Sequence[Clip], cluster: Workers | None = None) -> Iterator[Detections]:
         """As they finish. With a cache, a file that was finished before is not read again."""
         found: list[Detections] = []
-        keys, missing = self._keys(clips), []
-        for clip in clips:
-            if stored := self._load(clip, keys.get(clip)):
-                found.append(stored._replace(events=[]))
-                yield stored
-            else:
-                missing.append(clip)
-        for scanned in self.scanner.follow(missing, self.windows, cluster):
-            each = self._detections(missing[scanned.number], scanned)
-            self._save(each, keys.get(each.clip))
+        for each in self._each(clips, cluster):
             found.append(each._replace(events=[]))
             yield each
         warn_of_remarks({each.clip.file: each.remark for each in found})
         sound = {each.clip.file: each.traits for each in found if each.traits}
-        self.scanner.warn_of(list(sound), list(sound.values()))
+        self.scanner.warn_of(list(sound), list(sound.values()), self.classes)
 
-    def _detections(self, clip: Clip, scanned: Scanned) -> Detections:
-        if scanned.scan is None:
-            return Detections(clip, [], bad=scanned.bad)
-        classes, head = self.scanner.model.classes, self.scanner.model.classifier.head
-        timeline = head.timeline(scanned.scan, scanned.clip.source.excluded)
+    def _each(self, clips: Sequence[Clip], cluster: Workers | None) -> Iterator[Detections]:
+        cache, keys, missing = self.scanner.cache, self._keys(clips), []
+        for clip in clips:
+            if cache and clip in keys and (entry := cache.load("events", keys[clip])):
+                yield self._detections(clip, _Heard.of_arrays(entry))
+            else:
+                missing.append(clip)
+        for scanned in self.scanner.follow(missing, self.windows, cluster):
+            clip = missing[scanned.number]
+            if scanned.scan is None:
+                yield Detections(clip, [], bad=scanned.bad)
+                continue
+            heard = self._heard(scanned)
+            if cache and clip in keys:
+                cache.save("events", keys[clip], heard.arrays())
+            yield self._detections(clip, heard)
+
+    def _heard(self, scanned: Scanned) -> _Heard:
+        head, scan, lost = (
+            self.scanner.model.classifier.head,
+            scanned.scan,
+            scanned.clip.source.excluded,
+        )
+        assert scan
+        timeline, traits = head.timeline(scan, lost), scan.spans.soundest()
+        return _Heard(timeline, traits, scanned.remark, lost, head.unfamiliar_seconds(scan))
+
+    def _detections(self, clip: Clip, heard: _Heard) -> Detections:
+        model, (first, last) = self.scanner.model, heard.timeline.edges[[0, -1]].tolist()
         events = [
-            Event(clip.file, start, end, classes[column], peak)
-            for start, end, column, peak in timeline.stretches(self.thresholds)
+            Event(clip.file, start, end, model.classes[column], peak)
+            for start, end, column, peak in merged(
+                heard.timeline.stretches(self.thresholds), self.merge
+            )
         ]
-        seconds, traits = float(timeline.edges[-1]), scanned.scan.spans.soundest()
-        return Detections(clip, events, seconds, None, traits, scanned.remark, classes)
+        # The last frame of audio reaches one hop past the last step.
+        rest = bool(heard.traits.rate) / model.recipe.features.frames_per_second
+        listened = _without(first, last + rest, heard.lost)
+        return Detections(
+            clip,
+            events,
+            last,
+            None,
+            heard.traits,
+            heard.remark,
+            self.classes,
+            listened,
+            heard.unfamiliar,
+        )
 
     def _keys(self, clips: Sequence[Clip]) -> dict[Clip, str]:
         """A file counts as unchanged while its place, size and time are."""
         if self.scanner.cache is None:
             return {}
-        own, keys = fingerprint(self.scanner.model), {}
-        model = digest(own, self.scanner.recipe, self.windows, self.thresholds)
+        model, keys = digest(fingerprint(self.scanner.model), self.scanner.recipe, self.windows), {}
         for clip in clips:
             with suppress(OSError):
                 if clip.path and not clip.content:  # which an index has, and needs no cache
@@ -108,17 +179,24 @@ class Detector:
                     keys[clip] = digest(model, clip.source.portable(), stamp)
         return keys
 
-    def _load(self, clip: Clip, key: str | None) -> Detections | None:
-        if not (key and self.scanner.cache and (entry := self.scanner.cache.load("events", key))):
-            return None
-        events, seconds, traits, remark = json.loads(entry["json"].tobytes())
-        events = [Event(clip.file, *event) for event in events]
-        return Detections(
-            clip, events, seconds, None, Traits(*traits), remark, self.scanner.model.classes
-        )
 
-    def _save(self, found: Detections, key: str | None) -> None:
-        if key and self.scanner.cache and not found.bad:
-            facts = [event[1:] for event in found.events], found.seconds, found.traits, found.remark
-            entry = {"json": np.frombuffer(json.dumps(facts).encode(), np.uint8)}
-            self.scanner.cache.save("events", key, entry)
+def _thresholds(usual: Floats, classes: list[str], given: Thresholds) -> Floats:
+    thresholds = usual.copy()
+    own = given if isinstance(given, Mapping) else {} if given is None else {None: given}
+    for label, value in sorted(own.items(), key=lambda item: item[0] is not None):
+        if check_number("threshold", value, zero=True) > 1:
+            raise AcousticRotError(f"threshold: must be a probability from 0 to 1, not {value:g}")
+        if label is None:
+            thresholds[:] = value
+        else:
+            thresholds[classes.index(check_choice("threshold", label, classes))] = value
+    return thresholds
+
+
+def _without(start: float, end: float, lost: Sequence[Span]) -> list[Span]:
+    spans = []
+    for first, last in [*sorted(lost), (end, end)]:
+        if min(first, end) > start:
+            spans.append((start, min(first, end)))
+        start = max(start, last)
+    return spans

@@ -4,7 +4,7 @@ import json
 import os
 import zipfile
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +21,7 @@ from acoustic_rot.features.settings import (
     MixtureSettings,
     Windows,
 )
+from acoustic_rot.features.treble import Treble
 from acoustic_rot.files.atomic import atomic_path
 from acoustic_rot.files.tables import json_text
 from acoustic_rot.model.calibration import Calibration
@@ -70,6 +71,7 @@ def _header(model: ModelParts) -> dict[str, Any]:
         "sources": [_describe_source(source) for source in model.sources],
         "conditions": model.conditions and model.conditions._asdict(),
         "folder": model.folder.name,
+        "class_bands": model.class_bands,
         "weights": model.classifier.distance.weights,
         "windows": model.windows and model.windows._asdict(),
     }
@@ -92,6 +94,8 @@ def _arrays(model: ModelParts) -> Arrays:
     if curve := classifier.head.curve:
         name = "presence" if isinstance(curve, Presence) else "calibration"
         arrays |= {f"{name}.{key}": np.asarray(value) for key, value in curve._asdict().items()}
+    if treble := model.recipe.treble:
+        arrays |= {f"treble.{key}": np.asarray(value) for key, value in vars(treble).items()}
     for stream, values in classifier.clips.streams.items():
         own = values.as_mixtures()
         parts = {"sizes": own.sizes, "weights": own.weights, "means": own.points}
@@ -192,7 +196,10 @@ def _read(path: Path) -> tuple[ModelParts, dict[str, Any]]:
 def _assemble(header: Mapping[str, Any], arrays: Arrays) -> ModelParts:
     if not all(np.isfinite(array).all() for array in arrays.values()):
         raise ValueError("it holds NaN")
-    recipe, chosen = stored_recipe(header), header["point"]
+    recipe, chosen = (
+        replace(stored_recipe(header), treble=_treble(arrays, header["bands"])),
+        header["point"],
+    )
     point = Point(
         chosen["regularizer"], float(chosen["lam"]), check_number("tau", chosen["tau"]), chosen["C"]
     )
@@ -224,12 +231,14 @@ def _assemble(header: Mapping[str, Any], arrays: Arrays) -> ModelParts:
         list(map(_source, header["sources"])),
         windows,
         Path(header["folder"]),
+        {label: (float(low), float(high)) for label, (low, high) in header["class_bands"].items()},
     )
 
 
 def stored_recipe(header: Mapping[str, Any]) -> Recipe:
     """Without its network, which is opened once all else is known to be sound."""
     features = header["features"] | {"floor_db": float(header["features"]["floor_db"])}
+    features["band"] = features["band"] and tuple(map(float, features["band"]))
     streams = {
         check_choice("stream", name, STREAMS): MixtureSettings(**settings)
         for name, settings in header["streams"].items()
@@ -242,6 +251,15 @@ def stored_recipe(header: Mapping[str, Any]) -> Recipe:
         raise ValueError("its streams and its network disagree")
     focus = header["focus"] and check_number("focus", header["focus"])
     return Recipe(FeatureSettings(**features), streams, tuple(header["averaged"]), focus=focus)
+
+
+def _treble(arrays: Arrays, bands: int) -> Treble | None:
+    if "treble.backgrounds" not in arrays:
+        return None
+    backgrounds, ripple, *limits = (arrays[f"treble.{each.name}"] for each in fields(Treble))
+    if not (len(backgrounds) and backgrounds.shape[1:] == ripple.shape == (bands,)):
+        raise ValueError("its backgrounds are malformed")
+    return Treble(backgrounds, ripple, *map(float, limits))
 
 
 def _stream(arrays: Arrays, name: str, recipe: Recipe, count: int) -> StreamValues:
@@ -327,10 +345,13 @@ def _windows(entry: Mapping[str, Any]) -> Windows:
 
 
 def _several_labels(arrays: Arrays, classes: int) -> Head:
-    slope, spread, context, *by_class = (arrays[f"presence.{name}"] for name in Presence._fields)
+    slope, spread, context, *by_class, reach, limit = (
+        arrays[f"presence.{name}"] for name in Presence._fields
+    )
     if min(slope, spread) <= 0 or any(values.shape != (classes,) for values in by_class):
         raise ValueError("its calibration is malformed")
-    return SeveralLabels(Presence(float(slope), float(spread), float(context), *by_class))
+    shared, limits = map(float, (slope, spread, context)), map(float, (reach, limit))
+    return SeveralLabels(Presence._make([*shared, *by_class, *limits]))
 
 
 def _check_fit(machine: Machine, files: Sequence[str], labels: Sequence[str]) -> None:

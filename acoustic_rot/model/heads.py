@@ -16,10 +16,10 @@ from acoustic_rot.datasets.source import Span
 from acoustic_rot.features.traits import Flaw
 from acoustic_rot.model.calibration import Calibration
 from acoustic_rot.model.machine import Decisions
-from acoustic_rot.model.presence import Presence
+from acoustic_rot.model.presence import Presence, faded, is_familiar
 from acoustic_rot.model.timeline import Timeline
 from acoustic_rot.streams.batch import Spans
-from acoustic_rot.util.arrays import Floats, Ints, Rows
+from acoustic_rot.util.arrays import Bools, Floats, Ints, Rows
 
 _EVEN_ODDS = 0.5
 # For a model of one label. About this share of the windows of known classes is lost too.
@@ -65,6 +65,17 @@ class Head(ABC):
         probabilities[Timeline.of(scan.spans.bounds, is_silent[:, None]).values[:, 0] == 1] = 0
         return Timeline(edges, probabilities).without(lost)
 
+    def unfamiliar_seconds(self, scan: Scan) -> float | None:
+        """Of sound unlike any in training. None if the model cannot tell."""
+        if (familiar := self._is_familiar(scan.decisions)) is None:
+            return None
+        is_odd = ~familiar & (scan.spans.flaws != Flaw.SILENT)
+        edges, shares = Timeline.of(scan.spans.bounds, is_odd.astype(float)[:, None])
+        return float(np.diff(edges) @ shares[:, 0])
+
+    @abstractmethod
+    def _is_familiar(self, decisions: Decisions) -> Bools | None: ...
+
     @abstractmethod
     def answers(self, scan: Scan, lost: Sequence[Span], window: float | None) -> list[Answer]:
         """One for the clip, or one for each stretch of `window` seconds."""
@@ -97,11 +108,15 @@ class OneLabel(Head):
     def thresholds(self, classes: int) -> Floats:
         return np.full(classes, _EVEN_ODDS)
 
+    def _is_familiar(self, decisions: Decisions) -> Bools:
+        assert self.curve
+        return self.curve.familiarity(decisions) >= _LEAST_FAMILIARITY
+
     def _steps(self, scan: Scan) -> Timeline:
         """Only familiar windows count, and only a step's most probable class."""
         assert self.curve
-        is_familiar = self.curve.familiarity(scan.decisions) >= _LEAST_FAMILIARITY
-        windows = self.curve.probabilities(scan.decisions) * is_familiar[:, None]
+        familiar = self._is_familiar(scan.decisions)
+        windows = self.curve.probabilities(scan.decisions) * familiar[:, None]
         edges, steps = Timeline.of(scan.spans.bounds, windows)
         steps[steps < steps.max(axis=1, keepdims=True)] = 0
         return Timeline(edges, steps)
@@ -134,8 +149,14 @@ class SeveralLabels(Head):
     def thresholds(self, classes: int) -> Floats:
         return self.curve.thresholds
 
+    def _is_familiar(self, decisions: Decisions) -> Bools | None:
+        return is_familiar(decisions, self.curve.limit) if self.curve.limit else None
+
     def _steps(self, scan: Scan) -> Timeline:
-        bounds, evidence = scan.spans.bounds, scan.decisions.evidence
+        bounds, evidence = (
+            scan.spans.bounds,
+            faded(scan.decisions, self.curve.reach, self.curve.limit),
+        )
         edges, steps = Timeline.of_evidence(bounds, evidence, self.curve.context)
         return Timeline(edges, self.curve.probabilities(steps))
 

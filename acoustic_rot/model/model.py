@@ -1,6 +1,6 @@
 """A trained model: it labels files, and is kept as one file."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -9,7 +9,6 @@ from acoustic_rot.datasets.in_memory import AnyPath, Recording
 from acoustic_rot.datasets.layouts.reader import Reader
 from acoustic_rot.datasets.names import is_recording
 from acoustic_rot.errors import AcousticRotError, BadFileError, warn
-from acoustic_rot.features.settings import SHORTEST_WINDOW
 from acoustic_rot.model.classifier import ModelParts
 from acoustic_rot.model.detect import Detector
 from acoustic_rot.model.file import read_model, write_model
@@ -81,8 +80,9 @@ class Model:
             encoding: The code page of lists that are not Unicode.
             n_jobs: Threads; -1 for all cores.
         """
-        if window is not None and check_number("window", window) < SHORTEST_WINDOW:
-            raise AcousticRotError(f"window: must be at least {SHORTEST_WINDOW} seconds")
+        shortest = self._parts.recipe.features.shortest_window
+        if window is not None and check_number("window", window) < shortest:
+            raise AcousticRotError(f"window: must be at least {shortest:.3g} seconds")
         self._check_rejection(reject)
         clips = Reader("evaluation", encoding, multi_label=self.multi_label).collect(paths)
         scanner = Scanner(self._parts, Workers(n_jobs), logmel, skip_bad)
@@ -99,9 +99,11 @@ class Model:
     def detect(
         self,
         paths: Recording | Iterable[Recording],
-        threshold: float | None = None,
+        threshold: float | Mapping[str, float] | None = None,
         hop: float | None = None,
         *,
+        only: Collection[str] | None = None,
+        merge: float = 0.0,
         logmel: str | None = None,
         encoding: str | None = None,
         n_jobs: int = -1,
@@ -111,12 +113,15 @@ class Model:
         A file that cannot be used gives a warning, unless none can.
 
         Args:
-            paths: As for `predict`, like the arguments after `hop`.
-            threshold: The least probability of an event. By default each class's own or, for a
-                model of one label, a half.
+            paths: As for `predict`, like the arguments after `merge`.
+            threshold: The least probability of an event, for all classes or by class. By default
+                each class's own or, for a model of one label, a half.
             hop: Seconds from one window to the next. By default half a window.
+            only: The classes to look for.
+            merge: Events of one class that are at most so many seconds apart become one.
         """
-        detector = Detector.of(Scanner(self._parts, Workers(n_jobs), logmel), threshold, hop)
+        scanner = Scanner(self._parts, Workers(n_jobs), logmel)
+        detector = Detector.of(scanner, threshold, hop, only, merge)
         clips = Reader("evaluation", encoding, multi_label=True).collect(paths)
         found = {each.clip: each for each in detector.detect(clips)}
         bad = [each.bad for each in found.values() if each.bad]

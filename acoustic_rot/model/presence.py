@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from acoustic_rot.distances.metric import TYPICAL_COST
+from acoustic_rot.model.machine import Decisions
 from acoustic_rot.util.arrays import Bools, Floats, Ints
 
 # What a least-squares machine gives where a class is absent, and how widely at least.
@@ -18,10 +20,42 @@ _THRESHOLDS = np.arange(0.1, 0.91, 0.025)
 _BORROWED_STEPS = 100
 # Beside a false alarm's. Recordings in use hold more background than those that people mark.
 _MISS_COST = 0.7
+_WITHIN_REACH, _WITHIN_LIMIT, _LIMIT, _FADING, _LEAST_HELD_OUT = 0.75, 0.99, 1.5, 0.5, 20
+_LEAST_REACH = 0.6
+# A step of this evidence is much like a training example, and gets at least these log odds unless
+# held-out steps say otherwise. Of a few recordings, those are mostly misses, which flatten it.
+_CLEAR, _CLEAR_ODDS, _FIRMNESS = 0.2, 1.0, 1000
 # From verdicts. Without any, odds are even at this share of a call's lift, give or take the doubt.
 _EVEN_LIFT, _DOUBT, _FITTED_CALLS, _BINS = 0.6, 0.5, 1, 200
 # Nobody knows what the verdicts missed, so no F score can choose a threshold.
 _VERDICTS_THRESHOLD, _VERDICTS_CONTEXT = 0.3, 0.3
+
+
+def reach_of(remoteness: Floats, holds: Bools, tau: float) -> tuple[float, float]:
+    """The reach and the limit, from held-out windows. Those that hold a class lie farther out."""
+    if holds.sum() < _LEAST_HELD_OUT:
+        return 0.0, 0.0
+    reach = max(float(np.quantile(own, _WITHIN_REACH)) for own in (remoteness, remoteness[holds]))
+    # Where classes are very tight, a new mixture of them is far out, and still no stranger.
+    reach = max(reach, _LEAST_REACH * TYPICAL_COST / tau)
+    return reach, float(max(_LIMIT * reach, np.quantile(remoteness, _WITHIN_LIMIT)))
+
+
+def is_familiar(decisions: Decisions, limit: float) -> Bools:
+    return np.asarray(-decisions.closeness <= (limit or np.inf) * (1 + _clearness(decisions)))
+
+
+def faded(decisions: Decisions, reach: float, limit: float) -> Floats:
+    """The evidence, lowered where a window is unlike any in training."""
+    excess = (-decisions.closeness / (reach or np.inf) - 1).clip(0, 1)
+    loss = _FADING * excess * (1 - _clearness(decisions))
+    loss[~is_familiar(decisions, limit)] = np.inf
+    return np.maximum(decisions.evidence - loss[:, None], decisions.evidence.clip(max=_ABSENT))
+
+
+def _clearness(decisions: Decisions) -> Floats:
+    """From 0 to 1. Two known sounds together lie far out too, but their evidence is positive."""
+    return np.asarray((decisions.evidence.max(axis=1) / _CLEAR).clip(0, 1))
 
 
 class Reviewed(NamedTuple):
@@ -44,6 +78,9 @@ class Presence(NamedTuple):
 
     Classes share the slope and the spread, which a rare one could not fix alone. The evidence is
     that of a `Timeline` with this share of `context`.
+
+    A window's remoteness is its distance from the nearest anchor, over τ. Past `reach` its evidence
+    fades, and past `limit` it is unfamiliar and holds nothing. Either may be 0, for never.
     """
 
     slope: float
@@ -52,6 +89,8 @@ class Presence(NamedTuple):
     centres: Floats
     offsets: Floats
     thresholds: Floats
+    reach: float = 0.0
+    limit: float = 0.0
 
     @classmethod
     def fit(cls, evidence: Floats, truth: Bools, known: Bools, context: float = 0.0) -> "Presence":
@@ -66,7 +105,11 @@ class Presence(NamedTuple):
         # Where absence is clear-cut, the least doubt must not count as presence.
         gap = float(np.median((evidence - centres)[known & truth]))
         spread = max(float(np.abs(evidence - centres)[absent].mean()), gap / 4, _LEAST_SPREAD)
-        slope, offsets = _likeliest_curve(np.arcsinh((evidence - centres) / spread), truth, known)
+        is_clear = known & (evidence >= _CLEAR)
+        is_refuted = (is_clear & ~truth).sum() > (is_clear & truth).sum() + 2
+        clear = float(np.arcsinh(max(_CLEAR - usual, gap) / spread)) if not is_refuted else None
+        scores = np.arcsinh((evidence - centres) / spread)
+        slope, offsets = _likeliest_curve(scores, truth, known, clear)
         curve = cls(slope, spread, context, centres, offsets, np.empty(0))
         return curve._replace(
             thresholds=_best_thresholds(curve.probabilities(evidence), truth, known)
@@ -110,7 +153,9 @@ class Presence(NamedTuple):
         return np.asarray(np.exp(-np.logaddexp(0, -logits)))
 
 
-def _likeliest_curve(scores: Floats, truth: Bools, known: Bools) -> tuple[float, Floats]:
+def _likeliest_curve(
+    scores: Floats, truth: Bools, known: Bools, clear: float | None
+) -> tuple[float, Floats]:
     from scipy.optimize import minimize
     from scipy.special import expit
 
@@ -128,6 +173,9 @@ def _likeliest_curve(scores: Floats, truth: Bools, known: Bools) -> tuple[float,
             known * (np.logaddexp(0, logits) - targets * logits)
         ).sum() + surprises @ surprises / 2
         slopes = np.r_[(errors * scaled).sum(), errors.sum(), errors.sum(axis=0)]
+        if clear is not None and (lack := _CLEAR_ODDS - np.exp(values[0]) * clear - values[1]) > 0:
+            total += _FIRMNESS * lack**2 / 2
+            slopes[:2] -= _FIRMNESS * lack * np.r_[np.exp(values[0]) * clear, 1]
         return float(total), slopes + surprises / deviations
 
     bounds = [(-3, 4), *[(None, None)] * (len(start) - 1)]

@@ -17,7 +17,7 @@ from acoustic_rot.model.heads import Answer, Scan
 from acoustic_rot.runtime.progress import progress
 from acoustic_rot.runtime.store import Store
 from acoustic_rot.runtime.threads import Workers
-from acoustic_rot.streams.conditions import warn_of_flaws
+from acoustic_rot.streams.conditions import warn_of_cut_classes, warn_of_flaws
 from acoustic_rot.streams.extraction import Extractor
 from acoustic_rot.streams.parallel import TASK_SECONDS, SoundMap
 from acoustic_rot.streams.recipe import Recipe
@@ -78,7 +78,7 @@ class Scanner:
                 heard += [(f"{clip.file} at {a.start:g} s", at[a.start]) for a in answers]
 
         names, traits = [name for name, _ in heard], [own for _, own in heard]
-        self.warn_of(names, traits)
+        self.warn_of(names, traits, self.model.classes)
         if conditions and not windows and window:
             conditions.warn_of_window(window)
         elif conditions and not windows:
@@ -113,11 +113,17 @@ class Scanner:
                 indices[at], clip._replace(source=source), scan, reading.bad, reading.remark
             )
 
-    def warn_of(self, names: Sequence[str], traits: Sequence[Traits]) -> None:
+    def warn_of(
+        self, names: Sequence[str], traits: Sequence[Traits], classes: Sequence[str]
+    ) -> None:
         """Of flawed clips, of those unlike the model's, and of all unconverged solves so far."""
         warn_of_flaws(names, traits)
         if self.model.conditions:
-            self.model.conditions.warn_of_strangers(names, traits)
+            self.model.conditions.warn_of_strangers(
+                names, traits, levelled=self.recipe.features.levelled
+            )
+        bands = self.model.class_bands
+        warn_of_cut_classes(names, traits, {c: bands[c] for c in classes if c in bands})
         classifier = self.model.classifier
         pairs = classifier.distance.pairs(self._rows, len(classifier.anchors))
         warn_unconverged(self._unconverged, pairs, str(classifier.distance.solver))

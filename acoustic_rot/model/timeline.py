@@ -80,3 +80,17 @@ class Timeline(NamedTuple):
                 start, end = self.edges[[first, last]].tolist()
                 found.append(Stretch(start, end, column, float(values[first:last].max())))
         return sorted(found)
+
+
+def merged(stretches: Sequence[Stretch], gap: float) -> list[Stretch]:
+    """Those of one class that are at most `gap` seconds apart become one. They are in order."""
+    found: list[Stretch] = []
+    latest: dict[int, int] = {}
+    for each in stretches:
+        at = latest.get(each.column)
+        if at is not None and each.start - found[at].end <= gap + 1e-9:
+            found[at] = found[at]._replace(end=each.end, peak=max(found[at].peak, each.peak))
+        else:
+            latest[each.column] = len(found)
+            found.append(each)
+    return found

@@ -6,7 +6,7 @@ import numpy as np
 
 from acoustic_rot.runtime.store import Arrays
 
-VERSION = 3
+VERSION = 4
 
 
 def upgrade(header: dict[str, Any], arrays: Arrays) -> tuple[dict[str, Any], Arrays]:
@@ -38,4 +38,13 @@ def _from_2(header: dict[str, Any], arrays: Arrays) -> tuple[dict[str, Any], Arr
     return header | added | dict.fromkeys(["focus", "network", "windows"]), arrays
 
 
-_STEPS = {1: _from_1, 2: _from_2}
+def _from_3(header: dict[str, Any], arrays: Arrays) -> tuple[dict[str, Any], Arrays]:
+    """It analysed all audio alike, and knew neither its classes' bands nor unfamiliar windows."""
+    features = header["features"] | {"band": None, "speed": 1.0, "most_rate": None}
+    features |= {"centred": False, "levelled": False}
+    if header["windows"]:
+        arrays = arrays | {"presence.reach": np.zeros(()), "presence.limit": np.zeros(())}
+    return header | {"features": features, "class_bands": {}}, arrays
+
+
+_STEPS = {1: _from_1, 2: _from_2, 3: _from_3}

@@ -114,8 +114,8 @@ class EventScorer:
         by_class, precisions, areas = {}, [], []
         for k in columns:
             ranking = Ranking(peaks[:, k], truth[:, k], weights * known[:, k])
-            # If nobody has said no to a class, any order of its clips would look perfect.
-            is_ranked, label = known[:, k].all() or (known & ~truth)[:, k].any(), self._classes[k]
+            # If no clip is known to lack a class, any order of its clips would look perfect.
+            is_ranked, label = (known & ~truth)[:, k].any(), self._classes[k]
             precisions.append(np.where(is_ranked, ranking.average_precision, np.nan))
             areas.append(ranking.auc)
             reached = ranking.recall[0] >= CURVE_RECALLS[:, None] - 1e-9

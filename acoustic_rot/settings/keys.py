@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
 
 from acoustic_rot.errors import AcousticRotError
-from acoustic_rot.features.settings import PAPER_BANDS, FeatureSettings, MixtureSettings
+from acoustic_rot.features.settings import PAPER_BANDS, FeatureSettings, MixtureSettings, speed_for
 from acoustic_rot.files.encodings import UnknownEncodingError, read_text
 from acoustic_rot.presets import PRESETS, default_grid, default_lam, read_preset
 from acoustic_rot.settings import values
@@ -64,6 +64,8 @@ class Settings:
         "SCALE", "the scale of .npy mel spectrograms: log2, ln, log10, db or power")
     channel: str = _key("mid", values.word())
     bands: int = _key(PAPER_BANDS, check_count)
+    band: tuple[float, float] | None = _key(None, values.band,
+        "LOW-HIGH", "the frequencies to analyse, in Hz; they may be ultrasound or infrasound")
     streams: tuple[str, ...] = _key(("mfcc",), values.streams)
     averaged: tuple[str, ...] = _key((), values.any_streams)
     components: int = _key(16, check_count)
@@ -103,7 +105,7 @@ class Settings:
         "NAME", "read DATA as folders, manifest, dcase or annotations, or as one tool's files")
     label_column: str | None = _key(None, values.text,
         "NAME", "the column that holds the labels; its number if there is no header")
-    segment: float | None = _key(None, values.duration,
+    segment: float | None = _key(None, check_number,
         "SECONDS", "cut clips into pieces of this length; under --multi-label, windows", float)
     skip_bad: bool = _switch(False, "leave out unusable files, and record which")
     exclude_damaged: bool = _switch(False, "leave out the spans in the dataset's error.txt")
@@ -139,7 +141,11 @@ class Settings:
             if self.loss == "hinge" and "loss" in given:
                 raise AcousticRotError('loss: must be "squared" under multi_label')
             object.__setattr__(self, "loss", "squared")
-        _ = feature_settings(self), mixture_settings(self)  # these check their parts
+        features, _ = feature_settings(self), mixture_settings(self)  # these check their parts
+        if self.segment and self.segment < features.shortest_window - 1e-9:
+            raise AcousticRotError(
+                f"segment: must be at least {features.shortest_window:.3g} seconds"
+            )
         object.__setattr__(self, "_given", frozenset(given))
         object.__setattr__(self, "_config", None if config is None else Path(config).absolute())
         if (points := point_count(self)) > _MOST_GRID_POINTS:
@@ -188,8 +194,17 @@ def changed(settings: Settings, **changes: Any) -> Settings:
 
 
 def feature_settings(settings: Settings) -> FeatureSettings:
+    is_steady = settings.adaptive and settings.multi_label  # for whole clips, imitations do better
     return FeatureSettings(
-        settings.features, settings.floor_db, settings.logmel, settings.channel, settings.bands
+        settings.features,
+        settings.floor_db,
+        settings.logmel,
+        settings.channel,
+        settings.bands,
+        band=settings.band,
+        speed=speed_for(settings.band, settings.segment) if settings.band else 1.0,
+        centred=is_steady,
+        levelled=is_steady,
     )
 
 

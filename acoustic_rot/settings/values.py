@@ -1,15 +1,17 @@
 """Reading the values of settings. Each reader takes a key's name, for messages, and a value."""
 
+import re
 from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
 from acoustic_rot.errors import AcousticRotError
-from acoustic_rot.features.settings import SHORTEST_WINDOW
 from acoustic_rot.presets import ALL
 from acoustic_rot.transport.regularizers.names import parse_name
 from acoustic_rot.util.checks import check_choice, check_number
+
+_LOWEST_HERTZ, _HIGHEST_HERTZ, _LEAST_RATIO = 1, 5e6, 1.1
 
 Item = TypeVar("Item")
 Reader: TypeAlias = Callable[[str, Any], Any]
@@ -101,10 +103,19 @@ def share(name: str, value: Any) -> float:
     return number
 
 
-def duration(name: str, value: Any) -> float:
-    if (seconds := check_number(name, value)) < SHORTEST_WINDOW:
-        raise AcousticRotError(f"{name}: must be at least {SHORTEST_WINDOW} seconds")
-    return seconds
+def band(name: str, value: Any) -> tuple[float, float]:
+    """From a pair, or text such as 1000-10000 or 20k-120k."""
+    ends = re.split(r"\s*[-–,]\s*", value.strip().lower()) if isinstance(value, str) else value
+    try:
+        low, high = (float(re.sub(r"\s*k$", "e3", str(end).removesuffix("hz"))) for end in ends)
+    except (TypeError, ValueError):
+        low = high = 0.0
+    if not (low >= 0 and _LEAST_RATIO * low <= high and _LOWEST_HERTZ <= high <= _HIGHEST_HERTZ):
+        raise AcousticRotError(
+            f"{name}: must be a low and a clearly higher frequency in Hz, as in 1000-10000, not "
+            f"{value!r}"
+        )
+    return low, high
 
 
 def path(name: str, value: Any) -> Path:

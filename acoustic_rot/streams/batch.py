@@ -121,7 +121,7 @@ class Spans(Rows):
 
     def soundest(self) -> Traits:
         """Those of the loudest row among the least flawed. Silence between events is no flaw."""
-        return min(self.traits, key=lambda each: (each.flaw, -each.level))
+        return self[np.lexsort([-self.facts[:, 2], self.flaws])[:1]].traits[0]
 
     def by_clip(self) -> list[slice]:
         """Each clip's rows, which follow one another."""

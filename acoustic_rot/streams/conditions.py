@@ -1,7 +1,7 @@
 """Saying which clips would spoil a result: flawed ones, and those unlike the training clips."""
 
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,7 +16,7 @@ _FLAWS = {
     Flaw.CANCELLED: "the channels of {} cancel when averaged, as when one is inverted. "
     'Invert it back, or train with channel = "left" in a config file',
     Flaw.ULTRASONIC: "most of the energy of {} lies above the analysed band, which ends at 22 kHz. "
-    "Slow ultrasound down first, for training and labelling alike",
+    "For ultrasound, train with --band, as in --band 15000-120000",
 }
 _FAR_NARROWER = 0.85  # about two mel bands
 _FAR_DB = 10.0
@@ -26,6 +26,8 @@ _ROBUST_DB = 30.0
 _ROBUST_HERTZ = 3500.0
 # A rate marks a class if this share of it has the rate, and as much of another class has not.
 _MARKING_SHARE = 0.8
+# A class may lose so much of its band.
+_SPARED_SHARE = 0.25
 
 
 class Conditions(NamedTuple):
@@ -50,14 +52,16 @@ class Conditions(NamedTuple):
         )
         return cls._make([*map(float, ranges), robust])
 
-    def warn_of_strangers(self, names: Sequence[str], traits: Sequence[Traits]) -> None:
+    def warn_of_strangers(
+        self, names: Sequence[str], traits: Sequence[Traits], *, levelled: bool
+    ) -> None:
         def report(is_odd: Callable[[Traits], bool], message: str) -> None:
             if odd := [
                 name for name, t in zip(names, traits, strict=True) if not t.flaw and is_odd(t)
             ]:
                 warn(f"{some(odd, 3)}: {message}")
 
-        margin = _ROBUST_DB if self.robust else _FAR_DB
+        margin = np.inf if levelled else _ROBUST_DB if self.robust else _FAR_DB
         advice = "so its label is doubtful. " + (
             "Add such clips to the training set"
             if self.robust
@@ -113,6 +117,24 @@ def warn_of_flaws(names: Sequence[str], traits: Sequence[Traits]) -> None:
     for flaw, message in _FLAWS.items():
         if flawed := [name for name, t in zip(names, traits, strict=True) if t.flaw == flaw]:
             warn(message.format(some(flawed, 3)))
+
+
+def warn_of_cut_classes(
+    names: Sequence[str], traits: Sequence[Traits], bands: Mapping[str, tuple[float, float]]
+) -> None:
+    """Where a recording's rate leaves out a good part of a class's band."""
+    for rate in sorted({each.rate for each in traits} - {0}):
+        cut = [
+            f"{label} ({low / 1000:.3g} to {high / 1000:.3g} kHz)"
+            for label, (low, high) in bands.items()
+            if rate / 2 < high - _SPARED_SHARE * (high - low)
+        ]
+        if cut:
+            files = (name for name, each in zip(names, traits, strict=True) if each.rate == rate)
+            warn(
+                f"{some(files, 3)}: at {rate:g} Hz, it holds nothing above {rate / 2000:g} kHz. So "
+                f"finding none of these does not mean that they are absent: {some(cut, 25)}"
+            )
 
 
 def warn_of_telling_rates(

@@ -12,11 +12,11 @@ from acoustic_rot.features.cepstra import floored
 from acoustic_rot.features.descriptions.analysis import Analysis
 from acoustic_rot.features.reading import Sound
 from acoustic_rot.features.settings import (
-    FRAMES_PER_SECOND,
     PAPER_BANDS,
     FeatureSettings,
     MixtureSettings,
 )
+from acoustic_rot.features.treble import Treble
 from acoustic_rot.networks.network import Network
 from acoustic_rot.runtime.processes import as_processes
 from acoustic_rot.runtime.threads import Workers
@@ -63,6 +63,7 @@ class Recipe:
     imitating: Imitating | None = None
     focus: float | None = None
     network: Network | None = None
+    treble: Treble | None = None
 
     def kind(self, stream: str) -> type[StreamValues]:
         if stream in self.averaged:
@@ -77,7 +78,8 @@ class Recipe:
 
     def for_baseline(self) -> "Recipe":
         """It is the same under every preset that has the same floor."""
-        return Recipe(replace(self.features, bands=PAPER_BANDS, keeps_samples=False), {})
+        plain = replace(self.features, keeps_samples=False, centred=False, levelled=False)
+        return Recipe(replace(plain, bands=PAPER_BANDS), {})
 
     def workers_for(self, seconds: Iterable[float], workers: Workers) -> Workers:
         """For clips of these lengths, which are asked for only as needed.
@@ -129,20 +131,26 @@ class Recipe:
         if not self.focus:
             return sound
         whole = Analysis(sound.log_mel, self.features.kind)
-        frames = whole.salient_frames(max(1, round(self.focus * FRAMES_PER_SECOND)))
-        return sound.part(frames, self.features.floor_db)
+        frames = whole.salient_frames(max(1, round(self.focus * self.features.frames_per_second)))
+        return sound.part(frames, self.features)
 
     def analyse(self, sound: Sound) -> Analysis:
         embedding = None
         if self.network:
             assert sound.samples is not None
             (embedding,) = self.network.vectors([sound.samples], sound.traits.rate)
-        return Analysis(sound.log_mel, self.features.kind, embedding)
+        log_mel = sound.log_mel
+        if self.treble and sound.traits.rate:
+            log_mel = self.treble.filled(log_mel, sound.traits, self.features)
+        return Analysis(self._levelled(log_mel), self.features.kind, embedding)
 
     def fit(self, analysis: Analysis) -> dict[str, AnyMixture]:
         return {
             name: STREAMS[name].fit(analysis, settings) for name, settings in self.streams.items()
         }
+
+    def _levelled(self, log_mel: Floats) -> Floats:
+        return log_mel - log_mel.mean() if self.features.levelled else log_mel
 
     def _imitate(
         self, log_mel: Floats, mixtures: dict[str, AnyMixture]
@@ -189,7 +197,9 @@ class Recipe:
 
     def _points(self, log_mel: Floats) -> _Points:
         """Of an imitation, for which a mean is enough, though phases stay apart."""
-        analysis = Analysis(floored(log_mel, self.features.floor_db), self.features.kind)
+        analysis = Analysis(
+            self._levelled(floored(log_mel, self.features.floor_db)), self.features.kind
+        )
         points = {}
         for name, settings in self.streams.items():
             stream = STREAMS[name]

@@ -81,6 +81,8 @@ def screen(
             raise AcousticRotError(
                 f"{spectrogram}: is a spectrogram, but a network (--embed) needs audio"
             )
+        if settings.band:
+            raise AcousticRotError(f"{spectrogram}: is a spectrogram, but --band needs audio")
         require_scale(spectrogram, settings.logmel)
     contents: dict[Path | Samples, str] = {}
     extents: dict[Path | Samples, Extent] = {}
@@ -99,14 +101,16 @@ def screen(
     as_in_paper = PAPER_BANDS in ([bands] if bands else [each.bands for each in extents.values()])
     audio_bands = PAPER_BANDS if as_in_paper else settings.bands
     expected = bands or _usual_bands(list(extents.values()), audio_bands)
-    good, bad, width = {}, {}, _widened_length(clips)
+    good, bad, width = {}, {}, _widened_length(clips, settings.speed)
     for index, clip in enumerate(clips):
         origin, name = clip.source.origin, str(clip.path or clip.name)
         if cause := causes.get(origin) or _misfit(extents[origin], expected, audio_bands):
             bad[index] = BadFile(name, cause)
             continue
-        source = _as_found(_widened(clip.source, extents[origin], width), extents[origin])
-        if cause := _wrong_length(source, extents[origin], any_length) or _stray(
+        source = _as_found(
+            _widened(clip.source, extents[origin], width, settings.speed), extents[origin]
+        )
+        if cause := _wrong_length(source, extents[origin], any_length, settings.speed) or _stray(
             clip, extents[origin]
         ):
             bad[index] = BadFile(f"{clip.place}: {name}" if source.span else name, cause)
@@ -203,17 +207,17 @@ def _as_found(source: Source, extent: Extent) -> Source:
     return replace(source, by_ffmpeg=extent.by_ffmpeg, excluded=(*source.excluded, *extent.gaps))
 
 
-def _widened_length(clips: Sequence[Clip]) -> float:
+def _widened_length(clips: Sequence[Clip], speed: float) -> float:
     """Like the other marks, lest its length give a clip away; at most what the MFCCs' GMM needs."""
     spans = (clip.source.span for clip in clips if clip.source.span)
-    lengths = [end - start for start, end in spans if end - start >= _SHORTEST_SPAN]
-    return float(np.clip(round(np.median(lengths or _WIDEST), 1), SHORTEST_WINDOW, _WIDEST))
+    lengths = [own for start, end in spans if (own := speed * (end - start)) >= _SHORTEST_SPAN]
+    return float(np.clip(round(np.median(lengths or _WIDEST), 1), SHORTEST_WINDOW, _WIDEST)) / speed
 
 
-def _widened(source: Source, extent: Extent, width: float) -> Source:
+def _widened(source: Source, extent: Extent, width: float, speed: float) -> Source:
     """A mark within the file that is shorter than a frame."""
     start, end = source.span or (0, 0)
-    if not (0 < end - start < _SHORTEST_SPAN and start < extent.seconds):
+    if not (0 < speed * (end - start) < _SHORTEST_SPAN and start < extent.seconds):
         return source
     start = max(0, min((start + end - width) / 2, extent.seconds - width))
     return replace(source, span=(round(start, 6), round(min(start + width, extent.seconds), 6)))
@@ -223,7 +227,7 @@ def _seconds(source: Source, extent: Extent) -> float:
     return min(source.span[1], extent.seconds) - source.start if source.span else extent.seconds
 
 
-def _wrong_length(source: Source, extent: Extent, any_length: bool) -> str | None:
+def _wrong_length(source: Source, extent: Extent, any_length: bool, speed: float) -> str | None:
     seconds = _seconds(source, extent)
     if source.span and (source.span[1] > extent.seconds + _OVERHANG or seconds < 0):
         return (
@@ -232,8 +236,8 @@ def _wrong_length(source: Source, extent: Extent, any_length: bool) -> str | Non
             "If the times are no places in it, rename their columns"
         )
     shortest_file = 0 if extent.bands else FRAME_SECONDS
-    if seconds < (_SHORTEST_SPAN if source.span else shortest_file):
-        return f"too short: {seconds * 1000:.0f} ms, and a clip needs over 40 ms"
+    if speed * seconds < (_SHORTEST_SPAN if source.span else shortest_file):
+        return f"too short: {seconds * 1000:.0f} ms, and a clip needs over {40 / speed:.3g} ms"
     if not any_length and seconds > MOST_HOURS * 3600:
         return f"is longer than the limit of {MOST_HOURS} hours; use --segment or --window"
     if not _has_frames(source, seconds):

@@ -1,5 +1,6 @@
 """Why a clip got its label: its nearest training clips, and the plans to the nearest."""
 
+import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -15,22 +16,21 @@ from acoustic_rot.distances.distance import warn_unconverged
 from acoustic_rot.distances.ground_cost import ground_cost
 from acoustic_rot.errors import AcousticRotError, warn
 from acoustic_rot.features.descriptions.analysis import Analysis
-from acoustic_rot.features.descriptions.segments import slowed
 from acoustic_rot.features.reading import Sound, inspect, read_sounds
 from acoustic_rot.features.settings import Windows
 from acoustic_rot.model.classifier import ModelParts
 from acoustic_rot.model.scanner import Scanner
-from acoustic_rot.report.pictures.figures import MOST_COLUMNS
+from acoustic_rot.report.pictures.figures import MOST_COLUMNS, Spectrogram, peaks_in_time
 from acoustic_rot.report.pictures.plan_picture import Flow
 from acoustic_rot.runtime.threads import Workers, one_blas_thread
 from acoustic_rot.streams.batch import Batch
 from acoustic_rot.streams.catalogue import STREAMS
 from acoustic_rot.streams.recipe import Recipe
 from acoustic_rot.streams.stream import AnyMixture
-from acoustic_rot.util.arrays import Floats, Ints
+from acoustic_rot.util.arrays import Ints
 from acoustic_rot.util.checks import check_count
 
-_MOST_DRAWN = 5
+_MOST_DRAWN, _COLUMNS_AT_ONCE = 5, 20
 
 
 class _Described(NamedTuple):
@@ -122,17 +122,14 @@ def _streams_to_draw(model: ModelParts) -> list[str]:
     return [name for name in ranked if name not in model.recipe.averaged][:_MOST_DRAWN]
 
 
-def overview(
-    model: ModelParts, path: Path, window: float, seconds: float, logmel: str | None
-) -> Floats:
+def overview(model: ModelParts, path: Path, seconds: float, logmel: str | None) -> Spectrogram:
     """A recording's spectrogram with few enough frames to draw, in bounded memory."""
-    features, source = Scanner(model, Workers(1), logmel).recipe.features, named_clip(path).source
-    step = max(window, seconds / MOST_COLUMNS)
-    parts = (
-        slowed(sound.log_mel, max(1, round(MOST_COLUMNS * (sound.end - sound.start) / seconds)))
-        for _, sound in read_sounds([source], features, Windows(step))
-    )
-    return np.concatenate(list(parts))
+    features = Scanner(model, Workers(1), logmel).recipe.features
+    frames = math.ceil(seconds * features.frames_per_second / MOST_COLUMNS)
+    windows, parts = Windows(_COLUMNS_AT_ONCE * frames / features.frames_per_second), []
+    for _, sound in read_sounds([named_clip(path).source], features, windows):
+        parts.append(peaks_in_time(sound.log_mel, max(1, round(len(sound.log_mel) / frames))))
+    return Spectrogram.of(sound._replace(log_mel=np.concatenate(parts), start=0.0), features)
 
 
 def _training_clip(model: ModelParts, index: int, places: Sequence[Path]) -> _Described | None:

@@ -60,7 +60,7 @@ def fit_on_index(run: Run, data: Any, index: StoredIndex) -> FittedOnIndex:
     judged = judge(run, index, dataset)
     lesson = Lesson.of(index, judged, run.threads, run.settings.seed)
     classifier, kept = lesson.classifier(lesson.teach())
-    _warn_of_few(judged, dataset, index)
+    _warn_of_few(judged, dataset)
     tell(
         "no score is given, since chosen examples and verdicts on hits are no random sample. "
         "Probabilities allow for that, and claim little for calls unlike those that you confirmed"
@@ -68,19 +68,18 @@ def fit_on_index(run: Run, data: Any, index: StoredIndex) -> FittedOnIndex:
     counts = {
         "windows": len(index),
         "judged": len(judged.windows),
-        "unconverged": lesson.unconverged,
     }
     return FittedOnIndex(dataset, classifier, _clips(kept, judged, index), judged.skipped, counts)
 
 
-def _warn_of_few(judged: Judged, dataset: Dataset, index: StoredIndex) -> None:
+def _warn_of_few(judged: Judged, dataset: Dataset) -> None:
     windows = judged.windows
     yes, no = windows.weights @ windows.yes, windows.weights @ (windows.known & ~windows.yes)
     if few := judged.classes[(yes < _ENOUGH_YES) | (no < _ENOUGH_NO)].tolist():
         warn(
             f"{dataset.root}: the probabilities and thresholds of {some(few)} are rough guesses, "
             f"from under {_ENOUGH_YES} windows of yes or of no. Judge more hits, with "
-            f"`acoustic-rot review {index.folder} verdicts.csv`"
+            "`acoustic-rot review`"
         )
 
 
@@ -90,5 +89,7 @@ def _clips(kept: Known, judged: Judged, index: StoredIndex) -> list[Clip]:
         kept.owners.tolist(), kept.records["bounds"], kept.yes, strict=True
     ):
         whole = judged.clips.get(owner) or index.clip(owner)
-        clips.append(window_clip(whole, bounds, judged.classes[yes]))
+        clips.append(
+            window_clip(whole, bounds, judged.classes[yes], index.space.recipe.features.speed)
+        )
     return clips

@@ -15,6 +15,7 @@ from acoustic_rot.datasets.folds import (
 from acoustic_rot.datasets.several_labels import why_events
 from acoustic_rot.errors import AcousticRotError, BadFile, warn
 from acoustic_rot.features.settings import Windows
+from acoustic_rot.features.spectrum import band_edges
 from acoustic_rot.features.traits import Traits
 from acoustic_rot.learn.examples import Examples
 from acoustic_rot.learn.unlabelled import Unlabelled
@@ -50,6 +51,7 @@ class Prepared(NamedTuple):
     skipped: list[BadFile]
     windows: Windows | None
     unlabelled: Unlabelled | None
+    class_bands: dict[str, tuple[float, float]]
 
     def clip(self, row: int) -> Clip:
         """Of a row that trained. One with a planned label is given without any."""
@@ -111,6 +113,7 @@ def prepare(
     )
     if isinstance(trained, WindowExamples):
         trained.require_contrast()
+        trained.warn_of_too_little()
     names, traits = _names_and_traits(trained)
     warn_of_telling_rates(names, traits, trained.labels.names.tolist())
     conditions = Conditions.of(traits, robust=bool(imitating))
@@ -118,11 +121,19 @@ def prepare(
     pool = _unlabelled(run, others, trained, recipe, windows) if unlabelled else None
     if settings.adaptive and not windows:
         recipe = replace(recipe, focus=conditions.most_seconds)
+    if settings.adaptive and 0 < conditions.most_rate < recipe.features.rate:
+        recipe = replace(recipe, features=replace(recipe.features, most_rate=conditions.most_rate))
+    bands = {}
+    if isinstance(trained, WindowExamples) and conditions.least_rate and "peaks" in recipe.streams:
+        recipe = replace(recipe, treble=trained.treble(screened.bands))
+        bands = trained.class_bands(band_edges(recipe.features))
     tested = _examples(run, test, recipe, windows) if test else None
     if tested:
-        conditions.warn_of_strangers(*_names_and_traits(tested))
+        conditions.warn_of_strangers(*_names_and_traits(tested), levelled=recipe.features.levelled)
     skipped = list(dict.fromkeys(screened.bad.values()))
-    return Prepared(trained, tested, recipe, screened.bands, conditions, skipped, windows, pool)
+    return Prepared(
+        trained, tested, recipe, screened.bands, conditions, skipped, windows, pool, bands
+    )
 
 
 def recipe_of(run: Run) -> Recipe:

@@ -13,7 +13,7 @@ from acoustic_rot.datasets.in_memory import AnyPath
 from acoustic_rot.datasets.privacy import FolderHider
 from acoustic_rot.distances.cached import cached_matrices
 from acoustic_rot.distances.distance import exponential_kernel
-from acoustic_rot.errors import AcousticRotError, warn
+from acoustic_rot.errors import AcousticRotError
 from acoustic_rot.files.atomic import check_writable
 from acoustic_rot.learn.fitting import Fitter, Tally
 from acoustic_rot.learn.outcomes import Outcome, best_point, grid_edges
@@ -29,6 +29,7 @@ from acoustic_rot.workflow.evaluate.warnings import (
     noted_warnings,
     system_name,
     warn_about,
+    warn_of_flattering_labels,
     warn_of_unpredicted,
 )
 from acoustic_rot.workflow.preparation import Prepared, prepare
@@ -119,11 +120,8 @@ def _start(run: Run, data: object, test: object, unlabelled: object) -> "_Search
     tested = None if test is None else run.read(test, "evaluation", dataset)
     # A test set is labelled after training on every clip.
     dataset = dataset if tested else dataset.within_folds()
-    if dataset.multi_label and "verdict" in dataset.columns and not tested:
-        warn(
-            f"{dataset.root}: verdicts on a detector's hits are no random sample, so these scores "
-            "describe those rows alone. For new recordings, give fully marked ones as --test"
-        )
+    if dataset.multi_label:
+        warn_of_flattering_labels(dataset, has_test=bool(tested))
     prepared = prepare(run, dataset, tested, unlabelled=run.collect(unlabelled), needs_folds=True)
     others = prepared.unlabelled
     return _Search(run, prepared, describe_unlabelled(others, prepared.test) if others else None)

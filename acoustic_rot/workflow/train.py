@@ -103,7 +103,7 @@ def _train_on_index(run: Run, data: Any, index: StoredIndex) -> Model:
     info = {
         "cv_accuracy": None,
         "cv_balanced_accuracy": None,
-        "unconverged": counts.pop("unconverged"),
+        "unconverged": 0,
         "unlabelled": None,
         "adaptation": Adaptation(dict(space.distance.weights), False, 0.0)._asdict(),
         "index": counts,
@@ -142,6 +142,7 @@ def _model(
         [_within(folder, clip) for clip in clips],
         described.windows,
         folder,
+        described.class_bands if isinstance(described, Prepared) else {},
     )
     return Model(parts, info)
 

@@ -132,9 +132,9 @@ def test_random_labels_give_chance(tmp_path):
 
 def test_many_windows_get_landmarks_and_the_user_is_told(marked, new, cli, tmp_path, monkeypatch):
     monkeypatch.setattr(fitting, "_MOST_EXACT_WINDOWS", 50)
-    monkeypatch.setattr(fitting, "_LANDMARKS", 40)
+    monkeypatch.setattr(fitting, "_LANDMARKS", 120)
     done = cli("train", marked, "--multi-label", "--out", tmp_path / "m")
-    assert "40 of them are taken as landmarks" in done.err
+    assert "120 of them are taken as landmarks" in done.err
     assert "unmarked time is background" in done.err
     assert_are_new([event[1:] for event in Model.load(tmp_path / "m").detect(new)])
 

@@ -237,3 +237,11 @@ def test_models_of_format_3_still_give_their_answers_and_events(name):
     assert prediction.familiarity == pytest.approx(expected["familiarity"])
     for event, stored in zip(model.detect(sound), expected["events"], strict=True):
         assert list(event[1:]) == pytest.approx(stored, abs=1e-4)
+
+
+def test_a_model_of_format_4_still_gives_its_events_at_another_rate():
+    sound = soxr.resample(np.r_[tone(200, 2, 1), tone(0, 2, 2), tone(5000, 2, 3)], 44_100, 16_000)
+    events = Model.load(STORED / "v4-several.model").detect((sound, 16_000))
+    expected = json.loads((STORED / "v4-answers.json").read_text())["several"]["events"]
+    for event, stored in zip(events, expected, strict=True):
+        assert list(event[1:]) == pytest.approx(stored, abs=1e-3)

@@ -6,7 +6,7 @@ from helpers import PITCHES, expecting, tone, write_audio
 
 from acoustic_rot import AcousticRotError, AcousticRotWarning, Settings, search, train
 
-pytestmark = expecting("far narrower", "scores describe those rows alone")
+pytestmark = expecting("far narrower", "rest on too little", "scores describe those rows alone")
 SEVERAL = Settings(multi_label=True)
 RATE = 16_000
 

@@ -32,8 +32,8 @@ def with_label_column(files: Sequence[LabelFile], options: Options) -> list[Labe
         files = with_guessed_column(with_answer_columns(files, None), options.classes)
     if options.multi_label:
         files = [_with_second_labels(each) for each in without_answers_as_classes(files)]
-    if options.role == "development" and not options.as_examples:
-        warn_of_open_rows(files)
+    if options.role == "development":
+        warn_of_open_rows(files, expects_hits=options.as_examples)
     return files
 
 

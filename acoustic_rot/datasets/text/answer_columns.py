@@ -68,16 +68,20 @@ def without_answers_as_classes(files: Sequence[LabelFile]) -> list[LabelFile]:
     ]
 
 
-def warn_of_open_rows(files: Sequence[LabelFile]) -> None:
-    """Those of a detector that nobody has looked at."""
+def warn_of_open_rows(files: Sequence[LabelFile], *, expects_hits: bool) -> None:
+    """Those that nobody has looked at. If it `expects_hits`, only those that a person has named."""
     places = []
     for each in files:
         verdicts = verdicts_of(each)
-        is_rated = any(each.table.texts(each.table.find(*RATINGS)))
+        ratings = each.table.texts(each.table.find(*RATINGS))
+        is_rated = any(ratings)
         if any(verdicts) or each.is_corrected or (each.verdicts and is_rated):
-            labels = each.table.texts(each.roles.get("label") if each.is_corrected else None)
-            rows = zip(each.table.places, verdicts, labels, strict=True)
-            places += [place for place, verdict, label in rows if not (verdict or label)]
+            labels = each.table.texts(each.roles.get("label"))
+            rows = zip(each.table.places, verdicts, labels, ratings, strict=True)
+            for place, verdict, label, rating in rows:
+                is_expected = expects_hits and (rating or not label)
+                if not (verdict or (label and each.is_corrected) or is_expected):
+                    places.append(place)
     if places:
         warn(
             f"{places[0]}: nobody has reviewed this row, so it is left out"

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 import soundfile
 import soxr
-from matplotlib.image import imsave
+from matplotlib.figure import Figure
 
-from acoustic_rot.features.settings import FRAMES_PER_SECOND
-from acoustic_rot.report.pictures.figures import data_url, spectrogram_style
+from acoustic_rot.datasets.source import Span
+from acoustic_rot.report.pictures.figures import Spectrogram, data_url, draw_spectrogram
 from acoustic_rot.util.arrays import Floats
 
 EXCERPT_SECONDS = 10
@@ -28,20 +28,28 @@ class Excerpt(NamedTuple):
 
     @classmethod
     def of(
-        cls, name: str, label: str, log_mel: Floats | None, sound: tuple[Floats, float] | None
+        cls,
+        name: str,
+        label: str,
+        spectrogram: Spectrogram | None,
+        sound: tuple[Floats, float] | None,
+        marked: Span | None = None,
     ) -> "Excerpt":
-        if log_mel is None:
+        if spectrogram is None:
             return cls(name, label, 0, None, None)
-        image = io.BytesIO()
-        imsave(
-            image,
-            log_mel.T,
-            format="jpeg",
-            pil_kwargs={"quality": 88},
-            **spectrogram_style(log_mel),
+        figure, image = Figure(figsize=(5.4, 1.7)), io.BytesIO()
+        draw_spectrogram(axes := figure.add_axes((0.1, 0.24, 0.88, 0.73)), spectrogram)
+        if marked:
+            axes.axvspan(*marked, 0.01, 0.99, fill=False, edgecolor="white", linewidth=1.2)
+        axes.set_xlim(spectrogram.start, spectrogram.end)
+        axes.set_xlabel("seconds", labelpad=0)
+        axes.ticklabel_format(axis="x", useOffset=False)
+        figure.savefig(image, format="jpeg", dpi=110, pil_kwargs={"quality": 85})
+        picture, seconds = (
+            data_url("image/jpeg", image.getvalue()),
+            spectrogram.end - spectrogram.start,
         )
-        picture = data_url("image/jpeg", image.getvalue())
-        return cls(name, label, len(log_mel) / FRAMES_PER_SECOND, picture, sound and _mp3(*sound))
+        return cls(name, label, seconds, picture, sound and _mp3(*sound))
 
 
 class Mistake(NamedTuple):
@@ -63,6 +71,7 @@ class EventMistake(NamedTuple):
 def _mp3(samples: Floats, rate: float) -> str:
     samples = soxr.resample(samples, rate, _RATE)
     encoded = io.BytesIO()
+    samples -= samples.mean()
     gain = _PEAK / max(np.abs(samples).max(), _PEAK / _MOST_GAIN)
     soundfile.write(encoded, gain * samples, _RATE, **_MP3)
     return data_url("audio/mpeg", encoded.getvalue())

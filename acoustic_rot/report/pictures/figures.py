@@ -4,7 +4,7 @@ import base64
 import io
 import warnings
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib import font_manager
@@ -13,14 +13,17 @@ from matplotlib.figure import Figure
 from matplotlib.text import Text
 
 from acoustic_rot.errors import AcousticRotError, warn
-from acoustic_rot.features.descriptions.segments import slowed
-from acoustic_rot.features.settings import NEPERS_PER_DB
+from acoustic_rot.features.descriptions.segments import even_edges
+from acoustic_rot.features.reading import Sound
+from acoustic_rot.features.settings import NEPERS_PER_DB, FeatureSettings
+from acoustic_rot.features.spectrum import band_edges
 from acoustic_rot.files.atomic import atomic_path
 from acoustic_rot.files.tables import printable
 from acoustic_rot.util.arrays import Floats
 
 _FORMATS = (".png", ".svg", ".pdf")
-_SHOWN_DB = 65
+_FLATTENING, _LEAST_DB, _MOST_DB = 0.7, 15, 40
+_TICKS = np.outer(10.0 ** np.arange(7), [1, 2, 5]).ravel()  # Hz
 _LONGEST_TEXT = 70
 MOST_COLUMNS = 2000
 
@@ -35,17 +38,39 @@ def as_png(figure: Figure) -> str:
     return data_url("image/png", image.getvalue())
 
 
-def spectrogram_style(log_mel: Floats) -> dict[str, Any]:
-    high = log_mel.max()
-    low = min(max(np.percentile(log_mel, 1), high - _SHOWN_DB * NEPERS_PER_DB), high - 1)
-    return {"cmap": "magma", "origin": "lower", "vmin": low, "vmax": high}
+class Spectrogram(NamedTuple):
+    """`hertz` are its bands' centres, which a spectrogram file does not tell."""
+
+    log_mel: Floats
+    start: float
+    end: float
+    hertz: Floats | None
+
+    @classmethod
+    def of(cls, sound: Sound, features: FeatureSettings) -> "Spectrogram":
+        hertz = band_edges(features, sound.log_mel.shape[1])[1:-1] if sound.traits.rate else None
+        return cls(sound.log_mel, sound.start, sound.end, hertz)
 
 
-def draw_spectrogram(axes: Axes, log_mel: Floats, start: float, end: float) -> None:
-    columns = slowed(log_mel, MOST_COLUMNS).T
-    axes.imshow(columns, extent=(start, end, 0, 1), aspect="auto", **spectrogram_style(columns))
-    axes.set_yticks([0.06, 0.94], ["low", "high"])
-    axes.set_ylabel("frequency")
+def peaks_in_time(log_mel: Floats, columns: int) -> Floats:
+    """With at most so many frames. A mean would hide a short call."""
+    return np.maximum.reduceat(log_mel, even_edges(len(log_mel), columns)[:-1])
+
+
+def draw_spectrogram(axes: Axes, spectrogram: Spectrogram) -> None:
+    """Much of each band's usual level is taken off, and a few loud sounds do not set the scale."""
+    log_mel, start, end, hertz = spectrogram
+    levels = peaks_in_time(log_mel, MOST_COLUMNS).T / NEPERS_PER_DB
+    levels -= _FLATTENING * np.quantile(levels, 0.3, axis=1, keepdims=True)
+    low = np.quantile(levels, 0.35)
+    high = np.clip(np.quantile(levels, 0.998), low + _LEAST_DB, low + _MOST_DB)
+    extent = start, end, 0.5, len(levels) + 0.5
+    axes.imshow(levels, "magma", vmin=low, vmax=high, origin="lower", extent=extent, aspect="auto")
+    axes.set_ylabel("mel band" if hertz is None else "kHz")
+    if hertz is not None:
+        places = np.interp(_TICKS, hertz, 1 + np.arange(len(hertz)), left=0, right=0)
+        is_shown = (places > 0) & (np.diff(places, prepend=0) > len(hertz) / 14)
+        axes.set_yticks(places[is_shown], [f"{tick / 1000:g}" for tick in _TICKS[is_shown]])
 
 
 def plain(text: str) -> str:

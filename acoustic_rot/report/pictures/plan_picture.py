@@ -10,8 +10,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from acoustic_rot.features.reading import Sound
-from acoustic_rot.report.pictures.figures import MOST_COLUMNS, draw_spectrogram, plain, save_figure
+from acoustic_rot.report.pictures.figures import (
+    MOST_COLUMNS,
+    Spectrogram,
+    draw_spectrogram,
+    plain,
+    save_figure,
+)
 from acoustic_rot.util.arrays import Floats, Ints
 
 _STRIP = 0.14  # of a panel's height
@@ -32,7 +37,7 @@ class Flow(NamedTuple):
 
 class DrawnClip(NamedTuple):
     title: str
-    sound: Sound | None
+    spectrogram: Spectrogram | None
 
 
 def draw_plans(path: Path, flows: Sequence[Flow], clip: DrawnClip, other: DrawnClip) -> None:
@@ -42,8 +47,8 @@ def draw_plans(path: Path, flows: Sequence[Flow], clip: DrawnClip, other: DrawnC
     for (axes, spare), side in ((rows[0], clip), (rows[-1], other)):
         spare.set_axis_off()
         axes.set_title(side.title, loc="left")
-        if side.sound:
-            draw_spectrogram(axes, side.sound.log_mel, side.sound.start, side.sound.end)
+        if side.spectrogram:
+            draw_spectrogram(axes, side.spectrogram)
             axes.set_xlabel("seconds", labelpad=0)
         else:
             axes.set_axis_off()

@@ -11,13 +11,12 @@ from matplotlib.figure import Figure
 
 from acoustic_rot.model.detect import Detections
 from acoustic_rot.model.prediction import Prediction
-from acoustic_rot.report.pictures.figures import draw_spectrogram, plain, save_figure
-from acoustic_rot.util.arrays import Floats
+from acoustic_rot.report.pictures.figures import Spectrogram, draw_spectrogram, plain, save_figure
 
 _MOST_CLASSES, _MOST_LANES = 12, 60
 
 
-def draw_timeline(path: Path, log_mel: Floats, windows: Sequence[Prediction]) -> None:
+def draw_timeline(path: Path, spectrogram: Spectrogram, windows: Sequence[Prediction]) -> None:
     """The rows are the classes that were most probable at some time, and then the familiarity."""
     tables = [window.probabilities or {} for window in windows]
     peaks = {label: max(table[label] for table in tables) for label in tables[0]}
@@ -27,7 +26,7 @@ def draw_timeline(path: Path, log_mel: Floats, windows: Sequence[Prediction]) ->
     heights = [2.2, 0.3 * len(labels), 0.3]
     figure = Figure(figsize=(11, sum(heights) + 1.2), layout="constrained")
     top, middle, bottom = figure.subplots(3, sharex=True, height_ratios=heights)
-    draw_spectrogram(top, log_mel, edges[0], edges[-1])
+    draw_spectrogram(top, spectrogram)
     top.set_title(plain(windows[0].file), loc="left")
     panels = [
         (
@@ -51,14 +50,14 @@ def draw_timeline(path: Path, log_mel: Floats, windows: Sequence[Prediction]) ->
     save_figure(figure, path)
 
 
-def draw_events(path: Path, log_mel: Floats, found: Detections) -> None:
+def draw_events(path: Path, spectrogram: Spectrogram, found: Detections) -> None:
     """A lane for each class that was found; if they are very many, for the commonest."""
     counts = Counter(event.label for event in found.events)
     labels = sorted(label for label, _ in counts.most_common(_MOST_LANES))
     heights = [2.2, 0.3 * max(len(labels), 1)]
     figure = Figure(figsize=(11, sum(heights) + 1.2), layout="constrained")
     top, lanes = figure.subplots(2, sharex=True, height_ratios=heights)
-    draw_spectrogram(top, log_mel, 0, found.seconds)
+    draw_spectrogram(top, spectrogram)
     top.set_title(plain(found.clip.file), loc="left")
     colours = ScalarMappable(Normalize(0, 1), "Blues")
     for lane, label in enumerate(labels):

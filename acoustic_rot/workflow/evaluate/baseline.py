@@ -14,7 +14,6 @@ from acoustic_rot.datasets.marked_time import marks_in
 from acoustic_rot.datasets.source import Source
 from acoustic_rot.features.cepstra import mfcc
 from acoustic_rot.features.reading import Sound, read_log_mel
-from acoustic_rot.features.settings import FRAMES_PER_SECOND
 from acoustic_rot.learn import baseline
 from acoustic_rot.learn.baseline import Standardization
 from acoustic_rot.learn.examples import Examples
@@ -56,7 +55,7 @@ def run_baseline(run: Run, prepared: Prepared) -> tuple[list[Any], Any]:
         for at, own in enumerate(rows):
             evidence, is_test = model.held_out(own), at == len(folds)
             inner = (folds if is_test else checks[at])[:1]
-            head = training.fit_head(inner, model.held_out, evidence.classes, 0)
+            head = training.fit_head(inner, model.held_out, evidence.classes, 0, tau=1)
             clips = np.arange(len(parts[-1].dataset.clips)) if is_test else folds[at].test
             answers.append(parts[-1 if is_test else 0].through_head(evidence, head, clips))
     else:
@@ -169,12 +168,13 @@ class WindowBaseline:
         clips = [clip for part in parts for clip in part.dataset.clips]
         # Whole, so that frames keep their times.
         whole = [clip._replace(source=replace(clip.source, excluded=())) for clip in clips]
-        compute = partial(_mfcc, extractor.recipe.features.kind)
+        features = extractor.recipe.features
+        compute = partial(_mfcc, features.kind)
         entries = dict(extractor.of_each("frames", whole, compute))
         frames = [entries.pop(index)["frames"] for index in range(len(clips))]
         sizes, marked = np.array(list(map(len, frames))), []
         for clip, size in zip(clips, sizes, strict=True):
-            edges = clip.source.start + np.arange(size + 1) / FRAMES_PER_SECOND
+            edges = clip.source.start + np.arange(size + 1) / features.frames_per_second
             bounds = np.column_stack([edges[:-1], edges[1:]])
             marked.append(marks_in(clip, bounds, parts[0].labels.classes, settings.unmarked))
         self._frames = np.concatenate(frames)
@@ -187,7 +187,9 @@ class WindowBaseline:
         )
         starts = np.array([clip.source.start for clip in clips])[owners, None]
         seconds = np.concatenate([own.bounds for own in spans]) - starts
-        within = np.rint(seconds * FRAMES_PER_SECOND).astype(int).clip(max=sizes[owners, None])
+        within = (
+            np.rint(seconds * features.frames_per_second).astype(int).clip(max=sizes[owners, None])
+        )
         # Each window's clip, and its first and last frame.
         self._owners, self._extents = owners, (np.cumsum(sizes) - sizes)[owners, None] + within
 

@@ -1,13 +1,14 @@
 """A system's surest errors, false alarms and misses, with what it takes to see and hear them."""
 
-from collections.abc import Iterable, Iterator, Sequence
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from acoustic_rot.datasets.dataset import Clip, Dataset, Fold
-from acoustic_rot.datasets.source import Source
+from acoustic_rot.datasets.source import Source, Span
 from acoustic_rot.errors import BadFileError, warn
 from acoustic_rot.features.reading import cut_spans, pick_channel, read_sounds
 from acoustic_rot.features.settings import FeatureSettings
@@ -16,6 +17,7 @@ from acoustic_rot.learn.fitting import Fitter
 from acoustic_rot.learn.outcomes import Heard, Outcome
 from acoustic_rot.report.event_scores import touching
 from acoustic_rot.report.pictures.excerpts import EXCERPT_SECONDS, EventMistake, Excerpt, Mistake
+from acoustic_rot.report.pictures.figures import Spectrogram
 from acoustic_rot.report.results import System
 from acoustic_rot.runtime.threads import Workers
 from acoustic_rot.streams.parallel import indices_by_origin
@@ -89,7 +91,11 @@ def _surest(errors: list[_Error]) -> list[_Error]:
 
 
 def excerpts_of(
-    clips: Iterable[Clip], features: FeatureSettings, *, audible: bool
+    clips: Iterable[Clip],
+    features: FeatureSettings,
+    *,
+    audible: bool,
+    marks: Mapping[Clip, Span] | None = None,
 ) -> dict[Clip, Excerpt]:
     distinct, excerpts = list(dict.fromkeys(clips)), {}
     for indices in indices_by_origin([clip.source for clip in distinct]):
@@ -97,14 +103,20 @@ def excerpts_of(
         sources = [_start_of(clip.source) for clip in shared]
         is_audible = audible and not sources[0].is_spectrogram
         try:
-            pictures = {at: sound.log_mel for at, sound in read_sounds(sources, features)}
+            pictures = {
+                at: Spectrogram.of(sound, features) for at, sound in read_sounds(sources, features)
+            }
             sounds = _samples(sources, features.channel) if is_audible else {}
         except (BadFileError, OSError, ValueError):
             warn(f"{shared[0].file}: can no longer be read, so the report does not show it")
             pictures, sounds = {}, {}
         for at, clip in enumerate(shared):
             excerpts[clip] = Excerpt.of(
-                clip.name, clip.label or "", pictures.get(at), sounds.get(at)
+                clip.name,
+                clip.label or "",
+                pictures.get(at),
+                sounds.get(at),
+                (marks or {}).get(clip),
             )
     return excerpts
 
@@ -146,8 +158,10 @@ def worst_events(
             if error.is_miss == is_miss:
                 distinct.setdefault((error.clip.group, error.label), error)
         worst += list(distinct.values())[:_MOST_OF_A_KIND]
-    clips = list(map(_with_context, worst))
-    shown = excerpts_of(clips, prepared.recipe.features, audible=run.settings.report_audio)
+    features = prepared.recipe.features
+    clips = [_with_context(error, _CONTEXT / features.speed) for error in worst]
+    marks = {clip: error.span for clip, error in zip(clips, worst, strict=True)}
+    shown = excerpts_of(clips, features, audible=run.settings.report_audio, marks=marks)
     return [
         EventMistake(shown[clip], error.is_miss, error.label, error.probability)
         for error, clip in zip(worst, clips, strict=True)
@@ -173,11 +187,10 @@ def _event_errors(heard: Heard, clip: Clip, unmarked: str) -> Iterator[_EventErr
                 yield _EventError(True, label, peak, clip, span)
 
 
-def _with_context(error: _EventError) -> Clip:
+def _with_context(error: _EventError, context: float) -> Clip:
     (start, end), clip = error.span, error.clip
     near = [e for e in clip.events if e.start < end and e.end > start]
     labels = clip.untimed_labels.union(*(event.labels for event in near))
-    source = replace(
-        clip.source, span=(round(max(0, start - _CONTEXT), 3), round(end + _CONTEXT, 3))
-    )
+    last = math.floor(1000 * min(end + context, clip.source.start + clip.seconds)) / 1000
+    source = replace(clip.source, span=(round(max(0, min(start, last) - context), 3), last))
     return clip._replace(source=source, labels=tuple(sorted(labels)), events=())

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+from acoustic_rot.datasets.dataset import Dataset
 from acoustic_rot.distances.distance import warn_unconverged
 from acoustic_rot.errors import AcousticRotWarning, ConvergenceWarning, some, warn
 from acoustic_rot.learn.fitting import Tally
@@ -60,3 +61,20 @@ def noted_warnings() -> Iterator[list[str]]:
         warnings.simplefilter("always", AcousticRotWarning, append=True)
         warnings.showwarning = note  # type: ignore[assignment]
         yield notes
+
+
+def warn_of_flattering_labels(dataset: Dataset, *, has_test: bool) -> None:
+    """Under several labels, before a search."""
+    labels = dataset.labels
+    if "verdict" in dataset.columns:
+        if not has_test:
+            warn(
+                f"{dataset.root}: verdicts on a detector's hits are no random sample, so these "
+                "scores describe those rows alone. For new recordings, give fully marked ones as "
+                "--test"
+            )
+    elif everywhere := labels.classes[labels.rows.all(axis=0)].tolist():
+        warn(
+            f"{dataset.root}: every clip holds {some(everywhere)}, so scores of whole clips cannot "
+            "fail, and no average precision is given. Add recordings without that sound"
+        )
