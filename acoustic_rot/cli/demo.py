@@ -67,7 +67,7 @@ def _show_events(out: Path, chosen: Settings) -> None:
     from acoustic_rot.datasets.layouts.reader import named_clip
     from acoustic_rot.model.detect import Detections
     from acoustic_rot.model.model import parts_of
-    from acoustic_rot.workflow.detect import draw_detections
+    from acoustic_rot.workflow.findings import draw_detections
     from acoustic_rot.workflow.index import Index
     from acoustic_rot.workflow.synthetic import NEW_SECONDS, write_events
     from acoustic_rot.workflow.train import train

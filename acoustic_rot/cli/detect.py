@@ -2,12 +2,16 @@
 
 import os
 import sys
-from argparse import ArgumentParser, Namespace
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from dataclasses import replace
+from itertools import combinations
 from pathlib import Path
+from typing import Any
 
-from acoustic_rot.cli.options import add_network_place, add_some, read_settings
+from acoustic_rot.cli.options import add_network_place, add_some, read_settings, typed
 from acoustic_rot.errors import AcousticRotError, BadFileError, tell, warn
 from acoustic_rot.files.atomic import check_writable, refuse_inputs
+from acoustic_rot.files.paths import absolute
 
 SUMMARY = "find events in recordings of any length, and say when"
 EXAMPLES = """\
@@ -15,6 +19,7 @@ EXAMPLES = """\
   acoustic-rot detect birds.model season/ --out events.csv
   acoustic-rot detect birds.model card.index --out events.csv
   acoustic-rot detect birds.model season/ --format raven --out detections/
+  acoustic-rot detect birds.model season/ --threshold wren=0.7 --clock --summary hours.csv
 """
 _FORMATS = ("tsv", "csv", "json", "audacity", "raven")
 
@@ -26,9 +31,20 @@ def add_arguments(parser: ArgumentParser) -> None:
     )
     parser.add_argument(
         "--threshold",
+        type=_threshold,
+        action="append",
+        metavar="[CLASS=]P",
+        help="the least probability, for one class or all; by default each class's own",
+    )
+    parser.add_argument(
+        "--only", action="append", metavar="CLASS", help="look for this class; repeatable"
+    )
+    parser.add_argument(
+        "--merge",
         type=float,
-        metavar="P",
-        help="the least probability; by default each class's",
+        default=0.0,
+        metavar="SECONDS",
+        help="join events that are this close",
     )
     parser.add_argument(
         "--hop", type=float, metavar="SECONDS", help="between windows; by default half a window"
@@ -40,6 +56,13 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--timeline", type=Path, metavar="PICTURE", help="draw one recording with its events"
     )
+    parser.add_argument("--clock", action="store_true", help="give each event its date and time")
+    parser.add_argument(
+        "--summary", type=Path, metavar="FILE.csv", help="count events by site, hour and class"
+    )
+    parser.add_argument(
+        "--clips", type=Path, metavar="DIR", help="cut out the events, in a folder for each class"
+    )
     add_network_place(parser)
     add_some(parser, "logmel", "skip_bad", "encoding", "jobs", "cache", "cache_limit", "scheduler")
     add_some(parser, "seed", hidden=True)  # scripts pass one set of flags to every command
@@ -49,38 +72,43 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(options: Namespace) -> None:
     from acoustic_rot.collection.scanning import IndexScanner, clips_to_scan
     from acoustic_rot.collection.storage import is_index
+    from acoustic_rot.decoding.start_time import start_time
     from acoustic_rot.model.detect import Detector
     from acoustic_rot.model.model import Model, parts_of
     from acoustic_rot.report.events import as_text
     from acoustic_rot.runtime.threads import Workers
-    from acoustic_rot.workflow.detect import FolderOutput, check_table, draw_detections, write_table
+    from acoustic_rot.workflow.detect import FolderOutput, check_table, write_table
     from acoustic_rot.workflow.run import Run
 
     settings = read_settings(options)
     model = parts_of(Model.load(options.model, embed=options.embed))
     scanner = IndexScanner(model, Workers(settings.jobs), settings.logmel)
+    thresholds = dict(options.threshold or ())
+    detector = Detector.of(scanner, thresholds, options.hop, options.only, options.merge)
     clips = clips_to_scan(scanner, options.paths, settings.encoding, options.hop)
-    clips, out = list(dict.fromkeys(clips)), Path(options.out) if options.out else None
+    clips, out = _distinct(clips), Path(options.out) if options.out else None
     is_folder = out and (out.is_dir() or options.out.endswith(("/", "\\")) or not out.suffix)
     suffix = out.suffix.lower()[1:] if out and not is_folder else ""
     style = options.format or (suffix if suffix in _FORMATS else "tsv")
     _check_outputs(options, len(clips), style, None if is_folder else out)
     given = [path for path in options.paths if not is_index(path)]
-    folder = FolderOutput(out, style, clips, given) if out and is_folder else None
+    folder = FolderOutput(out, style, clips, given, options.clock) if out and is_folder else None
     if out and not folder:
         check_table(out, clips)
 
     found = dict.fromkeys(folder.clips if folder else clips)
     with Run(settings) as started:
         scanner.cache = started.store
-        detector = Detector.of(scanner, options.threshold, options.hop)
         cluster = started.workers if settings.scheduler else None
         events = 0
         for each in detector.detect(list(found), cluster):
             events += len(each.events)
+            if options.clock and each.clip.path and not each.bad:
+                each = each._replace(started=start_time(each.clip.path))
             if folder and not each.bad:
                 folder.write(each)
-            found[each.clip] = each._replace(events=[]) if folder and not options.timeline else each
+            is_needed = not folder or options.timeline or options.summary or options.clips
+            found[each.clip] = each if is_needed else each._replace(events=[])
     results = [each for each in found.values() if each]
     bad = [each.bad for each in results if each.bad]
     if len(bad) == len(results):
@@ -93,41 +121,93 @@ def run(options: Namespace) -> None:
         raise AcousticRotError("\n".join(lines))
 
     if out and not folder:
-        write_table(out, style, results)
+        write_table(out, style, results, options.clock)
     elif not out:
-        sys.stdout.write(as_text(results, style))
+        sys.stdout.write(as_text(results, style, has_clock=options.clock))
         sys.stdout.flush()
     hours = sum(each.seconds for each in results) / 3600
     tell(f"events: {events:,}, in {hours:.3g} hours" + (f"; written to {out}" if out else ""))
-    if options.timeline:
-        draw_detections(options.timeline, model, results[0], settings.logmel)
+    _write_findings(options, model, [each for each in results if not each.bad])
     if bad and not settings.skip_bad:
         raise BadFileError(bad, "The events of all the other files were written")
     for file, cause in bad:
         warn(f"left out {file}: {cause}")
 
 
+def _distinct(clips: list[Any]) -> list[Any]:
+    """A recording may be given under two names, or in an index and in its folder."""
+    firsts: dict[object, Any] = {}
+    for clip in clips:
+        firsts.setdefault(replace(clip.source, origin=absolute(clip.path)), clip)
+    return list(firsts.values())
+
+
+def _threshold(text: str) -> tuple[str | None, float]:
+    label, _, value = text.rpartition("=")
+    try:
+        return label or None, float(value)
+    except ValueError:
+        raise ArgumentTypeError(f"{text!r} is neither like 0.7 nor like wren=0.7") from None
+
+
+def _write_findings(options: Namespace, model: Any, found: list[Any]) -> None:
+    from acoustic_rot.report.clips import write_clips
+    from acoustic_rot.workflow import findings
+
+    is_table = str(options.out).lower().endswith(".csv")
+    review = typed("review", options.paths[0], options.out if is_table else "events.csv")
+    advice = "To check the events" if is_table else "To check the events, add --out events.csv"
+    findings.tell_of_unfamiliar(found, f"{advice}: {review}")
+    if options.clock:
+        findings.warn_of_clocks(found)
+    if options.summary:
+        findings.write_summary(options.summary, found)
+    if options.clips:
+        tell(f"clips: {write_clips(options.clips, found):,}, in {options.clips}")
+    if options.timeline:
+        findings.draw_detections(options.timeline, model, found[0], options.logmel)
+
+
 def _check_outputs(options: Namespace, count: int, style: str, file: Path | None) -> None:
     is_folder = options.out and not file
     if style == "audacity" and count > 1 and not is_folder:
         raise AcousticRotError("--format audacity: describes one recording; give a folder as --out")
-    refuse_inputs(filter(None, [file, options.timeline]), [options.model, *options.paths])
+    if style == "audacity" and options.clock and not options.summary:
+        raise AcousticRotError("--clock: Audacity's labels have no place for it; use --format csv")
+    outputs = {"--out": options.out, "--timeline": options.timeline, "--summary": options.summary}
+    outputs["the picture of --summary"] = options.summary and options.summary.with_suffix(".png")
+    paths = {name: Path(path) for name, path in outputs.items() if path}
+    refuse_inputs(
+        [p for n, p in paths.items() if file or n != "--out"], [options.model, *options.paths]
+    )
     if options.timeline:
         from acoustic_rot.report.pictures.figures import check_picture_name
 
         if count > 1:
             raise AcousticRotError("--timeline: describes one recording; run it once for each")
         check_picture_name(options.timeline)
-        if options.out:
-            _require_apart(Path(options.out), options.timeline)
+    _require_apart(paths)
+    if options.timeline:
         check_writable(options.timeline)
+    if options.summary:
+        from acoustic_rot.workflow.findings import check_summary
+
+        check_summary(options.summary)
+    if options.clips:
+        if any(absolute(options.clips).is_relative_to(absolute(path)) for path in options.paths):
+            raise AcousticRotError(
+                f"{options.clips}: lies among the recordings, so the next run would count its clips"
+            )
+        check_writable(options.clips / "clip.wav")
 
 
-def _require_apart(out: Path, timeline: Path) -> None:
+def _require_apart(outputs: dict[str, Path]) -> None:
+    """Only --out may be a folder, and hold the others."""
     from acoustic_rot.workflow.detect import folded
 
-    events, picture = (folded(Path(os.path.realpath(path))) for path in (out, timeline))
-    if events.is_relative_to(picture):
-        raise AcousticRotError(
-            f"{timeline}: is named by both --out and --timeline. Give each its own name"
-        )
+    places = {name: folded(Path(os.path.realpath(path))) for name, path in outputs.items()}
+    for first, second in combinations(places, 2):
+        if places[first].is_relative_to(places[second]):
+            raise AcousticRotError(
+                f"{outputs[second]}: is named by both {first} and {second}. Give each its own name"
+            )

@@ -11,11 +11,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from acoustic_rot.datasets.dataset import Clip
-from acoustic_rot.errors import AcousticRotError, some, tell, warn
+from acoustic_rot.errors import AcousticRotError, some, warn
 from acoustic_rot.files.atomic import check_writable
 from acoustic_rot.files.ledger import EDITED, OF_OTHERS, EditedError, Ledger, sampled_digest
 from acoustic_rot.files.paths import absolute
-from acoustic_rot.model.classifier import ModelParts
 from acoustic_rot.model.detect import Detections
 from acoustic_rot.report.events import STYLES, as_text
 
@@ -29,9 +28,14 @@ class FolderOutput:
     """
 
     def __init__(
-        self, folder: Path, style: str, clips: Sequence[Clip], given: Sequence[Path]
+        self,
+        folder: Path,
+        style: str,
+        clips: Sequence[Clip],
+        given: Sequence[Path],
+        has_clock: bool = False,
     ) -> None:
-        self._style, self._ledger = STYLES[style], Ledger()
+        self._style, self._ledger, self._has_clock = STYLES[style], Ledger(), has_clock
         self.failures: list[str] = []
         self._targets = _targets(folder, clips, given, self._style.ending)
 
@@ -51,7 +55,7 @@ class FolderOutput:
         name, target = (found.clip.path or Path(found.clip.file)).name, self._targets[found.clip]
         events = [event._replace(file=name) for event in found.events]
         own = found._replace(clip=found.clip._replace(file=name), events=events)
-        text = "".join(self._style.lines([own]))
+        text = "".join(self._style.lines([own], self._has_clock))
         try:
             self._ledger.write(target, text, _fingerprints([found.clip]))
         except EditedError:
@@ -73,9 +77,11 @@ def check_table(path: Path, clips: Sequence[Clip]) -> None:
         Ledger().check(path, _fingerprints(clips))
 
 
-def write_table(path: Path, style: str, found: Sequence[Detections]) -> None:
+def write_table(
+    path: Path, style: str, found: Sequence[Detections], has_clock: bool = False
+) -> None:
     recordings = _fingerprints([each.clip for each in found if not each.bad])
-    Ledger().write(path, as_text(found, style, path.suffix), recordings)
+    Ledger().write(path, as_text(found, style, path.suffix, has_clock), recordings)
 
 
 def folded(path: Path) -> Path:
@@ -154,14 +160,3 @@ def _fingerprints(clips: Sequence[Clip]) -> list[str]:
 
 def _tag(*facts: object) -> str:
     return hashlib.sha256(json.dumps(facts).encode()).hexdigest()[:16]
-
-
-def draw_detections(
-    picture: Path, model: ModelParts, found: Detections, logmel: str | None = None
-) -> None:
-    from acoustic_rot.report.pictures.timeline import draw_events
-    from acoustic_rot.workflow.explain import overview
-
-    assert found.clip.path
-    draw_events(picture, overview(model, found.clip.path, 1.0, found.seconds, logmel), found)
-    tell(f"timeline: {picture}")

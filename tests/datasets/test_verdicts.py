@@ -379,7 +379,7 @@ def test_any_labels_and_verdicts_read_back(tmp_path, style, seed):
     found = Detections(Clip("a.wav", Source(tmp_path / "a.wav")), events)
     own = STYLES.get(style, STYLES["csv"])
     path = write(tmp_path, {"a.wav": ""}) / f"a{own.ending}"
-    lines, verdicts = list(own.lines([found])), ["yes"] * len(events)
+    lines, verdicts = list(own.lines([found], False)), ["yes"] * len(events)
     if style not in STYLES:
         verdicts[:-1] = np.random.default_rng(seed).choice(["yes", "no", "unsure"], len(events) - 1)
         lines = [f"{a[:-1]},{b}\n" for a, b in zip(lines, ["verdict", *verdicts], strict=True)]
