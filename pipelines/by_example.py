@@ -1,4 +1,4 @@
-"""From three calls of one class to a detector, through `index`, `find`, `train` and `detect`.
+"""From three calls of one class to a detector, through `index`, `find` and `train`.
 
 python -m pipelines.by_example DATA [--extra FOLDER] [--foreign] [--verdicts 0,50,100] [--seed 0]
 
@@ -13,7 +13,6 @@ import argparse
 import contextlib
 import csv
 import io
-import json
 import shutil
 import tempfile
 from pathlib import Path
@@ -24,11 +23,16 @@ import soundfile
 import soxr
 from sklearn.metrics import average_precision_score
 
-from acoustic_rot import cli
+from acoustic_rot import Model, cli
+from acoustic_rot.collection.scanning import IndexScanner
+from acoustic_rot.collection.storage import StoredIndex
 from acoustic_rot.datasets.dataset import Clip
 from acoustic_rot.datasets.layouts.reader import Reader
 from acoustic_rot.datasets.marked_time import marks_in
 from acoustic_rot.files.tables import csv_line
+from acoustic_rot.model.detect import Detector
+from acoustic_rot.model.model import parts_of
+from acoustic_rot.runtime.threads import Workers
 
 EXAMPLES, HITS_A_ROUND = 3, 10
 FOREIGN_RATE, FOREIGN_MARGIN = 24_000, 0.1
@@ -97,12 +101,13 @@ def one_class(options, label, train, test, work, rng):
 
 
 def detected(model: Path, index: Path, test: list[Clip]) -> np.ndarray:
-    peaks, found = {}, set()
-    for event in json.loads(command("detect", model, index, "--format", "json", "--threshold", 0)):
-        peaks[Path(event["file"])] = max(event["probability"], peaks.get(Path(event["file"]), 0))
-    for event in json.loads(command("detect", model, index, "--format", "json")):
-        found.add(Path(event["file"]))
-    return np.array([[peaks.get(clip.path, 0), clip.path in found] for clip in test]).T
+    """As `detect` does it, but without rounding the probabilities."""
+    scanner = IndexScanner(parts_of(Model.load(model)), Workers(1))
+    paths = {clip.path for clip in test}
+    clips = [clip for clip in scanner.listed(StoredIndex(index)) if clip.path in paths]
+    found = {each.clip.path: each.events for each in Detector.of(scanner, 0, None).detect(clips)}
+    peaks = np.array([max(event.probability for event in found[clip.path]) for clip in test])
+    return np.array([peaks, peaks >= scanner.model.classifier.head.thresholds(1)])
 
 
 def main() -> None:

@@ -11,7 +11,7 @@ from acoustic_rot.cli.options import (
     read_settings,
     suggest_best,
 )
-from acoustic_rot.errors import tell
+from acoustic_rot.errors import counted, tell
 
 SUMMARY = "train a model, searching whatever is not fixed"
 EXAMPLES = """\
@@ -36,8 +36,10 @@ def run(options: Namespace) -> None:
 
     model = train(options.data, settings, unlabelled=options.unlabelled, out=options.out)
     summary = "{regularizer}, lam {lam:g}, tau {tau:g}, C {C:g}, {clips} clips".format(**model.info)
+    if "index" in model.info:
+        summary = f"{counted(model.info['index']['judged'], 'window')} with a verdict"
     if model.multi_label:
-        summary += f"; several labels, of {len(model.classes)} classes"
+        summary += f"; several labels, of {counted(len(model.classes), 'class')}"
     accuracy, balanced = model.info["cv_accuracy"], model.info["cv_balanced_accuracy"]
     if accuracy is not None:
         summary += f"; best of the grid in CV: {accuracy:.1%}"

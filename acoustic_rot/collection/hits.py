@@ -16,8 +16,8 @@ from acoustic_rot.util.arrays import Floats, Ints, strips
 
 # A quick linear score picks so many windows, and more for each hit, for the machine to rank.
 _SHORTLIST, _CANDIDATES_A_HIT = 2000, 10
-# A hit counts for less with each other hit or verdict within these seconds.
-_NEAR_SECONDS = 10
+# A hit counts for half with so many other hits or verdicts within these seconds.
+_NEAR_SECONDS, _NEAR_TO_HALVE = 10, 1.6
 # Windows belong to a hit's call while they follow on, and keep this share of its margin.
 _CALL_SHARE, _LONGEST_CALL = 0.6, 10
 
@@ -134,7 +134,7 @@ def _spread(
     is_open = touching(owners, bounds, said, reach) == 0
     chosen: list[int] = []
     while len(chosen) < top and is_open.any():
-        claims = np.minimum(lifts, lifts / (1 + near) ** 2 / np.sqrt(1 + shared))
+        claims = np.minimum(lifts, lifts / (1 + (near / _NEAR_TO_HALVE) ** 3) / np.sqrt(1 + shared))
         chosen.append(best := int(np.where(is_open, claims, -np.inf).argmax()))
         start, end = _call(best, owners, bounds, lifts)
         is_own = contents == contents[best]

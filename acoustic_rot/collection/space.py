@@ -23,13 +23,13 @@ from acoustic_rot.model.classifier import Point
 from acoustic_rot.model.scanner import rough_seconds
 from acoustic_rot.runtime.progress import progress
 from acoustic_rot.runtime.threads import Workers
-from acoustic_rot.streams.batch import Batch, Extras, Phases, Spans, Vectors
+from acoustic_rot.streams.batch import Batch, Extras, Spans, Vectors
 from acoustic_rot.streams.conditions import Conditions
 from acoustic_rot.streams.recipe import Recipe
 from acoustic_rot.transport.batch.solver import Solver
 from acoustic_rot.util.arrays import Ints, concatenated
 
-# The ridge is stronger than `best`'s, since a few examples are soon overfitted.
+# The ridge is stronger than `best`'s, since a few examples are soon overfitted. Vectors need no λ.
 POINT = Point("hell", lam=30.0, tau=30.0, C=10.0)
 # The distance is learned from about so many windows, of at most so many recordings.
 SAMPLE_WINDOWS, _SAMPLE_FILES = 4000, 800
@@ -65,7 +65,7 @@ class Space:
     @cached_property
     def record(self) -> np.dtype:
         """One window on disk. Its vector is `steps` times `scale`; `length` is that of `steps`."""
-        size = sum(int(np.prod(shape)) for shape in self._shapes.values())
+        size = sum(metric.projection.shape[1] for metric in self.metrics.values())
         fields = [("bounds", "<f8", 2), ("flaw", "u1"), ("scale", "<f4"), ("length", "<f4")]
         return np.dtype([*fields, ("steps", "i1", size)])
 
@@ -81,20 +81,11 @@ class Space:
     def unpacked(self, records: np.ndarray, spans: Spans | None = None) -> Batch:
         """As the distance maps them."""
         streams, first = {}, 0
-        for name, shape in self._shapes.items():
-            steps = records["steps"][:, first : first + int(np.prod(shape))]
-            points = (steps * records["scale"][:, None]).reshape(len(records), *shape)
-            streams[name] = (Vectors if len(shape) == 1 else Phases)(points)
+        for name, metric in self.metrics.items():
+            steps = records["steps"][:, first : first + metric.projection.shape[1]]
+            streams[name] = Vectors(steps * records["scale"][:, None])
             first += steps.shape[1]
         return Batch(dict(streams), spans)
-
-    @cached_property
-    def _shapes(self) -> dict[str, tuple[int, ...]]:
-        shapes: dict[str, tuple[int, ...]] = {}
-        for name, settings in self.recipe.streams.items():
-            phases = (settings.components,) if self.recipe.kind(name) is Phases else ()
-            shapes[name] = (*phases, self.metrics[name].projection.shape[1])
-        return shapes
 
 
 def vectors_of(records: np.ndarray) -> np.ndarray:
@@ -127,12 +118,32 @@ def learn_space(
         raise BadFileError(bad)
     whole = Batch.concatenate([each.batch for each in sampled])
     assert whole.spans
-    parts = ((whole[first : first + 512]) for first in range(0, len(whole), 512))
     shrinkage = max(_SHRINKAGE, _FEW_WINDOWS / (_FEW_WINDOWS + len(whole)))
-    metrics = label_free_metrics(parts, shrinkage, partial(min, _MOST_DIMENSIONS), Workers(-1))
+    metrics = label_free_metrics(
+        [_evened(whole)], shrinkage, partial(min, _MOST_DIMENSIONS), Workers(-1)
+    )
     translation = Translation.learn(whole, concatenated([each.drifts for each in sampled]), metrics)
     conditions = Conditions.of(whole.spans.traits, robust=False)
     return Space(recipe, windows, bands, metrics, conditions, translation, len(whole))
+
+
+def _evened(batch: Batch) -> Batch:
+    """With all windows and changes about as large, so that the loud do not take the dimensions."""
+
+    def evened(offsets: np.ndarray) -> np.ndarray:
+        lengths = np.linalg.norm(offsets, axis=1, keepdims=True)
+        return (
+            np.asarray(offsets / (lengths / max(lengths.mean(), 1e-6) + 0.1))
+            if len(offsets)
+            else offsets
+        )
+
+    streams, drifts = {}, {}
+    for name, values in batch.streams.items():
+        centre, changes = values.points.mean(axis=0), batch.drifts[name]
+        streams[name] = Vectors(centre + evened(values.points - centre))
+        drifts[name] = replace(changes, points=evened(changes.points))
+    return Batch(dict(streams), batch.spans, batch.swings, drifts)
 
 
 def _sample(

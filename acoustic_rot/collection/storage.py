@@ -39,6 +39,7 @@ FORMAT, VERSION = "acoustic-rot index", 1
 DATABASE, WINDOWS = "index.db", "windows.vectors"
 _SCHEMA = """
 CREATE TABLE space (name TEXT PRIMARY KEY, value BLOB);
+CREATE TABLE former_paths (path BLOB PRIMARY KEY, content TEXT);
 CREATE TABLE recordings (
     name BLOB PRIMARY KEY, size INTEGER, modified INTEGER, content TEXT, sample TEXT,
     first INTEGER, windows INTEGER, seconds REAL, facts TEXT
@@ -96,6 +97,7 @@ class StoredIndex:
             self.space = _space(self._header, stored)
             listed = base.execute("SELECT * FROM recordings ORDER BY name")
             self.recordings = [Recording(os.fsdecode(name), *others) for name, *others in listed]
+            self._former = dict(base.execute("SELECT * FROM former_paths"))
             self._firsts = np.array([each.first for each in self.recordings], dtype=int)
             self.edges = np.cumsum([0, *(each.windows for each in self.recordings)])
             self._end = int((self._firsts + np.diff(self.edges)).max(initial=0))
@@ -123,7 +125,11 @@ class StoredIndex:
         def holds_any(origin: str) -> bool:
             return any(Path(_joined(origin, each.name)).exists() for each in probes)
 
-        origins = str(self.folder), os.path.realpath(self.folder), self._header["folder"]
+        origins = [str(self.folder), os.path.realpath(self.folder)]
+        if not is_index(
+            old := self._header["folder"]
+        ):  # or this is a copy, with its own recordings
+            origins.append(old)
         return next(filter(holds_any, origins), origins[0])
 
     def path(self, number: int) -> Path:
@@ -137,14 +143,20 @@ class StoredIndex:
         return list(map(self.clip, range(len(self.recordings))))
 
     def number_of(self, path: Path) -> int | None:
-        """Of the recording at this path, or of the one that this file is a copy of."""
+        """Of the recording that is or was at this path, or of which this file is a copy."""
         number = self._by_path.get(str(absolute(path)))
         if number is not None and not self.has_changed(number):
             return number
         with suppress(OSError):
             if path.is_file():
                 return self._by_sample.get(sampled_digest(path))
-        return None
+        return self._by_former_path.get(os.fsencode(absolute(path)))
+
+    def places_of(self, name: str) -> set[str]:
+        """Where a recording should be now, and where it was when the index was last written."""
+        return {
+            _joined(str(absolute(each)), name) for each in (self.origin, self._header["folder"])
+        }
 
     def has_changed(self, number: int) -> bool:
         """A recording that is out of reach has not."""
@@ -193,6 +205,14 @@ class StoredIndex:
         return {_joined(origin, each.name): at for at, each in enumerate(self.recordings)}
 
     @cached_property
+    def _by_former_path(self) -> dict[bytes, int]:
+        numbers = {each.content: at for at, each in enumerate(self.recordings)}
+        found = {path: numbers[own] for path, own in self._former.items() if own in numbers}
+        for at, each in enumerate(self.recordings):
+            found |= dict.fromkeys(map(os.fsencode, self.places_of(each.name)), at)
+        return found
+
+    @cached_property
     def _by_sample(self) -> dict[str, int]:
         return {each.sample: at for at, each in enumerate(self.recordings)}
 
@@ -228,6 +248,12 @@ class Writer:
         self._folder, self._size = index.folder, index.space.record.itemsize
         self._changes: dict[str, Recording | None] = {}
         self._waiting: list[np.ndarray] = []
+        # Tables of verdicts may still name these, after the recordings have moved.
+        self._paths = [
+            (os.fsencode(path), each.content)
+            for each in index.recordings
+            for path in index.places_of(each.name)
+        ]
         self._committed = time.monotonic()
         # A kill may have left half a record, which the next one overwrites.
         self._written = (self._folder / WINDOWS).stat().st_size // self._size
@@ -265,9 +291,11 @@ class Writer:
                     if recording:
                         values = os.fsencode(name), *recording[1:]
                         base.execute("INSERT INTO recordings VALUES (?,?,?,?,?,?,?,?,?)", values)
+                base.executemany("INSERT OR REPLACE INTO former_paths VALUES (?, ?)", self._paths)
                 self._note_folder(base)
         self._written += sum(map(len, self._waiting))
-        self._changes, self._waiting, self._committed = {}, [], time.monotonic()
+        self._changes, self._waiting, self._paths = {}, [], []
+        self._committed = time.monotonic()
 
     def _note_folder(self, base: sqlite3.Connection) -> None:
         (text,) = base.execute("SELECT value FROM space WHERE name = 'header'").fetchone()

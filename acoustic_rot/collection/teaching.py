@@ -9,12 +9,13 @@ import numpy as np
 from acoustic_rot.collection.judged import Judged, Known
 from acoustic_rot.collection.space import POINT
 from acoustic_rot.collection.storage import StoredIndex
-from acoustic_rot.distances.distance import exponential_kernel, warn_unconverged
+from acoustic_rot.distances.distance import exponential_kernel
+from acoustic_rot.distances.metric import TYPICAL_COST
 from acoustic_rot.errors import AcousticRotError, some
 from acoustic_rot.learn.trainers import Ridge
 from acoustic_rot.model.classifier import Classifier
 from acoustic_rot.model.heads import SeveralLabels
-from acoustic_rot.model.machine import Machine
+from acoustic_rot.model.machine import Decisions, Machine
 from acoustic_rot.model.presence import Presence, Reviewed
 from acoustic_rot.runtime.threads import Workers
 from acoustic_rot.util.arrays import Bools, Floats, Ints, strips
@@ -31,6 +32,8 @@ _CONSTANT = 100.0
 # Windows of one recording within the same stretch of this length are held out together.
 _PLACE_SECONDS = 60
 _CALIBRATION_SAMPLE = 20_000
+# A window is unfamiliar if it lies this many times as far out as the collection's farthest.
+_BEYOND_THE_COLLECTION = 1.25
 
 
 class Taught(NamedTuple):
@@ -57,7 +60,6 @@ class Lesson:
     judged: int
     threads: Workers
     seed: int
-    unconverged: int = 0
 
     @classmethod
     def of(cls, index: StoredIndex, judged: Judged, threads: Workers, seed: int) -> "Lesson":
@@ -99,11 +101,14 @@ class Lesson:
         kernels = (
             self._between(sample[s], kept.records, self.threads) for s in strips(len(sample))
         )
-        unreviewed = np.concatenate([machine.decide(kernel).evidence for kernel in kernels])
+        unreviewed = Decisions.concatenate(list(map(machine.decide, kernels)))
         share = min(1.0, _CALIBRATION_SAMPLE / len(self.index))
-        head = SeveralLabels(
-            Presence.of_verdicts(list(map(self._reviewed, taught)), unreviewed, share)
-        )
+        curve = Presence.of_verdicts(list(map(self._reviewed, taught)), unreviewed.evidence, share)
+        # A small index is mostly anchors, so it does not show how far new sound lies.
+        is_large = len(self.index) > 2 * len(rows)
+        farthest = max(-np.quantile(unreviewed.closeness, 0.001), TYPICAL_COST / POINT.tau)
+        limit = _BEYOND_THE_COLLECTION * farthest * is_large
+        head = SeveralLabels(curve._replace(limit=float(limit)))
         return Classifier(POINT, space.distance, space.unpacked(kept.records), machine, head), kept
 
     @cached_property
@@ -119,11 +124,8 @@ class Lesson:
         """The kernel."""
         space = self.index.space
         others = None if columns is None else space.unpacked(columns)
-        distances, unconverged = space.distance.between(space.unpacked(rows), others, threads)
-        pairs = space.distance.pairs(len(rows), None if columns is None else len(columns))
-        self.unconverged += int(unconverged.sum())
-        warn_unconverged(int(unconverged.sum()), pairs, str(space.distance.solver))
-        return exponential_kernel(distances, POINT.tau)
+        solved = space.distance.between(space.unpacked(rows), others, threads)
+        return exponential_kernel(solved.values, POINT.tau)
 
     def _teach(self, column: int) -> Taught:
         yes, known = self.windows.yes[:, column], self.windows.known[:, column]

@@ -52,15 +52,14 @@ class Translation(NamedTuple):
 
 def flattened(batch: Batch, metrics: Mapping[str, Metric]) -> np.ndarray:
     """The mapped streams end to end."""
-    mapped = [metric.map(batch.streams[name]).points for name, metric in metrics.items()]
-    return np.hstack([points.reshape(len(batch), -1) for points in mapped])
+    return np.hstack([metric.map(batch.streams[name]).points for name, metric in metrics.items()])
 
 
 def _steady(metric: Metric, points: np.ndarray, drifts: np.ndarray) -> Metric:
     """The least-squares estimate of a mapped point, from one that has drifted."""
 
     def covariance(offsets: np.ndarray) -> Floats:
-        rows = (offsets.reshape(-1, len(metric.scale)) / metric.scale).astype(np.float32)
+        rows = (offsets / metric.scale).astype(np.float32)
         return np.asarray(rows.T @ rows, dtype=float) / len(rows)
 
     signal, scale = covariance(points - metric.centre), metric.scale[:, None]

@@ -19,12 +19,13 @@ from acoustic_rot.datasets.in_memory import AnyPath
 from acoustic_rot.datasets.layouts.walk import files_in
 from acoustic_rot.datasets.names import is_hidden, is_recording
 from acoustic_rot.datasets.source import Source
-from acoustic_rot.errors import AcousticRotError, BadFile, BadFileError, some, tell, warn
+from acoustic_rot.decoding.ffmpeg import declared_rate
+from acoustic_rot.errors import AcousticRotError, BadFile, BadFileError, counted, some, tell, warn
 from acoustic_rot.features.settings import PAPER_BANDS, Windows
+from acoustic_rot.features.traits import Traits
 from acoustic_rot.files.atomic import check_writable, locked
 from acoustic_rot.files.paths import absolute
 from acoustic_rot.settings.keys import Settings, changed, checked_settings, is_given
-from acoustic_rot.streams.batch import Mixtures
 from acoustic_rot.streams.catalogue import NETWORK_STREAMS
 from acoustic_rot.streams.conditions import warn_of_flaws
 from acoustic_rot.streams.screening import screen, warn_of_remarks
@@ -34,6 +35,7 @@ from acoustic_rot.workflow.run import Run
 
 _SECONDS = 1.0
 _LOCK = ".lock"
+_RATE_PROBES, _FEW = 200, 0.2
 
 
 @dataclass(frozen=True, repr=False)
@@ -88,8 +90,8 @@ def stored_of(index: Index) -> StoredIndex:
 
 def summary(index: StoredIndex) -> str:
     hours = sum(each.seconds for each in index.recordings) / 3600
-    windows = f"{len(index):,} windows of {index.space.windows.length:g} s"
-    return f"{len(index.recordings):,} recordings, {hours:.3g} hours, {windows}"
+    windows = f"{counted(len(index), 'window')} of {index.space.windows.length:g} s"
+    return f"{counted(len(index.recordings), 'recording')}, {hours:,.2f} hours, {windows}"
 
 
 def build(paths: Any, folder: Path, settings: Settings) -> list[BadFile]:
@@ -114,12 +116,11 @@ def build(paths: Any, folder: Path, settings: Settings) -> list[BadFile]:
     heard = {each.name: each.heard() for each in done.described}
     warn_of_remarks({name: remark for name, (_, _, remark) in heard.items()})
     warn_of_flaws(list(heard), [traits for traits, _, _ in heard.values()])
-    tell(
-        f"described {len(heard):,} recordings, and kept {len(clips) - len(heard) - len(done.bad):,}"
-    )
+    kept = len(clips) - len(heard) - len(done.bad)
+    tell(f"described {counted(len(heard), 'recording')}, and kept {kept:,}")
     if done.dropped:
         warn(f"{folder}: dropped recordings that are gone: {some(done.dropped, 3)}")
-    _warn_if_outgrown(StoredIndex(folder))
+    _warn_of_contents(StoredIndex(folder), {name: own[0] for name, own in heard.items()})
     return [*bad, *misfits, *done.bad]
 
 
@@ -161,7 +162,7 @@ def judge(run: Run, index: StoredIndex, dataset: Dataset) -> Judged:
     if not len(dataset.labels.classes):
         raise AcousticRotError(
             f"{dataset.root}: has no example of any class yet. Give a row the verdict yes, or name "
-            f"some sounds with `acoustic-rot review {index.folder} verdicts.csv`"
+            "some sounds with `acoustic-rot review`"
         )
     denied = {label for clip in dataset.clips for each in clip.denials for label in each.labels}
     if lacking := denied.difference(dataset.labels.classes.tolist()):
@@ -182,7 +183,7 @@ def require_same_settings(index: StoredIndex, settings: Settings) -> None:
     """Refuse what the user asks for, and the index has fixed otherwise."""
     features, length = index.space.recipe.features, index.space.windows.length
     fixed = {"segment": length, "features": features.kind}
-    fixed |= {key: getattr(features, key) for key in ("channel", "floor_db", "logmel")}
+    fixed |= {key: getattr(features, key) for key in ("band", "channel", "floor_db", "logmel")}
     for key, value in fixed.items():
         if is_given(settings, key) and getattr(settings, key) != value:
             raise AcousticRotError(
@@ -234,20 +235,54 @@ def _fitting(
 
 def _created(run: Run, clips: list[Clip], bands: int, folder: Path) -> StoredIndex:
     settings, recipe = run.settings, recipe_of(run)
-    if any(
-        recipe.kind(name) is Mixtures and name not in NETWORK_STREAMS for name in recipe.streams
-    ):
+    # Transport between phases would take most of the time, and finds no better hits.
+    kept = [name for name in recipe.streams if name in (*recipe.averaged, *NETWORK_STREAMS)]
+    if not kept:
         raise AcousticRotError("index: needs the averaged streams of --preset best")
-    layers = [name for name in recipe.streams if name in NETWORK_STREAMS]
-    recipe = replace(recipe, averaged=(*recipe.averaged, *layers))
+    streams = {name: recipe.streams[name] for name in kept}
+    features = replace(recipe.features, centred=True, levelled=False)  # here, levels tell much
+    features = replace(features, most_rate=_common_rate(clips, features.rate))
+    recipe = replace(recipe, features=features, streams=streams, averaged=tuple(kept))
     recipe = recipe.with_bands(bands) if bands == PAPER_BANDS else recipe
-    length = settings.segment or _SECONDS
+    length = settings.segment or _SECONDS / recipe.features.speed
     windows = Windows(length, length / 2)
     create(folder, learn_space(clips, recipe, windows, bands, run.workers, settings.seed))
     return StoredIndex(folder, settings.embed)
 
 
-def _warn_if_outgrown(index: StoredIndex) -> None:
+def _common_rate(clips: Sequence[Clip], analysed: float) -> float | None:
+    """That which nearly all can be brought to, or a rate would be what tells recordings apart."""
+    probes = clips[:: -(-len(clips) // _RATE_PROBES)]
+    rates = sorted(filter(None, (declared_rate(Path(clip.file)) for clip in probes)))
+    if not rates or (lowest := rates[int(_FEW * len(rates))]) >= analysed:
+        return None
+    if rates[-1] > lowest:
+        warn(
+            f"the recordings differ in rate, so all are heard as at {lowest} Hz. For sounds "
+            "above half of that, index the others apart"
+        )
+    return lowest
+
+
+def _warn_of_contents(index: StoredIndex, described: dict[str, Traits]) -> None:
+    """Of copies, of new recordings at a lower rate, and of a distance that is outgrown."""
+    firsts: dict[str, int] = {}
+    copies = [
+        str(index.path(at))
+        for at, each in enumerate(index.recordings)
+        if firsts.setdefault(each.content, at) != at
+    ]
+    if copies:
+        warn(
+            f"{index.folder}: holds copies of other recordings, whose events count twice: "
+            f"{some(copies, 3)}"
+        )
+    usual = index.space.recipe.features.most_rate or index.space.recipe.features.rate
+    if low := [name for name, traits in described.items() if 0 < traits.rate < usual]:
+        warn(
+            f"{some(low, 3)}: the rate is under the index's {usual:g} Hz, so calls there are "
+            "found only by examples of that rate. Index such recordings apart"
+        )
     learned_from = index.space.learned_from
     if 4 * learned_from < min(SAMPLE_WINDOWS, len(index)):
         warn(

@@ -69,7 +69,7 @@ def test_what_has_a_verdict_is_not_offered_again(card, tmp_path, verdict):
 def test_an_open_row_and_another_class_close_nothing(card, tmp_path):
     rows = [card.mark("day0.wav", "wren"), card.mark("day0.wav", "owl")]
     rows += [
-        card.mark("day1.wav", "wren", ""),
+        [*card.mark("day1.wav", "wren")[:4], 0.5, ""],
         [*card.mark("day2.wav", "wren")[:3], "owl", "", "no"],
     ]
     hits = Index.load(card.index).find(write_table(tmp_path / "v.csv", rows), top=15)
@@ -101,7 +101,8 @@ def test_a_copy_of_a_recording_gives_no_second_hit(own_card, tmp_path):
     folder = own_card.folder / "card"
     shutil.copy(folder / "day3.wav", folder / "copy.wav")
     table = write_table(tmp_path / "v.csv", [own_card.mark("day0.wav", "owl")])
-    hits = Index.build(folder, own_card.index).find(table, top=16)
+    with pytest.warns(AcousticRotWarning, match="copies of other recordings"):
+        hits = Index.build(folder, own_card.index).find(table, top=16)
     names = [
         Path(hit.file).name
         for hit in hits
@@ -209,7 +210,6 @@ def test_detecting_in_the_index_reads_no_audio(cli, own_card, model_of_both, tmp
     assert len(stored) == len(heard) == 32
     for old, new in zip(heard, stored, strict=True):
         assert new.pop("probability") == pytest.approx(old.pop("probability"), abs=0.02)
-        assert Path(new.pop("file")).name == Path(old.pop("file")).name
         assert new == old
 
 
@@ -239,3 +239,37 @@ def test_a_search_on_verdicts_says_what_its_scores_are_of(cli, card, tmp_path):
     table = judged_table(card, tmp_path / "v.csv", ["owl"])
     done = cli("search", table, "--multi-label", "--folds", 2, "--out", tmp_path / "out")
     assert "scores describe those rows alone" in done.err
+
+
+def test_verdicts_follow_their_recordings_through_moves(own_card, tmp_path):
+    table = write_table(tmp_path / "v.csv", [own_card.mark("day0.wav", "owl")])
+    folder = own_card.folder.rename(tmp_path / "elsewhere")
+    assert right(own_card, Index.load(folder / "card.index").find(table, 15)) == 15
+    index = Index.build((folder / "card").rename(folder / "audio"), folder / "card.index")
+    assert right(own_card, index.find(table, 15)) == 15
+
+
+def test_recordings_of_two_rates_are_searched_alike(card, tmp_path):
+    starts = {}
+    for day in range(6):
+        rate = 44_100 if day > 3 else 22_050
+        starts[f"day{day}.wav"] = write_field(tmp_path / "card" / f"day{day}.wav", day, rate=rate)
+    with pytest.warns(AcousticRotWarning, match="all are heard as at 22050 Hz"):
+        index = Index.build(tmp_path / "card", tmp_path / "card.index")
+    mixed = card._replace(folder=tmp_path, starts=starts)
+    assert (
+        right(
+            mixed, index.find(write_table(tmp_path / "v.csv", [mixed.mark("day0.wav", "wren")]), 5)
+        )
+        == 5
+    )
+
+
+def test_a_named_row_without_a_verdict_is_warned_of(card, tmp_path):
+    rows = [card.mark("day0.wav", "owl"), card.mark("day1.wav", "wren", "")]
+    with pytest.warns(AcousticRotWarning, match="line 3: nobody has reviewed this row"):
+        Index.load(card.index).find(write_table(tmp_path / "v.csv", rows))
+
+
+def test_a_recording_in_an_index_and_in_its_folder_counts_once(cli, card, model_of_both):
+    assert "events: 32," in cli("detect", model_of_both, card.index, card.folder / "card").err

@@ -67,7 +67,7 @@ def test_a_small_edit_in_a_long_file_is_noticed(cli, own_card):
     with path.open("r+b") as file:
         file.seek(60_000)  # between the pieces of the sampled digest
         file.write(bytes(2000))
-    assert "described 1 recordings" in cli("index", path.parent, "--out", own_card.index).err
+    assert "described 1 recording," in cli("index", path.parent, "--out", own_card.index).err
 
 
 def test_another_folder_is_added_to_the_first(cli, own_card, tmp_path):
@@ -96,7 +96,7 @@ def test_it_may_lie_among_the_recordings(cli, tmp_path):
     cli("index", tmp_path, "--out", tmp_path / "index")
     done = cli("index", tmp_path, "--out", tmp_path / "index")
     assert "warning" not in done.err
-    assert "1 recordings" in done.out
+    assert "1 recording," in done.out
 
 
 KILLED = """
@@ -159,7 +159,7 @@ def test_its_windows_cannot_be_changed(cli, own_card):
 
 
 def test_it_says_when_it_has_outgrown_its_distance(card, tmp_path):
-    Index.build(write_audio(tmp_path / "a.wav", tone(500, 3)), tmp_path / "i")
+    Index.build(write_audio(tmp_path / "a.wav", tone(500, 3, rate=22_050), 22_050), tmp_path / "i")
     with pytest.warns(AcousticRotWarning, match="learned from only 5 windows"):
         Index.build(card.folder / "card", tmp_path / "i")
 
