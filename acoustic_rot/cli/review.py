@@ -6,19 +6,23 @@ import webbrowser
 from argparse import ArgumentParser, Namespace
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 from acoustic_rot.cli.options import add_for_examples, read_settings, typed
-from acoustic_rot.errors import tell
+from acoustic_rot.errors import AcousticRotError, tell
+from acoustic_rot.files.tables import printable
 from acoustic_rot.settings.keys import checked_settings
+from acoustic_rot.settings.values import share
 from acoustic_rot.util.checks import check_count
 
 SUMMARY = "listen to sounds in the browser, and say what they are"
 EXAMPLES = """\
   acoustic-rot review card.index verdicts.csv
   acoustic-rot review card.index verdicts.csv --examples examples/
-  acoustic-rot review season/ events.csv
+  acoustic-rot review season/ events.csv --sample 50 --precision 0.9
   acoustic-rot review clips/ labels.csv
 """
+_PRECISION = 0.9
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -29,6 +33,15 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--examples", type=Path, metavar="LABELS", help="examples or marks to add to the table"
     )
+    parser.add_argument(
+        "--sample", type=int, metavar="N", help="measure precision on N random events of each class"
+    )
+    parser.add_argument(
+        "--precision",
+        type=float,
+        metavar="P",
+        help="with --sample, find the threshold for this (default 0.9)",
+    )
     parser.add_argument("--port", type=int, metavar="N", default=0, help="default: any free one")
     parser.add_argument("--no-browser", action="store_true", help="only print the address")
     add_for_examples(parser, "skip_bad")
@@ -36,12 +49,19 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(options: Namespace) -> None:
     from acoustic_rot.review.opening import open_desk
+    from acoustic_rot.review.precision import Sampling
     from acoustic_rot.review.server import Server
     from acoustic_rot.workflow.run import Run
 
     check_count("port", options.port, least=0, most=65_535)
-    with Run(checked_settings(read_settings(options), from_best=True)) as started:
-        desk = open_desk(started, options.path, options.table, options.examples, typed)
+    settings, sampling = checked_settings(read_settings(options), from_best=True), None
+    if options.sample is not None:
+        wanted = share("precision", _PRECISION if options.precision is None else options.precision)
+        sampling = Sampling(check_count("sample", options.sample), wanted, settings.seed)
+    elif options.precision is not None:
+        raise AcousticRotError("--precision: needs a random sample, as in --sample 50")
+    with Run(settings) as started:
+        desk = open_desk(started, options.path, options.table, options.examples, typed, sampling)
         server = Server(desk, options.port)
         print(server.address, flush=True)
         tell("Open that address. Each verdict is saved at once; Ctrl-C stops the server")
@@ -53,5 +73,17 @@ def run(options: Namespace) -> None:
         with desk.lock:
             state = desk.state()
     print(f"\n{options.table}: {state['verdicts']:,} verdicts")
+    if sampling:
+        _print_precision(state["classes"], options.path)
     if state["command"]:
         print(f"To train a model: {state['command']}")
+
+
+def _print_precision(classes: list[dict[str, Any]], path: Path) -> None:
+    flags = []
+    for each in classes:
+        print(f"{printable(each['label'])}: {each['advice'] or 'Its sample has no verdicts yet.'}")
+        if each["threshold"] is not None:
+            flags += ["--threshold", f"{each['label']}={max(each['threshold'], 0):g}"]
+    if flags:
+        print(f"To use those thresholds: {typed('detect', 'MODEL', path, *flags)}")

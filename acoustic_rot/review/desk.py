@@ -12,6 +12,7 @@ from acoustic_rot.datasets.text.values import NO, UNSURE, YES
 from acoustic_rot.errors import AcousticRotError
 from acoustic_rot.files.tables import printable
 from acoustic_rot.review.pools import Pool
+from acoustic_rot.review.precision import Sampling
 from acoustic_rot.review.sheet import Row
 from acoustic_rot.review.verdicts import Verdicts
 
@@ -31,8 +32,11 @@ class _Card:
 class Desk:
     """One for all tabs. `command` trains a model of the table."""
 
-    def __init__(self, verdicts: Verdicts, pool: Pool, command: str) -> None:
+    def __init__(
+        self, verdicts: Verdicts, pool: Pool, command: str, sampling: Sampling | None = None
+    ) -> None:
         self._verdicts, self._pool, self._command = verdicts, pool, command
+        self._sampling = sampling
         self._cards: list[_Card] = []
         self._passed: list[Row] = []
         self._folder = _common_folder(pool)
@@ -40,9 +44,7 @@ class Desk:
 
     def state(self) -> dict[str, Any]:
         rows = self._verdicts.rows()
-        by_class: dict[str, list[Row]] = {}
-        for row in rows:
-            by_class.setdefault(row.label, []).append(row)
+        by_class = _by_class(rows)
         labels = sorted(by_class.keys() - {"", NOTHING[0]})
         classes = [self._summary(label, by_class[label]) for label in labels]
         return {
@@ -51,13 +53,15 @@ class Desk:
             "open": len(self._open(rows)),
             "elsewhere": sum(not r.verdict and r.path not in self._pool.recordings for r in rows),
             "classes": classes,
+            "isSample": bool(self._sampling),
             "offersNew": self._pool.offers_new,
             "command": self._command if any(each[YES] for each in classes) else None,
         }
 
     def page(self, queue: str, label: str, passed: Sequence[int]) -> dict[str, Any]:
         """Of the queue "open", "class" or "new". Without one, of the first that has anything."""
-        self._passed += [self.row(number) for number in passed]
+        if not self._sampling:  # a sample with holes is no random one
+            self._passed += [self.row(number) for number in passed]
         rows = self._verdicts.rows()
         found = self._rows_of(queue, label, rows) if queue else []
         if not queue or (queue == "open" and not found):
@@ -95,13 +99,15 @@ class Desk:
             return self._pool.new_sounds([*rows, *self._passed], PAGE)
         waiting = [row for row in self._open(rows) if queue == "open" or row.label == label]
         if waiting or queue == "open":
-            waiting.sort(key=lambda row: (row.label, -(row.score or 0)))
+            waiting.sort(key=lambda row: (row.label, 0 if self._sampling else -(row.score or 0)))
             return [row for row in waiting[:PAGE] if row.label == waiting[0].label]
         passed = [row for row in self._passed if row.label == label]
         return self._pool.hits(self._verdicts.path, label, passed, PAGE)
 
     def _open(self, rows: list[Row]) -> list[Row]:
         passed = {row.key for row in self._passed}
+        if self._sampling:
+            rows = [row for own in _by_class(rows).values() for row in self._sampling.drawn(own)]
         waiting = (row for row in rows if not row.verdict and row.path in self._pool.recordings)
         return [row for row in waiting if not passed or row.key not in passed]
 
@@ -111,18 +117,23 @@ class Desk:
         on_hits = [row.verdict == YES for row in rows if row.verdict and row.score is not None]
         pages = [on_hits[first : first + PAGE] for first in range(0, len(on_hits), PAGE)]
         waiting = len(self._open(rows))
+        advice, threshold = (
+            self._sampling.finding(rows) if self._sampling else (_advice(on_hits), None)
+        )
         return {
             "label": label,
             **{verdict: verdicts.count(verdict) for verdict in (YES, NO, UNSURE)},
             "open": waiting,
             "hasMore": bool(waiting or (self._pool.offers_hits and YES in verdicts)),
             "pages": [[sum(page), len(page)] for page in pages[-_LATEST_PAGES:]],
-            "advice": _advice(on_hits),
+            "advice": advice,
+            "threshold": threshold,
         }
 
     def _shown(self, number: int) -> dict[str, Any]:
         path, start, end, label, score, _ = self.row(number)
         file = path.relative_to(self._folder).as_posix() if self._folder else str(path)
+        score = None if self._sampling else score  # or it would sway the verdict
         return {
             "id": number,
             "file": file,
@@ -131,6 +142,13 @@ class Desk:
             "label": label,
             "score": score,
         }
+
+
+def _by_class(rows: list[Row]) -> dict[str, list[Row]]:
+    by_class: dict[str, list[Row]] = {}
+    for row in rows:
+        by_class.setdefault(row.label, []).append(row)
+    return by_class
 
 
 def _rows_of_answer(row: Row, verdict: str, name: str) -> list[Row]:

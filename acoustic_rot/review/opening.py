@@ -16,6 +16,7 @@ from acoustic_rot.files.paths import absolute
 from acoustic_rot.model.scanner import rough_seconds
 from acoustic_rot.review.desk import PAGE, Desk
 from acoustic_rot.review.pools import ClipPool, IndexPool, Pool
+from acoustic_rot.review.precision import Sampling
 from acoustic_rot.review.sheet import Row
 from acoustic_rot.review.verdicts import Verdicts
 from acoustic_rot.workflow.index import read_examples
@@ -25,7 +26,12 @@ _LONGEST_CLIP, _PROBES = 60, 20
 
 
 def open_desk(
-    run: Run, path: Path, table: Path, examples: Path | None, typed: Callable[..., str]
+    run: Run,
+    path: Path,
+    table: Path,
+    examples: Path | None,
+    typed: Callable[..., str],
+    sampling: Sampling | None = None,
 ) -> Desk:
     """`typed` spells out a command."""
     if is_recording(table.name):
@@ -50,7 +56,16 @@ def open_desk(
             f"{table}: its open rows are of recordings that {path} does not hold, such as "
             f"{waiting[0].path}. Give the folder or the index that holds them"
         )
-    if index:
+    if sampling:
+        if all(row.score is None for row in rows):
+            raise AcousticRotError(
+                f"{table}: --sample needs probabilities; have `detect` write --format csv"
+            )
+        pool, is_one_label = (
+            Pool(list(pool.recordings), path),
+            False,
+        )  # or hits would join the events
+    elif index:
         is_one_label = len(index) == len(index.recordings) and _are_names(rows)
     elif is_one_label := _are_names(rows) and _are_short(clips):
         pool = ClipPool(run, clips, path)
@@ -69,7 +84,7 @@ def open_desk(
     kind = [] if is_one_label else ["--multi-label"]
     unlabelled = ["--unlabelled", path] if index or is_one_label else []
     model = table.with_suffix(".model")
-    return Desk(verdicts, pool, typed("train", table, *kind, *unlabelled, "--out", model))
+    return Desk(verdicts, pool, typed("train", table, *kind, *unlabelled, "--out", model), sampling)
 
 
 def _are_names(rows: list[Row]) -> bool:

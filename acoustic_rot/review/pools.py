@@ -63,6 +63,11 @@ class IndexPool(Pool):
         self._run, self._index = run, index
         self._judge = Judge(index, run.threads, skip_bad=True)
 
+    def locate(self, table: Path, name: str) -> Path:
+        place = absolute(table.parent / name)
+        number = None if os.path.lexists(place) else self._index.number_of(place)
+        return super().locate(table, name) if number is None else absolute(self._index.path(number))
+
     def hits(self, table: Path, label: str, passed: Sequence[Row], count: int) -> list[Row]:
         judged = self._judge.of(self._run.read(table, "development", as_examples=True))
         if label not in judged.classes:

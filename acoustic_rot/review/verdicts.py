@@ -14,7 +14,7 @@ from itertools import takewhile
 from pathlib import Path
 
 from acoustic_rot.collection.table import latest_beside, name_in
-from acoustic_rot.errors import AcousticRotError, warn
+from acoustic_rot.errors import AcousticRotError, counted, warn
 from acoustic_rot.files.atomic import locked, write_text
 from acoustic_rot.files.encodings import read_text
 from acoustic_rot.files.ledger import Ledger
@@ -76,11 +76,17 @@ class Verdicts:
     def _restore(self, sheet: Sheet, latest: list[Row]) -> list[Row]:
         """Only the very last ones, since an earlier one that is missing was removed on purpose."""
         judged = {row.key for row in sheet.rows if row.verdict}
-        if lost := list(takewhile(lambda row: row.key not in judged, reversed(latest))):
+        keys = {row.key for row in latest}
+
+        def is_lost(row: Row) -> bool:
+            others = (each for each in sheet.rows if each.verdict and each.key not in keys)
+            return row.key not in judged and not any(_is_edit(each, row) for each in others)
+
+        if lost := list(takewhile(is_lost, reversed(latest))):
             for row in reversed(lost):
                 sheet.put(row)
             warn(
-                f"{self.path}: was saved without its last {len(lost):,} verdicts, which were put "
+                f"{self.path}: was saved without its last {counted(len(lost), 'verdict')}, now put "
                 "back. Open it again before you edit it. To withdraw a verdict, make it unsure"
             )
         return [row for row in latest if row.key in judged or row in lost]
@@ -102,3 +108,12 @@ class Verdicts:
         rows = [[name_in(self.path, row.path), *row[1:]] for row in self._latest]
         file.truncate(0)
         file.write(json.dumps({"version": _VERSION, "latest": rows}).encode())
+
+
+def _is_edit(row: Row, old: Row) -> bool:
+    """Whether a person may have made this row of the old one, by changing its class or times."""
+    if row.path != old.path or row.verdict != old.verdict:
+        return False
+    if row.label != old.label or not (row.end and old.end):
+        return row.place == old.place
+    return max(row.start or 0, old.start or 0) < min(row.end, old.end)

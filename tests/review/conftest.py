@@ -1,7 +1,13 @@
+import signal
 import subprocess
 
 import pytest
 from helpers import COMMAND
+
+
+def hear_ctrl_c():
+    """A shell has its background jobs ignore it."""
+    signal.signal(signal.SIGINT, signal.SIG_DFL)
 
 
 @pytest.fixture
@@ -11,7 +17,11 @@ def review():
 
     def start(*arguments):
         command = [*COMMAND, "review", *map(str, arguments), "--no-browser"]
-        started.append(process := subprocess.Popen(command, stdout=subprocess.PIPE, text=True))
+        started.append(
+            process := subprocess.Popen(
+                command, stdout=subprocess.PIPE, text=True, preexec_fn=hear_ctrl_c
+            )
+        )
         process.address = process.stdout.readline().strip()
         return process
 

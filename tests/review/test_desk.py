@@ -207,3 +207,12 @@ def test_it_says_when_the_pages_have_run_dry(card, tmp_path):
     (owl,) = desk_of(card.index, write_table(tmp_path / "v.csv", rows)).state()["classes"]
     assert owl["pages"] == [[12, 12], [1, 12], [0, 12]]
     assert "good time to stop" in owl["advice"]
+
+
+@pytest.mark.parametrize("column", ["label", "start"])
+def test_a_corrected_last_row_does_not_come_back(desk, table, column):
+    desk.answer(3, "yes", "")
+    rows = read_table(table)
+    rows[3][column] = "wren" if column == "label" else float(rows[3]["start"]) + 0.1
+    write_table(table, [row.values() for row in rows])
+    assert desk.state()["verdicts"] == 1

@@ -167,6 +167,7 @@ function showPage() {
     ? [`Is it ${label}?`, "Judge the marked part. Each page learns from the last."]
     : ["Name these sounds", "Name those that you care about. A named class can be searched for."];
   if (label && page.queue === "open") hint = "Judge the marked part. These are the table's open rows.";
+  if (state.isSample) hint = "Judge the marked part. This is a random sample, so skip none.";
   if (!page.cards.length) [title, hint] = ["Nothing is left here", "Choose another list, or finish."];
   byId("title").textContent = title;
   byId("hint").textContent = hint;

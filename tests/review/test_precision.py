@@ -1,0 +1,54 @@
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import write_table
+
+from acoustic_rot import Settings
+from acoustic_rot.review.opening import open_desk
+from acoustic_rot.review.precision import Sampling
+from acoustic_rot.review.sheet import Row
+from acoustic_rot.workflow.run import Run
+
+
+def judged_events(seed, count=400):
+    """An event is right as often as its score says."""
+    rng = np.random.default_rng(seed)
+    scores = rng.uniform(0.3, 1, count).round(4)
+    verdicts = np.where(rng.random(count) < scores, "yes", "no")
+    return [Row(Path("a.wav"), k, k + 1, "owl", scores[k], verdicts[k]) for k in range(count)]
+
+
+def test_the_interval_is_wilsons():
+    rows = [Row(Path("a.wav"), k, k + 1, "owl", 0.5, "yes" if k < 81 else "no") for k in range(263)]
+    # Newcombe's example (Statistics in Medicine 17, 1998) has 0.2553 to 0.3662.
+    assert "31% of 263 (95% interval 26% to 37%)" in Sampling(300, 0.9, 0).finding(rows)[0]
+
+
+def test_its_thresholds_give_about_the_precision_that_was_wanted():
+    thresholds = [Sampling(100, 0.8, seed).finding(judged_events(seed))[1] for seed in range(40)]
+    assert np.mean([(1 + each) / 2 for each in thresholds if each]) == pytest.approx(0.8, abs=0.03)
+
+
+def test_verdicts_on_the_best_events_do_not_count():
+    rows = [row if row.score > 0.9 else row._replace(verdict="") for row in judged_events(0)]
+    assert Sampling(50, 0.9, 0).finding(rows)[1] is None
+
+
+def test_the_page_shows_the_sample_alone_and_without_scores(card, tmp_path):
+    rows = [
+        [card.folder / "card" / "day0.wav", k / 2, k / 2 + 1, "owl", 0.3 + k / 60, ""]
+        for k in range(38)
+    ]
+    table, sampling = write_table(tmp_path / "events.csv", rows), Sampling(20, 0.9, 0)
+    desk, starts = open_desk(Run(Settings()), card.index, table, None, lambda *_: "", sampling), []
+    while cards := desk.page("", "", [])["cards"]:
+        for each in cards:
+            assert each["score"] is None
+            starts.append(each["start"])
+            desk.answer(each["id"], "yes" if each["start"] >= 5 else "no", "")
+    (owl,) = desk.state()["classes"]
+    assert len(set(starts)) == 20
+    assert starts != sorted(starts, reverse=True)
+    assert f"{owl['yes'] / 20:.0%} of 20" in owl["advice"]
+    assert 0.3 < owl["threshold"] <= 0.3 + 10 / 60
