@@ -41,7 +41,7 @@ def grow(folder: Path, hours: int) -> None:
         (own := records.copy())["steps"] = steps.clip(-127, 127)
         name = writer.name_of(path)
         writer.add(index.recordings[0]._replace(name=name, content=name, sample=name), own)
-    writer.commit()
+    writer.commit(is_finished=True)
 
 
 def write_examples(hour: Path, classes: int, table: Path) -> Path:

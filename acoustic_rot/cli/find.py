@@ -28,7 +28,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(options: Namespace) -> None:
     from acoustic_rot.collection.storage import StoredIndex
     from acoustic_rot.collection.table import check_replaceable, write_hits
-    from acoustic_rot.workflow.index import find
+    from acoustic_rot.workflow.by_example import find
     from acoustic_rot.workflow.run import Run
 
     settings, index = read_settings(options), StoredIndex(options.index, options.embed)

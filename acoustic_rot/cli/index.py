@@ -31,7 +31,7 @@ def run(options: Namespace) -> None:
     settings = checked_settings(read_settings(options), from_best=True)
 
     from acoustic_rot.collection.storage import StoredIndex
-    from acoustic_rot.workflow.index import build, summary
+    from acoustic_rot.workflow.indexing import build, summary
 
     bad = build(options.paths, options.out, settings)
     print(f"{options.out}: {summary(StoredIndex(options.out))}", flush=True)

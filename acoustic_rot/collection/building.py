@@ -43,7 +43,7 @@ def update(
     index: StoredIndex, clips: Sequence[Clip], folders: Sequence[Path], workers: Workers
 ) -> Update:
     """Describe the new and the changed, and drop what is gone from the `folders`."""
-    writer, found = Writer(index), Update([], [], [])
+    writer, found, is_finished = Writer(index), Update([], [], []), False
     try:
         wanted = _relist(index, writer, clips, folders, found)
         space = index.listening if wanted else index.space
@@ -65,8 +65,9 @@ def update(
             recording = recording.with_facts(whole.spans.soundest(), reading.gaps, reading.remark)
             writer.add(recording, whole.records)
             found.described.append(recording._replace(name=clip.file))
+        is_finished = True
     finally:
-        writer.commit()
+        writer.commit(is_finished=is_finished)
     return found
 
 

@@ -12,7 +12,7 @@ from acoustic_rot.collection.teaching import Lesson, Taught
 from acoustic_rot.features.traits import Flaw
 from acoustic_rot.model.machine import Decisions
 from acoustic_rot.runtime.threads import Workers, one_blas_thread
-from acoustic_rot.util.arrays import Floats, Ints, strips
+from acoustic_rot.util.arrays import ROWS_AT_ONCE, Floats, Ints
 
 # A quick linear score picks so many windows, and more for each hit, for the machine to rank.
 _SHORTLIST, _CANDIDATES_A_HIT = 2000, 10
@@ -91,12 +91,7 @@ def _shortlists(
     # So that a few long recordings do not fill a list.
     most = max(size // 20, 2 * size // len(index.recordings))
     for rows, records in index.chunks():
-        with one_blas_thread:
-            parts = [
-                records["steps"][s[0] : s[-1] + 1].astype(np.float32) @ slopes.T
-                for s in strips(len(rows))
-            ]
-        scores = np.concatenate(parts).T / records["length"]
+        scores = _linear_scores(records, slopes)
         scores[:, records["flaw"] == Flaw.SILENT] = -np.inf
         for column, (own, old) in enumerate(zip(scores, kept, strict=True)):
             at = np.flatnonzero(own > (old.scores[-1] if len(old.rows) == size else -np.inf))
@@ -109,6 +104,14 @@ def _shortlists(
 def _slopes(lesson: Lesson, taught: Taught) -> Floats:
     """Of the linear score that comes nearest to the machine's margins."""
     return taught.coefficients @ directions(lesson.windows.records[taught.rows])
+
+
+def _linear_scores(records: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """By class and record. A few records at a time stay in the processor's cache."""
+    pieces = np.split(records["steps"], range(ROWS_AT_ONCE, len(records), ROWS_AT_ONCE))
+    with one_blas_thread:
+        products = np.concatenate([steps.astype(np.float32) @ slopes.T for steps in pieces])
+    return np.asarray(products.T / records["length"])
 
 
 def _best(index: StoredIndex, candidates: _Candidates, size: int, most: int) -> _Candidates:
@@ -127,14 +130,13 @@ def _spread(
 ) -> list[int]:
     """One after another. Each lowers the claim of its neighbours, and of its recording."""
     reach = index.space.windows.length / 4
-    contents = np.unique([index.recordings[each].content for each in owners], return_inverse=True)[
-        1
-    ]
+    contents = np.array([hash(index.recordings[each].content) for each in owners])
     near, shared = touching(owners, bounds, said, _NEAR_SECONDS), np.zeros(len(owners))
     is_open = touching(owners, bounds, said, reach) == 0
     chosen: list[int] = []
     while len(chosen) < top and is_open.any():
-        claims = np.minimum(lifts, lifts / (1 + (near / _NEAR_TO_HALVE) ** 3) / np.sqrt(1 + shared))
+        crowding = (1 + (near / _NEAR_TO_HALVE) ** 3) * np.sqrt(1 + shared)
+        claims = np.minimum(lifts, lifts / crowding)
         chosen.append(best := int(np.where(is_open, claims, -np.inf).argmax()))
         start, end = _call(best, owners, bounds, lifts)
         is_own = contents == contents[best]

@@ -24,7 +24,7 @@ from acoustic_rot.datasets.dataset import Clip
 from acoustic_rot.datasets.in_memory import AnyPath
 from acoustic_rot.datasets.source import Source, Span
 from acoustic_rot.distances.metric import Metric
-from acoustic_rot.errors import AcousticRotError
+from acoustic_rot.errors import AcousticRotError, warn
 from acoustic_rot.features.settings import Windows
 from acoustic_rot.features.traits import Flaw, Traits
 from acoustic_rot.files.atomic import atomic_path
@@ -85,7 +85,7 @@ class Recording(NamedTuple):
 class StoredIndex:
     """As it was when it was opened. Rows count its windows in the order of names and of time."""
 
-    def __init__(self, folder: Path, embed: Any = None) -> None:
+    def __init__(self, folder: Path, embed: Any = None, *, to_update: bool = False) -> None:
         """`embed` is as for `Model.load`."""
         if not is_index(folder):
             cause = "is no index" if folder.exists() else "no such file or folder"
@@ -105,6 +105,12 @@ class StoredIndex:
                 raise ValueError(f"{WINDOWS} is cut short")
         if embed is not None and not self._header["network"]:
             raise AcousticRotError(f"{folder}: was built without a network, so it takes no --embed")
+        if not (to_update or len(self)):
+            raise AcousticRotError(
+                f"{folder}: holds no recordings yet; run `acoustic-rot index` again"
+            )
+        if self._header["unfinished"] and not to_update:
+            warn(f"{folder}: is unfinished, so it lacks recordings. Run `acoustic-rot index` again")
 
     def __len__(self) -> int:
         return int(self.edges[-1])
@@ -226,6 +232,7 @@ def create(folder: Path, space: Space) -> None:
         "bands": space.bands,
         "conditions": space.conditions._asdict(),
         "learned_from": space.learned_from,
+        "unfinished": True,
         "folder": str(absolute(folder)),
     }
     values = {
@@ -278,7 +285,7 @@ class Writer:
     def drop(self, name: str) -> None:
         self._changes[name] = None
 
-    def commit(self) -> None:
+    def commit(self, *, is_finished: bool = False) -> None:
         with _explained(self._folder, is_writing=True):
             with (self._folder / WINDOWS).open("r+b") as file:
                 file.seek(self._written * self._size)
@@ -292,14 +299,17 @@ class Writer:
                         values = os.fsencode(name), *recording[1:]
                         base.execute("INSERT INTO recordings VALUES (?,?,?,?,?,?,?,?,?)", values)
                 base.executemany("INSERT OR REPLACE INTO former_paths VALUES (?, ?)", self._paths)
-                self._note_folder(base)
+                self._note(base, is_finished)
         self._written += sum(map(len, self._waiting))
         self._changes, self._waiting, self._paths = {}, [], []
         self._committed = time.monotonic()
 
-    def _note_folder(self, base: sqlite3.Connection) -> None:
+    def _note(self, base: sqlite3.Connection, is_finished: bool) -> None:
         (text,) = base.execute("SELECT value FROM space WHERE name = 'header'").fetchone()
-        header = json.loads(text) | {"folder": str(absolute(self._folder))}
+        header = json.loads(text) | {
+            "folder": str(absolute(self._folder)),
+            "unfinished": not is_finished,
+        }
         base.execute(
             "UPDATE space SET value = ? WHERE name = 'header'", [json_text(header).encode()]
         )

@@ -72,7 +72,7 @@ class Lesson:
         return cls(index, judged.classes, Known.concatenate([own, sample]), len(own), threads, seed)
 
     def teach(self) -> list[Taught]:
-        _ = self._kernel
+        _ = self._kernel  # once, before the threads want it
         return self.threads.map(self._teach, [(column,) for column in range(len(self.classes))])
 
     def margins(self, taught: Taught, records: np.ndarray, threads: Workers) -> Floats:

@@ -19,7 +19,7 @@ from acoustic_rot.review.pools import ClipPool, IndexPool, Pool
 from acoustic_rot.review.precision import Sampling
 from acoustic_rot.review.sheet import Row
 from acoustic_rot.review.verdicts import Verdicts
-from acoustic_rot.workflow.index import read_examples
+from acoustic_rot.workflow.by_example import read_examples
 from acoustic_rot.workflow.run import Run
 
 _LONGEST_CLIP, _PROBES = 60, 20

@@ -11,13 +11,9 @@ from acoustic_rot.errors import AcousticRotError, BadFile, some, tell, warn
 from acoustic_rot.learn.windows import window_clip
 from acoustic_rot.model.classifier import Classifier
 from acoustic_rot.settings.keys import Settings, is_given
-from acoustic_rot.workflow.index import (
-    Index,
-    judge,
-    read_examples,
-    require_same_settings,
-    stored_of,
-)
+from acoustic_rot.workflow.by_example import judge, read_examples
+from acoustic_rot.workflow.index import Index, stored_of
+from acoustic_rot.workflow.indexing import require_same_settings
 from acoustic_rot.workflow.run import Run
 
 # With fewer windows of yes or of no, a class's probabilities are mostly the prior's.

@@ -19,7 +19,8 @@ from acoustic_rot.runtime.threads import one_blas_thread
 from acoustic_rot.settings.keys import Settings, checked_settings
 from acoustic_rot.streams.screening import refuse_or_skip, screen
 from acoustic_rot.util.checks import check_count
-from acoustic_rot.workflow.index import require_same_settings, suggest_windows
+from acoustic_rot.workflow.by_example import suggest_windows
+from acoustic_rot.workflow.indexing import require_same_settings
 from acoustic_rot.workflow.preparation import described, recipe_of, require_learned_cost
 from acoustic_rot.workflow.run import Run
 from acoustic_rot.workflow.unlabelled import unlabelled_dataset

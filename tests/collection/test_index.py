@@ -121,6 +121,8 @@ Index.build(sys.argv[1], sys.argv[2], Settings(jobs=1))
 def test_it_resumes_after_a_kill_in_the_middle_of_a_write(cli, card, tmp_path):
     killed = subprocess.run([sys.executable, "-c", KILLED, card.folder / "card", tmp_path / "i"])
     assert killed.returncode == 9
+    with pytest.warns(AcousticRotWarning, match="is unfinished"):
+        Index.load(tmp_path / "i")
     done = cli("index", card.folder / "card", "--out", tmp_path / "i")
     assert "described 13 recordings, and kept 3" in done.err
     resumed, whole = (StoredIndex(f).take(np.arange(624)) for f in (tmp_path / "i", card.index))
