@@ -17,7 +17,8 @@ from acoustic_rot.learn.examples import Examples, Folds, Validate
 from acoustic_rot.learn.outcomes import Evidence, Heard
 from acoustic_rot.model.heads import Head, Scan, SeveralLabels
 from acoustic_rot.model.machine import Decisions
-from acoustic_rot.model.presence import Presence, faded, reach_of
+from acoustic_rot.model.presence import Presence
+from acoustic_rot.model.remoteness import faded, reach_of
 from acoustic_rot.model.timeline import Timeline
 from acoustic_rot.settings.keys import Settings, feature_settings
 from acoustic_rot.streams.batch import ChunkedBatch, Spans
@@ -115,7 +116,10 @@ class WindowExamples(Examples):
     def class_bands(self, edges: Floats) -> dict[str, tuple[float, float]]:
         """Where each class's windows peak higher than the others, among bands with these edges."""
         rows, levels = self._levels(len(edges) - 2)
-        medians, peaks = levels[:, 1], levels[:, -1]
+        # Empty bands lie at a floor, which rises with any loud call.
+        bandwidth = np.median([each.bandwidth for each in self.spans[rows].traits])
+        held = max(1, int(np.searchsorted(edges[2:], bandwidth)))
+        medians, peaks = levels[:, 1, :held], levels[:, -1, :held]
         # A call stands out in time, and a steady sound among the bands, as a site's rumble does.
         heights = (
             peaks - medians + _STEADY_SHARE * (peaks - np.median(peaks, axis=1, keepdims=True))

@@ -16,7 +16,8 @@ from acoustic_rot.datasets.source import Span
 from acoustic_rot.features.traits import Flaw
 from acoustic_rot.model.calibration import Calibration
 from acoustic_rot.model.machine import Decisions
-from acoustic_rot.model.presence import Presence, faded, is_familiar
+from acoustic_rot.model.presence import Presence
+from acoustic_rot.model.remoteness import faded, is_familiar
 from acoustic_rot.model.timeline import Timeline
 from acoustic_rot.streams.batch import Spans
 from acoustic_rot.util.arrays import Bools, Floats, Ints, Rows

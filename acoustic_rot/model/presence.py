@@ -5,12 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from acoustic_rot.distances.metric import TYPICAL_COST
-from acoustic_rot.model.machine import Decisions
 from acoustic_rot.util.arrays import Bools, Floats, Ints
 
 # What a least-squares machine gives where a class is absent, and how widely at least.
-_ABSENT, _LEAST_SPREAD = -1.0, 0.1
+ABSENT, _LEAST_SPREAD = -1.0, 0.1
 # Without any held-out step, a margin of 0 gets even odds.
 _SLOPE, _OFFSET = 3.0, -9.0
 # The deviations of the priors: of the slope's logarithm, the shared offset, and each class's own.
@@ -20,42 +18,13 @@ _THRESHOLDS = np.arange(0.1, 0.91, 0.025)
 _BORROWED_STEPS = 100
 # Beside a false alarm's. Recordings in use hold more background than those that people mark.
 _MISS_COST = 0.7
-_WITHIN_REACH, _WITHIN_LIMIT, _LIMIT, _FADING, _LEAST_HELD_OUT = 0.75, 0.99, 1.5, 0.5, 20
-_LEAST_REACH = 0.6
 # A step of this evidence is much like a training example, and gets at least these log odds unless
 # held-out steps say otherwise. Of a few recordings, those are mostly misses, which flatten it.
-_CLEAR, _CLEAR_ODDS, _FIRMNESS = 0.2, 1.0, 1000
+CLEAR, _CLEAR_ODDS, _FIRMNESS = 0.2, 1.0, 1000
 # From verdicts. Without any, odds are even at this share of a call's lift, give or take the doubt.
 _EVEN_LIFT, _DOUBT, _FITTED_CALLS, _BINS = 0.6, 0.5, 1, 200
 # Nobody knows what the verdicts missed, so no F score can choose a threshold.
 _VERDICTS_THRESHOLD, _VERDICTS_CONTEXT = 0.3, 0.3
-
-
-def reach_of(remoteness: Floats, holds: Bools, tau: float) -> tuple[float, float]:
-    """The reach and the limit, from held-out windows. Those that hold a class lie farther out."""
-    if holds.sum() < _LEAST_HELD_OUT:
-        return 0.0, 0.0
-    reach = max(float(np.quantile(own, _WITHIN_REACH)) for own in (remoteness, remoteness[holds]))
-    # Where classes are very tight, a new mixture of them is far out, and still no stranger.
-    reach = max(reach, _LEAST_REACH * TYPICAL_COST / tau)
-    return reach, float(max(_LIMIT * reach, np.quantile(remoteness, _WITHIN_LIMIT)))
-
-
-def is_familiar(decisions: Decisions, limit: float) -> Bools:
-    return np.asarray(-decisions.closeness <= (limit or np.inf) * (1 + _clearness(decisions)))
-
-
-def faded(decisions: Decisions, reach: float, limit: float) -> Floats:
-    """The evidence, lowered where a window is unlike any in training."""
-    excess = (-decisions.closeness / (reach or np.inf) - 1).clip(0, 1)
-    loss = _FADING * excess * (1 - _clearness(decisions))
-    loss[~is_familiar(decisions, limit)] = np.inf
-    return np.maximum(decisions.evidence - loss[:, None], decisions.evidence.clip(max=_ABSENT))
-
-
-def _clearness(decisions: Decisions) -> Floats:
-    """From 0 to 1. Two known sounds together lie far out too, but their evidence is positive."""
-    return np.asarray((decisions.evidence.max(axis=1) / _CLEAR).clip(0, 1))
 
 
 class Reviewed(NamedTuple):
@@ -77,10 +46,7 @@ class Presence(NamedTuple):
     """The probability is the logistic of slope × asinh((evidence − centre) / spread) + offset.
 
     Classes share the slope and the spread, which a rare one could not fix alone. The evidence is
-    that of a `Timeline` with this share of `context`.
-
-    A window's remoteness is its distance from the nearest anchor, over τ. Past `reach` its evidence
-    fades, and past `limit` it is unfamiliar and holds nothing. Either may be 0, for never.
+    that of a `Timeline` with this share of `context`. See `remoteness` for `reach` and `limit`.
     """
 
     slope: float
@@ -98,16 +64,16 @@ class Presence(NamedTuple):
         absent, count = known & ~truth, truth.shape[1]
         if not (absent.any() and (known & truth).any()):
             offsets, thresholds = np.full(count, _OFFSET), np.full(count, 0.5)
-            return cls(_SLOPE, _LEAST_SPREAD, context, np.full(count, _ABSENT), offsets, thresholds)
+            return cls(_SLOPE, _LEAST_SPREAD, context, np.full(count, ABSENT), offsets, thresholds)
         usual = np.median(evidence[absent])
         columns = zip(evidence.T, absent.T, strict=True)
         centres = np.array([np.median(own[rows]) if rows.any() else usual for own, rows in columns])
         # Where absence is clear-cut, the least doubt must not count as presence.
         gap = float(np.median((evidence - centres)[known & truth]))
         spread = max(float(np.abs(evidence - centres)[absent].mean()), gap / 4, _LEAST_SPREAD)
-        is_clear = known & (evidence >= _CLEAR)
+        is_clear = known & (evidence >= CLEAR)
         is_refuted = (is_clear & ~truth).sum() > (is_clear & truth).sum() + 2
-        clear = float(np.arcsinh(max(_CLEAR - usual, gap) / spread)) if not is_refuted else None
+        clear = float(np.arcsinh(max(CLEAR - usual, gap) / spread)) if not is_refuted else None
         scores = np.arcsinh((evidence - centres) / spread)
         slope, offsets = _likeliest_curve(scores, truth, known, clear)
         curve = cls(slope, spread, context, centres, offsets, np.empty(0))
