@@ -153,7 +153,7 @@ def _training_clip(model: ModelParts, index: int, places: Sequence[Path]) -> _De
 
 
 def _if_same(model: ModelParts, index: int, source: Source) -> _Described | None:
-    recipe = model.recipe
+    recipe = replace(model.recipe, treble=None)  # as in training
     source = replace(source, by_ffmpeg=inspect(source, recipe.features).by_ffmpeg)
     ((_, sound),) = read_sounds([source], recipe.features)
     found, stored = _Described.of(sound, recipe, model), model.classifier.clips[[index]].streams
