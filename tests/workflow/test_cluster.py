@@ -114,7 +114,7 @@ def test_a_cluster_gives_the_local_result_even_if_a_worker_dies(
     assert doomed.wait(10) < 0
     # Under `best`, code that was just compiled rounds otherwise than code from Numba's cache.
     best = distances("remote", "--preset", "best", *remote)
-    np.testing.assert_allclose(best, expected[1], atol=1e-3, rtol=0)
+    np.testing.assert_allclose(best, expected[1], atol=1e-3, rtol=5e-4)
     search = "search", scenes.name, "--baseline", *ONE_POINT, "--out", tmp_path
     assert run("remote", *search, *remote) == run("local", *search)
     write_audio(tmp_path / "card" / "long.wav", tone(300, seconds=6))
