@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from acoustic_rot.cli.options import add_for_examples, read_settings, typed
-from acoustic_rot.errors import AcousticRotError, tell
+from acoustic_rot.errors import AcousticRotError, counted, tell
 from acoustic_rot.files.tables import printable
 from acoustic_rot.settings.keys import checked_settings
 from acoustic_rot.settings.values import share
@@ -72,7 +72,7 @@ def run(options: Namespace) -> None:
             server.run()
         with desk.lock:
             state = desk.state()
-    print(f"\n{options.table}: {state['verdicts']:,} verdicts")
+    print(f"\n{options.table}: {counted(state['verdicts'], 'verdict')}")
     if sampling:
         _print_precision(state["classes"], options.path)
     if state["command"]:
