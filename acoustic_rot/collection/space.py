@@ -27,7 +27,7 @@ from acoustic_rot.streams.batch import Batch, Extras, Spans, Vectors
 from acoustic_rot.streams.conditions import Conditions
 from acoustic_rot.streams.recipe import Recipe
 from acoustic_rot.transport.batch.solver import Solver
-from acoustic_rot.util.arrays import Ints, concatenated
+from acoustic_rot.util.arrays import Floats, Ints, concatenated
 
 # The ridge is stronger than `best`'s, since a few examples are soon overfitted. Vectors need no λ.
 POINT = Point("hell", lam=30.0, tau=30.0, C=10.0)
@@ -105,7 +105,13 @@ class _Sampled(NamedTuple):
 
 
 def learn_space(
-    clips: Sequence[Clip], recipe: Recipe, windows: Windows, bands: int, workers: Workers, seed: int
+    clips: Sequence[Clip],
+    recipe: Recipe,
+    windows: Windows,
+    bands: int,
+    workers: Workers,
+    threads: Workers,
+    seed: int,
 ) -> Space:
     """From a sample of the recordings.
 
@@ -120,7 +126,7 @@ def learn_space(
     assert whole.spans
     shrinkage = max(_SHRINKAGE, _FEW_WINDOWS / (_FEW_WINDOWS + len(whole)))
     metrics = label_free_metrics(
-        [_evened(whole)], shrinkage, partial(min, _MOST_DIMENSIONS), Workers(-1)
+        [_evened(whole)], shrinkage, partial(min, _MOST_DIMENSIONS), threads
     )
     translation = Translation.learn(whole, concatenated([each.drifts for each in sampled]), metrics)
     conditions = Conditions.of(whole.spans.traits, robust=False)
@@ -157,8 +163,9 @@ def _sample(
     order, bad = rng.permutation(len(clips)), []
     for first in range(0, len(clips), _SAMPLE_FILES):
         drawn = [clips[at] for at in order[first : first + _SAMPLE_FILES]]
-        pieces = list(_pieces(drawn, windows, rng))
-        seconds = min(SAMPLE_WINDOWS * windows.length / 2, sum(map(rough_seconds, drawn)))
+        lengths = np.array([rough_seconds(clip) for clip in drawn])
+        pieces = list(_pieces(drawn, lengths, windows, rng))
+        seconds = min(SAMPLE_WINDOWS * windows.length / 2, lengths.sum())
         results = {}
         with progress("learning the distance", len(pieces)) as advance:
             work = partial(_describe_pieces, recipe, windows)
@@ -173,11 +180,10 @@ def _sample(
 
 
 def _pieces(
-    clips: Sequence[Clip], windows: Windows, rng: np.random.Generator
+    clips: Sequence[Clip], seconds: Floats, windows: Windows, rng: np.random.Generator
 ) -> Iterator[tuple[Source, list[Span] | None]]:
     """Each recording's spans, evenly spread over all the time. None is the whole recording."""
     length = _WINDOWS_A_PIECE * windows.length
-    seconds = np.array([rough_seconds(clip) for clip in clips])
     share = min(1.0, SAMPLE_WINDOWS * windows.length / 2 / max(seconds.sum(), 1e-9))
     counts = np.maximum(seconds // length, 1).astype(int)
     reached = np.cumsum(np.r_[rng.random(), share * counts]).astype(int)

@@ -7,20 +7,21 @@ from pathlib import Path
 from typing import Any
 
 from acoustic_rot.collection.building import update
-from acoustic_rot.collection.space import SAMPLE_WINDOWS, Space, learn_space
+from acoustic_rot.collection.space import SAMPLE_WINDOWS, learn_space
 from acoustic_rot.collection.storage import WINDOWS, StoredIndex, create, is_index
 from acoustic_rot.datasets.dataset import Clip
 from acoustic_rot.datasets.names import is_hidden
 from acoustic_rot.datasets.source import Source
 from acoustic_rot.decoding.ffmpeg import declared_rate
 from acoustic_rot.errors import AcousticRotError, BadFile, BadFileError, counted, some, tell, warn
-from acoustic_rot.features.settings import PAPER_BANDS, Windows
+from acoustic_rot.features.settings import PAPER_BANDS, FeatureSettings, Windows
 from acoustic_rot.features.traits import Traits
 from acoustic_rot.files.atomic import check_writable, locked
 from acoustic_rot.files.paths import absolute
 from acoustic_rot.settings.keys import Settings, is_given
 from acoustic_rot.streams.catalogue import NETWORK_STREAMS
 from acoustic_rot.streams.conditions import warn_of_flaws
+from acoustic_rot.streams.recipe import Recipe
 from acoustic_rot.streams.screening import screen, warn_of_remarks
 from acoustic_rot.workflow.preparation import recipe_of
 from acoustic_rot.workflow.run import Run
@@ -45,14 +46,15 @@ def build(paths: Any, folder: Path, settings: Settings) -> list[BadFile]:
             raise BadFileError(bad)
         check_writable(folder / WINDOWS)
         with (folder / _LOCK).open("ab", buffering=0) as lock, locked(lock):
-            index = (
-                StoredIndex(folder, settings.embed, to_update=True) if is_index(folder) else None
-            )
-            if index:
+            if is_index(folder):
+                index = StoredIndex(folder, settings.embed, to_update=True)
                 require_same_settings(index, settings)
-            clips, bands, misfits = _fitting(run, clips, index.space if index else None)
-            if not index:
-                index = _created(run, clips, bands, folder)
+                features, bands = index.space.recipe.features, index.space.bands
+                clips, _, misfits = _fitting(run, clips, features, bands)
+            else:
+                recipe = recipe_of(run)
+                clips, bands, misfits = _fitting(run, clips, recipe.features, None)
+                index = _created(run, recipe, clips, bands, folder)
             given = [paths] if isinstance(paths, str | PathLike) else paths
             folders = [Path(each) for each in given if isinstance(each, str | PathLike)]
             done = update(index, clips, folders, run.workers)
@@ -108,14 +110,12 @@ def _whole_files(clips: Sequence[Clip]) -> tuple[list[Clip], list[BadFile]]:
 
 
 def _fitting(
-    run: Run, clips: list[Clip], space: Space | None
+    run: Run, clips: list[Clip], features: FeatureSettings, bands: int | None
 ) -> tuple[list[Clip], int, list[BadFile]]:
     """The clips that have the same number of bands, that number, and the others.
 
     Audio alone needs no such check, and is checked as it is read.
     """
-    features = space.recipe.features if space else recipe_of(run).features
-    bands = space.bands if space else None
     if bands in (None, features.bands) and not any(c.source.is_spectrogram for c in clips):
         return clips, features.bands, []
     screened = screen(clips, features, run.threads, run.store, bands=bands, any_length=True)
@@ -124,8 +124,8 @@ def _fitting(
     return [each.clip for each in screened.good.values()], screened.bands, [*screened.bad.values()]
 
 
-def _created(run: Run, clips: list[Clip], bands: int, folder: Path) -> StoredIndex:
-    settings, recipe = run.settings, recipe_of(run)
+def _created(run: Run, recipe: Recipe, clips: list[Clip], bands: int, folder: Path) -> StoredIndex:
+    settings = run.settings
     # Transport between phases would take most of the time, and finds no better hits.
     kept = [name for name in recipe.streams if name in (*recipe.averaged, *NETWORK_STREAMS)]
     if not kept:
@@ -137,7 +137,8 @@ def _created(run: Run, clips: list[Clip], bands: int, folder: Path) -> StoredInd
     recipe = recipe.with_bands(bands) if bands == PAPER_BANDS else recipe
     length = settings.segment or _SECONDS / recipe.features.speed
     windows = Windows(length, length / 2)
-    create(folder, learn_space(clips, recipe, windows, bands, run.workers, settings.seed))
+    space = learn_space(clips, recipe, windows, bands, run.workers, run.threads, settings.seed)
+    create(folder, space)
     return StoredIndex(folder, settings.embed, to_update=True)
 
 

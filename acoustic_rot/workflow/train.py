@@ -48,7 +48,7 @@ def train(
         check_writable(path)
         refuse_recording(path)
     with Run(checked_settings(settings, from_best=unlabelled is not None), outputs) as run:
-        if index := index_to_train_on(run.settings, unlabelled):
+        if (index := index_to_train_on(run.settings, unlabelled)) is not None:
             model = _train_on_index(run, data, index)
         else:
             model = train_on(run, run.read(data, "development"), run.collect(unlabelled))

@@ -238,3 +238,13 @@ def test_suggestions_move_on_from_what_has_a_verdict(card, tmp_path):
     before, after = (Index.load(card.index).suggest(6, labels) for labels in (None, table))
     owls = [sum(card.holds(*hit[:3], "owl") for hit in hits) for hits in (before, after)]
     assert owls[1] < owls[0]
+
+
+def test_an_index_without_recordings_keeps_its_distance_and_settings(cli, own_card):
+    with closing(sqlite3.connect(own_card.index / "index.db")) as database, database:
+        database.execute("DELETE FROM recordings")
+    arguments = "index", own_card.folder / "card" / "day0.wav", "--out", own_card.index
+    assert "was built with segment = 1" in cli(*arguments, "--segment", 2).err
+    learned_from = StoredIndex(own_card.index).space.learned_from
+    assert cli(*arguments).status == 0
+    assert StoredIndex(own_card.index).space.learned_from == learned_from
