@@ -245,6 +245,6 @@ def test_an_index_without_recordings_keeps_its_distance_and_settings(cli, own_ca
         database.execute("DELETE FROM recordings")
     arguments = "index", own_card.folder / "card" / "day0.wav", "--out", own_card.index
     assert "was built with segment = 1" in cli(*arguments, "--segment", 2).err
-    learned_from = StoredIndex(own_card.index).space.learned_from
+    learned_from = StoredIndex(own_card.index, to_update=True).space.learned_from
     assert cli(*arguments).status == 0
     assert StoredIndex(own_card.index).space.learned_from == learned_from
