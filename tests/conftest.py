@@ -3,7 +3,7 @@ import shutil
 from pathlib import Path
 
 import pytest
-from helpers import PITCHES, Card, Finished, tone, write_audio, write_field
+from helpers import PITCHES, Card, Finished, tone, write_audio, write_field, write_tau
 
 from acoustic_rot import Index, Settings, train
 from acoustic_rot.cli import run
@@ -49,6 +49,12 @@ def tones(tmp_path_factory):
         for take in range(6):
             write_audio(folder / label / f"take{take}.wav", tone(pitch, seed=take + pitch))
     return folder
+
+
+@pytest.fixture(scope="session")
+def tau(tmp_path_factory):
+    """42 clips in DCASE 2024's layout. Do not change it."""
+    return write_tau(tmp_path_factory.mktemp("data") / "tau")
 
 
 @pytest.fixture(scope="session")

@@ -2,6 +2,7 @@
 
 import csv
 import sys
+from itertools import product
 from pathlib import Path
 from typing import NamedTuple
 
@@ -123,3 +124,29 @@ def encode(path, samples, codec, rate=44_100, container=None, bit_rate=96_000, *
         frame.rate, frame.pts = rate, 0
         file.mux([*stream.encode(frame), *stream.encode(None)])
     return path
+
+
+def write_tau(root):
+    """Tones under the names and lists of TAU 2022, with DCASE 2024's splits beside them."""
+    rows = {}
+    places = product({"bus": 200, "park": 1000, "tram": 1100}.items(), ("lyon", "vienna"), range(3))
+    for number, ((scene, pitch), city, place) in enumerate(places):
+        for device in ("a", "b", "s4") if place == 2 else ("a", "b"):
+            name = f"audio/{scene}-{city}-{number}-{100 + number}-0-{device}.wav"
+            write_audio(root / name, tone(pitch * (1 + place / 20), seed=len(rows)))
+            rows[name, scene, f"{city}-{number}", device] = place
+    lists = {
+        "meta.csv": ((0, 1, 2), 4),
+        "evaluation_setup/fold1_train.csv": ((0, 1), 2),
+        "evaluation_setup/fold1_test.csv": ((2,), 1),
+        "evaluation_setup/fold1_evaluate.csv": ((2,), 2),
+        "split_setup/split50.csv": ((0,), 2),
+        "split_setup/split100.csv": ((0, 1), 2),
+        "split_setup/test.csv": ((2,), 2),
+    }
+    for name, (wanted, width) in lists.items():
+        table = [("filename", "scene_label", "identifier", "source_label")]
+        table += [row for row, place in rows.items() if place in wanted]
+        (root / name).parent.mkdir(exist_ok=True)
+        (root / name).write_text("".join("\t".join(row[:width]) + "\n" for row in table))
+    return root

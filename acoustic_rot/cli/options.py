@@ -20,7 +20,7 @@ DATA_HELP = (
 
 
 _FLAGS = [name for name, key in KEYS.items() if key.help]
-SEARCH_ONLY = ("baseline", "nested", "report_audio")
+SEARCH_ONLY = ("baseline", "by", "nested", "report_audio")
 EVENTS_ONLY = ("multi_label", "unmarked")
 
 
@@ -37,6 +37,7 @@ def add_some(parser: Any, *names: str, hidden: bool = False) -> None:
         key = KEYS[name]
         switch: dict[str, Any] = {"action": BooleanOptionalAction}
         kind = {"metavar": key.metavar, "type": key.type} if key.metavar else switch
+        kind |= {"action": "extend", "type": lambda text: text.split(",")} if name == "by" else {}
         parser.add_argument(
             f"--{name.replace('_', '-')}", help=SUPPRESS if hidden else key.help, **kind
         )

@@ -11,7 +11,7 @@ EXAMPLES = """\
   acoustic-rot suggest clips/ --count 30 --out todo.csv
   acoustic-rot suggest clips/ labels.csv --count 20 --out more.csv
 """
-_OF_MACHINES = "regularizer", "lam", "tau", "C", "folds", "landmarks", "loss", "class_weight"
+_OF_MACHINES = "regularizer", "lam", "tau", "C", "landmarks", "loss", "class_weight"
 
 
 def add_arguments(parser: ArgumentParser) -> None:
@@ -21,7 +21,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("labels", type=Path, metavar="LABELS", nargs="?", help="the labels so far")
     parser.add_argument("--count", type=int, metavar="N", default=20, help="how many (default 20)")
     parser.add_argument("--out", type=Path, metavar="FILE", required=True, help="the table, as CSV")
-    add_settings(parser, without=(*SEARCH_ONLY, *EVENTS_ONLY, *_OF_MACHINES))
+    add_settings(parser, without=(*SEARCH_ONLY, *EVENTS_ONLY, *_OF_MACHINES, "folds", "leave_out"))
 
 
 def run(options: Namespace) -> None:

@@ -2,10 +2,10 @@
 
 import math
 import os
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import chain
+from itertools import chain, compress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -46,6 +46,7 @@ class Clip(NamedTuple):
         denials, doubts: Where classes were said to be absent, and where they were left open. One
             without labels speaks of every class.
         covers: The classes that are absent wherever they are not marked. None is all of them.
+        cells: What its list has in some other columns, each with the column's name.
     """
 
     file: str
@@ -62,6 +63,7 @@ class Clip(NamedTuple):
     denials: tuple[MarkedEvent, ...] = ()
     doubts: tuple[MarkedEvent, ...] = ()
     covers: tuple[str, ...] | None = None
+    cells: tuple[tuple[str, str], ...] = ()
 
     @property
     def is_fully_known(self) -> bool:
@@ -111,6 +113,8 @@ class Dataset:
     Attributes:
         fold_source: "official", "stratified" or, without any folds, "none".
         fold_origin: Where official folds were found, in words.
+        fold_names: Those of folds that have more than a number.
+        split: Which of the layout's splits it holds, in words, if there is a choice.
         lists: The label files that describe it, and `formats` theirs.
         columns: The headings that were taken for the file, the label and so on.
         summary: All this in a few lines, as the user was told it.
@@ -128,6 +132,8 @@ class Dataset:
     columns: dict[str, list[str]] = field(default_factory=dict)
     summary: tuple[str, ...] = ()
     multi_label: bool = False
+    fold_names: tuple[str, ...] = ()
+    split: str = ""
 
     @cached_property
     def labels(self) -> Labels:
@@ -150,6 +156,22 @@ class Dataset:
     def names(self) -> list[str]:
         return [clip.name for clip in self.clips]
 
+    @property
+    def fold_numbers(self) -> list[int | None]:
+        """The fold that tests each clip, from 1."""
+        numbers = {at: k for k, fold in enumerate(self.folds, start=1) for at in fold.test.tolist()}
+        return [numbers.get(at) for at in range(len(self.clips))]
+
+    @property
+    def fold_titles(self) -> list[str]:
+        return list(self.fold_names) or [str(k + 1) for k in range(len(self.folds))]
+
+    def with_given_folds(
+        self, folds: Iterable[Fold], origin: str, names: Iterable[str] = ()
+    ) -> "Dataset":
+        given = replace(self, folds=tuple(folds), fold_names=tuple(names))
+        return replace(given, fold_source="official", fold_origin=origin)
+
     def folder(self) -> Path:
         """The absolute path of its own folder or, if its files lie elsewhere, of theirs."""
         own = absolute(self.root.parent if self.root.is_file() else self.root)
@@ -171,10 +193,12 @@ class Dataset:
         """With any number of clips in the place, and in the folds, of each."""
         parents = np.repeat(np.arange(len(pieces)), [len(each) for each in pieces])
         folds = [Fold(*(np.flatnonzero(np.isin(parents, side)) for side in f)) for f in self.folds]
+        is_tested = [len(fold.test) > 0 for fold in folds]
         return replace(
             self,
             clips=tuple(clip for each in pieces for clip in each),
-            folds=tuple(fold for fold in folds if len(fold.test)),
+            folds=tuple(compress(folds, is_tested)),
+            fold_names=tuple(compress(self.fold_names, is_tested)),
         )
 
     def within_folds(self) -> "Dataset":

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from acoustic_rot.datasets.attributes import required_values
 from acoustic_rot.datasets.dataset import Clip, Dataset, Fold
 from acoustic_rot.datasets.labels import Labels
 from acoustic_rot.errors import AcousticRotError, some, warn
@@ -39,15 +40,51 @@ def stratified_folds(labels: Labels, groups: np.ndarray, count: int, seed: int) 
     ]
 
 
+def with_any_folds(dataset: Dataset, count: int, seed: int) -> Dataset:
+    if dataset.folds:
+        return dataset
+    folds = stratified_folds(dataset.labels, _separable_groups(dataset), count, seed)
+    return replace(dataset, folds=tuple(folds), fold_source="stratified")
+
+
+def leaving_out(dataset: Dataset, column: str) -> Dataset:
+    """A fold for each of a column's values, which trains on the others.
+
+    Where the dataset has folds, this is done within each, so their recordings stay apart.
+    """
+    values = np.array(required_values(dataset, column, "--leave-out"))
+    if blank := [dataset.clips[at].name for at in np.flatnonzero(values == "")]:
+        raise AcousticRotError(f"{dataset.root}: some clips have no {column}: {some(blank, 3)}")
+    if len(names := np.unique(values).tolist()) < 2:
+        raise AcousticRotError(f"{dataset.root}: has only one {column}, so none can be left out")
+    require_one_spelling(dataset, names)
+    everything, folds = np.arange(len(values)), {}
+    for name in names:
+        for at, (train, test) in enumerate(dataset.folds or [Fold(everything, everything)]):
+            title = f"{name} in {dataset.fold_titles[at]}" if len(dataset.folds) > 1 else name
+            if (values[test] == name).any():
+                folds[title] = Fold(train[values[train] != name], test[values[test] == name])
+    within = f", within {dataset.fold_origin}" if dataset.folds else ""
+    return dataset.with_given_folds(folds.values(), f"leaving out each {column}{within}", folds)
+
+
+def require_one_spelling(dataset: Dataset, names: Sequence[str]) -> None:
+    """Or one place would be both trained and tested on."""
+    spellings: dict[str, str] = {}
+    for name in names:
+        if (other := spellings.setdefault(name.casefold(), name)) != name:
+            raise AcousticRotError(
+                f"{dataset.root}: {other!r} and {name!r} would be two folds. Spell them alike"
+            )
+
+
 def with_folds(dataset: Dataset, count: int, seed: int) -> Dataset:
     """The dataset with checked folds: its own, or else stratified ones."""
     require_classes(dataset)
-    if not dataset.folds:
-        folds = stratified_folds(dataset.labels, _separable_groups(dataset), count, seed)
-        dataset = replace(dataset, folds=tuple(folds), fold_source="stratified")
+    dataset = with_any_folds(dataset, count, seed)
     split: set[str] = set()
-    for number, fold in enumerate(dataset.folds, start=1):
-        _check_fold(dataset, fold, f"{dataset.root}: fold {number}")
+    for title, fold in zip(dataset.fold_titles, dataset.folds, strict=True):
+        _check_fold(dataset, fold, f"{dataset.root}: fold {title}")
         split.update(np.intersect1d(dataset.groups[fold.train], dataset.groups[fold.test]).tolist())
     if split and dataset.fold_source == "stratified":
         lone = classes_of_one_recording(dataset.clips)

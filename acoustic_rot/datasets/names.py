@@ -22,6 +22,12 @@ _BIRDNET = re.compile(r"[01]\.\d{3}_\d+_(.+?)(?:_[\d.]+s_[\d.]+s)?")
 _SPAN = re.compile(r"(.+)_(\d{1,5})_(\d{1,5})")
 _PART = re.compile(r"(.+?)[-_ .](?:part|seg|segment|chunk|slice)[-_ ]?\d+", re.IGNORECASE)
 
+SPLITS = {
+    **dict.fromkeys(["train", "training", "development"], "train"),
+    **dict.fromkeys(["dev", "val", "valid", "validation"], "validation"),
+    **dict.fromkeys(["test", "testing", "eval", "evaluation"], "test"),
+}
+
 
 class Provenance(NamedTuple):
     recording: str
@@ -52,6 +58,12 @@ def folder_fold(name: str) -> int | None:
 
 def is_cochlscene(name: str) -> bool:
     return bool(_COCHLSCENE.fullmatch(stem_of(name)))
+
+
+def city_of(name: str) -> str:
+    """As in TAU's names; empty for any other."""
+    match = _TAU.fullmatch(stem_of(name)) or _TAU_WITHOUT_DEVICE.fullmatch(stem_of(name))
+    return match[1].partition("-")[0] if match else ""
 
 
 def provenance(name: str) -> Provenance:

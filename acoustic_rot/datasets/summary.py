@@ -22,6 +22,8 @@ _ROLES = (
 
 def summarize(dataset: Dataset, *, needs_folds: bool) -> tuple[str, ...]:
     lines = [_layout(dataset)]
+    if dataset.split:
+        lines.append(f"split: {dataset.split}")
     if dataset.columns:
         lines.append(_columns(dataset))
     classes = dataset.labels.classes.tolist()
@@ -40,7 +42,8 @@ def summarize(dataset: Dataset, *, needs_folds: bool) -> tuple[str, ...]:
     if classes and not any(clip.by_person for clip in dataset.clips):
         lines.append("the labels are a detector's")
     if dataset.folds and needs_folds:
-        lines.append(f"folds: {len(dataset.folds)}, from {dataset.fold_origin}")
+        names = f": {some(dataset.fold_names)}" if dataset.fold_names else ""
+        lines.append(f"folds: {len(dataset.folds)}, from {dataset.fold_origin}{names}")
     elif needs_folds:
         lines.append("folds: none given, so they are made, with each recording in one")
     return tuple(map(printable, lines))

@@ -92,6 +92,10 @@ class Settings:
     baseline: bool = _switch(False, "also run the GMM baseline, and test against it")
     folds: int = _key(4, partial(check_count, least=2),
         "N", "how many folds to make if the data has none (default 4)", int)
+    leave_out: str | None = _key(None, values.text,
+        "COLUMN", "make a fold of each device, city or value of this column")
+    by: tuple[str, ...] = _key((), values.columns,
+        "COLUMN", "also score each city, or each value of this column; may be repeated")
     nested: bool = _switch(False,
         "choose λ, τ and C within each fold's training clips, for an unbiased score")
     report_audio: bool = _switch(True,
@@ -105,6 +109,8 @@ class Settings:
         "NAME", "read DATA as folders, manifest, dcase or annotations, or as one tool's files")
     label_column: str | None = _key(None, values.text,
         "NAME", "the column that holds the labels; its number if there is no header")
+    split: int | None = _key(None, values.percent,
+        "PERCENT", "DCASE 2024's training split: 5, 10, 25, 50 or 100 (the default)")
     segment: float | None = _key(None, check_number,
         "SECONDS", "cut clips into pieces of this length; under --multi-label, windows", float)
     skip_bad: bool = _switch(False, "leave out unusable files, and record which")

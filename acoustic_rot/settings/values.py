@@ -9,7 +9,7 @@ from typing import Any, TypeAlias, TypeVar
 from acoustic_rot.errors import AcousticRotError
 from acoustic_rot.presets import ALL
 from acoustic_rot.transport.regularizers.names import parse_name
-from acoustic_rot.util.checks import check_choice, check_number
+from acoustic_rot.util.checks import check_choice, check_count, check_number
 
 _LOWEST_HERTZ, _HIGHEST_HERTZ, _LEAST_RATIO = 1, 5e6, 1.1
 
@@ -52,6 +52,15 @@ def streams(name: str, value: Any) -> tuple[str, ...]:
 
 def any_streams(name: str, value: Any) -> tuple[str, ...]:
     return () if isinstance(value, list | tuple | str) and not value else streams(name, value)
+
+
+def columns(name: str, value: Any) -> tuple[str, ...]:
+    return _several(name, value, text) if value else ()
+
+
+def percent(name: str, value: Any) -> int:
+    digits = str(value).strip().removesuffix("%").strip()
+    return check_count(name, int(digits) if digits.isdecimal() else value, most=100)
 
 
 def _several(name: str, value: Any, read: Callable[[str, Any], Item]) -> tuple[Item, ...]:

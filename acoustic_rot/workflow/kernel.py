@@ -47,7 +47,9 @@ def export_kernel(
     check_writable(out)
     learned = any_learned(settings.streams) or bool(settings.embed)
     with Run(with_papers_choices(settings), files_of(out)) as run:
-        dataset = run.read(data, "development" if learned else "any")
+        dataset = run.read(
+            data, "development" if learned else "any", only_folds=test is None and not learned
+        )
         tested = None if test is None else run.read(test, "evaluation", dataset)
         prepared = prepare(run, dataset, tested, check=partial(_require_room, out))
         training = prepared.training

@@ -48,11 +48,19 @@ class Run:
         trained_on: Dataset | None = None,
         *,
         as_examples: bool = False,
+        only_folds: bool = False,
+        by: tuple[str, ...] = (),
     ) -> Dataset:
-        """Examples for an index are read as under several labels."""
-        settings = self.settings
+        """Examples for an index are read as under several labels.
+
+        Args:
+            only_folds: Nothing will learn from all of it, so it may hold a test split.
+            by: The columns whose cells its clips keep.
+        """
+        settings, is_test = self.settings, role == "evaluation"
         if is_index(data):
             raise AcousticRotError(f"{data}: is an index, which holds no labels; see `find`")
+        several = settings.multi_label if is_given(settings, "multi_label") else None
         reader = Reader(
             role,
             settings.encoding,
@@ -60,8 +68,12 @@ class Run:
             frozenset(trained_on.labels.classes.tolist() if trained_on else ()),
             settings.layout,
             settings.label_column,
-            as_examples or (settings.multi_label if is_given(settings, "multi_label") else None),
-            as_examples,
+            multi_label=as_examples or several,
+            as_examples=as_examples,
+            side="test" if is_test else "both" if only_folds else "train",
+            split=None if is_test else settings.split,
+            leave_out=None if is_test else settings.leave_out,
+            by=by,
         )
         dataset = reader.read(data)
         self.refuse_outputs_among(dataset.files())

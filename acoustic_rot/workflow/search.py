@@ -8,9 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from acoustic_rot.datasets.attributes import required_values, values_of
 from acoustic_rot.datasets.dataset import Dataset, Fold
 from acoustic_rot.datasets.in_memory import AnyPath
 from acoustic_rot.datasets.privacy import FolderHider
+from acoustic_rot.datasets.text.columns import word_of
 from acoustic_rot.distances.cached import cached_matrices
 from acoustic_rot.distances.distance import exponential_kernel
 from acoustic_rot.errors import AcousticRotError
@@ -116,8 +118,13 @@ def compare(
 
 
 def _start(run: Run, data: object, test: object, unlabelled: object) -> "_Search":
-    dataset = run.read(data, "development")
-    tested = None if test is None else run.read(test, "evaluation", dataset)
+    if (by := run.settings.by) and run.settings.multi_label:
+        raise AcousticRotError("by: breaks down accuracy, which needs one label a clip")
+    dataset = run.read(data, "development", only_folds=test is None, by=by)
+    tested = None if test is None else run.read(test, "evaluation", dataset, by=by)
+    for column in by:
+        if not (tested and any(values_of(tested, column))) and word_of(column) != "fold":
+            required_values(dataset, column, "--by")
     # A test set is labelled after training on every clip.
     dataset = dataset if tested else dataset.within_folds()
     if dataset.multi_label:

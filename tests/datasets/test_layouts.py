@@ -146,7 +146,7 @@ def test_file_names_settle_the_code_page_and_labels_alone_do_not(tmp_path, encod
         ("file,label\na.wav,cafe, bar", "line 2: has more columns"),
         ("file,label,fold\na.wav,bus,1\nb.wav,car,", "line 3: has no fold"),
         ('a.wav,"bus\nb.wav,car\nc.wav,car', "quote"),
-        ("file,label,fold\na.wav,bus,1\nb.wav,car,n/a", "line 3: the fold 'n/a' is not a whole"),
+        ("file,label,fold\na.wav,bus,1\nb.wav,car,n/a", "line 3: has no fold"),
         ("a.wav,bus,noisy\nb.wav,car", "line 2: names no recording"),
         ("sound,fold,class\na,1,bus", "line 1: the header has no file column"),
         ("file,target\na.wav,1", "list.csv: 1 of 1 files have no label.*'label'"),

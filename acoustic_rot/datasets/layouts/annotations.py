@@ -27,7 +27,7 @@ def with_annotations(
     Without any recordings, those that the marks name are taken.
     """
     files = with_label_column([each.read(options.encoding) for each in found], options)
-    marks = merged(_by_people_first(files, index), options)
+    marks = merged(_by_people_first(files, index, options.kept_columns), options)
     if not marks and options.role == "development":
         raise AcousticRotError(
             f"{found[0].path}: names no recording that is there, nor does any other label file. "
@@ -67,12 +67,14 @@ def with_annotations(
     )
 
 
-def _by_people_first(files: Sequence[LabelFile], index: RecordingIndex) -> list[Mark]:
+def _by_people_first(
+    files: Sequence[LabelFile], index: RecordingIndex, kept_columns: Sequence[str]
+) -> list[Mark]:
     """Rated labels that nobody has judged yield to other labels of their recording."""
     located = [
         (
             each.table,
-            _located(each, index),
+            _located(each, index, kept_columns),
             each.table.find(*RATINGS) and not (each.verdicts or each.is_corrected),
         )
         for each in files
@@ -89,10 +91,12 @@ def _by_people_first(files: Sequence[LabelFile], index: RecordingIndex) -> list[
     return kept
 
 
-def _located(label_file: LabelFile, index: RecordingIndex) -> list[Mark]:
+def _located(
+    label_file: LabelFile, index: RecordingIndex, kept_columns: Sequence[str]
+) -> list[Mark]:
     """The marks with their recordings' absolute paths. An empty file says that nothing is there."""
     table = label_file.table.path
-    marks = marks_of(label_file) or [Mark(str(table), "", ())]
+    marks = marks_of(label_file, kept_columns) or [Mark(str(table), "", ())]
     written = dict.fromkeys(mark.file for mark in marks)
     paths = {name: _recording(name, table, index) for name in written}
     require_distinct({name: path for name, path in paths.items() if name}, table)

@@ -1,12 +1,12 @@
 """From label files to marks, and from marks to clips: the steps that all layouts share."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from acoustic_rot.datasets.dataset import WHOLE, Clip, Dataset, Fold, MarkedEvent
+from acoustic_rot.datasets.folds import require_one_spelling
 from acoustic_rot.datasets.layouts.options import Options
 from acoustic_rot.datasets.names import is_recording, provenance
 from acoustic_rot.datasets.source import Samples, Source
@@ -102,6 +102,7 @@ def _joined(first: Mark, other: Mark, options: Options) -> Mark:
         fold=other.fold if first.fold is None else first.fold,
         group=first.group or other.group,
         device=first.device or other.device,
+        cells=(*other.cells, *first.cells),
     )
 
 
@@ -124,7 +125,8 @@ def clips_of(marks: Iterable[Mark], origins: Mapping[str, Path | Samples]) -> tu
 
 
 def as_marked(clip: Clip, mark: Mark) -> Clip:
-    """With what the mark denies and leaves open."""
+    """With the mark's cells, and what it denies and leaves open."""
+    clip = clip._replace(cells=mark.cells) if mark.cells else clip
     if mark.covers is None and not (mark.absent or mark.unsure):
         return clip
     denials, doubts = (
@@ -141,13 +143,17 @@ def with_listed_folds(dataset: Dataset, marks: Sequence[Mark]) -> Dataset:
     for mark in marks:
         if mark.fold is None:
             raise AcousticRotError(f"{mark.place}: has no fold, but other rows do")
-    return with_numbered_folds(dataset, [mark.fold for mark in marks], "its column of folds")
+    return with_folds_of(dataset, [mark.fold for mark in marks], "its column of folds")
 
 
-def with_numbered_folds(dataset: Dataset, numbers: Sequence[int | None], origin: str) -> Dataset:
-    """Each number tests its clips, if every clip has one."""
-    if None in numbers or len(set(numbers)) < 2:
+def with_folds_of(dataset: Dataset, values: Sequence[int | str | None], origin: str) -> Dataset:
+    """Each number or name tests its clips, if every clip has one."""
+    if None in values or len(set(values)) < 2:
         return dataset
-    tested = (np.array(numbers) == number for number in np.unique(np.array(numbers)))
+    names, index = np.unique(np.array(values), return_inverse=True)
+    tested = (index == k for k in range(len(names)))
     folds = (Fold(np.flatnonzero(~test), np.flatnonzero(test)) for test in tested)
-    return replace(dataset, folds=tuple(folds), fold_source="official", fold_origin=origin)
+    if not isinstance(values[0], str):
+        return dataset.with_given_folds(folds, origin)
+    require_one_spelling(dataset, names.tolist())
+    return dataset.with_given_folds(folds, origin, names.tolist())

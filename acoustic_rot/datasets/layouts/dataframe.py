@@ -39,7 +39,7 @@ def read_dataframe(frame: Any, options: Options) -> Dataset:
         cells = [cell for cell, start in zip(columns[label], spans, strict=True) if start]
         cells = [text_of(c) if isinstance(c, list | tuple) else c for c in cells or columns[label]]
         checked_labels(cells, f"{_NAME}, {label}")
-    marks, finder = merged(listed_marks(label_file), options), Finder(Path())
+    marks, finder = merged(listed_marks(label_file, options.kept_columns), options), Finder(Path())
     for mark in marks:
         origins.setdefault(mark.file, finder.locate(mark.file, mark.fold) or Path(mark.file))
     dataset = Dataset(_NAME, "table", clips_of(marks, origins), columns=columns_of([label_file]))

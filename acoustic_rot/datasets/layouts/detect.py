@@ -103,7 +103,9 @@ def _read_file(path: Path, options: Options) -> Dataset:
         if options.role == "development":
             raise AcousticRotError(f"{path}: is one recording; give a folder or a list of many")
         return Dataset(path.parent, "files", (Clip(path.name, Source(path), None, path.name),))
-    has_folds = path.stem.lower() == "meta" and (path.parent / "evaluation_setup").is_dir()
+    has_folds = path.stem.lower() == "meta" and any(
+        (path.parent / name).is_dir() for name in SETUP_FOLDERS
+    )
     if has_folds and options.layout in (None, "dcase"):
         return read_dcase(path.parent, options)
     found = identify(path, names_near(path))

@@ -30,7 +30,7 @@ class Finder:
         self._root = root
         self._places: dict[tuple[str, str], list[tuple[Path, frozenset[str]]]] = {}
 
-    def locate(self, name: str, fold: int | None = None) -> Path | None:
+    def locate(self, name: str, fold: int | str | None = None) -> Path | None:
         """Tries `audio/`, `audio/foldN/`, macOS's Unicode form, other suffixes and spectrograms."""
         last = name.rpartition("/")[2]
         below = "" if fold is None else f"fold{fold}"

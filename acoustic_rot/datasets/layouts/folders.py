@@ -8,18 +8,13 @@ from typing import Any
 import numpy as np
 
 from acoustic_rot.datasets.dataset import WHOLE, Clip, Dataset, Fold, MarkedEvent
-from acoustic_rot.datasets.layouts.assembly import with_numbered_folds
+from acoustic_rot.datasets.layouts.assembly import with_folds_of
 from acoustic_rot.datasets.layouts.options import Options
-from acoustic_rot.datasets.names import esc_fold, folder_fold, is_cochlscene, provenance
+from acoustic_rot.datasets.names import SPLITS, esc_fold, folder_fold, is_cochlscene, provenance
 from acoustic_rot.datasets.source import Source
 from acoustic_rot.errors import AcousticRotError, some, warn
 
 _BACKGROUNDS = ("noise", "other", "background", "silence")
-_SPLITS = {
-    **dict.fromkeys(["train", "training", "development"], "train"),
-    **dict.fromkeys(["dev", "val", "valid", "validation"], "validation"),
-    **dict.fromkeys(["test", "testing", "eval", "evaluation"], "test"),
-}
 
 
 def read_folders(
@@ -60,8 +55,8 @@ def _with_folds(
         for found in parts.values()
     ]
     if None not in numbers:
-        return with_numbered_folds(dataset, numbers, "the folders' names")
-    return with_numbered_folds(dataset, [esc_fold(path.name) for path in parts], "the files' names")
+        return with_folds_of(dataset, numbers, "the folders' names")
+    return with_folds_of(dataset, [esc_fold(path.name) for path in parts], "the files' names")
 
 
 def folder_classes(root: Path, recordings: list[Path], options: Options) -> set[str]:
@@ -86,7 +81,7 @@ def _below_wrappers(
 
 
 def _side(parts: tuple[str, ...]) -> str | None:
-    return _SPLITS.get(parts[0].lower())
+    return SPLITS.get(parts[0].lower())
 
 
 def _are_splits(parts: dict[Path, tuple[str, ...]], is_annotated: bool) -> bool:
@@ -133,5 +128,5 @@ def _from_splits(root: Path, parts: dict[Path, tuple[str, ...]], role: str) -> D
     if "validation" in sides:
         fold = Fold(np.flatnonzero(sides == "train"), np.flatnonzero(sides == "validation"))
         origin = "its training and validation folders"
-        dataset = replace(dataset, folds=(fold,), fold_source="official", fold_origin=origin)
+        dataset = dataset.with_given_folds([fold], origin)
     return dataset.without(set(np.flatnonzero(sides == "test").tolist()))

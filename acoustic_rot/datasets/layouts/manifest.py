@@ -11,9 +11,9 @@ from acoustic_rot.datasets.layouts.assembly import (
     clips_of,
     columns_of,
     merged,
+    with_folds_of,
     with_label_column,
     with_listed_folds,
-    with_numbered_folds,
 )
 from acoustic_rot.datasets.layouts.finder import Finder, RecordingIndex, names_near
 from acoustic_rot.datasets.layouts.options import Options
@@ -30,7 +30,7 @@ _CODE_PAGES = [f"cp{page}" for page in (*range(1250, 1258), 850, 866, 874, 932, 
 def read_manifest(path: Path, root: Path, options: Options) -> Dataset:
     """Its names are relative to `root`, or to its own folder if the first is found there."""
     (label_file,) = with_label_column([lists.read(read_list_text(path, root, options))], options)
-    marks = merged(listed_marks(label_file), options)
+    marks = merged(listed_marks(label_file, options.kept_columns), options)
     if marks and Finder(path.parent).locate(marks[0].file):
         root = path.parent
     clips, columns = clips_of(marks, locate(marks, root, path)), columns_of([label_file])
@@ -43,11 +43,12 @@ def read_manifest(path: Path, root: Path, options: Options) -> Dataset:
 def with_own_folds(dataset: Dataset, marks: Sequence[Mark]) -> Dataset:
     if any(mark.fold is not None for mark in marks):
         return with_listed_folds(dataset, marks)
-    return with_numbered_folds(dataset, [esc_fold(mark.file) for mark in marks], "the files' names")
+    return with_folds_of(dataset, [esc_fold(mark.file) for mark in marks], "the files' names")
 
 
-def listed_marks(label_file: LabelFile) -> list[Mark]:
-    marks = (mark._replace(file=posixpath.normpath(mark.file)) for mark in marks_of(label_file))
+def listed_marks(label_file: LabelFile, kept_columns: Sequence[str] = ()) -> list[Mark]:
+    written = marks_of(label_file, kept_columns)
+    marks = (mark._replace(file=posixpath.normpath(mark.file)) for mark in written)
     return [mark for mark in marks if not is_hidden(mark.file.rpartition("/")[2])]
 
 

@@ -15,6 +15,8 @@ class Options:
         multi_label: None unless the user has said.
         as_examples: It is to search an index with. So it needs no folds, and keeps the recordings
             of which nothing is known.
+        side: Of a layout whose test split may never be learned from, "train" or "test" takes
+            that split alone, and "both" takes them as a fold. By default all clips are taken.
     """
 
     role: str = "development"
@@ -25,3 +27,11 @@ class Options:
     label_column: str | None = None
     multi_label: bool | None = None
     as_examples: bool = False
+    side: str | None = None
+    split: int | None = None
+    leave_out: str | None = None
+    by: tuple[str, ...] = ()
+
+    @property
+    def kept_columns(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(filter(None, [*self.by, self.leave_out])))

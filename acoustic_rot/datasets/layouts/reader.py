@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from acoustic_rot.datasets.dataset import Clip, Dataset
+from acoustic_rot.datasets.folds import leaving_out
 from acoustic_rot.datasets.formats import LABEL_SUFFIXES
 from acoustic_rot.datasets.in_memory import clip_of, is_single, is_table, items_of, origins_of
 from acoustic_rot.datasets.layouts.dataframe import read_dataframe
@@ -73,6 +74,13 @@ class Reader(Options):
             )
         if is_for_training:
             _require_labels(dataset, path)
+        if self.split and not dataset.split:
+            raise AcousticRotError(
+                f"{path}: has no training splits to choose from. --split needs a dataset's folder "
+                f"that holds split_setup/split{self.split}.csv"
+            )
+        if self.leave_out:
+            dataset = leaving_out(dataset, self.leave_out)
         if self.exclude_damaged:
             dataset = without_damage(dataset, self)
         synthetic = (dataset.root / SYNTHETIC_MARK).is_file()

@@ -13,7 +13,7 @@ _HEADINGS = {
         calltype type tags""",
     "fold": "fold",
     "group": "group recording identifier srcfile recordingid fsid",
-    "device": "device",
+    "device": "device deviceid",
 }
 # Among an editor's markers, these hold the label and not the file.
 MARKER_NAMES = ("name", "clip")

@@ -1,14 +1,16 @@
 """What every format's reader gives, a label file, and what each of its rows says, a mark."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from acoustic_rot.datasets.names import SPLITS
 from acoustic_rot.datasets.source import Span
 from acoustic_rot.datasets.text.columns import RATINGS, is_in_seconds, word_of
 from acoustic_rot.datasets.text.label_cells import names_one_class, split
 from acoustic_rot.datasets.text.table import Table
 from acoustic_rot.datasets.text.values import (
+    BLANKS,
     NO,
     UNSURE,
     YES,
@@ -80,29 +82,31 @@ class Mark(NamedTuple):
     covers: tuple[str, ...] | None = None
     span: Span | None = None
     channel: int | None = None
-    fold: int | None = None
+    fold: int | str | None = None
     group: str = ""
     device: str = ""
+    cells: tuple[tuple[str, str], ...] = ()
 
     @property
     def has_text(self) -> bool:
         return bool(self.labels or self.absent or self.unsure or self.covers is not None)
 
 
-def marks_of(label_file: LabelFile) -> list[Mark]:
+def marks_of(label_file: LabelFile, kept_columns: Sequence[str] = ()) -> list[Mark]:
     table, roles = label_file.table, label_file.roles
     if table.fault:
         raise AcousticRotError(table.fault)
-    channels = _whole_numbers(label_file, "channel")
+    channels = _channels(label_file)
     columns = (
         table.places,
         [as_written(name).replace("\\", "/") for name in table.texts(roles.get("file"))],
         _by_class_columns(label_file) if label_file.class_columns else _by_labels(label_file),
         spans_of(label_file),
         (None if number is None else number - label_file.first_channel for number in channels),
-        _whole_numbers(label_file, "fold"),
+        _folds(label_file),
         table.texts(roles.get("group")),
         table.texts(roles.get("device")),
+        _cells(table, kept_columns),
     )
     rows = zip(*columns, strict=True)
     return [Mark(place, file, *said, *others) for place, file, said, *others in rows]
@@ -220,10 +224,42 @@ def spans_of(label_file: LabelFile) -> Iterator[Span | None]:
         yield start, end
 
 
-def _whole_numbers(label_file: LabelFile, role: str) -> Iterator[int | None]:
+def _channels(label_file: LabelFile) -> Iterator[int | None]:
     table = label_file.table
-    for place, cell in zip(table.places, table.texts(label_file.roles.get(role)), strict=True):
+    for place, cell in zip(table.places, table.texts(label_file.roles.get("channel")), strict=True):
         number = whole_number(cell) if cell else None
         if cell and number is None:
-            raise AcousticRotError(f"{place}: the {role} {cell!r} is not a whole number")
+            raise AcousticRotError(f"{place}: the channel {cell!r} is not a whole number")
         yield number
+
+
+def _folds(label_file: LabelFile) -> list[int | str | None]:
+    """All are numbers, or all are names. A mixture is more likely a slip."""
+    table = label_file.table
+    cells = table.texts(label_file.roles.get("fold"))
+    folds: dict[str, int | str] = {}
+    for cell in dict.fromkeys(cells):
+        if cell in BLANKS:
+            continue
+        place, number = table.places[cells.index(cell)], whole_number(cell)
+        if number is None and cell.lower() in SPLITS:
+            raise AcousticRotError(
+                f"{place}: the fold {cell!r} looks like a split, and each fold is trained on in "
+                "turn. List the training clips alone, and give a list of the others as --test"
+            )
+        folds[cell] = as_written(cell) if number is None else number
+        if isinstance(folds[cell], str) != isinstance(first := next(iter(folds.values())), str):
+            kind = "not a whole number" if number is None else "a number"
+            raise AcousticRotError(
+                f"{place}: the fold {cell!r} is {kind}, unlike {first!r}. Number all, or name all"
+            )
+    return [folds.get(cell) for cell in cells]
+
+
+def _cells(table: Table, names: Sequence[str]) -> list[tuple[tuple[str, str], ...]]:
+    """Each row's, in those of these columns that the table has."""
+    columns = {name: table.texts(head) for name in names if (head := table.find(word_of(name)))}
+    return [
+        tuple((name, as_written(cells[row])) for name, cells in columns.items() if cells[row])
+        for row in range(len(table.places))
+    ]

@@ -1,0 +1,92 @@
+"""DCASE 2024's splits, folds with names, and leaving out a device or a city."""
+
+import json
+
+import pytest
+from helpers import ONE_POINT, write_tau
+
+from acoustic_rot import AcousticRotError, Model
+from acoustic_rot.datasets.layouts.reader import Reader
+from acoustic_rot.model.model import parts_of
+
+
+def listed(path):
+    return [line.split("\t")[0] for line in path.read_text().splitlines()[1:]]
+
+
+@pytest.mark.parametrize(
+    "given, options, split", [("", [], 100), ("meta.csv", ["--split", "50%"], 50)]
+)
+def test_a_model_learns_from_the_training_split_alone(cli, tau, tmp_path, given, options, split):
+    done = cli("train", tau / given, *ONE_POINT, *options, "--out", tmp_path / "m")
+    allowed = listed(tau / "split_setup" / f"split{split}.csv")
+    assert f"only the {len(allowed)} clips of split{split}.csv are trained on" in done.err
+    assert sorted(parts_of(Model.load(tmp_path / "m")).files) == sorted(allowed)
+
+
+def test_a_search_tunes_and_trains_without_the_test_split(cli, tau, tmp_path):
+    cli("search", tau, "--test", tau, *ONE_POINT, "--split", 50, "--out", tmp_path)
+    results = json.loads((tmp_path / "results.json").read_text())
+    assert results["dataset"]["files"] == listed(tau / "split_setup" / "split50.csv")
+    assert results["test"]["files"] == listed(tau / "split_setup" / "test.csv")
+
+
+def test_the_splits_win_over_the_downloads_own_lists(tau):
+    assert (tau / "evaluation_setup" / "fold1_train.csv").is_file()
+    (fold,) = Reader(side="both", split=50).read(tau).folds
+    assert len(fold.train) == len(listed(tau / "split_setup" / "split50.csv"))
+
+
+def test_a_split_that_is_not_there_is_refused(cli, tau, tones, tmp_path):
+    assert "from 50, 100" in cli("train", tau, "--split", 5, "--out", tmp_path / "m").err
+    assert "no training splits" in cli("train", tones, "--split", 5, "--out", tmp_path / "m").err
+
+
+def test_a_split_that_lists_test_clips_is_refused(tmp_path):
+    setup = write_tau(tmp_path) / "split_setup"
+    (setup / "split100.csv").write_bytes((tmp_path / "meta.csv").read_bytes())
+    with pytest.raises(AcousticRotError, match=r"split100\.csv: lists files of the test split too"):
+        Reader(side="train").read(tmp_path)
+
+
+def read_folds(folder, *cells, **options):
+    rows = (f"{at}.wav,{'ab'[at % 2]},{cell}\n" for at, cell in enumerate(cells))
+    (folder / "list.csv").write_text("file,label,fold\n" + "".join(rows))
+    return Reader(**options).read(folder / "list.csv")
+
+
+def test_folds_keep_their_names_when_one_is_emptied(tmp_path):
+    dataset = read_folds(tmp_path, "oslo", "oslo", "lyon", "lyon", "rome", "rome")
+    assert dataset.fold_titles == ["lyon", "oslo", "rome"]
+    assert dataset.fold_numbers == [2, 2, 1, 1, 3, 3]
+    assert dataset.without({0, 1}).fold_titles == ["lyon", "rome"]
+
+
+@pytest.mark.parametrize(
+    "cells, message",
+    [
+        (["train", "test"], "line 2: the fold 'train' looks like a split"),
+        (["1", "l"], "line 3: the fold 'l' is not a whole number"),
+        (["lyon", "Lyon"], "would be two folds"),
+    ],
+)
+def test_names_that_would_leak_are_refused(tmp_path, cells, message):
+    with pytest.raises(AcousticRotError, match=message):
+        read_folds(tmp_path, *cells)
+
+
+def test_a_device_is_left_out_within_the_official_split(tau):
+    dataset = Reader(side="both", leave_out="device").read(tau)
+    allowed = set(listed(tau / "split_setup" / "split100.csv"))
+    assert dataset.fold_titles == ["a", "b", "s4"]
+    for name, fold in zip(dataset.fold_titles, dataset.folds, strict=True):
+        train, test = ([dataset.clips[at] for at in side] for side in fold)
+        assert {clip.device for clip in test} == {name}
+        assert {clip.file for clip in train} == {f for f in allowed if f"-{name}.wav" not in f}
+
+
+def test_cities_come_from_the_real_names(shared):
+    for name in ("tau2022/split5.csv", "tau2020/fold1_train.csv"):
+        titles = Reader(leave_out="city").read(shared / "data" / "lists" / name).fold_titles
+        assert len(titles) == 10
+        assert "lisbon" in titles
