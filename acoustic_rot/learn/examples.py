@@ -100,6 +100,4 @@ class Examples:
         assert isinstance(head, OneLabel)
         if head.curve is None:
             return outcome
-        probabilities = head.curve.probabilities(outcome.detail.decisions)
-        own = (probabilities * (outcome.detail.classes == outcome.truth[:, None])).sum(axis=1)
-        return outcome._replace(probabilities=np.column_stack([probabilities.max(axis=1), own]))
+        return outcome._replace(probabilities=head.curve.probabilities(outcome.detail.decisions))

@@ -29,7 +29,7 @@ class Outcome(NamedTuple):
     truth: np.ndarray
     margins: Floats  # the score of the predicted class minus that of the true one
     detail: Detail | None = None
-    probabilities: Floats | None = None  # of the predicted class and of the true one
+    probabilities: Floats | None = None  # of each of the detail's classes
 
     @classmethod
     def of(cls, classes: np.ndarray, winners: Ints, scores: Floats, truth: np.ndarray) -> "Outcome":

@@ -12,6 +12,7 @@ from acoustic_rot.files.tables import csv_line, json_text, tab_line
 from acoustic_rot.report.page import Illustrations, render_page
 
 _SHARED_FILES = ("class-accuracy.csv", "grid.csv", "report.html", "results.json")
+_BREAKDOWNS, _SCORES_BY_VALUE = "by.csv", ("seen", "clips", "accuracy", "log_loss")
 _SYSTEM_FILES = {"predictions": "txt", "confusion": "csv", "events": "txt"}
 
 
@@ -19,7 +20,7 @@ def files_touched(folder: Path, systems: Iterable[str], *, tested: bool) -> list
     """All that a search of these systems would write or remove."""
     parts = ("cv", "test") if tested else ("cv",)
     own = [_file(kind, name, part) for name in systems for part in parts for kind in _SYSTEM_FILES]
-    return [folder / name for name in (*_SHARED_FILES, *own, *_earlier_files(folder))]
+    return [folder / name for name in (*_SHARED_FILES, _BREAKDOWNS, *own, *_earlier_files(folder))]
 
 
 def write_outputs(folder: Path, results: dict[str, Any], shown: Illustrations) -> None:
@@ -43,6 +44,8 @@ def _file(kind: str, system: str, part: str) -> str:
 
 def _system_files(results: dict[str, Any]) -> Iterator[tuple[str, str]]:
     classes = results["classes"]
+    if rows := _breakdown_rows(results):
+        yield _BREAKDOWNS, _csv(["system", "part", "column", "value", *_SCORES_BY_VALUE], rows)
     for system in results["systems"]:
         for part, data in (("cv", results["dataset"]), ("test", results["test"])):
             if predictions := system[f"{part}_predictions"]:
@@ -55,7 +58,7 @@ def _system_files(results: dict[str, Any]) -> Iterator[tuple[str, str]]:
                 lines = (tab_line([file, *e[:3]]) for file, own in by_file for e in own or ())
                 yield _file("events", system["name"], part), "".join(lines)
             if confusion := system.get(f"{part}_confusion"):
-                rows = ([label, *row] for label, row in zip(classes, confusion, strict=True))
+                rows = [[label, *row] for label, row in zip(classes, confusion, strict=True)]
                 yield _file("confusion", system["name"], part), _csv(["true class", *classes], rows)
 
 
@@ -102,13 +105,24 @@ def _class_table(results: dict[str, Any]) -> str:
 def _grid_table(results: dict[str, Any]) -> str:
     score = "cv_window_average_precision" if results["multi_label"] else "cv_accuracy"
     columns, systems = ["lam", "tau", "C", score], results["systems"]
-    folds = [f"fold{k + 1}" for k in range(len(systems[0]["fold_accuracies"] or ()))]
+    names = [] if results["multi_label"] else results["dataset"]["fold_names"]
+    folds = [f"fold{name}" if name.isdecimal() else name for name in names]
     rows = (
         [system["name"], *(point[column] for column in columns), *point.get("fold_accuracies", ())]
         for system in systems
         for point in system["grid"]
     )
     return _csv(["system", *columns, *folds], rows)
+
+
+def _breakdown_rows(results: dict[str, Any]) -> list[list[Any]]:
+    return [
+        [system["name"], part, column, value, *(own[key] for key in _SCORES_BY_VALUE)]
+        for system in results["systems"]
+        for part in ("cv", "test")
+        for column, values in (system.get(f"{part}_by") or {}).items()
+        for value, own in values.items()
+    ]
 
 
 def _csv(header: list[str], rows: Iterable[list[Any]]) -> str:

@@ -10,7 +10,7 @@ from acoustic_rot.report.event_scores import CURVE_RECALLS
 from acoustic_rot.report.pictures.excerpts import EXCERPT_SECONDS
 from acoustic_rot.report.pictures.plots import grid_pngs, kernel_png, reliability_png
 from acoustic_rot.report.results import leading_system
-from acoustic_rot.report.table import is_unequal, number, percent
+from acoustic_rot.report.table import is_unequal, loss, number, percent
 from acoustic_rot.runtime.threads import one_blas_thread
 from acoustic_rot.streams.catalogue import STREAMS
 from acoustic_rot.util.arrays import Floats
@@ -77,6 +77,7 @@ def render_page(results: dict[str, Any], shown: Illustrations) -> str:
     environment.filters.update(
         percent=percent,
         number=number,
+        loss=loss,
         setting=_setting,
         title=_title,
         confusions=_confusions,

@@ -7,14 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from acoustic_rot.datasets.dataset import Clip, Dataset
+from acoustic_rot.datasets.dataset import Clip, Dataset, Fold
 from acoustic_rot.errors import BadFile
 from acoustic_rot.learn.fitting import Adaptation, Tally
 from acoustic_rot.learn.outcomes import Evidence, balanced_accuracy, mean_score
 from acoustic_rot.model.classifier import Point
 from acoustic_rot.report.event_scores import EventScorer
 from acoustic_rot.report.scores import Scorer
-from acoustic_rot.util.arrays import Ints
 from acoustic_rot.util.version import __version__
 
 RESULTS_VERSION = 1
@@ -52,19 +51,20 @@ def describe_results(
     )
     baseline = next((system for system in systems if system.tuning is None), None)
 
-    def scorer(data: Dataset, parts: list[Ints], name: str) -> Scorer | EventScorer:
+    def scorer(data: Dataset, folds: Sequence[Fold], name: str) -> Scorer | EventScorer:
         if dataset.multi_label:
             return EventScorer(data, classes, settings)
-        return Scorer(data, parts, classes, name)
+        return Scorer(data, folds, dataset, classes, name, settings["by"])
 
-    folds = scorer(dataset, [fold.test for fold in dataset.folds], "CV")
+    folds = scorer(dataset, dataset.folds, "CV")
     described = []
     for system in systems:
         rival = baseline if system is not baseline else None
         cv = folds.describe(system.folds, rival.folds if rival else None)
         tested: dict[str, Any] = dict.fromkeys(cv)
         if test and system.test:
-            whole = scorer(test, [np.arange(len(test.clips))], "test")
+            sides = (np.arange(len(each.clips)) for each in (dataset, test))
+            whole = scorer(test, [Fold(*sides)], "test")
             tested = whole.describe([system.test], [rival.test] if rival and rival.test else None)
         accuracies = None if dataset.multi_label else [each.score for each in system.folds]
         described.append(
@@ -104,7 +104,6 @@ def leading_system(results: dict[str, Any]) -> dict[str, Any]:
 
 
 def _describe_dataset(dataset: Dataset) -> dict[str, Any]:
-    tested_in = {i: number for number, fold in enumerate(dataset.folds, start=1) for i in fold.test}
     return {
         "name": dataset.root.resolve().name,
         "layout": dataset.layout,
@@ -115,7 +114,8 @@ def _describe_dataset(dataset: Dataset) -> dict[str, Any]:
         "labels": [_labels(clip, dataset.multi_label) for clip in dataset.clips],
         "groups": [clip.group for clip in dataset.clips],
         "devices": [clip.device for clip in dataset.clips],
-        "folds": [tested_in.get(index) for index in range(len(dataset.clips))],
+        "folds": dataset.fold_numbers,
+        "fold_names": dataset.fold_titles,
     }
 
 

@@ -1,18 +1,20 @@
 """Scoring a system's outcomes on the parts of a dataset: its test folds, or all of it."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from acoustic_rot.datasets.dataset import Dataset
+from acoustic_rot.datasets.attributes import values_of
+from acoustic_rot.datasets.dataset import Dataset, Fold
 from acoustic_rot.learn.outcomes import Outcome, balanced_accuracy, mean_score
 from acoustic_rot.report.uncertainty import Scored, interval, paired_test, warn_if_dominated
-from acoustic_rot.util.arrays import Floats, Ints
+from acoustic_rot.util.arrays import Bools, Floats, Ints
 
 _SCORES = (
     *("accuracy", "balanced_accuracy", "majority_share", "interval", "versus_baseline"),
-    *("class_accuracy", "class_scores", "confusion", "device_accuracy"),
+    *("class_accuracy", "class_scores", "confusion", "device_accuracy", "by"),
     *("log_loss", "calibration_error", "reliability", "margins"),
 )
 _BINS = 10
@@ -20,16 +22,23 @@ _BINS = 10
 _LEAST_PROBABILITY = 1e-15
 
 
+@dataclass
 class Scorer:
-    def __init__(self, dataset: Dataset, parts: list[Ints], classes: list[str], name: str) -> None:
-        self._dataset, self._parts, self._classes, self._name = dataset, parts, classes, name
+    """Each fold tests clips of `dataset`, after training on clips of `trained_on`."""
+
+    dataset: Dataset
+    folds: Sequence[Fold]
+    trained_on: Dataset
+    classes: list[str]
+    name: str
+    by: Sequence[str] = ()
 
     def describe(self, outcomes: list[Outcome], rival: list[Outcome] | None) -> dict[str, Any]:
-        predictions, margins, confidences = np.full((3, len(self._dataset.clips)), None)
-        for part, outcome in zip(self._parts, outcomes, strict=True):
+        predictions, margins, confidences = np.full((3, len(self.dataset.clips)), None)
+        for (_, part), outcome in zip(self.folds, outcomes, strict=True):
             predictions[part], margins[part] = outcome.predicted, outcome.margins.round(4)
             if outcome.probabilities is not None:
-                confidences[part] = outcome.probabilities[:, 0].round(4)
+                confidences[part] = outcome.probabilities.max(axis=1).round(4)
         described = dict.fromkeys(_SCORES) | {
             "predictions": predictions.tolist(),
             "probabilities": confidences.tolist(),
@@ -39,13 +48,16 @@ class Scorer:
             return described
 
         truth, predicted = truth[known], np.concatenate([o.predicted for o in outcomes])[known]
-        confusion = np.zeros((len(self._classes),) * 2, dtype=int)
-        np.add.at(confusion, tuple(np.searchsorted(self._classes, [truth, predicted])), 1)
-        hits, by_class = self._hits(outcomes), _class_scores(confusion, self._classes)
-        warn_if_dominated(hits, f"{self._name} accuracy")
-        stated = [o.probabilities for o in outcomes if o.probabilities is not None]
+        confusion = np.zeros((len(self.classes),) * 2, dtype=int)
+        np.add.at(confusion, tuple(np.searchsorted(self.classes, [truth, predicted])), 1)
+        hits, by_class = self._hits(outcomes), _class_scores(confusion, self.classes)
+        warn_if_dominated(hits, f"{self.name} accuracy")
+        stated = [o.probabilities.max(axis=1) for o in outcomes if o.probabilities is not None]
         if len(stated) == len(outcomes):
             described |= _calibration(np.concatenate(stated)[known], truth == predicted)
+            described["log_loss"] = float(np.concatenate([*map(_losses, outcomes)])[known].mean())
+        breakdowns = self._breakdowns(outcomes)
+        devices = breakdowns.get("device", {})
         return described | {
             "accuracy": mean_score(outcomes),
             "balanced_accuracy": balanced_accuracy(outcomes),
@@ -55,17 +67,16 @@ class Scorer:
             "class_accuracy": {label: scores["recall"] for label, scores in by_class.items()},
             "class_scores": by_class,
             "confusion": confusion.tolist(),
-            "device_accuracy": self._by_device(
-                np.concatenate(self._parts)[known], truth == predicted
-            ),
+            "device_accuracy": {name: own["accuracy"] for name, own in devices.items()} or None,
+            "by": breakdowns,
             "margins": margins.tolist(),
         }
 
     def _hits(self, outcomes: list[Outcome]) -> list[Scored]:
         scored = []
-        for part, outcome in zip(self._parts, outcomes, strict=True):
+        for (_, part), outcome in zip(self.folds, outcomes, strict=True):
             hits, known = (outcome.predicted == outcome.truth).astype(float), outcome.truth != ""
-            scored.append(Scored(hits[known], self._dataset.groups[part][known]))
+            scored.append(Scored(hits[known], self.dataset.groups[part][known]))
         return scored
 
     def _compare(self, own: list[Scored], rival: list[Scored]) -> dict[str, Any]:
@@ -77,10 +88,50 @@ class Scorer:
             "p_value": p_value,
         }
 
-    def _by_device(self, indices: Ints, hits: np.ndarray) -> dict[str, float] | None:
-        devices = np.array([self._dataset.clips[index].device or "" for index in indices])
-        named = sorted(set(devices.tolist()) - {""})
-        return {device: float(hits[devices == device].mean()) for device in named} or None
+    def _breakdowns(self, outcomes: list[Outcome]) -> dict[str, dict[str, Any]]:
+        """For each column, each value's scores. The devices are always among them."""
+        truth = np.concatenate([each.truth for each in outcomes])
+        hits = np.concatenate([each.predicted for each in outcomes]) == truth
+        losses = np.concatenate([_losses(each) for each in outcomes])
+
+        def scores(values: np.ndarray, seen: Bools) -> dict[str, Any]:
+            members = {value: (values == value) & (truth != "") for value in np.unique(values)}
+            return {
+                str(value): {
+                    "accuracy": float(hits[own].mean()),
+                    "log_loss": None if np.isnan(loss := losses[own].mean()) else float(loss),
+                    "clips": int(own.sum()),
+                    "seen": bool(seen[own].any()),
+                }
+                for value, own in members.items()
+                if value and own.any()
+            }
+
+        found = {}
+        for column in dict.fromkeys(["device", *self.by]):
+            values, seen = self._values(column)
+            found[column] = scores(values, seen)
+            if column == "device" and len(set(seen[values != ""].tolist())) > 1:
+                kinds = np.where(values == "", "", np.where(seen, "seen", "unseen"))
+                found["devices"] = scores(kinds, seen)
+        return {column: own for column, own in found.items() if own}
+
+    def _values(self, column: str) -> tuple[np.ndarray, Bools]:
+        """Each tested clip's, and whether a clip that trained for it has the same."""
+        own, trained = (np.array(values_of(d, column)) for d in (self.dataset, self.trained_on))
+        values = np.concatenate([own[fold.test] for fold in self.folds])
+        seen = [np.isin(own[fold.test], trained[fold.train]) for fold in self.folds]
+        return values, np.concatenate(seen)
+
+
+def _losses(outcome: Outcome) -> Floats:
+    """NaN without probabilities."""
+    if outcome.probabilities is None:
+        return np.full(len(outcome.truth), np.nan)
+    assert outcome.detail
+    is_true = outcome.detail.classes == outcome.truth[:, None]
+    of_truth = (outcome.probabilities * is_true).sum(axis=1)
+    return np.asarray(-np.log(np.maximum(of_truth, _LEAST_PROBABILITY)))
 
 
 def _class_scores(confusion: Ints, classes: Sequence[str]) -> dict[str, dict[str, Any]]:
@@ -101,8 +152,7 @@ def _class_scores(confusion: Ints, classes: Sequence[str]) -> dict[str, dict[str
     }
 
 
-def _calibration(probabilities: Floats, hits: np.ndarray) -> dict[str, Any]:
-    stated, of_truth = probabilities.T
+def _calibration(stated: Floats, hits: np.ndarray) -> dict[str, Any]:
     bins = np.minimum((stated * _BINS).astype(int), _BINS - 1)
     reliability = [
         {
@@ -114,7 +164,6 @@ def _calibration(probabilities: Floats, hits: np.ndarray) -> dict[str, Any]:
     ]
     gaps = (each["clips"] * abs(each["probability"] - each["accuracy"]) for each in reliability)
     return {
-        "log_loss": float(-np.log(np.maximum(of_truth, _LEAST_PROBABILITY)).mean()),
         "calibration_error": sum(gaps) / len(hits),
         "reliability": reliability,
     }

@@ -2,11 +2,18 @@
 
 from typing import Any
 
+from acoustic_rot.files.tables import printable
+from acoustic_rot.report.results import leading_system
+
 _UNEQUAL = 1.25
 
 
 def percent(share: float | None) -> str:
     return "-" if share is None else f"{100 * share:.1f}"
+
+
+def loss(value: float | None) -> str:
+    return "-" if value is None else f"{value:.3f}"
 
 
 def number(value: float | None) -> str:
@@ -26,9 +33,29 @@ def is_unequal(results: dict[str, Any]) -> bool:
 
 def systems_table(results: dict[str, Any]) -> str:
     lines = (_event_lines if results["multi_label"] else _accuracy_lines)(results)
+    if not results["multi_label"]:
+        lines += _breakdown_lines(results)
     if results["synthetic"]:
         lines.append("The audio is synthetic: these figures say nothing about real recordings.")
     return "\n".join(lines)
+
+
+def _breakdown_lines(results: dict[str, Any]) -> list[str]:
+    """Of the leading system, for the columns that were asked for."""
+    leader, lines = leading_system(results), []
+    for part, title in (("cv", "CV"), ("test", "test")):
+        for column, values in (
+            (leader[f"{part}_by"] or {}).items() if results["settings"]["by"] else ()
+        ):
+            rows = [
+                [f"{column}, {leader['name']}, {title}", "in training", "clips", "%", "log loss"]
+            ]
+            for value, own in values.items():
+                seen = "seen" if own["seen"] else "unseen"
+                scores = percent(own["accuracy"]), loss(own["log_loss"])
+                rows.append([printable(value), seen, str(own["clips"]), *scores])
+            lines += ["", *aligned(rows)]
+    return lines
 
 
 def _event_lines(results: dict[str, Any]) -> list[str]:
@@ -49,7 +76,7 @@ def _event_lines(results: dict[str, Any]) -> list[str]:
                         _unconverged(system),
                     ]
                 )
-    return [*_aligned(rows), "mAP is the mean average precision over classes, of whole clips."]
+    return [*aligned(rows), "mAP is the mean average precision over classes, of whole clips."]
 
 
 def _unconverged(system: dict[str, Any]) -> str:
@@ -57,7 +84,7 @@ def _unconverged(system: dict[str, Any]) -> str:
     return f"{system['unconverged']} ({share:.1%})" if share else "0"
 
 
-def _aligned(rows: list[list[str]]) -> list[str]:
+def aligned(rows: list[list[str]]) -> list[str]:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return [
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
@@ -88,7 +115,7 @@ def _accuracy_lines(results: dict[str, Any]) -> list[str]:
                 _unconverged(system),
             ]
         )
-    lines = _aligned(rows)
+    lines = aligned(rows)
     if any(system["grid_edges"] for system in systems):
         lines.append("* on the edge of the grid")
     if unequal:

@@ -77,7 +77,7 @@ def worst_mistakes(
 
 def _errors(outcome: Outcome, examples: Examples, fold: Fold, fitter: Fitter) -> Iterator[_Error]:
     for at in np.flatnonzero((outcome.predicted != outcome.truth) & (outcome.truth != "")).tolist():
-        probability = None if outcome.probabilities is None else outcome.probabilities[at, 0]
+        probability = None if outcome.probabilities is None else outcome.probabilities[at].max()
         said = outcome.predicted[at], probability, outcome.margins[at]
         yield _Error(examples, fold.test[at], *said, fitter, fold.train)
 
