@@ -11,7 +11,7 @@ from acoustic_rot.files.atomic import check_writable, refuse_inputs
 SUMMARY = "label files, folders or datasets with a model"
 EXAMPLES = """\
   acoustic-rot predict scenes.model new.wav more/
-  acoustic-rot predict scenes.model evaluation/ > submission.txt
+  acoustic-rot predict scenes.model evaluation/ --format dcase > submission.csv
   acoustic-rot predict scenes.model walk.flac --window 30 --top 3 --format csv
   acoustic-rot predict scenes.model walk.flac --window 5 --format audacity --timeline walk.png
   acoustic-rot predict scenes.model new/ --reject 0.05 --format json
@@ -26,12 +26,17 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--window", type=float, metavar="SECONDS", help="label each stretch this long"
     )
-    parser.add_argument("--top", type=int, metavar="K", help="give the K best classes with scores")
+    parser.add_argument(
+        "--top",
+        type=int,
+        metavar="K",
+        help="give the K best classes with scores, which only rank them; csv adds probabilities",
+    )
     parser.add_argument(
         "--format",
-        choices=["tsv", "csv", "json", "audacity"],
+        choices=["tsv", "csv", "json", "audacity", "dcase"],
         default="tsv",
-        help="default: tsv; json has probabilities",
+        help="default: tsv; json has probabilities; dcase is the challenge's submission",
     )
     parser.add_argument(
         "--reject", type=float, metavar="SHARE", help="print 'unknown' below this familiarity"
@@ -49,6 +54,7 @@ def run(options: Namespace) -> None:
     from acoustic_rot.model.model import Model, parts_of
     from acoustic_rot.model.prediction import UNCALIBRATED
     from acoustic_rot.report.predictions import format_predictions
+    from acoustic_rot.report.submission import MOST_BYTES
     from acoustic_rot.util.checks import check_count
 
     top = None if options.top is None else check_count("--top", options.top)
@@ -64,9 +70,11 @@ def run(options: Namespace) -> None:
         check_picture_name(options.timeline)
         refuse_inputs([options.timeline], [options.model, *options.paths])
         check_writable(options.timeline)
-    if not model.calibrated and (options.timeline or options.reject):
+    if options.format == "dcase":
+        _require_one_answer_a_file(options, model.multi_label)
+    if not model.calibrated and (options.timeline or options.reject or options.format == "dcase"):
         raise AcousticRotError(f"{options.model}: {UNCALIBRATED}")
-    if not model.calibrated and options.format == "json":
+    if not model.calibrated and (options.format == "json" or (options.format == "csv" and top)):
         warn(f"{options.model}: {UNCALIBRATED}")
     predictions = model.predict(
         options.paths,
@@ -78,6 +86,8 @@ def run(options: Namespace) -> None:
         n_jobs=-1 if options.jobs is None else options.jobs,
     )
     sys.stdout.write(format_predictions(predictions, options.format, top, model))
+    if options.format == "dcase" and model.size.bytes > MOST_BYTES:
+        tell(f"The model has {model.size}; the low-complexity task allows {MOST_BYTES // 1000} kB.")
     if options.timeline:
         from acoustic_rot.report.pictures.timeline import draw_timeline
         from acoustic_rot.workflow.explain import overview
@@ -86,6 +96,16 @@ def run(options: Namespace) -> None:
         spectrogram = overview(parts_of(model), options.paths[0], seconds, options.logmel)
         draw_timeline(options.timeline, spectrogram, predictions)
         tell(f"timeline: {options.timeline}")
+
+
+def _require_one_answer_a_file(options: Namespace, is_multi_label: bool) -> None:
+    if is_multi_label:
+        raise AcousticRotError(f"{options.model}: gives several labels, and --format dcase has one")
+    for name in ("window", "top", "reject"):
+        if getattr(options, name):
+            raise AcousticRotError(
+                f"--format dcase: gives each file one class and all probabilities; drop --{name}"
+            )
 
 
 def _require_windows_of_one_file(option: str, options: Namespace) -> None:

@@ -31,11 +31,15 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(options: Namespace) -> None:
     settings = read_settings(options)
 
+    from acoustic_rot.report.files import submission_files
     from acoustic_rot.report.table import systems_table
     from acoustic_rot.workflow.search import search
 
     others = {"test": options.test, "unlabelled": options.unlabelled}
-    print(systems_table(search(options.data, settings, **others, out=options.out)))
+    results = search(options.data, settings, **others, out=options.out)
+    print(systems_table(results))
+    for path in submission_files(options.out, results):
+        tell(f"submission: {path}")
     tell(f"report: {options.out / 'report.html'}")
     if not options.unlabelled:
         suggest_best(settings)

@@ -44,7 +44,7 @@ def run(options: Namespace) -> None:
     if accuracy is not None:
         summary += f"; best of the grid in CV: {accuracy:.1%}"
         summary += f" (balanced: {balanced:.1%})" if abs(accuracy - balanced) > 0.02 else ""
-    print(summary)
+    print(f"{summary}; {model.size}")
     tell(f"model: {options.out}")
     if not options.unlabelled:
         suggest_best(settings)

@@ -6,7 +6,7 @@ import zipfile
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, fields, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -55,6 +55,21 @@ def write_model(model: ModelParts, info: dict[str, Any], path: Path) -> None:
 def fingerprint(model: ModelParts) -> str:
     """Of all that its file would hold, so it tells apart any models that may answer otherwise."""
     return digest(_header(model), *_arrays(model).values())
+
+
+class Size(NamedTuple):
+    """Of all the numbers that a model stores. A pretrained network's are not among them."""
+
+    parameters: int
+    bytes: int
+
+    def __str__(self) -> str:
+        return f"{self.parameters:,} parameters in {self.bytes / 1000:,.0f} kB"
+
+
+def size_of(model: ModelParts) -> Size:
+    arrays = _arrays(model).values()
+    return Size(sum(each.size for each in arrays), sum(each.nbytes for each in arrays))
 
 
 def _header(model: ModelParts) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from acoustic_rot.datasets.names import is_recording
 from acoustic_rot.errors import AcousticRotError, BadFileError, warn
 from acoustic_rot.model.classifier import ModelParts
 from acoustic_rot.model.detect import Detector
-from acoustic_rot.model.file import read_model, write_model
+from acoustic_rot.model.file import Size, read_model, size_of, write_model
 from acoustic_rot.model.prediction import UNCALIBRATED, UNKNOWN, Event, Prediction, prediction_of
 from acoustic_rot.model.scanner import Scanner
 from acoustic_rot.runtime.threads import Workers
@@ -30,7 +30,7 @@ class Model:
     info: dict[str, Any] = field(default_factory=dict)
 
     def __repr__(self) -> str:
-        return f"Model({len(self.classes)} classes, {self._parts.classifier.point})"
+        return f"Model({len(self.classes)} classes, {self._parts.classifier.point}, {self.size})"
 
     @property
     def classes(self) -> list[str]:
@@ -45,6 +45,11 @@ class Model:
     def multi_label(self) -> bool:
         """Whether it gives a clip any number of labels, each with a probability of its own."""
         return self._parts.windows is not None
+
+    @property
+    def size(self) -> Size:
+        """Its `parameters` and their `bytes`, without those of a pretrained network."""
+        return size_of(self._parts)
 
     @staticmethod
     def load(path: AnyPath, *, embed: Any = None) -> "Model":

@@ -10,10 +10,11 @@ from acoustic_rot.errors import some, warn
 from acoustic_rot.files.atomic import write_text
 from acoustic_rot.files.tables import csv_line, json_text, tab_line
 from acoustic_rot.report.page import Illustrations, render_page
+from acoustic_rot.report.submission import submission
 
 _SHARED_FILES = ("class-accuracy.csv", "grid.csv", "report.html", "results.json")
 _BREAKDOWNS, _SCORES_BY_VALUE = "by.csv", ("seen", "clips", "accuracy", "log_loss")
-_SYSTEM_FILES = {"predictions": "txt", "confusion": "csv", "events": "txt"}
+_SYSTEM_FILES = {"predictions": "txt", "confusion": "csv", "events": "txt", "submission": "csv"}
 
 
 def files_touched(folder: Path, systems: Iterable[str], *, tested: bool) -> list[Path]:
@@ -37,6 +38,11 @@ def write_outputs(folder: Path, results: dict[str, Any], shown: Illustrations) -
         write_text(folder / name, text)
 
 
+def submission_files(folder: Path, results: dict[str, Any]) -> list[Path]:
+    systems = (each["name"] for each in results["systems"] if each["test_class_probabilities"])
+    return [folder / _file("submission", name, "test") for name in systems]
+
+
 def _file(kind: str, system: str, part: str) -> str:
     # Windows allows no colon, and a name from an earlier results.json must stay in its folder.
     return f"{kind}/{re.sub(r'[^a-z0-9.+]', '-', system)}-{part}.{_SYSTEM_FILES[kind]}"
@@ -47,6 +53,9 @@ def _system_files(results: dict[str, Any]) -> Iterator[tuple[str, str]]:
     if rows := _breakdown_rows(results):
         yield _BREAKDOWNS, _csv(["system", "part", "column", "value", *_SCORES_BY_VALUE], rows)
     for system in results["systems"]:
+        if stated := system.get("test_class_probabilities"):
+            text = submission(results["test"]["files"], system["test_predictions"], stated)
+            yield _file("submission", system["name"], "test"), text
         for part, data in (("cv", results["dataset"]), ("test", results["test"])):
             if predictions := system[f"{part}_predictions"]:
                 said = (",".join(each) if isinstance(each, list) else each for each in predictions)

@@ -10,10 +10,11 @@ import numpy as np
 from acoustic_rot.datasets.dataset import Clip, Dataset, Fold
 from acoustic_rot.errors import BadFile
 from acoustic_rot.learn.fitting import Adaptation, Tally
-from acoustic_rot.learn.outcomes import Evidence, balanced_accuracy, mean_score
+from acoustic_rot.learn.outcomes import Evidence, Outcome, balanced_accuracy, mean_score
 from acoustic_rot.model.classifier import Point
 from acoustic_rot.report.event_scores import EventScorer
 from acoustic_rot.report.scores import Scorer
+from acoustic_rot.report.submission import rounded
 from acoustic_rot.util.version import __version__
 
 RESULTS_VERSION = 1
@@ -73,6 +74,7 @@ def describe_results(
             | {"fold_accuracies": accuracies}
             | {f"cv_{key}": value for key, value in cv.items()}
             | {f"test_{key}": value for key, value in tested.items()}
+            | {"test_class_probabilities": _class_probabilities(system.test)}
         )
     return {
         "format": "acoustic-rot results",
@@ -101,6 +103,13 @@ def leading_system(results: dict[str, Any]) -> dict[str, Any]:
     score = "cv_mean_average_precision" if results["multi_label"] else score
     tuned = [system for system in results["systems"] if system["regularizer"]]
     return max(tuned, key=lambda system: (system[score] or 0, system["name"]))
+
+
+def _class_probabilities(outcome: object) -> dict[str, list[float]] | None:
+    if not (isinstance(outcome, Outcome) and outcome.detail and outcome.probabilities is not None):
+        return None
+    columns = zip(outcome.detail.classes.tolist(), outcome.probabilities.T.tolist(), strict=True)
+    return {label: list(map(rounded, column)) for label, column in columns}
 
 
 def _describe_dataset(dataset: Dataset) -> dict[str, Any]:
