@@ -85,6 +85,7 @@ def main() -> None:
 def run(arguments: Sequence[str]) -> int:
     """Run one command and return its exit status."""
     options = _parser().parse_args(arguments)
+    options.arguments = list(arguments)
     token = progress.shown.set(sys.stderr.isatty() and not options.quiet)
     try:
         with warnings.catch_warnings(), _notes_shown(options.quiet):

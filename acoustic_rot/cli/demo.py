@@ -4,7 +4,7 @@ import sys
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from acoustic_rot.cli.options import EVENTS_ONLY, add_settings, read_settings, typed
+from acoustic_rot.cli.options import EVENTS_ONLY, add_settings, command_of, read_settings, typed
 from acoustic_rot.errors import tell
 from acoustic_rot.settings.keys import Settings
 
@@ -38,7 +38,7 @@ def run(options: Namespace) -> None:
     rivals = _rivals(options)
 
     from acoustic_rot.report.table import systems_table
-    from acoustic_rot.workflow.search import compare
+    from acoustic_rot.workflow.search import search_presets
     from acoustic_rot.workflow.synthetic import write_new_clip, write_scenes
     from acoustic_rot.workflow.train import train
 
@@ -46,7 +46,8 @@ def run(options: Namespace) -> None:
     tell(f"writing synthetic audio to {data}; the first run also compiles the solvers")
     write_scenes(data, seconds=_SECONDS, channels=1, seed=settings.seed, in_places=True)
     tell("half of each fold has a recorder and a background of its own")
-    print(systems_table(compare(data, rivals, out=options.out)), flush=True)
+    results = search_presets(data, rivals, out=options.out, command=command_of(options))
+    print(systems_table(results), flush=True)
     tell("The README compares these systems on real recordings.")
     tell(f"report: {options.out / 'report.html'}")
 

@@ -28,7 +28,9 @@ def add_settings(parser: ArgumentParser, *, without: Sequence[str] = ()) -> None
     group = parser.add_argument_group(
         "settings (a flag overrides --config, which overrides --preset)"
     )
-    group.add_argument("--config", type=Path, metavar="FILE", help="a TOML file of settings")
+    group.add_argument(
+        "--config", type=Path, metavar="FILE", help="a TOML file, or a search's results.json"
+    )
     add_some(group, *(name for name in _FLAGS if name not in without))
 
 
@@ -73,7 +75,15 @@ def typed(*arguments: object) -> str:
         program = [sys.executable, "-m", "acoustic_rot"]
     else:
         program = ["acoustic-rot" if shutil.which("acoustic-rot") else sys.argv[0]]
-    words = [*program, *map(str, arguments)]
+    return _joined([*program, *map(str, arguments)])
+
+
+def command_of(options: Namespace) -> str:
+    """As it was typed, for the results."""
+    return _joined(["acoustic-rot", *options.arguments])
+
+
+def _joined(words: list[str]) -> str:
     return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
 
 

@@ -7,39 +7,49 @@ from acoustic_rot.cli.options import (
     DATA_HELP,
     add_settings,
     add_unlabelled,
+    command_of,
     read_settings,
     suggest_best,
 )
 from acoustic_rot.errors import tell
+from acoustic_rot.settings.keys import checked_settings, is_results
 
 SUMMARY = "cross-validate λ, τ and C, and write a report"
 EXAMPLES = """\
   acoustic-rot search recordings/ --preset best --baseline --out results/
   acoustic-rot search development/ --test evaluation/ --regularizer all --out results/
   acoustic-rot search list.csv --regularizer bskl --lam 0.1,1 --tau 3,10,30 --out results/
+  acoustic-rot search tau/ --preset best --split 5 --by city --out results/
+  acoustic-rot search --config results/results.json --seed 1 --out again/
 """
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("data", type=Path, metavar="DATA", help=DATA_HELP)
+    parser.add_argument("data", type=Path, metavar="DATA", nargs="?", help=DATA_HELP)
     parser.add_argument("--out", type=Path, metavar="DIR", required=True, help="for the results")
     parser.add_argument("--test", type=Path, metavar="DATA", help="refit, then label this set once")
     add_unlabelled(parser)
     add_settings(parser)
+    parser.set_defaults(refuse=parser.error)
 
 
 def run(options: Namespace) -> None:
+    if options.data is None and not (options.config and is_results(options.config)):
+        options.refuse("give DATA, or --config with the results.json of a search to repeat")
     settings = read_settings(options)
 
     from acoustic_rot.report.files import submission_files
     from acoustic_rot.report.table import systems_table
-    from acoustic_rot.workflow.search import search
+    from acoustic_rot.workflow.repeat import recorded_inputs
+    from acoustic_rot.workflow.search import search_presets
 
-    others = {"test": options.test, "unlabelled": options.unlabelled}
-    results = search(options.data, settings, **others, out=options.out)
+    inputs = {"data": options.data} if options.data else recorded_inputs(options.config)
+    test, unlabelled = (getattr(options, key) or inputs.get(key) for key in ("test", "unlabelled"))
+    settings = checked_settings(settings, from_best=unlabelled is not None)
+    others = {"test": test, "unlabelled": unlabelled, "out": options.out}
+    results = search_presets(inputs["data"], [settings], **others, command=command_of(options))
     print(systems_table(results))
     for path in submission_files(options.out, results):
         tell(f"submission: {path}")
     tell(f"report: {options.out / 'report.html'}")
-    if not options.unlabelled:
-        suggest_best(settings)
+    suggest_best(settings)

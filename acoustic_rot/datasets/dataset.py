@@ -1,5 +1,6 @@
 """Clips, folds and the dataset that holds them."""
 
+import json
 import math
 import os
 from collections.abc import Collection, Iterable, Iterator, Sequence
@@ -14,6 +15,7 @@ import numpy as np
 from acoustic_rot.datasets.labels import Labels
 from acoustic_rot.datasets.source import Source
 from acoustic_rot.files.paths import absolute
+from acoustic_rot.runtime.store import digest
 from acoustic_rot.util.arrays import Ints
 
 # The span of what is said of a whole recording.
@@ -165,6 +167,15 @@ class Dataset:
     @property
     def fold_titles(self) -> list[str]:
         return list(self.fold_names) or [str(k + 1) for k in range(len(self.folds))]
+
+    def digest(self) -> str:
+        """Of its screened clips, all that is said of them, and the folds that came with them."""
+        given = self.folds if self.fold_source == "official" else ()
+        said = (
+            (c.name, c.key, c.labels, c.group, c.events, c.denials, c.doubts, c.covers)
+            for c in self.clips
+        )
+        return digest(*map(json.dumps, said), *(side.tolist() for fold in given for side in fold))
 
     def with_given_folds(
         self, folds: Iterable[Fold], origin: str, names: Iterable[str] = ()

@@ -70,7 +70,7 @@ def _ranking(prediction: Prediction, top: int | None, several: bool) -> dict[str
 
 
 def _probabilities(prediction: Prediction, top: int | None, calibrated: bool) -> dict[str, Any]:
-    """Those of the ranking's classes, so that no score is taken for one. Blank if there are none."""
+    """Those of the ranked classes, so that no score is taken for one. Blank if there are none."""
     stated, cells = (prediction.probabilities if calibrated else None) or {}, {}
     for rank, label in enumerate(islice(prediction.scores, top or 0), start=1):
         is_rejected = rank == 1 and UNKNOWN in prediction.labels and label != UNKNOWN

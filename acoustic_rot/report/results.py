@@ -9,6 +9,7 @@ import numpy as np
 
 from acoustic_rot.datasets.dataset import Clip, Dataset, Fold
 from acoustic_rot.errors import BadFile
+from acoustic_rot.files.results import FORMAT, VERSION
 from acoustic_rot.learn.fitting import Adaptation, Tally
 from acoustic_rot.learn.outcomes import Evidence, Outcome, balanced_accuracy, mean_score
 from acoustic_rot.model.classifier import Point
@@ -17,8 +18,8 @@ from acoustic_rot.report.scores import Scorer
 from acoustic_rot.report.submission import rounded
 from acoustic_rot.util.version import __version__
 
-RESULTS_VERSION = 1
 BASELINE = "gmm"
+_CONTENT_DIGITS = 8
 _LIBRARIES = ("numpy", "scipy", "numba", "scikit-learn", "soundfile", "av")
 
 
@@ -77,14 +78,14 @@ def describe_results(
             | {"test_class_probabilities": _class_probabilities(system.test)}
         )
     return {
-        "format": "acoustic-rot results",
-        "version": RESULTS_VERSION,
+        "format": FORMAT,
+        "version": VERSION,
         "synthetic": dataset.synthetic,
         "multi_label": dataset.multi_label,
         "classes": classes,
         "systems": described,
-        "dataset": _describe_dataset(dataset),
-        "test": _describe_dataset(test) if test else None,
+        "dataset": describe_dataset(dataset),
+        "test": describe_dataset(test) if test else None,
         "skipped": [bad._asdict() for bad in skipped],
         "warnings": list(warnings),
         "settings": settings,
@@ -112,14 +113,16 @@ def _class_probabilities(outcome: object) -> dict[str, list[float]] | None:
     return {label: list(map(rounded, column)) for label, column in columns}
 
 
-def _describe_dataset(dataset: Dataset) -> dict[str, Any]:
+def describe_dataset(dataset: Dataset) -> dict[str, Any]:
     return {
         "name": dataset.root.resolve().name,
         "layout": dataset.layout,
         "fold_source": dataset.fold_source,
         "summary": list(dataset.summary),
         "columns": dataset.columns,
+        "digest": dataset.digest(),
         "files": dataset.names,
+        "contents": [clip.content[:_CONTENT_DIGITS] for clip in dataset.clips],
         "labels": [_labels(clip, dataset.multi_label) for clip in dataset.clips],
         "groups": [clip.group for clip in dataset.clips],
         "devices": [clip.device for clip in dataset.clips],

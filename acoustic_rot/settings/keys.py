@@ -1,5 +1,6 @@
 """Every setting of a run, once: its default, how it is read, and its flag if it has one."""
 
+import math
 import tomllib
 from collections.abc import Callable, Mapping
 from copy import copy
@@ -12,6 +13,7 @@ from typing import Any, ClassVar, NamedTuple
 from acoustic_rot.errors import AcousticRotError
 from acoustic_rot.features.settings import PAPER_BANDS, FeatureSettings, MixtureSettings, speed_for
 from acoustic_rot.files.encodings import UnknownEncodingError, read_text
+from acoustic_rot.files.results import damage_named, read_results
 from acoustic_rot.presets import PRESETS, default_grid, default_lam, read_preset
 from acoustic_rot.settings import values
 from acoustic_rot.transport.regularizers.names import METHODS
@@ -44,8 +46,9 @@ def _switch(default: bool, help: str) -> Any:
 
 @dataclass(frozen=True, init=False)
 class Settings:
-    """The preset, then the TOML file `config`, then the keyword arguments that are not None.
+    """The preset, then the file `config`, then the keyword arguments that are not None.
 
+    `config` is TOML, or the results.json of a search.
     docs/settings.md explains each key.
 
     Example:
@@ -226,6 +229,20 @@ def recorded_settings(settings: Settings) -> dict[str, Any]:
     return recorded
 
 
+def departures(recorded: Mapping[str, Any]) -> dict[str, Any]:
+    """The preset of some recorded settings, and those that it does not give today.
+
+    A release that lacked a key worked as that key's plain default does.
+    """
+    usual, found = Settings(preset=recorded["preset"]), {"preset": recorded["preset"]}
+    defaults = {each.name: each.default for each in fields(Settings) if each.name not in _PLACES}
+    for key, value in (defaults | _known_keys(recorded)).items():
+        value = math.inf if key == "floor_db" and value == "inf" else value
+        if value is not None and (value := KEYS[key].read(key, value)) != getattr(usual, key):
+            found[key] = value
+    return found
+
+
 def is_given(settings: Settings, key: str) -> bool:
     """Whether the user set it, and not the preset."""
     return key in settings._given
@@ -233,6 +250,10 @@ def is_given(settings: Settings, key: str) -> bool:
 
 def config_path(settings: Settings) -> Path | None:
     return settings._config
+
+
+def is_results(config: Path) -> bool:
+    return config.suffix.lower() == ".json"
 
 
 def checked_settings(given: object, *, from_best: bool = False) -> Settings:
@@ -256,6 +277,10 @@ def _usual_preset(given: Mapping[str, Any]) -> str:
 
 
 def _read_config(path: Path) -> dict[str, Any]:
+    if is_results(path):
+        results = read_results(path)
+        with damage_named(path):
+            return {"multi_label": False} | departures(results["settings"])
     try:
         try:
             table = tomllib.loads(read_text(path))

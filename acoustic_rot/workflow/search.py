@@ -23,8 +23,21 @@ from acoustic_rot.learn.tuning import Learner, cross_validate, validated
 from acoustic_rot.model.classifier import Point
 from acoustic_rot.report.files import files_touched, write_outputs
 from acoustic_rot.report.page import Illustrations, KernelPicture
-from acoustic_rot.report.results import BASELINE, System, Tuning, describe_results, leading_system
-from acoustic_rot.settings.keys import Settings, checked_settings, recorded_settings
+from acoustic_rot.report.results import (
+    BASELINE,
+    System,
+    Tuning,
+    describe_dataset,
+    describe_results,
+    leading_system,
+)
+from acoustic_rot.settings.keys import (
+    Settings,
+    checked_settings,
+    config_path,
+    is_results,
+    recorded_settings,
+)
 from acoustic_rot.workflow.evaluate.baseline import run_baseline
 from acoustic_rot.workflow.evaluate.mistakes import worst_events, worst_mistakes
 from acoustic_rot.workflow.evaluate.warnings import (
@@ -35,6 +48,7 @@ from acoustic_rot.workflow.evaluate.warnings import (
     warn_of_unpredicted,
 )
 from acoustic_rot.workflow.preparation import Prepared, prepare
+from acoustic_rot.workflow.repeat import check_repeat, describe_inputs
 from acoustic_rot.workflow.run import Run
 from acoustic_rot.workflow.unlabelled import describe_unlabelled, tell_of_plans
 
@@ -63,16 +77,17 @@ def search(
         out: The folder for results.json, report.html, tables and predictions.
     """
     settings = checked_settings(settings, from_best=unlabelled is not None)
-    return compare(data, [settings], test=test, unlabelled=unlabelled, out=out)
+    return search_presets(data, [settings], test=test, unlabelled=unlabelled, out=out)
 
 
-def compare(
+def search_presets(
     data: Any,
     rivals: Sequence[Settings],
     *,
     test: Any = None,
     unlabelled: Any = None,
     out: AnyPath | None = None,
+    command: str | None = None,
 ) -> dict[str, Any]:
     """`search` under several presets, which must agree on the clips and the folds.
 
@@ -94,6 +109,8 @@ def compare(
             for each in rivals
         ]
         last = searches[-1]
+        if (config := config_path(settings)) and is_results(config):
+            check_repeat(config, last.described_data())
         baseline = [last.baseline()] if settings.baseline else []
         tuned = [
             (system, each)
@@ -109,7 +126,8 @@ def compare(
             last.prepared.skipped,
             notes,
         )
-        results["unlabelled"] = last.unlabelled
+        inputs = describe_inputs(Path(out or ""), data=data, test=test, unlabelled=unlabelled)
+        results |= {"unlabelled": last.unlabelled, "command": command, "inputs": inputs}
         if out is not None:
             name = leading_system(results)["name"]
             leader, its = next(each for each in tuned if each[0].name == name)
@@ -145,6 +163,14 @@ class _Search:
     @property
     def dataset(self) -> Dataset:
         return self.prepared.training.dataset
+
+    def described_data(self) -> dict[str, Any]:
+        test = self.prepared.test and describe_dataset(self.prepared.test.dataset)
+        return {
+            "dataset": describe_dataset(self.dataset),
+            "test": test,
+            "unlabelled": self.unlabelled,
+        }
 
     def baseline(self) -> System:
         return System(BASELINE, *run_baseline(self.run, self.prepared), tuning=None)

@@ -54,7 +54,8 @@ def describe_unlabelled(unlabelled: Unlabelled, test: Examples | None) -> dict[s
             "from its recordings, so the test score is transductive. Challenges such as DCASE "
             "forbid that; leave them out for a score on unheard clips"
         )
-    return {"clips": len(unlabelled.rows.batch), "in_test_set": in_test}
+    rows = unlabelled.rows
+    return {"clips": len(rows.batch), "in_test_set": in_test, "digest": rows.dataset.digest()}
 
 
 def tell_of_plans(summaries: Sequence[dict[str, Any]], name: str) -> None:

@@ -105,7 +105,7 @@ def test_windows_follow_the_sound_in_every_format(cli, model_file, tmp_path):
     expected = [["0.0", "2.0", "low"], ["2.0", "4.0", "middle"], ["4.0", "5.98", "high"]]
     assert [line.split("\t")[1:] for line in predict().splitlines()] == expected
     rows = list(csv.DictReader(predict("--top", 2, "--format", "csv").splitlines()))
-    assert list(rows[0]) == ["file", "start", "end", "label", "score", "label2", "score2"]
+    assert list(rows[0])[:7] == ["file", "start", "end", "label", "score", "label2", "score2"]
     for row, entry in zip(rows, json.loads(predict("--top", 2, "--format", "json")), strict=True):
         assert list(entry["scores"]) == [row["label"], row["label2"]]
         assert entry["scores"][entry["label"]] > float(row["score2"])

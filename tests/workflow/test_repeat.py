@@ -1,0 +1,97 @@
+"""Repeating a search from its results."""
+
+import json
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+from helpers import ONE_POINT, tone, write_audio
+
+from acoustic_rot import AcousticRotError, Settings
+from acoustic_rot.files.tables import json_text
+from acoustic_rot.settings.keys import changed, recorded_settings
+
+STORED = Path(__file__).parent / "stored"
+
+
+def results_in(folder):
+    return json.loads((folder / "results.json").read_text())
+
+
+def test_a_repeat_needs_only_the_results_even_after_a_move(cli, tau, tmp_path):
+    data = shutil.copytree(tau, tmp_path / "study" / "tau")
+    arguments = ["search", data, "--test", data, "--split", 50, "--seed", 3, *ONE_POINT]
+    cli(*arguments, "--out", data.parent / "first")
+    moved = data.parent.rename(tmp_path / "moved")
+    done = cli("search", "--config", moved / "first" / "results.json", "--out", moved / "again")
+    first, again = results_in(moved / "first"), results_in(moved / "again")
+    assert "the data is the same" in done.err
+    assert again["systems"] == first["systems"]
+    assert again["settings"] == first["settings"]
+    assert first["command"].startswith("acoustic-rot search ")
+    assert shlex.join(ONE_POINT) in first["command"]
+
+
+def test_a_repeat_on_changed_data_names_the_changes(cli, tones, tmp_path):
+    data = shutil.copytree(tones, tmp_path / "tones")
+    cli("search", data, *ONE_POINT, "--out", tmp_path / "first")
+    write_audio(data / "low" / "take0.wav", tone(210))
+    (data / "high" / "take1.wav").unlink()
+    cli(
+        "search", data, "--config", tmp_path / "first" / "results.json", "--out", tmp_path / "again"
+    )
+    first, again = results_in(tmp_path / "first"), results_in(tmp_path / "again")
+    assert again["dataset"]["digest"] != first["dataset"]["digest"]
+    assert "removed: high/take1.wav; other sound or labels: low/take0.wav" in again["warnings"][0]
+
+
+def test_other_folds_are_a_change_too(cli, scenes, tmp_path):
+    data = shutil.copytree(scenes, tmp_path / "scenes")
+    cli("search", data, *ONE_POINT, "--out", tmp_path / "first")
+    training = data / "evaluation_setup" / "fold1_train.txt"
+    training.write_text(training.read_text().partition("\n")[2])
+    done = cli(
+        "search", "--config", tmp_path / "first" / "results.json", "--out", tmp_path / "again"
+    )
+    assert "the data changed" in done.err
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        Settings(preset="paper", regularizer="all", lam={"hell": [1, float("inf")]}),
+        Settings(preset="best", averaged=[], robust=False, band="1k-8k", class_weight={"a": 2}),
+        Settings(multi_label=True, segment=2),
+    ],
+)
+def test_settings_come_back_from_results(settings, tmp_path):
+    results = {"format": "acoustic-rot results", "version": 1}
+    (tmp_path / "r.json").write_text(json_text(results | {"settings": recorded_settings(settings)}))
+    assert Settings(tmp_path / "r.json") == settings
+
+
+def test_the_first_releases_results_give_its_best():
+    expected = Settings(Path(__file__).parents[2] / "configs" / "best-0.1.toml", baseline=True)
+    assert Settings(STORED / "results-0.1.json") == changed(expected, averaged=())
+
+
+@pytest.mark.parametrize(
+    "text, message",
+    [
+        ("[1]", "is not the results.json"),
+        ('{"format": "acoustic-rot res', "is not the results.json"),
+        ('{"format": "acoustic-rot results", "version": 1}', "lacks 'settings'"),
+        ('{"format": "acoustic-rot results", "version": 2}', "newer"),
+    ],
+)
+def test_other_json_is_refused(tmp_path, text, message):
+    (tmp_path / "r.json").write_text(text)
+    with pytest.raises(AcousticRotError, match=rf"r\.json: .*{message}"):
+        Settings(tmp_path / "r.json")
+
+
+def test_older_results_need_their_data_named(cli, scenes, tmp_path):
+    repeat = "--config", STORED / "results-0.1.json", "--no-baseline", "--out", tmp_path
+    assert "give that as DATA" in cli("search", *repeat).err
+    assert "has no digest" in cli("search", scenes, *repeat).err
