@@ -14,6 +14,7 @@ from acoustic_rot.cli.options import (
 SUMMARY = "export the kernel matrix"
 EXAMPLES = """\
   acoustic-rot kernel recordings/ --out kernel.npz
+  acoustic-rot kernel recordings/ --preset best --per-fold --out kernel.npz
   acoustic-rot kernel development/ --test evaluation/ --lam 100 --tau 10 --out kernel.libsvm
 """
 
@@ -24,6 +25,14 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--out", type=Path, metavar="FILE", required=True, help=".npz, .csv, .mat or .libsvm"
     )
     parser.add_argument("--test", type=Path, metavar="DATA", help="also this set against DATA")
+    parser.add_argument(
+        "--per-fold",
+        action="store_true",
+        help="write each fold's training and test matrices, learned from its training clips alone",
+    )
+    parser.add_argument(
+        "--repair", action="store_true", help="take out negative eigenvalues, as kernel PCA needs"
+    )
     add_settings(parser, without=(*SEARCH_ONLY, *EVENTS_ONLY))
 
 
@@ -32,4 +41,5 @@ def run(options: Namespace) -> None:
 
     from acoustic_rot.workflow.kernel import export_kernel
 
-    print(*export_kernel(options.data, options.out, settings, test=options.test), sep="\n")
+    others = {key: getattr(options, key) for key in ("test", "per_fold", "repair")}
+    print(*export_kernel(options.data, options.out, settings, **others), sep="\n")

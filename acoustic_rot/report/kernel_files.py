@@ -9,51 +9,99 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from acoustic_rot.datasets.dataset import Clip
 from acoustic_rot.distances.cached import CachedMatrix
 from acoustic_rot.distances.distance import exponential_kernel
 from acoustic_rot.errors import AcousticRotError
 from acoustic_rot.files.atomic import atomic_path, write_text
 from acoustic_rot.files.tables import csv_line, json_text
 from acoustic_rot.runtime.memory import require_memory
-from acoustic_rot.util.arrays import Floats, strips
+from acoustic_rot.util.arrays import Floats, Ints, strips
 
 KERNEL_VERSION = 1
+# As scikit-learn's PredefinedSplit takes it.
+UNTESTED = -1
+_MOST_PROBED, _NEGLIGIBLE = 1000, 1e-6
 _MOST_MAT_BYTES = 2**31
 _INT8, _INT32, _UINT32, _MATRIX, _UTF16, _UTF32 = 1, 5, 6, 14, 17, 18
 _CELL, _CHAR = 1, 4
 
 
 class ExportedClips(NamedTuple):
-    """Some clips against the training clips. An unknown label is empty."""
+    """Some clips against the training clips: these `rows` and `columns` of a matrix."""
 
-    distances: CachedMatrix
-    files: list[str]
-    labels: list[str]
+    matrix: CachedMatrix
+    rows: Ints
+    columns: Ints
+    clips: Sequence[Clip]
+
+    @property
+    def files(self) -> list[str]:
+        return [clip.name for clip in self.clips]
+
+    @property
+    def labels(self) -> list[str]:
+        """An unknown one is empty."""
+        return [clip.label or "" for clip in self.clips]
+
+    def distances(self, strip: Ints | slice = slice(None)) -> Floats:
+        return self.matrix.take(self.rows[strip], self.columns)
 
 
 class Export(NamedTuple):
+    """A kernel, and what is said of its clips.
+
+    Attributes:
+        folds: The number of the fold that tests each training clip, or `UNTESTED`.
+        classes: Those to number first, so that the numbers agree between folds.
+        negative_axes: The eigenvectors that `repaired` takes out of each row.
+    """
+
     train: ExportedClips
     test: ExportedClips | None
     tau: float
     settings: dict[str, Any]
+    folds: list[int]
+    fold_names: list[str]
+    classes: list[str]
+    negative_axes: Floats | None = None
 
     def sides(self) -> list[tuple[str, ExportedClips]]:
         """Each side with the prefix of its names."""
         return [("", self.train), *([("test_", self.test)] if self.test else [])]
 
     def strips(self, side: ExportedClips, name: str = "kernel") -> Iterator[Floats]:
-        for rows in strips(len(side.files)):
-            distances = side.distances.take(rows)
-            yield exponential_kernel(distances, self.tau) if name == "kernel" else distances
+        for rows in strips(len(side.rows)):
+            distances = side.distances(rows)
+            yield self._kernel(distances) if name == "kernel" else distances
 
     def lists(self) -> dict[str, Any]:
         """All but the matrices and the settings."""
-        trained = set(self.train.labels) - {""}
-        unseen = set(self.test.labels if self.test else ()) - trained - {""}
-        lists = {"version": KERNEL_VERSION, "classes": sorted(trained) + sorted(unseen)}
+        unseen = set(self.test.labels if self.test else ()) - {*self.classes, ""}
+        lists = {"version": KERNEL_VERSION, "classes": self.classes + sorted(unseen)}
+        lists |= {"folds": self.folds, "fold_names": self.fold_names}
         for prefix, side in self.sides():
             lists |= {f"{prefix}files": side.files, f"{prefix}labels": side.labels}
+            lists[f"{prefix}groups"] = [clip.group for clip in side.clips]
+            lists[f"{prefix}devices"] = [clip.device or "" for clip in side.clips]
         return lists
+
+    def repaired(self) -> "Export":
+        """With the nearest positive semi-definite kernel. Test rows go through the same map."""
+        values, vectors = np.linalg.eigh(exponential_kernel(self.train.distances(), self.tau))
+        removed = {"removed_eigenvalue_mass": float(-values[values < 0].sum() / abs(values).sum())}
+        return self._replace(negative_axes=vectors[:, values < 0], settings=self.settings | removed)
+
+    def is_indefinite(self) -> bool:
+        """Judged on some of the clips, so it may be when this says no."""
+        some = slice(None, None, -(-len(self.train.rows) // _MOST_PROBED))
+        distances = self.train.matrix.take(self.train.rows[some], self.train.columns[some])
+        values = np.linalg.eigvalsh(exponential_kernel(distances, self.tau))
+        return bool(values[0] < -_NEGLIGIBLE * values[-1])
+
+    def _kernel(self, distances: Floats) -> Floats:
+        kernel, axes = exponential_kernel(distances, self.tau), self.negative_axes
+        return kernel if axes is None else kernel - kernel @ axes @ axes.T
 
 
 def check_target(path: Path, rows: int = 0, columns: int = 0) -> None:
@@ -73,6 +121,10 @@ def files_of(path: Path) -> list[Path]:
     return [path, path.with_suffix(f".test{path.suffix}"), path.with_name(f"{path.name}.json")]
 
 
+def fold_file(path: Path, number: int) -> Path:
+    return path.with_suffix(f".fold{number}{path.suffix}")
+
+
 def write_kernel(path: Path, export: Export) -> list[Path]:
     """Returns the files written."""
     return _WRITERS[path.suffix.lower()](path, export)
@@ -84,7 +136,11 @@ def _write_npz(path: Path, export: Export) -> list[Path]:
             with archive.open(f"{name}.npy", "w") as member:
                 np.lib.format.write_array(member, np.array(value), allow_pickle=False)
         for prefix, side in export.sides():
-            header = {"descr": "<f8", "fortran_order": False, "shape": side.distances.shape}
+            header = {
+                "descr": "<f8",
+                "fortran_order": False,
+                "shape": (len(side.rows), len(side.columns)),
+            }
             for name in ("kernel", "distances"):
                 with archive.open(f"{prefix}{name}.npy", "w", force_zip64=True) as member:
                     np.lib.format.write_array_header_1_0(member, header)
@@ -97,10 +153,10 @@ def _write_mat(path: Path, export: Export) -> list[Path]:
     from scipy.io import savemat
 
     texts = export.lists() | {"settings": json_text(export.settings)}
-    variables = {"version": texts.pop("version")}
+    variables = {"version": texts.pop("version"), "folds": np.array(texts.pop("folds"))}
     for prefix, side in export.sides():
-        variables[f"{prefix}distances"] = side.distances.take()
-        variables[f"{prefix}kernel"] = exponential_kernel(side.distances.take(), export.tau)
+        for name in ("distances", "kernel"):
+            variables[f"{prefix}{name}"] = np.concatenate(list(export.strips(side, name)))
     with atomic_path(path) as temporary, temporary.open("wb") as file:
         savemat(file, variables, oned_as="column")
         file.writelines(text_variable(name, value) for name, value in texts.items())

@@ -4,12 +4,22 @@ import shutil
 import subprocess
 
 import numpy as np
+import pandas as pd
 import pytest
 from libsvm import svmutil
 from scipy.io import loadmat
+from sklearn.decomposition import KernelPCA
+from sklearn.model_selection import PredefinedSplit, cross_val_score
 from sklearn.svm import SVC
 
-from acoustic_rot import FeatureExtractor, MixtureFitter, pairwise_distances
+from acoustic_rot import (
+    FeatureExtractor,
+    MixtureFitter,
+    Settings,
+    export_kernel,
+    pairwise_distances,
+    search,
+)
 from acoustic_rot.workflow.synthetic import write_scenes
 
 
@@ -110,3 +120,79 @@ def test_names_in_any_script_survive_a_mat_file(cli, tones, tmp_path):
     script = "load k.mat; printf('%s|', classes{:}); printf('%d', size(kernel, 1))"
     done = subprocess.run(["octave-cli", "--eval", script], cwd=tmp_path, capture_output=True)
     assert done.stdout.decode().split("|") == [*labels, "18"]
+
+
+def fold_predictions(paths, C):
+    said = {}
+    for stored in map(np.load, paths):
+        svc = SVC(kernel="precomputed", C=C).fit(stored["kernel"], stored["labels"])
+        said |= zip(stored["test_files"], svc.predict(stored["test_kernel"]), strict=True)
+    return said
+
+
+@pytest.mark.parametrize("has_folds", [True, False])
+def test_an_svc_on_each_fold_predicts_as_search_does(scenes, tmp_path, has_folds):
+    data = (
+        scenes if has_folds else pd.read_csv(scenes / "meta.txt", sep="\t", names=["file", "label"])
+    )
+    if not has_folds:
+        data["file"] = [str(scenes / name) for name in data["file"]]
+    settings = Settings(lam=100, tau=50, C=10, seed=2)
+    said = fold_predictions(export_kernel(data, tmp_path / "k.npz", settings, per_fold=True), 10)
+    results = search(data, settings)
+    assert [said[name] for name in results["dataset"]["files"]] == results["systems"][0][
+        "cv_predictions"
+    ]
+    whole = np.load(*export_kernel(data, tmp_path / "k.npz", settings))
+    assert whole["folds"].tolist() == results["dataset"]["folds"]
+    assert whole["groups"].tolist() == results["dataset"]["groups"]
+
+
+def test_random_labels_give_chance_on_each_fold_of_best(tmp_path):
+    rng = np.random.default_rng(0)
+    clips = [(rng.standard_normal(22_050) / 10, 22_050) for _ in range(80)]
+    data = pd.DataFrame({"file": clips, "label": ["a", "b"] * 40})
+    settings = Settings(preset="best")
+    said = fold_predictions(export_kernel(data, tmp_path / "k.npz", settings, per_fold=True), 100)
+    with pytest.warns(UserWarning, match="too high a score"):
+        whole = np.load(*export_kernel(data, tmp_path / "k.npz", settings))
+    svc, folds = SVC(kernel="precomputed", C=100), PredefinedSplit(whole["folds"])
+    assert cross_val_score(svc, whole["kernel"], whole["labels"], cv=folds).mean() > 0.9
+    assert np.mean([said[name] for name in whole["files"]] == whole["labels"]) < 0.65
+
+
+@pytest.mark.parametrize("suffix", [".mat", ".csv"])
+def test_exports_hold_the_official_fold_and_the_devices(tau, tmp_path, suffix):
+    *_, last = export_kernel(tau, tmp_path / f"k{suffix}")
+    lists = loadmat(last, squeeze_me=True) if suffix == ".mat" else json.loads(last.read_text())
+    assert {
+        fold
+        for fold, device in zip(lists["folds"], lists["devices"], strict=True)
+        if device == "s4"
+    } == {1}
+    assert list(lists["folds"]).count(-1) == 24
+
+
+def test_a_repaired_kernel_serves_kernel_pca(cli, scenes, tmp_path):
+    arguments = (
+        "kernel",
+        scenes,
+        "--test",
+        scenes,
+        "--out",
+        tmp_path / "k.npz",
+        "--lam",
+        1e4,
+        "--tau",
+        100,
+    )
+    assert "add --repair" in cli(*arguments).err
+    values = np.linalg.eigvalsh(np.load(tmp_path / "k.npz")["kernel"])
+    cli(*arguments, "--repair")
+    stored = np.load(tmp_path / "k.npz")
+    np.testing.assert_allclose(np.linalg.eigvalsh(stored["kernel"]), values.clip(0), atol=1e-10)
+    pca = KernelPCA(kernel="precomputed")
+    points = pca.fit_transform(stored["kernel"])
+    np.testing.assert_allclose(
+        pca.transform(stored["test_kernel"])[:, :3], points[:, :3], atol=1e-4
+    )
