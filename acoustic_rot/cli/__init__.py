@@ -18,6 +18,7 @@ from typing import Any
 
 from acoustic_rot.cli import (
     cache,
+    compare,
     demo,
     detect,
     explain,
@@ -38,7 +39,7 @@ from acoustic_rot.runtime import progress
 from acoustic_rot.util.version import __version__
 
 _COMMANDS = (
-    *(demo, search, train, predict, detect, explain),
+    *(demo, search, compare, train, predict, detect, explain),
     *(index, find, review, suggest, kernel, fetch, cache),
 )
 _EXAMPLES = """\

@@ -1,5 +1,6 @@
 """The table of systems for the terminal."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from acoustic_rot.files.tables import printable
@@ -84,10 +85,16 @@ def _unconverged(system: dict[str, Any]) -> str:
     return f"{system['unconverged']} ({share:.1%})" if share else "0"
 
 
-def aligned(rows: list[list[str]]) -> list[str]:
+def aligned(rows: list[list[str]], are_text: Sequence[bool] = (True,)) -> list[str]:
+    """Text goes to the left, and numbers to the right."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    pads = [str.ljust if is_text else str.rjust for is_text in are_text]
+    pads += [str.rjust] * (len(widths) - len(pads))
     return [
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
+        "  ".join(
+            pad(cell, width) for pad, cell, width in zip(pads, row, widths, strict=True)
+        ).rstrip()
+        for row in rows
     ]
 
 

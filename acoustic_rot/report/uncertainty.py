@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
+from scipy import optimize, special
 
 from acoustic_rot.errors import warn
 from acoustic_rot.util.arrays import Floats
@@ -14,13 +14,15 @@ from acoustic_rot.util.arrays import Floats
 _DOUBTING_RECORDINGS = 2
 # With fewer, intervals are wide enough to need explaining.
 _ENOUGH_RECORDINGS = 10
+_LEAST_P = 1e-12
 
 
 class Scored(NamedTuple):
-    """A number for each clip of one fold, and the clip's recording."""
+    """A number for each clip of one fold, the clip's recording, and its share if those differ."""
 
     values: Floats
     groups: np.ndarray
+    shares: Floats | None = None
 
 
 class _Estimate(NamedTuple):
@@ -35,8 +37,8 @@ class _Estimate(NamedTuple):
     @classmethod
     def of(cls, folds: Sequence[Scored]) -> "_Estimate":
         values = np.concatenate([fold.values for fold in folds])
-        sizes = np.array([len(fold.values) for fold in folds])
-        weights = np.repeat(1 / sizes, sizes) / len(folds)
+        within = [np.full(len(v), 1 / len(v)) if own is None else own for v, _, own in folds]
+        weights = np.concatenate(within) / len(folds)
         _, index = np.unique(np.concatenate([fold.groups for fold in folds]), return_inverse=True)
         mean, shares = float(weights @ values), np.bincount(index, weights)
         residuals = np.bincount(index, weights * (values - mean))
@@ -50,37 +52,80 @@ class _Estimate(NamedTuple):
         extra = _DOUBTING_RECORDINGS * worst / self.recordings
         return (seen * self.variance + extra) / (seen + _DOUBTING_RECORDINGS)
 
-    @property
-    def freedom(self) -> float:
-        return max(self.recordings - 1, 0.5)
+    def error(self, worst: float, runs: Sequence[Floats]) -> "_Error":
+        """`runs` holds each system's accuracies under its seeds.
 
-    @property
-    def quantile(self) -> float:
-        return float(special.stdtrit(self.freedom, 0.975))
+        A lucky seed helps on all recordings at once, so their spread cannot show it.
+        """
+        variances, freedoms = [self.doubted(worst)], [max(self.recordings - 1, 0.5)]
+        if varied := [each for each in runs if np.ptp(each) > 0]:
+            of_means = np.array([each.var(ddof=1) / len(each) for each in varied])
+            shares, counts = of_means / of_means.sum(), np.array(list(map(len, varied)))
+            variances.append(of_means.sum())
+            freedoms.append(1 / (shares**2 / (counts - 1)).sum())  # Welch's
+        return _Error(np.array(variances), np.array(freedoms))
 
 
-def interval(folds: Sequence[Scored]) -> list[float]:
-    """For an accuracy, at 95 %: Clopper and Pearson's, on the effective number of clips."""
+class _Error(NamedTuple):
+    """Independent parts of a variance. As in Banerjee's bound, each has its own Student's t.
+
+    One t for their sum would trust a few seeds that happen to agree.
+    """
+
+    variances: Floats
+    freedoms: Floats
+
+    def margin(self, level: float) -> float:
+        return float(np.sqrt(special.stdtrit(self.freedoms, level / 2) ** 2 @ self.variances))
+
+    def p_value(self, size: float) -> float:
+        """The level at which the margin is this size."""
+        if len(self.variances) == 1:
+            return float(2 * special.stdtr(self.freedoms[0], -size / self.variances[0] ** 0.5))
+        if not self.margin(1) < size < self.margin(_LEAST_P):
+            return _LEAST_P if size > self.margin(1) else 1.0
+        log_p = optimize.brentq(lambda x: self.margin(np.exp(x)) - size, np.log(_LEAST_P), 0)
+        return float(np.exp(log_p))
+
+
+def interval(folds: Sequence[Scored], runs: Sequence[Floats] = ()) -> list[float]:
+    """For an accuracy, at 95 %: Clopper and Pearson's, on the effective number of clips.
+
+    If the values are means over seeds, `runs` holds the array of those runs' accuracies.
+    """
     estimate = _Estimate.of(folds)
     share = min(max(estimate.mean, 0.0), 1.0)
     spread = share * (1 - share)
-    count = spread / estimate.doubted(spread) if spread > 1e-9 else estimate.recordings
-    count = min(count * (1.96 / estimate.quantile) ** 2, estimate.clips)
+    # Where all clips agree, each recording counts as one.
+    worst = spread if spread > 1e-9 else 1.0
+    error = estimate.error(worst, runs)
+    if spread <= 1e-9:
+        error = _Error(np.array([1 / estimate.recordings]), error.freedoms[:1])
+    count = min(worst * (1.96 / error.margin(0.05)) ** 2, estimate.clips)
     hits, misses = share * count, (1 - share) * count
     low = special.betaincinv(hits, misses + 1, 0.025) if hits > 1e-9 else 0.0
     high = special.betaincinv(hits + 1, misses, 0.975) if misses > 1e-9 else 1.0
     return [float(low), float(high)]
 
 
-def paired_test(differences: Sequence[Scored]) -> tuple[list[float], float]:
+def paired_test(
+    differences: Sequence[Scored], runs: Sequence[Floats] = ()
+) -> tuple[list[float], float]:
     """For a difference of accuracies on the same clips: Student's 95 % interval, and its own p."""
     estimate = _Estimate.of(differences)
     # However alike the systems were so far, either may fail wholly on a recording not yet seen.
-    error = np.sqrt(estimate.doubted(worst=1.0))
-    half = estimate.quantile * error
+    error = estimate.error(1.0, runs)
+    half = error.margin(0.05)
     bounds = np.clip([estimate.mean - half, estimate.mean + half], -1, 1)
-    p_value = 2 * special.stdtr(estimate.freedom, -abs(estimate.mean) / error)
-    return bounds.tolist(), float(p_value)
+    return bounds.tolist(), error.p_value(abs(estimate.mean))
+
+
+def holm(p_values: Sequence[float]) -> list[float]:
+    """Raised so that, over all these tests, a level bounds the chance of even one false finding."""
+    order, adjusted = np.argsort(p_values), np.empty(len(p_values))
+    raised = np.array(p_values)[order] * np.arange(len(order), 0, -1)
+    adjusted[order] = np.minimum(np.maximum.accumulate(raised), 1)
+    return list(adjusted.tolist())
 
 
 def warn_if_dominated(folds: Sequence[Scored], accuracy_name: str) -> None:

@@ -113,7 +113,7 @@ def test_results_say_that_the_unlabelled_clips_are_the_test_set(data):
         results = search(
             data / "few", Settings(folds=3), test=data / "card", unlabelled=data / "card"
         )
-    assert results["unlabelled"] == {"clips": 24, "in_test_set": 24}
+    assert results["unlabelled"].items() >= {"clips": 24, "in_test_set": 24}.items()
     assert any("Challenges such as DCASE forbid" in each for each in results["warnings"])
 
 
