@@ -7,9 +7,11 @@ import pytest
 import soundfile
 from helpers import expecting, tone, write_audio
 from scipy.io import wavfile
+from scipy.spatial.distance import cdist
 from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV, PredefinedSplit, cross_val_predict
+from sklearn.neighbors import KNeighborsClassifier
 from sklearn.pipeline import make_pipeline
 from sklearn.svm import SVC
 
@@ -22,9 +24,11 @@ from acoustic_rot import (
     RotKernel,
     SceneClassifier,
     Settings,
+    export_kernel,
     search,
     train,
 )
+from acoustic_rot.settings.keys import KEYS
 
 pytestmark = expecting("far longer than the training clips", "identical to ones", "grid's edge")
 
@@ -168,3 +172,29 @@ SOUND = np.ones(9000), 44_100
 def test_bad_arguments_name_their_true_cause(call, message):
     with pytest.raises(AcousticRotError, match=message):
         call()
+
+
+def test_the_classifier_takes_every_setting_but_those_of_lists_and_reports():
+    of_lists = {"layout", "label_column", "encoding", "exclude_damaged", "split", "leave_out"}
+    others = {"baseline", "nested", "by", "report_audio", "multi_label", "jobs"}
+    assert KEYS.keys() - SceneClassifier().get_params().keys() == of_lists | others
+
+
+def test_an_ablations_vectors_are_as_far_apart_as_the_kernel_says(tones, tmp_path):
+    paths = sorted(tones.glob("*/*"))
+    ablation = {"preset": "best", "streams": ["peaks"], "robust": False, "adaptive": False}
+    vectors = SceneClassifier(**ablation).fit_transform(paths, [path.parent.name for path in paths])
+    with pytest.warns(UserWarning, match="learned from the labels"):
+        stored = np.load(*export_kernel(tones, tmp_path / "k.npz", Settings(**ablation)))
+    np.testing.assert_allclose(cdist(vectors, vectors) / 2**0.5, stored["distances"], atol=0.02)
+
+
+@pytest.mark.parametrize("preset, several", [("standard", False), ("best", False), ("best", True)])
+@pytest.mark.filterwarnings("ignore:.*rest on too little", "ignore:.*every window")
+def test_vectors_serve_another_learner(tones, preset, several):
+    paths, classes = sorted(tones.glob("*/*")), np.repeat([0, 1, 2], 6)
+    classifier = SceneClassifier(preset=preset).set_output(transform="pandas")
+    classifier.fit(paths[::2], np.eye(3)[classes[::2]] if several else classes[::2])
+    vectors = classifier.transform(paths)
+    assert vectors.columns[0] in ("mfcc0", "peaks0")
+    assert KNeighborsClassifier(1).fit(vectors[::2], classes[::2]).score(vectors, classes) == 1

@@ -1,7 +1,8 @@
 """A whole system as one estimator."""
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -9,7 +10,7 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import ClassifierMixin
+from sklearn.base import ClassifierMixin, TransformerMixin
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
@@ -37,14 +38,14 @@ def _has_probabilities(classifier: "SceneClassifier") -> bool:
     return True
 
 
-class SceneClassifier(ClassifierMixin, TakesClips):
+class SceneClassifier(ClassifierMixin, TransformerMixin, TakesClips):
     """A whole system of any preset at one λ, τ and C, from recordings to labels.
 
     y has a label for each clip or, for several labels, a row of 0 and 1 for each.
 
     It uses the cache, so `GridSearchCV` fits each clip's mixtures once. `lam` and `tau` default to
     the preset's value or, where that is a grid, to the paper's choice. The other arguments are
-    the settings of the same names.
+    the settings of the same names, and None leaves one to the preset.
     """
 
     def __init__(
@@ -62,6 +63,26 @@ class SceneClassifier(ClassifierMixin, TakesClips):
         cache: str | PathLike[str] | None = None,
         n_jobs: int | None = None,
         embed: str | Callable[[Any, Any], Any] | None = None,
+        features: str | None = None,
+        floor_db: float | None = None,
+        channel: str | None = None,
+        bands: int | None = None,
+        band: str | tuple[float, float] | None = None,
+        streams: Sequence[str] | None = None,
+        averaged: Sequence[str] | None = None,
+        components: int | None = None,
+        prune: float | None = None,
+        shrinkage: float | None = None,
+        robust: bool | None = None,
+        adaptive: bool | None = None,
+        method: str | None = None,
+        loss: str | None = None,
+        folds: int | None = None,
+        segment: float | None = None,
+        unmarked: str | None = None,
+        skip_bad: bool | None = None,
+        cache_limit: float | None = None,
+        scheduler: str | None = None,
     ) -> None:
         self.preset = preset
         self.regularizer = regularizer
@@ -75,6 +96,26 @@ class SceneClassifier(ClassifierMixin, TakesClips):
         self.cache = cache
         self.n_jobs = n_jobs
         self.embed = embed
+        self.features = features
+        self.floor_db = floor_db
+        self.channel = channel
+        self.bands = bands
+        self.band = band
+        self.streams = streams
+        self.averaged = averaged
+        self.components = components
+        self.prune = prune
+        self.shrinkage = shrinkage
+        self.robust = robust
+        self.adaptive = adaptive
+        self.method = method
+        self.loss = loss
+        self.folds = folds
+        self.segment = segment
+        self.unmarked = unmarked
+        self.skip_bad = skip_bad
+        self.cache_limit = cache_limit
+        self.scheduler = scheduler
 
     def fit(
         self,
@@ -148,6 +189,22 @@ class SceneClassifier(ClassifierMixin, TakesClips):
         winners = [answer.columns[0] for answer in self._answers(X)]
         return np.asarray(self.classes_[self._trained][winners])
 
+    def transform(self, X: Recordings) -> Floats:
+        """A vector for each clip, for plots and other learners: its streams end to end.
+
+        Under `best` the map is learned from the labels, so training clips look better apart than
+        new ones.
+        """
+        with self._scanner() as scanner:
+            return scanner.vectors(clips_of(X))
+
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """Each of `transform`'s columns is named after its stream."""
+        classifier = self._parts.classifier
+        by_stream = classifier.vectors(classifier.clips[:1])
+        names = [f"{name}{k}" for name, own in by_stream.items() for k in range(own.shape[1])]
+        return np.array(names, dtype=object)
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.string = tags.classifier_tags.multi_label = True
@@ -166,13 +223,17 @@ class SceneClassifier(ClassifierMixin, TakesClips):
         return settings
 
     def _answers(self, X: Recordings) -> list[Answer]:
+        with self._scanner() as scanner:
+            return [answer for _, answer in scanner.answers(clips_of(X))]
+
+    @contextmanager
+    def _scanner(self) -> Iterator[Scanner]:
         """With `n_jobs` and `cache` as they are now. A cache that is gone only costs time."""
-        parts, place = self._parts, Settings(cache=self.cache)
+        parts, place = self._parts, Settings(cache=self.cache, cache_limit=self.cache_limit)
         store = open_store(place.cache, place.cache_limit, is_needed=False)
         store.begin_run()
         try:
-            scanner = Scanner(parts, Workers(self.n_jobs), self.logmel, cache=store)
-            return [answer for _, answer in scanner.answers(clips_of(X))]
+            yield Scanner(parts, Workers(self.n_jobs), self.logmel, cache=store)
         finally:
             store.end_run()
 

@@ -5,16 +5,19 @@ from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from acoustic_rot.datasets.source import Source
 from acoustic_rot.distances.distance import Distance, exponential_kernel
 from acoustic_rot.features.settings import Windows
 from acoustic_rot.model.heads import Head, Scan
 from acoustic_rot.model.machine import Machine
 from acoustic_rot.runtime.threads import Workers, one_blas_thread
-from acoustic_rot.streams.batch import Batch
+from acoustic_rot.streams.batch import Batch, Phases, StreamValues, Vectors
 from acoustic_rot.streams.conditions import Conditions
+from acoustic_rot.streams.gaussians import usable_scale
 from acoustic_rot.streams.recipe import Recipe
-from acoustic_rot.util.arrays import ROWS_AT_ONCE
+from acoustic_rot.util.arrays import ROWS_AT_ONCE, Floats
 
 
 class Point(NamedTuple):
@@ -57,6 +60,34 @@ class Classifier:
             decisions = self.machine.decide(exponential_kernel(solved.values, self.point.tau))
         assert batch.spans
         return Scan(batch.spans, decisions, solved.unconverged)
+
+    def vectors(self, mapped: Batch) -> dict[str, Floats]:
+        """Each stream's rows as plain vectors, on the scale of its ground cost and its weight.
+
+        Gaussians give their frames' mean and deviation, in units of the usual deviation.
+        """
+        vectors = {}
+        for name, weight in self.distance.weights.items():
+            own = _flat(mapped.streams[name])
+            if name not in self.distance.metrics:
+                trained = _flat(self.clips.streams[name])
+                centre = trained.mean(axis=0)
+                own = (own - centre) / usable_scale(np.tile(centre[len(centre) // 2 :], 2))
+            vectors[name] = weight**0.5 * own
+        return vectors
+
+
+def _flat(values: StreamValues) -> Floats:
+    if isinstance(values, Phases):
+        return np.asarray(
+            values.points.reshape(len(values), -1) / values.points.shape[1] ** 0.5, float
+        )
+    if isinstance(values, Vectors) or not values.variances.size:
+        return values.means().astype(float)
+    weights, starts = values.weights[:, None], values.starts
+    means = np.add.reduceat(weights * values.points, starts)
+    squares = np.add.reduceat(weights * (values.points**2 + values.variances), starts)
+    return np.hstack([means, np.sqrt(np.maximum(squares - means**2, 0))])
 
 
 @dataclass(frozen=True)

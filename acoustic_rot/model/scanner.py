@@ -5,6 +5,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
+import numpy as np
+
 from acoustic_rot.datasets.dataset import Clip
 from acoustic_rot.decoding.ffmpeg import declared_seconds
 from acoustic_rot.distances.distance import warn_unconverged
@@ -17,12 +19,13 @@ from acoustic_rot.model.heads import Answer, Scan
 from acoustic_rot.runtime.progress import progress
 from acoustic_rot.runtime.store import Store
 from acoustic_rot.runtime.threads import Workers
+from acoustic_rot.streams.batch import Batch
 from acoustic_rot.streams.conditions import warn_of_cut_classes, warn_of_flaws
 from acoustic_rot.streams.extraction import Extractor
 from acoustic_rot.streams.parallel import TASK_SECONDS, SoundMap
 from acoustic_rot.streams.recipe import Recipe
 from acoustic_rot.streams.screening import Screened, refuse_or_skip, screen
-from acoustic_rot.util.arrays import ROWS_AT_ONCE
+from acoustic_rot.util.arrays import ROWS_AT_ONCE, Floats
 
 _SPECTROGRAM_BYTES_A_SECOND = 12_000
 
@@ -85,6 +88,20 @@ class Scanner:
             conditions.suggest_windows(names, traits)
         return [each for own in found for each in own]
 
+    def vectors(self, clips: Sequence[Clip]) -> Floats:
+        """One for each clip. Under several labels it is the mean over the clip's windows."""
+        windows, classifier = self.model.windows, self.model.classifier
+        screened = self._screen(clips, any_length=bool(windows))
+        refuse_or_skip(screened, skip_bad=False)
+        usable, rows, traits = [each.clip for each in screened.good.values()], [], []
+        for _, batch in self._batches(usable, windows):
+            assert batch.spans
+            vectors = np.hstack(list(classifier.vectors(classifier.distance.map(batch)).values()))
+            rows += [vectors[own].mean(axis=0) for own in batch.spans.by_clip()]
+            traits += [batch.spans[own].soundest() for own in batch.spans.by_clip()]
+        self.warn_of([clip.file for clip in usable], traits, ())
+        return np.array(rows)
+
     def follow(
         self, clips: Sequence[Clip], windows: Windows, cluster: Workers | None = None
     ) -> Iterator[Scanned]:
@@ -131,14 +148,17 @@ class Scanner:
     def _whole(self, clips: list[Clip], window: float | None) -> Iterator[Scanned]:
         """Many clips are compared at once, since each takes only a row or a few."""
         with progress("labelling", len(clips)) as advance:
-            for first, last in _whole_files(clips):
-                windows = Windows(window) if window else None
-                extractor = Extractor(self.recipe, self.threads, self.cache or Store(), windows)
-                batch = extractor.batch(clips[first:last])
+            for first, batch in self._batches(clips, Windows(window) if window else None):
                 scan = self._counted(self.model.classifier.scan(batch, self.threads))
                 for index, rows in enumerate(scan.spans.by_clip(), start=first):
                     yield Scanned(index, clips[index], scan[rows])
-                advance(last - first)
+                    advance(1)
+
+    def _batches(self, clips: list[Clip], windows: Windows | None) -> Iterator[tuple[int, Batch]]:
+        """Each with the index of its first clip."""
+        for first, last in _whole_files(clips):
+            extractor = Extractor(self.recipe, self.threads, self.cache or Store(), windows)
+            yield first, extractor.batch(clips[first:last])
 
     def _screen(self, clips: Sequence[Clip], *, any_length: bool) -> Screened:
         features, store, bands = self.recipe.features, self.cache or Store(), self.model.bands
