@@ -1,4 +1,5 @@
 import pickle
+import warnings
 
 import librosa
 import numpy as np
@@ -190,8 +191,8 @@ def test_an_ablations_vectors_are_as_far_apart_as_the_kernel_says(tones, tmp_pat
 
 
 @pytest.mark.parametrize("preset, several", [("standard", False), ("best", False), ("best", True)])
-@pytest.mark.filterwarnings("ignore:.*rest on too little", "ignore:.*every window")
 def test_vectors_serve_another_learner(tones, preset, several):
+    warnings.filterwarnings("ignore", ".*(rest on too little|every window)")
     paths, classes = sorted(tones.glob("*/*")), np.repeat([0, 1, 2], 6)
     classifier = SceneClassifier(preset=preset).set_output(transform="pandas")
     classifier.fit(paths[::2], np.eye(3)[classes[::2]] if several else classes[::2])

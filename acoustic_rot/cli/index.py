@@ -23,7 +23,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--segment", type=float, metavar="SECONDS", help="the length of a window (default 1)"
     )
     parser.add_argument("--config", type=Path, metavar="FILE", help="a TOML file of settings")
-    add_some(parser, "band", "embed", "logmel", "skip_bad", "encoding", "seed")
+    add_some(parser, "band", "channel", "embed", "logmel", "skip_bad", "encoding", "seed")
     add_some(parser, "jobs", "cache", "cache_limit", "scheduler")
 
 

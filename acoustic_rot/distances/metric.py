@@ -133,7 +133,8 @@ class Moments:
             kept = min(cost.dimensions, max(count - 1, 1), size)
             spreads, axes = _leading_directions(total, nuisance, kept)
             axes = axes if basis is None else basis @ axes
-            gain = TYPICAL_COST / np.sqrt(max(spreads.sum(), 1e-12))
+            # A stream that never varied must not make much of its first change.
+            gain = TYPICAL_COST / np.sqrt(max(spreads.sum(), 1e-12)) if variances.any() else 0.0
             projection = np.ascontiguousarray(gain * axes / scale[:, None])
             metrics[ignores_drift] = Metric(self._origin + mean, projection, scale)
         return [metrics[each and bool(self._imitated)] for each in recorders]

@@ -10,7 +10,7 @@ import scipy.linalg
 from acoustic_rot.distances.metric import TYPICAL_COST, Metric, label_free_metrics, points_of
 from acoustic_rot.runtime.threads import Workers
 from acoustic_rot.streams.batch import Batch, ChunkedBatch
-from acoustic_rot.streams.catalogue import STREAMS
+from acoustic_rot.streams.catalogue import PAIR_STREAMS, STREAMS
 from acoustic_rot.util.arrays import Floats, Ints
 
 # Without labels, less is known of what matters: more directions are kept, and trusted less.
@@ -35,10 +35,10 @@ class Whitened:
     @classmethod
     def of(cls, batch: ChunkedBatch, rows: Ints, threads: Workers) -> "Whitened":
         """Learned from these rows alone, which must be in rising order."""
-        wholes = (part for _, part in batch.parts(rows))
+        wholes = (_without_swaps(part) for _, part in batch.parts(rows))
         metrics = label_free_metrics(wholes, _SHRINKAGE, lambda usual: _WIDENING * usual, threads)
         parts = [
-            [_mapped(part, name, metric) for name, metric in metrics.items()]
+            [_mapped(_without_swaps(part), name, metric) for name, metric in metrics.items()]
             for _, part in batch.parts(rows)
         ]
         streams = []
@@ -92,6 +92,13 @@ def mean_distances(rows: Sequence[np.ndarray], columns: Sequence[np.ndarray]) ->
         costs += np.einsum("ij,ij->i", across, across) / 2
         total += np.sqrt(np.maximum(costs, 0, out=costs), out=costs)
     return total / len(rows)
+
+
+def _without_swaps(batch: Batch) -> Batch:
+    """Without labels, nobody can tell whether left and right matter."""
+    return replace(
+        batch, drifts={s: own for s, own in batch.drifts.items() if s not in PAIR_STREAMS}
+    )
 
 
 def _mapped(batch: Batch, name: str, metric: Metric) -> list[np.ndarray]:

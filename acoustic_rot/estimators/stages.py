@@ -26,7 +26,7 @@ from acoustic_rot.features.settings import PAPER_BANDS, FeatureSettings, Mixture
 from acoustic_rot.learn import baseline
 from acoustic_rot.runtime.store import Store
 from acoustic_rot.runtime.threads import Workers, one_blas_thread
-from acoustic_rot.streams.catalogue import NETWORK_STREAMS, STREAMS
+from acoustic_rot.streams.catalogue import ADDED_STREAMS, STREAMS
 from acoustic_rot.streams.gaussians import Mixture, checked_frames, fit_mixture
 from acoustic_rot.streams.screening import refuse_or_skip, screen
 from acoustic_rot.transport.regularizers.separable import Separable
@@ -34,7 +34,7 @@ from acoustic_rot.util.arrays import Floats
 from acoustic_rot.util.checks import check_choice, check_count, check_number
 
 # Those whose vectors are a table of frames or segments.
-_STREAMS = [n for n, each in STREAMS.items() if not (each.is_ordered or n in NETWORK_STREAMS)]
+_STREAMS = [n for n, each in STREAMS.items() if not (each.is_ordered or n in ADDED_STREAMS)]
 
 
 class _Stateless(TransformerMixin, TakesClips):

@@ -27,13 +27,14 @@ from acoustic_rot.features.settings import (
     Windows,
 )
 from acoustic_rot.features.spectrogram_file import read_spectrogram
-from acoustic_rot.features.spectrum import SILENCE, Analyser, band_edges
+from acoustic_rot.features.spectrum import PAIR_PARTS, SILENCE, Analyser, PairAnalyser, band_edges
 from acoustic_rot.features.traits import Flaw, Traits
 from acoustic_rot.util.arrays import Bools, Floats
 
 # Unrelated channels keep at least 1 / their number of the power when they are averaged.
 _CANCELLED_SHARE = 0.01
 _ANALYSED_SHARE = 0.5
+_AVERAGING = "mid", "both"
 Blocks: TypeAlias = Iterable[tuple[Floats, float]]
 
 
@@ -44,9 +45,10 @@ class Frontend:
         self._settings, self._rate = settings, rate
         self._channel = settings.channel if channel is None else channel
         self._analyser = Analyser(settings)
+        self._pair = PairAnalyser(settings) if settings.channel == "both" else None
         rates = rate, min(rate, settings.most_rate or rate), settings.rate
         self._resamplers = [
-            soxr.ResampleStream(old, new, 1, dtype="float64")
+            soxr.ResampleStream(old, new, 3 if self._pair else 1, dtype="float64")
             for old, new in pairwise(rates)
             if old != new
         ]
@@ -61,10 +63,25 @@ class Frontend:
             self._kept.append(samples.astype(np.float32))
         self._recorded += np.vdot(block, block) / block.shape[1] / self._rate
         self._picked += float(samples @ samples) / self._rate
+        if self._pair:  # resampled together, so that they keep in step
+            is_one = isinstance(self._channel, int)
+            sides = (samples if is_one else pick_channel(block, side) for side in ("left", "right"))
+            samples = np.column_stack([samples, *sides])
         for resampler in self._resamplers:
             samples = resampler.resample_chunk(samples, last=last)
-        self._analysed += float(samples @ samples) / self._settings.rate
-        return self._analyser.frames(samples, last=last)
+        main = np.ascontiguousarray(samples[:, 0]) if self._pair else samples
+        self._analysed += float(main @ main) / self._settings.rate
+        frames = self._analyser.frames(main, last=last)
+        if not self._pair:
+            return frames
+        return np.hstack([frames, self._pair.frames(samples[:, 1] + 1j * samples[:, 2], last=last)])
+
+    def parted(self, frames: Floats) -> tuple[Floats, Floats | None]:
+        """The log-mel spectrogram in its frames, and any cross-spectra."""
+        bands = self._settings.bands
+        if not self._pair:
+            return frames, None
+        return frames[:, :bands].copy(), frames[:, bands:].reshape(-1, PAIR_PARTS, bands)
 
     def samples(self, first: int, count: int) -> np.ndarray | None:
         """Those of some frames, if it keeps any. Earlier ones are forgotten."""
@@ -78,7 +95,7 @@ class Frontend:
 
     def flaw(self, log_mel: Floats) -> Flaw:
         """Of the frames that it has just given."""
-        if self._channel == "mid" and self._picked < _CANCELLED_SHARE * self._recorded:
+        if self._channel in _AVERAGING and self._picked < _CANCELLED_SHARE * self._recorded:
             return Flaw.CANCELLED
         is_cut = self._rate > SAMPLE_RATE and not (self._settings.band or self._settings.most_rate)
         if is_cut and self._analysed < _ANALYSED_SHARE * self._picked:
@@ -93,7 +110,7 @@ def pick_channel(samples: Floats, channel: str | int) -> Floats:
     left, right = samples[:, 0], samples[:, min(1, samples.shape[1] - 1)]
     if channel == "side":
         return (left - right) / 2
-    if channel == "mid" and samples.shape[1] > 1:
+    if channel in _AVERAGING and samples.shape[1] > 1:
         return np.asarray(sum(samples.T)) / samples.shape[1]
     return right if channel == "right" else left
 
@@ -122,6 +139,7 @@ class Sound(NamedTuple):
     log_mel: Floats
     traits: Traits
     samples: np.ndarray | None = None  # of one channel, at their own rate
+    pair: Floats | None = None  # (frames, 4, bands); see `PairAnalyser`
 
     def part(self, frames: slice, settings: FeatureSettings) -> "Sound":
         if frames.stop - frames.start == len(self.log_mel):
@@ -132,9 +150,8 @@ class Sound(NamedTuple):
         if samples is not None:
             samples = samples[round(first * self.traits.rate) : round(last * self.traits.rate)]
         log_mel = floored(self.log_mel[frames], settings.floor_db)
-        return self._replace(
-            start=self.start + first, end=self.start + last, log_mel=log_mel, samples=samples
-        )
+        pair = None if self.pair is None else self.pair[frames]
+        return Sound(self.start + first, self.start + last, log_mel, self.traits, samples, pair)
 
 
 def inspect(source: Source, settings: FeatureSettings) -> Extent:
@@ -317,10 +334,11 @@ class _Gatherer:
             round(self._source.start + count / self._settings.frames_per_second, 9)
             for count in (first, first + len(frames))
         )
+        frames, pair = self._frontend.parted(frames) if self._frontend else (frames, None)
         flaw = self._frontend.flaw(frames) if self._frontend else Flaw(np.ptp(frames) == 0)
         edges = band_edges(self._settings, frames.shape[1])
         traits = Traits.of(frames, edges, flaw, end - start, self._rate)
-        return Sound(start, end, floored(frames, self._settings.floor_db), traits, samples)
+        return Sound(start, end, floored(frames, self._settings.floor_db), traits, samples, pair)
 
     def _frame_count(self, seconds: float) -> int:
         return max(1, round(seconds * self._settings.frames_per_second))

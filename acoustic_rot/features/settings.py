@@ -22,7 +22,7 @@ _NARROWEST = 2000
 
 KINDS = ("rastamat", "librosa")
 SCALES = ("log2", "ln", "log10", "db", "power")
-CHANNELS = ("mid", "left", "right", "side")
+CHANNELS = ("mid", "left", "right", "side", "both")
 
 NEPERS_PER_DB = math.log(10) / 10
 
@@ -43,7 +43,8 @@ class FeatureSettings:
         floor_db: The log-mel spectrogram is floored this far below the clip's peak; infinity
             means no floor.
         logmel: The scale of `.npy` mel spectrograms, if there are any.
-        channel: "mid" averages the channels; "side" is half the difference of the first two.
+        channel: "mid" averages the channels; "side" is half the difference of the first two;
+            "both" is "mid" with the cross-spectra of the first two beside it.
         bands: How many mel bands audio is analysed in.
         keeps_samples: Each sound keeps its samples, for a pretrained network.
         band: The lowest and highest frequency of the mel bands, in Hz.

@@ -1,6 +1,7 @@
 """Log-mel spectrograms of audio: frames by bands, in the natural log of power."""
 
 import functools
+from collections.abc import Callable
 
 import numpy as np
 import scipy.fft
@@ -23,6 +24,7 @@ _FRAMES_AT_ONCE = 16
 # RASTAMAT's offset, which keeps digital silence finite, and its 16-bit scale.
 _OFFSET = 2.2e-16
 _FULL_SCALE = 32768.0
+PAIR_PARTS = 4
 # The log power that no band reaches under noise of one step in 16 bits.
 SILENCE = {"rastamat": 2.5, "librosa": -15.0}
 
@@ -32,7 +34,10 @@ class Analyser:
 
     def __init__(self, settings: FeatureSettings) -> None:
         self._settings, is_padded = settings, settings.kind == "librosa"
-        self._transform = _librosa_log_mel if is_padded else _rastamat_log_mel
+        self._width = settings.bands
+        self._transform: Callable[[Floats, FeatureSettings], Floats] = (
+            _librosa_log_mel if is_padded else _rastamat_log_mel
+        )
         self._frame_length = FFT_LENGTH if is_padded else FRAME_LENGTH
         self._pending = self._padding = np.zeros(FFT_LENGTH // 2 * is_padded)
 
@@ -41,8 +46,21 @@ class Analyser:
         count = max(0, (len(pending) - self._frame_length) // HOP_LENGTH + 1)
         self._pending = pending[count * HOP_LENGTH :].copy()
         if not count:
-            return np.empty((0, self._settings.bands))
+            return np.empty((0, self._width))
         return self._transform(pending, self._settings)
+
+
+class PairAnalyser(Analyser):
+    """The same frames of two channels, which are given as left + i right.
+
+    A frame holds, for each band, the left power, the right power, and the real and the imaginary
+    part of the cross-spectrum.
+    """
+
+    def __init__(self, settings: FeatureSettings) -> None:
+        super().__init__(settings)
+        self._transform = functools.partial(_cross_spectra, self._frame_length)
+        self._width = PAIR_PARTS * settings.bands
 
 
 def band_edges(settings: FeatureSettings, bands: int | None = None) -> Floats:
@@ -131,6 +149,19 @@ def _filter_magnitudes(spectra: np.ndarray, filters: Floats, supports: Ints, mel
             for k in range(np.uint64(supports[band, 0]), np.uint64(supports[band, 1] + 1)):
                 total += filters[band, k] * magnitude[k]
             mel[t, band] = total
+
+
+def _cross_spectra(length: int, pair: np.ndarray, settings: FeatureSettings) -> Floats:
+    filters, window = mel_filters(settings.bands, *_slowed_band(settings)).T, np.hanning(length)
+    frames, rows = np.lib.stride_tricks.sliding_window_view(pair, length)[::HOP_LENGTH], []
+    for first in range(0, len(frames), _FRAMES_AT_ONCE):
+        some = frames[first : first + _FRAMES_AT_ONCE]
+        some = (some - some.mean(axis=1, keepdims=True)) * window
+        left, right = scipy.fft.rfft([some.real, some.imag], FFT_LENGTH)
+        cross = left * right.conj()
+        parts = (left * left.conj()).real, (right * right.conj()).real, cross.real, cross.imag
+        rows.append(np.hstack([part @ filters for part in parts]))
+    return np.concatenate(rows)
 
 
 def _librosa_log_mel(samples: Floats, settings: FeatureSettings) -> Floats:

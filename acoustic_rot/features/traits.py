@@ -19,6 +19,7 @@ class Flaw(IntEnum):
     SILENT = 1
     CANCELLED = 2
     ULTRASONIC = 3
+    MONO = 4  # for a model of two channels
 
 
 class Traits(NamedTuple):

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from acoustic_rot.datasets.dataset import Fold
-from acoustic_rot.distances.distance import Distance
+from acoustic_rot.distances.distance import Distance, usual_weights
 from acoustic_rot.learn.class_weights import likeliest_factor, log_weights
 from acoustic_rot.learn.fitting import COPIES_SHARE, Fitter
 from acoustic_rot.learn.stream_weights import Trial, loss_increase
@@ -15,7 +15,7 @@ from acoustic_rot.model.classifier import Point
 from acoustic_rot.runtime.threads import one_blas_thread
 from acoustic_rot.settings.keys import changed
 from acoustic_rot.streams.batch import Batch, Vectors
-from acoustic_rot.streams.catalogue import STREAMS, all_learned
+from acoustic_rot.streams.catalogue import PAIR_STREAMS, STREAMS, all_learned
 from acoustic_rot.util.arrays import Ints
 
 # So many clips settle a dozen numbers; more would only cost time.
@@ -37,8 +37,12 @@ def adapted(fitter: Fitter, fold: Fold) -> Fitter:
     batch = examples.batch.take(np.concatenate(fold))
 
     if fitter.adaptation.recorders:
-        increase = _increase_by_recorders(fitter, fold, point, batch)
-        fitter = fitter.under(recorders=increase <= for_recorders)
+        of_pair = [name for name in usual if name in PAIR_STREAMS]
+        judges = {"recorders": [name for name in usual if name not in of_pair], "swaps": of_pair}
+        for imitation, streams in judges.items():
+            if streams:
+                increase = _increase_by(imitation, streams, fitter, fold, point, batch)
+                fitter = fitter.under(**{imitation: increase <= for_recorders})
     fitter = fitter.under(weights=_best_weights(fitter, fold, point, batch))
     if fitter.adaptation.copies and len(examples.batch.copies(fold.train)[1]):
         kept = float(np.clip(1 - _increase_by_copies(fitter, fold, point) / for_copies, 0, 1))
@@ -70,13 +74,16 @@ def _best_weights(fitter: Fitter, fold: Fold, point: Point, batch: Batch) -> dic
     return dict(zip(usual, weights.round(4).tolist(), strict=True))
 
 
-def _increase_by_recorders(fitter: Fitter, fold: Fold, point: Point, batch: Batch) -> float:
-    """Judged on each clip's mean, which is quick."""
+def _increase_by(
+    imitation: str, streams: Sequence[str], fitter: Fitter, fold: Fold, point: Point, batch: Batch
+) -> float:
+    """Judged by the streams that it changes, and on each clip's mean, which is quick."""
     # Both metrics in one pass over the clips.
     fitter.examples.metrics(fold.train, fitter.settings.shrinkage, fitter.threads, [True, False])
     margins = []
-    for recorders in (True, False):
-        distance = fitter.under(recorders=recorders).distance(fold.train, point.lam)
+    for is_used in (True, False):
+        distance = fitter.under(**{imitation: is_used}).distance(fold.train, point.lam)
+        distance = replace(distance, weights=usual_weights(streams))
         means = {name: Vectors(own.means()) for name, own in distance.map(batch).streams.items()}
         trial = _trial(fitter, fold, point, Batch(dict(means)), [distance])
         with one_blas_thread:

@@ -26,7 +26,7 @@ from acoustic_rot.runtime.store import Store
 from acoustic_rot.runtime.threads import Workers, one_blas_thread
 from acoustic_rot.settings.keys import Settings, changed, lam_grid
 from acoustic_rot.streams.batch import Batch
-from acoustic_rot.streams.catalogue import any_learned
+from acoustic_rot.streams.catalogue import PAIR_STREAMS, any_learned
 from acoustic_rot.transport.batch.solver import Solver
 from acoustic_rot.util.arrays import ROWS_AT_ONCE, Floats, Ints, strips
 
@@ -45,12 +45,17 @@ class Adaptation(NamedTuple):
         recorders: Whether the ground costs ignore what imitated recorders change.
         copies: The share of the machine that also learns from copies in rooms and backgrounds.
         class_factor: See `class_weights`.
+        swaps: Whether the ground costs ignore an exchange of left and right.
     """
 
     weights: dict[str, float]
     recorders: bool
     copies: float
     class_factor: float = 0.0
+    swaps: bool = False
+
+    def ignores_drifts(self, stream: str) -> bool:
+        return self.swaps if stream in PAIR_STREAMS else self.recorders
 
 
 @dataclass
@@ -275,10 +280,15 @@ class Fitter:
 
     def _distance(self, plan: Plan, lam: float) -> Distance:
         solver, metrics = Solver.of(self.regularizer, lam, self.settings.method), {}
-        if any_learned(self.adaptation.weights):
-            shrinkage, recorders = self.settings.shrinkage, [self.adaptation.recorders]
-            (metrics,) = plan.examples.metrics(plan.train, shrinkage, self.threads, recorders)
-        return Distance(solver, self.adaptation.weights, metrics)
+        adaptation = self.adaptation
+        if any_learned(adaptation.weights):
+            choices = sorted(set(map(adaptation.ignores_drifts, adaptation.weights)))
+            found = plan.examples.metrics(
+                plan.train, self.settings.shrinkage, self.threads, choices
+            )
+            by_choice = dict(zip(choices, found, strict=True))
+            metrics = {name: by_choice[adaptation.ignores_drifts(name)][name] for name in found[0]}
+        return Distance(solver, adaptation.weights, metrics)
 
     def _matrices(
         self, distances: dict[float, Distance], rows: Batch, columns: Batch | None

@@ -34,7 +34,7 @@ from acoustic_rot.networks.network import Network, open_network
 from acoustic_rot.runtime.memory import require_memory
 from acoustic_rot.runtime.store import Arrays, digest
 from acoustic_rot.streams.batch import Batch, Mixtures, Phases, StreamValues
-from acoustic_rot.streams.catalogue import NETWORK_STREAMS, STREAMS
+from acoustic_rot.streams.catalogue import NETWORK_STREAMS, PAIR_STREAMS, STREAMS
 from acoustic_rot.streams.conditions import Conditions
 from acoustic_rot.streams.recipe import Recipe
 from acoustic_rot.transport.batch.solver import Solver
@@ -100,7 +100,7 @@ def recipe_header(recipe: Recipe) -> dict[str, Any]:
         "averaged": recipe.averaged,
         "focus": recipe.focus,
         "network": _describe_network(recipe.network),
-    }
+    } | ({"stand_ins": recipe.stand_ins} if recipe.stand_ins else {})
 
 
 def _arrays(model: ModelParts) -> Arrays:
@@ -265,7 +265,11 @@ def stored_recipe(header: Mapping[str, Any]) -> Recipe:
     if bool(network) == streams.keys().isdisjoint(NETWORK_STREAMS):
         raise ValueError("its streams and its network disagree")
     focus = header["focus"] and check_number("focus", header["focus"])
-    return Recipe(FeatureSettings(**features), streams, tuple(header["averaged"]), focus=focus)
+    if (features["channel"] == "both") != (streams.keys() >= PAIR_STREAMS.keys()):
+        raise ValueError("its streams and its channels disagree")
+    stand_ins = {name: tuple(map(float, own)) for name, own in header.get("stand_ins", {}).items()}
+    averaged = tuple(header["averaged"])
+    return Recipe(FeatureSettings(**features), streams, averaged, focus=focus, stand_ins=stand_ins)
 
 
 def _treble(arrays: Arrays, bands: int) -> Treble | None:
@@ -323,6 +327,8 @@ def _check_features(
             stream.fit(analysis, settings).means if stream.is_ordered else stream.describe(analysis)
         )
         stored = metrics[name].centre if name in metrics else clips.streams[name].points
+        if len(recipe.stand_ins.get(name, made[0])) != made.shape[-1]:
+            raise ValueError(f"its stand-in for {name} is malformed")
         if stored.shape[-1] != made.shape[-1]:
             raise ValueError(f"it has {stored.shape[-1]} features for {name}, not {made.shape[-1]}")
 

@@ -65,7 +65,8 @@ class Settings:
     floor_db: float = _key(80.0, partial(check_number, infinite=True))
     logmel: str | None = _key(None, values.word(),
         "SCALE", "the scale of .npy mel spectrograms: log2, ln, log10, db or power")
-    channel: str = _key("mid", values.word())
+    channel: str = _key("mid", values.word(),
+        "NAME", "mid (the default), left, right, side, or both, which adds how two channels differ")
     bands: int = _key(PAPER_BANDS, check_count)
     band: tuple[float, float] | None = _key(None, values.band,
         "LOW-HIGH", "the frequencies to analyse, in Hz; they may be ultrasound or infrasound")
@@ -273,7 +274,8 @@ def checked_settings(given: object, *, from_best: bool = False) -> Settings:
 
 
 def _usual_preset(given: Mapping[str, Any]) -> str:
-    return "best" if given.get("multi_label") or given.get("embed") else "standard"
+    is_binaural = str(given.get("channel")).strip().lower() == "both"
+    return "best" if given.get("multi_label") or given.get("embed") or is_binaural else "standard"
 
 
 def _read_config(path: Path) -> dict[str, Any]:

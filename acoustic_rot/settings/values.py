@@ -45,9 +45,9 @@ def network(name: str, value: Any) -> Any:
 
 def streams(name: str, value: Any) -> tuple[str, ...]:
     # Imported here, so that --help need not wait for it.
-    from acoustic_rot.streams.catalogue import NETWORK_STREAMS, STREAMS
+    from acoustic_rot.streams.catalogue import ADDED_STREAMS, STREAMS
 
-    return _several(name, value, word([each for each in STREAMS if each not in NETWORK_STREAMS]))
+    return _several(name, value, word([each for each in STREAMS if each not in ADDED_STREAMS]))
 
 
 def any_streams(name: str, value: Any) -> tuple[str, ...]:

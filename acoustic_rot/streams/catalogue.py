@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from acoustic_rot.features.cepstra import mfcc
-from acoustic_rot.features.descriptions import phases, segments, texture
+from acoustic_rot.features.descriptions import binaural, phases, segments, texture
 from acoustic_rot.features.descriptions.analysis import Analysis
 from acoustic_rot.features.settings import MixtureSettings
 from acoustic_rot.streams.gaussians import Mixture, fit_mixture
@@ -65,12 +65,27 @@ def _of_network(number: int) -> Stream:
     return Stream(meaning, partial(_layer, number), loud_clusters, cost, 8 * 768, 2.0, 1.5)
 
 
+def _of_pair(meaning: str, describe: Callable[[Analysis], Floats], features: int) -> Stream:
+    cost = LearnedCost(damping=1.0, within_clip=0.5, dimensions=16)
+    # The channels may tell everything or nothing, so the weight may stray far.
+    return Stream(meaning, describe, loud_clusters, cost, 8 * features, 0.5, 1.5)
+
+
 _LEVELS, _RHYTHM = "how loud each frequency is", "how fast the sound fluctuates"
 _DETAIL = "fine detail, such as clicks and harmonics"
 _SHAPE = "slow shapes, such as glides and decays"
 _detail, _shape = partial(texture.texture, step=2), partial(texture.contour, step=2)
 
 NETWORK_STREAMS = {f"network_{number + 1}": _of_network(number) for number in range(_MOST_LAYERS)}
+PAIR_STREAMS = {
+    "balance": _of_pair("which channel is louder", binaural.balance, 32),
+    "coherence": _of_pair(
+        "how alike the channels are, and which is earlier", binaural.coherence, 96
+    ),
+    "side": _of_pair("how loud the channels' difference is", binaural.side, 48),
+}
+# These come with a setting of their own, and need more than a spectrogram.
+ADDED_STREAMS = NETWORK_STREAMS | PAIR_STREAMS
 STREAMS = {
     "mfcc": Stream(
         "the timbre of each instant",
@@ -97,6 +112,6 @@ STREAMS = {
         doubt=0.8,  # the order in time is most of a word, and nothing to a scene
         is_ordered=True,
     ),
-    **NETWORK_STREAMS,
+    **ADDED_STREAMS,
     **RETIRED_STREAMS,
 }

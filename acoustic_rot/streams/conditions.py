@@ -14,9 +14,11 @@ _FLAWS = {
     Flaw.SILENT: "nothing but silence in {}, so a label means nothing. "
     "Check the recorder, or leave it out",
     Flaw.CANCELLED: "the channels of {} cancel when averaged, as when one is inverted. "
-    'Invert it back, or train with channel = "left" in a config file',
+    "Invert it back, or train with --channel left",
     Flaw.ULTRASONIC: "most of the energy of {} lies above the analysed band, which ends at 22 kHz. "
     "For ultrasound, train with --band, as in --band 15000-120000",
+    Flaw.MONO: "{}: one channel, or two equal ones, but the model learned from two that differ. "
+    "Its label rests on the sound alone, and not on its direction",
 }
 _FAR_NARROWER = 0.85  # about two mel bands
 _FAR_DB = 10.0

@@ -1,7 +1,7 @@
 """From sounds to their batch."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from itertools import accumulate
 from typing import NamedTuple
 
@@ -10,21 +10,23 @@ import numpy as np
 from acoustic_rot.features import imitations
 from acoustic_rot.features.cepstra import floored
 from acoustic_rot.features.descriptions.analysis import Analysis
+from acoustic_rot.features.descriptions.binaural import swapped
 from acoustic_rot.features.reading import Sound
 from acoustic_rot.features.settings import (
     PAPER_BANDS,
     FeatureSettings,
     MixtureSettings,
 )
+from acoustic_rot.features.traits import Flaw
 from acoustic_rot.features.treble import Treble
 from acoustic_rot.networks.network import Network
 from acoustic_rot.runtime.processes import as_processes
 from acoustic_rot.runtime.threads import Workers
 from acoustic_rot.streams.batch import Batch, Extras, Mixtures, Phases, Spans, StreamValues, Vectors
-from acoustic_rot.streams.catalogue import NETWORK_STREAMS, STREAMS, any_learned
+from acoustic_rot.streams.catalogue import ADDED_STREAMS, PAIR_STREAMS, STREAMS, any_learned
 from acoustic_rot.streams.retired import by_two_recorders
 from acoustic_rot.streams.stream import AnyMixture
-from acoustic_rot.util.arrays import Floats
+from acoustic_rot.util.arrays import Bools, Floats
 
 # In seconds of sound: what a clip costs however short it is, and what pays for starting processes.
 _FIXED_SECONDS, _WORTH_PROCESSES = 2, 2000
@@ -54,6 +56,8 @@ class Recipe:
         averaged: The streams of which a clip keeps only its mean.
         for_training: Whether the batch also holds what a ground cost is learned from.
         focus: In a clip far longer than these seconds, the sound is looked for.
+        stand_ins: For a sound whose channels do not differ, the usual point of each stream that
+            compares them. It has none if training had such sounds too.
     """
 
     features: FeatureSettings
@@ -64,6 +68,7 @@ class Recipe:
     focus: float | None = None
     network: Network | None = None
     treble: Treble | None = None
+    stand_ins: dict[str, tuple[float, ...]] = field(default_factory=dict)
 
     def kind(self, stream: str) -> type[StreamValues]:
         if stream in self.averaged:
@@ -79,7 +84,8 @@ class Recipe:
     def for_baseline(self) -> "Recipe":
         """It is the same under every preset that has the same floor."""
         plain = replace(self.features, keeps_samples=False, centred=False, levelled=False)
-        return Recipe(replace(plain, bands=PAPER_BANDS), {})
+        channel = "mid" if plain.channel == "both" else plain.channel
+        return Recipe(replace(plain, bands=PAPER_BANDS, channel=channel), {})
 
     def workers_for(self, seconds: Iterable[float], workers: Workers) -> Workers:
         """For clips of these lengths, which are asked for only as needed.
@@ -97,11 +103,13 @@ class Recipe:
         for sound in sounds:
             analysis = self.analyse(self.focused(sound))
             fitted.append(self.fit(analysis))
-            imitated.append(self._imitate(analysis.log_mel, fitted[-1]))
+            drifts, copies = self._imitate(analysis.log_mel, fitted[-1])
+            imitated.append((drifts and drifts + self._swaps(analysis, fitted[-1]), copies))
 
-        streams = self.streams_of(fitted)
+        streams, has_stand_ins = self.streams_of(fitted)
         bounds = np.array([(sound.start, sound.end) for sound in sounds])
         facts = np.array([sound.traits for sound in sounds], dtype=float)
+        facts[has_stand_ins & (facts[:, 0] == Flaw.NONE), 0] = Flaw.MONO
         spans = Spans(np.zeros(len(sounds), dtype=int), bounds, facts)
         if not self.for_training:
             return Batch(streams, spans)
@@ -112,12 +120,15 @@ class Recipe:
             for name, cost in learned.items()
             if cost.within_clip
         }
-        drifts, copies = zip(*imitated, strict=True)
-        drifted = {name: _extras(drifts, name, streams[name]) for name in learned}
-        copied = {name: _extras(copies, name, streams[name]) for name in learned}
+        all_drifts, all_copies = zip(*imitated, strict=True)
+        drifted = {name: _extras(all_drifts, name, streams[name]) for name in learned}
+        copied = {name: _extras(all_copies, name, streams[name]) for name in learned}
         return Batch(streams, spans, swings, drifted, copied)
 
-    def streams_of(self, fitted: Sequence[dict[str, AnyMixture]]) -> dict[str, StreamValues]:
+    def streams_of(
+        self, fitted: Sequence[dict[str, AnyMixture]]
+    ) -> tuple[dict[str, StreamValues], Bools]:
+        """Also returns which rows were given the stand-ins."""
         streams: dict[str, StreamValues] = {}
         for name in self.streams:
             kind, mixtures = self.kind(name), [each[name] for each in fitted]
@@ -125,7 +136,10 @@ class Recipe:
                 streams[name] = Mixtures.of(mixtures)
             else:
                 streams[name] = kind.of_points(np.array([self._point(name, m) for m in mixtures]))
-        return streams
+        is_mono = lacks_difference(streams) if self.stand_ins else np.zeros(len(fitted), dtype=bool)
+        for name, point in self.stand_ins.items():
+            streams[name].points[is_mono] = point
+        return streams, is_mono
 
     def focused(self, sound: Sound) -> Sound:
         if not self.focus:
@@ -142,7 +156,7 @@ class Recipe:
         log_mel = sound.log_mel
         if self.treble and sound.traits.rate:
             log_mel = self.treble.filled(log_mel, sound.traits, self.features)
-        return Analysis(self._levelled(log_mel), self.features.kind, embedding)
+        return Analysis(self._levelled(log_mel), self.features.kind, embedding, sound.pair)
 
     def fit(self, analysis: Analysis) -> dict[str, AnyMixture]:
         return {
@@ -172,10 +186,20 @@ class Recipe:
         noisy = np.log(imitations.over_a_background(power, rng)) + peak
         roomy = np.log(imitations.in_a_room(power, rng, may_crop=may_crop)) + peak
         rerecorded = [imitations.by_any_recorder(excerpt, rng)]
-        # A network needs samples, so in a copy it hears what it heard in the clip.
-        heard = {s: self._point(s, own) for s, own in mixtures.items() if s in NETWORK_STREAMS}
+        # These streams need samples, so in a copy they hear what they heard in the clip.
+        heard = {s: self._point(s, own) for s, own in mixtures.items() if s in ADDED_STREAMS}
         copies = [self._points(each) | heard for each in (noisy, roomy)]
         return self._drifts(log_mel, mixtures, excerpt, rerecorded), copies
+
+    def _swaps(self, analysis: Analysis, mixtures: dict[str, AnyMixture]) -> list[_Points]:
+        """How the points move if left and right are exchanged."""
+        if analysis.pair is None:
+            return []
+        mirrored, moves = replace(analysis, pair=swapped(analysis.pair)), {}
+        for name in PAIR_STREAMS:
+            moved = STREAMS[name].fit(mirrored, self.streams[name])
+            moves[name] = self._point(name, moved) - self._point(name, mixtures[name])
+        return [moves]
 
     def _drifts(
         self,
@@ -203,13 +227,19 @@ class Recipe:
         points = {}
         for name, settings in self.streams.items():
             stream = STREAMS[name]
-            if stream.cost and name not in NETWORK_STREAMS:
+            if stream.cost and name not in ADDED_STREAMS:
                 own = settings if stream.is_ordered else replace(settings, components=1)
                 points[name] = self._point(name, stream.fit(analysis, own))
         return points
 
     def _point(self, stream: str, mixture: AnyMixture) -> np.ndarray:
         return mixture.means if self.kind(stream) is Phases else mixture.weights @ mixture.means
+
+
+def lacks_difference(streams: Mapping[str, StreamValues]) -> Bools:
+    """For each row, whether it has one channel, or two equal ones."""
+    points = np.hstack([streams[name].points for name in PAIR_STREAMS])
+    return np.asarray(~points.any(axis=1))
 
 
 def _swings(mixtures: Sequence[AnyMixture], means: np.ndarray) -> Extras:

@@ -46,7 +46,7 @@ class _Described(NamedTuple):
         with one_blas_thread:
             analysis = recipe.analyse(sound)
             mixtures = recipe.fit(analysis)
-        batch = Batch(recipe.streams_of([mixtures]))
+        batch = Batch(recipe.streams_of([mixtures])[0])
         return cls(sound, analysis, mixtures, model.classifier.distance.map(batch))
 
     def members(self, stream: str) -> Ints:

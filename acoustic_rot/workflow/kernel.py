@@ -68,7 +68,7 @@ def export_kernel(
     point = _single_point(settings)
     check_target(out)
     check_writable(out)
-    is_learned = any_learned(settings.streams) or bool(settings.embed)
+    is_learned = any_learned(settings.streams) or bool(settings.embed) or settings.channel == "both"
     is_whole = test is not None or not per_fold
     with Run(with_papers_choices(settings), files_of(out) if is_whole else ()) as run:
         role = "development" if is_learned or per_fold else "any"

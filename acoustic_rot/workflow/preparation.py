@@ -13,10 +13,10 @@ from acoustic_rot.datasets.folds import (
     with_folds,
 )
 from acoustic_rot.datasets.several_labels import why_events
-from acoustic_rot.errors import AcousticRotError, BadFile, warn
+from acoustic_rot.errors import AcousticRotError, BadFile, some, warn
 from acoustic_rot.features.settings import Windows
 from acoustic_rot.features.spectrum import band_edges
-from acoustic_rot.features.traits import Traits
+from acoustic_rot.features.traits import Flaw, Traits
 from acoustic_rot.learn.examples import Examples
 from acoustic_rot.learn.unlabelled import Unlabelled
 from acoustic_rot.learn.windows import WindowExamples, choose_windows, in_stretches
@@ -28,10 +28,11 @@ from acoustic_rot.settings.keys import (
     lam_count,
     mixture_settings,
 )
-from acoustic_rot.streams.catalogue import NETWORK_STREAMS, STREAMS, any_learned
+from acoustic_rot.streams.batch import Batch
+from acoustic_rot.streams.catalogue import NETWORK_STREAMS, PAIR_STREAMS, STREAMS, any_learned
 from acoustic_rot.streams.conditions import Conditions, warn_of_flaws, warn_of_telling_rates
 from acoustic_rot.streams.extraction import Extractor
-from acoustic_rot.streams.recipe import Imitating, Recipe
+from acoustic_rot.streams.recipe import Imitating, Recipe, lacks_difference
 from acoustic_rot.streams.screening import Screened, UsableClip, refuse_or_skip, screen
 from acoustic_rot.workflow.run import MOST_IMITATED, Run
 from acoustic_rot.workflow.unlabelled import unlabelled_dataset
@@ -123,6 +124,8 @@ def prepare(
         recipe = replace(recipe, focus=conditions.most_seconds)
     if settings.adaptive and 0 < conditions.most_rate < recipe.features.rate:
         recipe = replace(recipe, features=replace(recipe.features, most_rate=conditions.most_rate))
+    if settings.channel == "both":
+        recipe = replace(recipe, stand_ins=_stand_ins(trained))
     bands = {}
     if isinstance(trained, WindowExamples) and conditions.least_rate and "peaks" in recipe.streams:
         recipe = replace(recipe, treble=trained.treble(screened.bands))
@@ -140,8 +143,10 @@ def recipe_of(run: Run) -> Recipe:
     settings = run.settings
     network = open_network(settings.embed, store=run.store) if settings.embed else None
     layers = list(NETWORK_STREAMS)[: network.layers if network else 0]
-    streams = dict.fromkeys([*settings.streams, *layers], mixture_settings(settings))
-    averaged = tuple(name for name in streams if name in settings.averaged and STREAMS[name].cost)
+    of_pair = list(PAIR_STREAMS) if settings.channel == "both" else []
+    streams = dict.fromkeys([*settings.streams, *layers, *of_pair], mixture_settings(settings))
+    means_only = [*settings.averaged, *of_pair]
+    averaged = tuple(name for name in streams if name in means_only and STREAMS[name].cost)
     features = replace(feature_settings(settings), keeps_samples=bool(network))
     return Recipe(features, streams, averaged, network=network)
 
@@ -160,6 +165,32 @@ def _imitating(settings: Settings, count: float) -> Imitating | None:
     most = _MOST_IMITATED_WINDOWS if settings.multi_label else MOST_IMITATED
     share = min(1.0, 2.0 ** math.floor(math.log2(most / count)))
     return Imitating(True, share, may_crop=not settings.multi_label)
+
+
+def _stand_ins(trained: Examples) -> dict[str, tuple[float, ...]]:
+    """See `Recipe`. It warns of the clips whose channels do not differ."""
+
+    def of_pair(batch: Batch) -> Batch:
+        return Batch({name: batch.streams[name] for name in PAIR_STREAMS})
+
+    spans, root = trained.batch.spans, trained.dataset.root
+    streams = trained.batch.take(trained.everything.train, of_pair).streams
+    is_stereo = ~lacks_difference(streams)
+    mono = set(spans.owners[spans.flaws != Flaw.SILENT]) - set(spans.owners[is_stereo])
+    if not is_stereo.any():
+        warn(f"{root}: no clip has two channels that differ, so --channel both adds nothing")
+    elif mono:
+        names = some((trained.dataset.clips[at].name for at in mono), 3)
+        warn(
+            f"{root}: some clips have one channel, or two equal ones: {names}. If those are of "
+            "some classes only, the model learns that in place of the sound; use --channel mid"
+        )
+    else:
+        return {
+            name: tuple(own.points[is_stereo].mean(axis=0).tolist())
+            for name, own in streams.items()
+        }
+    return {}
 
 
 def _warn_of_marks(
