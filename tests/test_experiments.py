@@ -3,6 +3,7 @@
 import io
 import re
 import runpy
+import shutil
 import subprocess
 import sys
 from contextlib import redirect_stdout
@@ -14,7 +15,7 @@ import nbclient
 import nbformat
 import numpy as np
 import pytest
-from helpers import write_table
+from helpers import read_table, write_table
 
 from acoustic_rot import Index, Model
 from acoustic_rot.workflow.synthetic import write_events
@@ -148,3 +149,19 @@ def test_the_guide_from_unlabelled_recordings_and_from_marks(cli, tmp_path, monk
     assert "thunder" in Path("detections/dawn.txt").read_text()
     assert "dawn.txt: may hold a person's labels" in done[5].err
     assert len(done[-1].out.splitlines()) == 6
+
+
+def test_the_dcase_study(cli, tau, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    setup = shutil.copytree(tau, Path("tau")) / "split_setup"
+    (setup / "split50.csv").rename(setup / "split5.csv")
+    Path("evaluation/audio").mkdir(parents=True)
+    shutil.copy(next(tau.glob("audio/bus-*s4.wav")), "evaluation/audio/0.wav")
+    text = (ROOT / "docs" / "dcase.md").read_text(encoding="utf-8")
+    done = [cli(*line.split()) for line in re.findall("^acoustic-rot ([^>\n]+)", text, re.M)]
+    assert [each.status for each in done] == [0] * 8
+    named = re.findall(r"`(paper/\S+|kernel\.fold\S+)`", text)
+    assert [Path(name).is_file() for name in named] == [True] * 4
+    rows = read_table(Path("paper/systems-test.csv"))
+    assert {row["System"]: row["Seeds"] for row in rows} == {"emd": "1", "hell": "1", "best": "2"}
+    assert done[6].out.splitlines()[1].startswith("0.wav\tbus\t")

@@ -72,7 +72,7 @@ def require_one_spelling(dataset: Dataset, names: Sequence[str]) -> None:
     """Or one place would be both trained and tested on."""
     spellings: dict[str, str] = {}
     for name in names:
-        if (other := spellings.setdefault(name.casefold(), name)) != name:
+        if (other := spellings.setdefault(" ".join(name.casefold().split()), name)) != name:
             raise AcousticRotError(
                 f"{dataset.root}: {other!r} and {name!r} would be two folds. Spell them alike"
             )

@@ -62,6 +62,7 @@ def test_the_page_is_complete_and_labels_stay_text(folder):
 def test_labels_stay_text_in_tables_and_file_names(folder, cli):
     tables = [path.read_text(encoding="utf-8") for path in (folder / "out").rglob("*.csv")]
     tables.append(cli("predict", folder / "model", folder / "list.txt", "--format", "csv").out)
+    tables = [table.replace("\t", ",") for table in tables]  # a submission has tabs
     cells = [{cell for row in csv.reader(table.splitlines()) for cell in row} for table in tables]
     assert sum("'=1+1" in found for found in cells) == len(tables) - 1  # grid.csv has no labels
     assert not any("=1+1" in found for found in cells)
