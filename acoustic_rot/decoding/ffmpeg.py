@@ -20,6 +20,7 @@ _CLOCKED = _WITH_BOTH | {"mpegts", "mpeg", "asf", "rm", "caf", "nut", "mxf", "wt
 _DECLARING = _WITH_BOTH | {"nistsphere", "dsf", "avi"}
 # Seconds by which the timestamps of an undamaged file may be off.
 _TOLERANCES, _TOLERANCE = {"flac": LEAST_JUMP, "ogg": 0.05}, 0.1
+_CRC_16 = 0x18005
 _TYPES = {"u8": "u1", "s16": "i2", "s32": "i4", "s64": "i8", "flt": "f4", "dbl": "f8"}
 
 
@@ -90,7 +91,7 @@ def decode(part: Part, remarks: list[str]) -> Iterator[Frame]:
             try:
                 frames = None if packet is None else packet.decode()
             except av.FFmpegError:
-                frames = None
+                frames = _first_frame(packet) if kind == "flac" else None
             lost += frames is None
             # One bad packet at either end is a tag, or the cut of a stream.
             is_holed |= lost > 1 or bool(lost and heard and frames)
@@ -162,6 +163,23 @@ def _packets(stream: Any, kind: str, part: Part) -> Iterator[Any]:
         except IndexError:  # from PyAV at the end, if damage passed for a new track
             return
     raise DamageError("truncated or damaged")
+
+
+def _first_frame(packet: Any) -> list[Any] | None:
+    """A FLAC's last packet holds any tag too, for which PyAV before 18 drops its frame."""
+    import av
+
+    data, checksum = bytes(packet), 0
+    for end, byte in enumerate(data[:-1], start=1):
+        checksum ^= byte << 8
+        for _ in range(8):
+            checksum = checksum << 1 ^ (_CRC_16 if checksum & 0x8000 else 0)
+        if not checksum:  # a frame ends with its own checksum
+            frame = av.Packet(data[:end])
+            frame.pts, frame.time_base = packet.pts, packet.time_base
+            with suppress(av.FFmpegError):
+                return list(packet.stream.codec_context.decode(frame)) or None
+    return None
 
 
 def _samples(frame: Any) -> Floats:

@@ -88,7 +88,11 @@ def test_joined_files(tmp_path, suffix, rate):
 
 
 @pytest.mark.parametrize("suffix", ["wav", "aiff", "flac", "ogg", "mp3"])
-@pytest.mark.parametrize("tag", [b"TAG".ljust(128), b"APETAGEX".ljust(3000, b"x")])
+@pytest.mark.parametrize(
+    "tag",
+    [b"TAG".ljust(128), b"APETAGEX".ljust(3000, b"x"), bytes(5000)],
+    ids=["id3", "ape", "zeros"],
+)
 def test_trailing_tags(tmp_path, suffix, tag):
     path = write_audio(tmp_path / f"a.{suffix}", SINE)
     assert decoded(changed(path, lambda data: data + tag))[1:] == (7, "")
