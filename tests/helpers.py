@@ -1,6 +1,8 @@
 """Small data for the tests."""
 
 import csv
+import os
+import signal
 import sys
 from itertools import product
 from pathlib import Path
@@ -14,6 +16,11 @@ import soundfile
 from acoustic_rot import Mixture
 
 COMMAND = [sys.executable, "-m", "acoustic_rot"]
+# On Windows, SIGTERM ends a process at once.
+KILL = getattr(signal, "SIGKILL", signal.SIGTERM)
+posix_only = pytest.mark.skipif(
+    os.name == "nt", reason="needs POSIX's signals, pipes, links or names"
+)
 PITCHES = {"low": 200, "middle": 1000, "high": 5000}
 ONE_POINT = ["--lam", "100", "--tau", "100", "--C", "100"]
 PAPER_NAMES = [

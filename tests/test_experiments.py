@@ -11,8 +11,6 @@ from importlib import import_module
 from pathlib import Path
 from unittest.mock import Mock, patch
 
-import nbclient
-import nbformat
 import numpy as np
 import pytest
 from helpers import read_table, write_table
@@ -24,6 +22,7 @@ ROOT = Path(__file__).parents[1]
 
 
 def outputs(name):
+    nbclient, nbformat = map(pytest.importorskip, ["nbclient", "nbformat"])
     notebook = nbformat.read(ROOT / "notebooks" / f"{name}.ipynb", as_version=4)
     cells = nbclient.execute(notebook, timeout=300).cells
     return [each.data for cell in cells for each in cell.get("outputs", ()) if "data" in each]

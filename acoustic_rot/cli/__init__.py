@@ -59,6 +59,8 @@ _RETRY_SECONDS = 0.01
 def main() -> None:
     # Imports make many lasting objects, and looking for garbage among them slows each start.
     gc.set_threshold(50_000)
+    # Tasks are the only parallelism. macOS's Accelerate can be told so only before it is loaded.
+    os.environ.setdefault("VECLIB_MAXIMUM_THREADS", "1")
     hushed.enable()
     if signal.getsignal(signal.SIGINT) is signal.default_int_handler:
         signal.signal(signal.SIGINT, _interrupt)

@@ -1,9 +1,8 @@
 """The options that commands share. Each is a setting of the same name."""
 
-import os
+import re
 import shlex
 import shutil
-import subprocess
 import sys
 from argparse import SUPPRESS, ArgumentParser, BooleanOptionalAction, Namespace
 from collections.abc import Sequence
@@ -11,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from acoustic_rot.errors import tell
+from acoustic_rot.files.atomic import IS_WINDOWS
 from acoustic_rot.settings.keys import KEYS, Settings, is_given
 
 DATA_HELP = (
@@ -19,6 +19,7 @@ DATA_HELP = (
 )
 
 
+_PLAIN = re.compile(r"[\w.:/\\-]+")
 _FLAGS = [name for name, key in KEYS.items() if key.help]
 SEARCH_ONLY = ("baseline", "by", "nested", "report_audio")
 EVENTS_ONLY = ("multi_label", "unmarked")
@@ -84,7 +85,14 @@ def command_of(options: Namespace) -> str:
 
 
 def _joined(words: list[str]) -> str:
-    return subprocess.list2cmdline(words) if os.name == "nt" else shlex.join(words)
+    if not IS_WINDOWS:
+        return shlex.join(words)
+    # cmd takes double quotes only. Within them, a last backslash would escape the quote.
+    quoted = (
+        word if _PLAIN.fullmatch(word) else re.sub(r"(.*?)(\\*)$", r'"\1\2\2"', word, count=1)
+        for word in words
+    )
+    return " ".join(quoted)
 
 
 def read_settings(options: Namespace, **defaults: Any) -> Settings:

@@ -29,7 +29,7 @@ from acoustic_rot.features.settings import Windows
 from acoustic_rot.features.traits import Flaw, Traits
 from acoustic_rot.files.atomic import atomic_path
 from acoustic_rot.files.ledger import sampled_digest
-from acoustic_rot.files.paths import absolute
+from acoustic_rot.files.paths import absolute, relative
 from acoustic_rot.files.tables import json_text
 from acoustic_rot.model.file import recipe_header, stored_network, stored_recipe
 from acoustic_rot.streams.conditions import Conditions
@@ -266,10 +266,7 @@ class Writer:
         self._written = (self._folder / WINDOWS).stat().st_size // self._size
 
     def name_of(self, path: Path) -> str:
-        try:
-            return Path(os.path.relpath(path, self._folder)).as_posix()
-        except ValueError:  # on another drive
-            return path.absolute().as_posix()
+        return relative(path, self._folder).as_posix()
 
     def add(self, recording: Recording, records: np.ndarray) -> None:
         first = self._written + sum(map(len, self._waiting))

@@ -2,24 +2,25 @@
 
 import functools
 import pkgutil
-import threading
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numba
 
+from acoustic_rot.compiled.jit import cache_folder, is_cache_writable
+
 _DECORATORS = ("jit", "njit", "vectorize", "guvectorize")
-_lock = threading.Lock()
 
 
 @functools.cache
 def imported(name: str) -> Callable[..., Any]:
     """The function that is named as "package.module:function"."""
-    with _lock:
-        try:
-            return pkgutil.resolve_name(name)
-        except Exception:  # no folder is writable, or the cache is damaged and raises anything
-            return _imported_without_cache(name)
+    with cache_folder(__name__):  # the library's own folder may be read-only
+        if is_cache_writable():
+            with suppress(Exception):  # a damaged cache raises anything
+                return pkgutil.resolve_name(name)
+        return _imported_without_cache(name)
 
 
 def _imported_without_cache(name: str) -> Callable[..., Any]:

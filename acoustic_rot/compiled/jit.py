@@ -14,10 +14,12 @@ import numba
 import numba.extending
 import platformdirs
 
+from acoustic_rot.files.atomic import why_unwritable
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 _PACKAGE = Path(__file__).parent.parent
-_IMPORT = re.compile(r"^from acoustic_rot\.([\w.]+) import", re.MULTILINE)
+_IMPORT = re.compile(r"^from acoustic_rot\.(?!files)([\w.]+) import", re.MULTILINE)
 _config_lock = threading.RLock()
 
 # Fused multiply-adds only: full fast-math would assume that no value is infinite or NaN.
@@ -62,6 +64,8 @@ def intrinsic(definition: Callable[..., Any]) -> Callable[..., Any]:
 
 def keep_on_disk(compiled: Any) -> None:
     """Turn on the cache of a dispatcher or C function. A damaged entry is compiled again."""
+    if not is_cache_writable():
+        return
     with suppress(RuntimeError):  # no folder is writable; each process then compiles anew
         compiled.enable_caching()
         cache, load = compiled._cache, compiled._cache.load_overload
@@ -91,14 +95,29 @@ def cache_folder(module: str) -> Iterator[None]:
 
     Numba itself watches one file only, and would keep stale copies of inlined helpers.
     """
-    root = os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_path("acoustic-rot-code")
     config: Any = numba.config
     with _config_lock:
-        previous, config.CACHE_DIR = config.CACHE_DIR, str(Path(root, _source_digest(module)))
+        previous, config.CACHE_DIR = config.CACHE_DIR, str(_root() / _source_digest(module))
         try:
             yield
         finally:
             config.CACHE_DIR = previous
+
+
+def is_cache_writable() -> bool:
+    """Numba's own test would take almost for ever to say no on Windows."""
+    return _is_writable(_root())
+
+
+def _root() -> Path:
+    return Path(
+        os.environ.get("NUMBA_CACHE_DIR") or platformdirs.user_cache_path("acoustic-rot-code")
+    )
+
+
+@functools.cache
+def _is_writable(folder: Path) -> bool:
+    return not why_unwritable(folder)
 
 
 @functools.cache

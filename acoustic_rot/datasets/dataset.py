@@ -2,7 +2,6 @@
 
 import json
 import math
-import os
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -14,7 +13,7 @@ import numpy as np
 
 from acoustic_rot.datasets.labels import Labels
 from acoustic_rot.datasets.source import Source
-from acoustic_rot.files.paths import absolute
+from acoustic_rot.files.paths import absolute, common_folder
 from acoustic_rot.runtime.store import digest
 from acoustic_rot.util.arrays import Ints
 
@@ -187,11 +186,8 @@ class Dataset:
         """The absolute path of its own folder or, if its files lie elsewhere, of theirs."""
         own = absolute(self.root.parent if self.root.is_file() else self.root)
         parents = {absolute(clip.path.parent) for clip in self.clips if clip.path}
-        try:
-            common = Path(os.path.commonpath(parents or [own]))
-        except ValueError:  # on several drives
-            return own
-        return own if common.is_relative_to(own) else common
+        common = common_folder(parents)
+        return own if common is None or common.is_relative_to(own) else common
 
     def files(self) -> Iterator[Path | None]:
         """All that reading it opens."""

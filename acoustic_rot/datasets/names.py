@@ -9,6 +9,10 @@ ra 3ga qta"""
 _VIDEO = "mp4 m4v mov mkv webm avi wmv asf flv mpg mpeg mts m2ts 3gp 3g2 ogv mxf vob"
 _SUFFIXES = frozenset([*_AUDIO.split(), *_VIDEO.split(), "npy"])
 
+# What operating systems keep at the root of a card, or put in an archive.
+_SYSTEM_FOLDER = re.compile(
+    r"__MACOSX|\$RECYCLE\.BIN|RECYCLER|System Volume Information|FOUND\.\d{3}|lost\+found", re.I
+)
 _FOLD_FOLDER = re.compile(r"fold[ _-]?(\d{1,9})", re.IGNORECASE)
 _ESC = re.compile(r"([1-5])-(\d+)-[A-Z]{1,2}(?:-\d+)?")
 _TAU = re.compile(r"[a-z_]+-([a-z]+-\d+)-\d+(?:-\d+)?-([a-z]|s\d+)")
@@ -40,7 +44,7 @@ def is_recording(name: str) -> bool:
 
 
 def is_hidden(name: str) -> bool:
-    return name.startswith(".") or name == "__MACOSX"
+    return name.startswith(".") or bool(_SYSTEM_FOLDER.fullmatch(name))
 
 
 def stem_of(name: str) -> str:

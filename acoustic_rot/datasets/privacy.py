@@ -16,6 +16,11 @@ class FolderHider:
     def __init__(self, datasets: Iterable[Dataset], others: Iterable[Path] = ()) -> None:
         named = [*others]
         for dataset in datasets:
+            # On another drive, no folder of the dataset is above a file.
+            drive = dataset.folder().drive
+            named += {
+                c.path.parent for c in dataset.clips if c.path and c.path.drive not in ("", drive)
+            }
             named += [dataset.folder(), dataset.root]
         parents = {absolute(path).parent for path in named}
         folders = [each for each in (*parents, Path.cwd(), Path.home()) if each != each.parent]

@@ -3,15 +3,19 @@
 import os
 import secrets
 import sys
-import tempfile
+import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from io import RawIOBase
+from itertools import count
 from pathlib import Path
 
 from acoustic_rot.errors import AcousticRotError
 
 PARTIAL_SUFFIX = ".partial"
+IS_WINDOWS = sys.platform == "win32"
+_WAITS = 0.02, 0.1, 0.4, 1.0  # seconds
+_IN_USE = "is read-only, or open in another program such as a spreadsheet"
 # Windows lets nobody read a locked byte, so it lies past the end of the file.
 _LOCKED_BYTE = 2**31 - 2
 
@@ -33,12 +37,37 @@ def atomic_path(path: Path, *, durable: bool = True) -> Iterator[Path]:
         if durable:
             with temporary.open("rb+") as written:
                 os.fsync(written.fileno())
-        temporary.replace(path)
+        _put_in_place(temporary, path, is_precious=durable)
     except OSError as error:
         raise AcousticRotError(f"{path}: cannot be written: {error.strerror or error}") from error
     finally:
         with suppress(OSError):
             temporary.unlink()
+
+
+def _put_in_place(temporary: Path, path: Path, *, is_precious: bool) -> None:
+    """Finished work that cannot take an open file's place is kept beside it."""
+    try:
+        patiently_replace(temporary, path)
+    except PermissionError as error:
+        if not (IS_WINDOWS and path.is_file()):
+            raise
+        if is_precious:  # or else another run is reading an entry of the same content
+            spares = (path.with_stem(f"{path.stem} (new {number})") for number in count(1))
+            spare = temporary.rename(next(each for each in spares if not each.exists()))
+            raise AcousticRotError(
+                f"{path}: {_IN_USE}. What it should hold is in {spare}"
+            ) from error
+
+
+def patiently_replace(temporary: Path, path: Path) -> None:
+    """Windows replaces no file that is open, and a virus scanner opens each for a moment."""
+    for seconds in _WAITS if IS_WINDOWS else ():
+        with suppress(PermissionError):
+            temporary.replace(path)
+            return
+        time.sleep(seconds)
+    temporary.replace(path)
 
 
 @contextmanager
@@ -70,11 +99,36 @@ def check_writable(path: Path) -> None:
     """Fail now, and not after the work, if `path` cannot be written."""
     if os.path.isdir(path):  # noqa: PTH112 - Path.is_dir raises if the name is too long
         raise AcousticRotError(f"{path}: is a folder; give the name of a file")
+    if cause := why_unwritable(path.parent):
+        raise AcousticRotError(f"{path}: cannot be written: {cause}")
+    check_replaceable(path)
+
+
+def why_unwritable(folder: Path) -> str:
+    """Makes the folder, and tries it. Empty if all is well.
+
+    On Windows `os.access` ignores access lists, and `tempfile` tries two billion other names.
+    """
     try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        tempfile.TemporaryFile(dir=path.parent).close()
+        folder.mkdir(parents=True, exist_ok=True)
+        (probe := partial_beside(folder / "probe")).open("xb").close()
     except OSError as error:
-        raise AcousticRotError(f"{path}: cannot be written: {error.strerror}") from error
+        return error.strerror or str(error)
+    with suppress(OSError):
+        probe.unlink()
+    return ""
+
+
+def check_replaceable(path: Path) -> None:
+    """Only Windows refuses to replace a file that is open or read-only."""
+    if IS_WINDOWS and path.is_file():
+        try:
+            path.open("rb+").close()
+            patiently_replace(path, path)
+        except PermissionError as error:
+            raise AcousticRotError(
+                f"{path}: {_IN_USE}. Close it, or choose another name"
+            ) from error
 
 
 def refuse_inputs(outputs: Iterable[Path], inputs: Iterable[Path | None]) -> None:

@@ -14,7 +14,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 from acoustic_rot.errors import AcousticRotError, warn
-from acoustic_rot.files.atomic import PARTIAL_SUFFIX, atomic_path, locked, partial_beside
+from acoustic_rot.files.atomic import (
+    PARTIAL_SUFFIX,
+    atomic_path,
+    locked,
+    partial_beside,
+    patiently_replace,
+)
 
 EDITED = "may hold a person's labels, since `detect` did not write it or it was edited"
 OF_OTHERS = (
@@ -171,7 +177,7 @@ def _replace(path: Path, content: bytes, recordings: Sequence[str], record: RawI
             os.fsync(file.fileno())
         _append(record, " ".join(fields) + ";\n")
         os.fsync(record.fileno())
-        partial.replace(path)
+        patiently_replace(partial, path)
     finally:
         with suppress(OSError):
             if partial.exists():

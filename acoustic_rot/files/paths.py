@@ -1,6 +1,8 @@
 """Paths as the user sees them."""
 
 import os
+import re
+from collections.abc import Iterable
 from pathlib import Path
 
 
@@ -15,3 +17,18 @@ def relative(path: str | os.PathLike[str], folder: str | os.PathLike[str]) -> Pa
         return Path(os.path.relpath(path, folder))
     except ValueError:
         return absolute(path)
+
+
+def common_folder(paths: Iterable[Path]) -> Path | None:
+    """Of absolute paths. None if they lie on several drives, or there are none."""
+    try:
+        return Path(os.path.commonpath(list(paths)))
+    except ValueError:
+        return None
+
+
+def below(path: Path, folder: Path | None) -> Path:
+    """An absolute path from a folder above it. Without one, its drive becomes a folder."""
+    if folder is not None:
+        return path.relative_to(folder)
+    return type(path)(*re.findall(r"[^\\/:?]+", path.drive), *path.parts[1:])

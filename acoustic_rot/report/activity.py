@@ -1,6 +1,5 @@
 """How much of each class was heard at each site and hour, and how long was listened."""
 
-import os
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -9,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from acoustic_rot.datasets.dataset import Clip
-from acoustic_rot.files.paths import absolute
+from acoustic_rot.files.paths import absolute, below, common_folder
 from acoustic_rot.files.tables import csv_line
 from acoustic_rot.model.detect import Detections
 
@@ -34,11 +33,8 @@ class Tally:
 def sites_of(clips: Sequence[Clip]) -> dict[Clip, str]:
     """Each recording's folder, with as many above it as tell it from the others."""
     folders = {clip: absolute(clip.path or clip.file).parent for clip in clips}
-    try:
-        top = Path(os.path.commonpath({each.parent for each in folders.values()}))
-    except ValueError:  # on several drives, or there are none
-        return {clip: folder.as_posix() for clip, folder in folders.items()}
-    return {clip: folder.relative_to(top).as_posix() for clip, folder in folders.items()}
+    top = common_folder({each.parent for each in folders.values()})
+    return {clip: below(folder, top).as_posix() for clip, folder in folders.items()}
 
 
 def activity(found: Sequence[Detections]) -> dict[Slot, Tally]:

@@ -1,15 +1,14 @@
 """What the page shows, and what each answer does to the table."""
 
-import os
 import threading
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 from acoustic_rot.datasets.text.label_cells import NOTHING
 from acoustic_rot.datasets.text.values import NO, UNSURE, YES
 from acoustic_rot.errors import AcousticRotError
+from acoustic_rot.files.paths import common_folder
 from acoustic_rot.files.tables import printable
 from acoustic_rot.review.pools import Pool
 from acoustic_rot.review.precision import Sampling
@@ -39,7 +38,7 @@ class Desk:
         self._sampling = sampling
         self._cards: list[_Card] = []
         self._passed: list[Row] = []
-        self._folder = _common_folder(pool)
+        self._folder = common_folder({path.parent for path in pool.recordings})
         self.lock = threading.RLock()
 
     def state(self) -> dict[str, Any]:
@@ -175,10 +174,3 @@ def _advice(on_hits: list[bool]) -> str:
     if len(on_hits) - sum(on_hits) < 5:
         return "Nearly all were right. A model also needs to see some that are wrong."
     return "Pages still find new ones."
-
-
-def _common_folder(pool: Pool) -> Path | None:
-    try:
-        return Path(os.path.commonpath({path.parent for path in pool.recordings}))
-    except ValueError:  # on several drives
-        return None

@@ -15,7 +15,7 @@ from pathlib import Path
 
 from acoustic_rot.collection.table import latest_beside, name_in
 from acoustic_rot.errors import AcousticRotError, counted, warn
-from acoustic_rot.files.atomic import locked, write_text
+from acoustic_rot.files.atomic import check_replaceable, locked, write_text
 from acoustic_rot.files.encodings import read_text
 from acoustic_rot.files.ledger import Ledger
 from acoustic_rot.review.sheet import Row, Sheet
@@ -68,6 +68,7 @@ class Verdicts:
         is_plain = not old.startswith((codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
         text = ("" if is_plain else "\ufeff") + sheet.text()
         try:
+            check_replaceable(self.path)  # or each try would leave a copy beside it
             write_text(self.path, text)
         except AcousticRotError as error:
             raise AcousticRotError(f"{error}. If a spreadsheet has it open, close that") from error

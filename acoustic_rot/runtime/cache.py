@@ -22,7 +22,7 @@ import platformdirs
 import psutil
 
 from acoustic_rot.errors import AcousticRotError, warn
-from acoustic_rot.files.atomic import PARTIAL_SUFFIX, atomic_path
+from acoustic_rot.files.atomic import PARTIAL_SUFFIX, atomic_path, why_unwritable
 from acoustic_rot.runtime.store import Arrays, Store
 
 # Raise a number when that stage's results change; its old entries are then never read.
@@ -59,12 +59,7 @@ def default_folder() -> Path:
 def open_store(folder: Path | None, limit: float, *, is_needed: bool = True) -> Store:
     """The cache in `folder`, or the default one. If that is read-only, memory stands in."""
     cache = Cache(folder or default_folder(), limit)
-    try:
-        cache.folder.mkdir(parents=True, exist_ok=True)
-        cause = None if os.access(cache.folder, os.W_OK) else "it is read-only"
-    except OSError as error:
-        cause = error.strerror
-    if cause is None:
+    if not (cause := why_unwritable(cache.folder)):
         return cache
     message = f"{cache.folder}: cannot hold the cache: {cause}. Choose a folder with --cache."
     if folder is not None and is_needed:

@@ -48,7 +48,7 @@ class Processes(Workers):
                 count,
                 initializer=_start,
                 initargs=(pickle.dumps(function), os.getpid()),
-                env={"OPENBLAS_NUM_THREADS": "1"},
+                env={"OPENBLAS_NUM_THREADS": "1", "VECLIB_MAXIMUM_THREADS": "1"},
             )
         except (OSError, NotImplementedError):  # a sandbox without semaphores
             yield from super().run(function, tasks)

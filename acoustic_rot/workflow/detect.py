@@ -12,9 +12,9 @@ from typing import NamedTuple
 
 from acoustic_rot.datasets.dataset import Clip
 from acoustic_rot.errors import AcousticRotError, some, warn
-from acoustic_rot.files.atomic import check_writable
+from acoustic_rot.files.atomic import check_replaceable, check_writable
 from acoustic_rot.files.ledger import EDITED, OF_OTHERS, EditedError, Ledger, sampled_digest
-from acoustic_rot.files.paths import absolute
+from acoustic_rot.files.paths import absolute, below, common_folder
 from acoustic_rot.model.detect import Detections
 from acoustic_rot.report.events import STYLES, as_text
 
@@ -49,6 +49,8 @@ class FolderOutput:
         if kept:
             warn(f"{names}: {EDITED}. Each is kept, and its recording is left out")
         check_writable(self._targets[self.clips[0]])
+        for clip in self.clips:
+            check_replaceable(self._targets[clip])
 
     def write(self, found: Detections) -> None:
         """The file names its recording without folders, so that the two can be moved."""
@@ -108,9 +110,9 @@ def _targets(
 ) -> dict[Clip, Path]:
     roots = [absolute(path if path.is_dir() else path.parent) for path in given]
     paths = {clip: absolute(clip.path or clip.file) for clip in clips}
-    root = os.path.commonpath([*roots, *(path.parent for path in paths.values())])
+    root = common_folder([*roots, *(path.parent for path in paths.values())])
     places = {
-        clip: _Place(path.relative_to(root), clip.source.span, clip.source.channel)
+        clip: _Place(below(path, root), clip.source.span, clip.source.channel)
         for clip, path in paths.items()
     }
     stems = _distinct_stems(set(places.values()))

@@ -44,7 +44,7 @@ def build(paths: Any, folder: Path, settings: Settings) -> list[BadFile]:
         clips, bad = _whole_files(run.collect(paths))
         if not clips:
             raise BadFileError(bad)
-        check_writable(folder / WINDOWS)
+        check_writable(folder / "new")  # its files grow in place, so they may be open
         with (folder / _LOCK).open("ab", buffering=0) as lock, locked(lock):
             if is_index(folder):
                 index = StoredIndex(folder, settings.embed, to_update=True)

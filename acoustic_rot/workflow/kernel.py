@@ -78,6 +78,8 @@ def export_kernel(
         numbers = range(1, (len(dataset.folds) or settings.folds) + 1) if per_fold else ()
         outputs = [path for number in numbers for path in files_of(fold_file(out, number))]
         refuse_inputs(outputs, chain(dataset.files(), tested.files() if tested else ()))
+        for path in outputs:
+            check_writable(path)
         check = partial(_require_room, out, repair)
         prepared = prepare(run, dataset, tested, needs_folds=per_fold, check=check)
 

@@ -10,7 +10,7 @@ from acoustic_rot.collection.storage import StoredIndex, is_index
 from acoustic_rot.datasets.dataset import Clip, Dataset
 from acoustic_rot.datasets.layouts.reader import Reader
 from acoustic_rot.errors import AcousticRotError, warn
-from acoustic_rot.files.atomic import refuse_inputs
+from acoustic_rot.files.atomic import check_replaceable, refuse_inputs
 from acoustic_rot.runtime.cache import Cache, open_store
 from acoustic_rot.runtime.cluster import Cluster
 from acoustic_rot.runtime.memory import keep_freed_memory, require_memory
@@ -27,6 +27,8 @@ class Run:
     def __init__(self, settings: Settings, outputs: Sequence[Path] = ()) -> None:
         """`outputs` are the files that the run will write or remove; no input may be one."""
         refuse_inputs(outputs, [config_path(settings)])
+        for path in outputs:
+            check_replaceable(path)
         self._outputs, self.settings = outputs, settings
         self.store = open_store(settings.cache, settings.cache_limit)
         self.threads = Workers(settings.jobs)

@@ -1,6 +1,5 @@
 """Training one model. The command line and `SceneClassifier` both come here."""
 
-import os
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -15,6 +14,7 @@ from acoustic_rot.datasets.privacy import FolderHider
 from acoustic_rot.datasets.source import Source
 from acoustic_rot.errors import BadFile, some, warn
 from acoustic_rot.files.atomic import check_writable
+from acoustic_rot.files.paths import relative
 from acoustic_rot.learn.fitting import Adaptation
 from acoustic_rot.learn.outcomes import balanced_accuracy, grid_edges, mean_score
 from acoustic_rot.learn.tuning import fit
@@ -150,4 +150,8 @@ def _model(
 def _within(folder: Path, clip: Clip) -> Source | None:
     if not clip.path:
         return None
-    return replace(clip.source, origin=Path(os.path.relpath(clip.path, folder)))
+    path = relative(clip.path, folder)
+    # From another drive, a model keeps no more than `explain` can use.
+    return replace(
+        clip.source, origin=Path(path.parent.name, path.name) if path.is_absolute() else path
+    )

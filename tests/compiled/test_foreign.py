@@ -35,6 +35,7 @@ def load(tmp_path, monkeypatch):
     (tmp_path / "compiled_library.py").write_text(LIBRARY)
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.setattr(numba.config, "CACHE_DIR", "")
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path / "code"))
 
     def load():
         sys.modules.pop("compiled_library", None)

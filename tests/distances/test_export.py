@@ -6,7 +6,6 @@ import subprocess
 import numpy as np
 import pandas as pd
 import pytest
-from libsvm import svmutil
 from scipy.io import loadmat
 from sklearn.decomposition import KernelPCA
 from sklearn.model_selection import PredefinedSplit, cross_val_score
@@ -73,6 +72,7 @@ def test_mat_and_csv_hold_the_same(export):
 
 
 def test_libsvm_predicts_as_our_svc_does(export):
+    svmutil = pytest.importorskip("libsvm.svmutil")
     stored, path = np.load(export(".npz")), export(".libsvm")
     ours = SVC(kernel="precomputed", C=100).fit(stored["kernel"], stored["labels"])
     problem = svmutil.svm_problem(*svmutil.svm_read_problem(str(path)), isKernel=True)

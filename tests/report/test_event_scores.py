@@ -1,6 +1,5 @@
 """The scores of several labels, against scikit-learn and sed_eval."""
 
-import importlib
 import sys
 from pathlib import Path
 from types import SimpleNamespace
@@ -25,7 +24,7 @@ CLASSES = ["Grünspecht", "owl hoot", "rain"]
 def sed_eval(monkeypatch):
     """Its helper library imports pkg_resources, which setuptools no longer has."""
     monkeypatch.setitem(sys.modules, "pkg_resources", SimpleNamespace())
-    return importlib.import_module("sed_eval")
+    return pytest.importorskip("sed_eval")
 
 
 def scored(seed):

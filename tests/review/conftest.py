@@ -1,3 +1,4 @@
+import os
 import signal
 import subprocess
 
@@ -19,7 +20,10 @@ def review():
         command = [*COMMAND, "review", *map(str, arguments), "--no-browser"]
         started.append(
             process := subprocess.Popen(
-                command, stdout=subprocess.PIPE, text=True, preexec_fn=hear_ctrl_c
+                command,
+                stdout=subprocess.PIPE,
+                text=True,
+                preexec_fn=None if os.name == "nt" else hear_ctrl_c,
             )
         )
         process.address = process.stdout.readline().strip()

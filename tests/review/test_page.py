@@ -7,10 +7,11 @@ import subprocess
 import numpy as np
 import pytest
 from helpers import call, read_table, write_audio, write_field, write_table
-from playwright.sync_api import expect, sync_playwright
 
 from acoustic_rot import Model
 
+playwright = pytest.importorskip("playwright.sync_api")
+expect = playwright.expect
 FLAGS = "--disable-quic", "--disable-background-networking", "--disable-component-update"
 MARKUP = "<img src=x onerror=alert(1)>"
 expect.set_options(timeout=60_000)
@@ -20,8 +21,8 @@ expect.set_options(timeout=60_000)
 def browser():
     if not (program := shutil.which("chromium") or shutil.which("chromium-browser")):
         pytest.skip("Chromium is not installed")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=program, args=FLAGS)
+    with playwright.sync_playwright() as driver:
+        yield driver.chromium.launch(executable_path=program, args=FLAGS)
 
 
 @pytest.fixture

@@ -9,7 +9,7 @@ import time
 
 import numpy as np
 import pytest
-from helpers import COMMAND, ONE_POINT, tone, write_audio
+from helpers import COMMAND, KILL, ONE_POINT, posix_only, tone, write_audio
 
 from acoustic_rot.distances import cached
 from acoustic_rot.runtime.cache import Cache
@@ -127,7 +127,7 @@ def systems(folder):
     return json.loads((folder / "results.json").read_text())["systems"]
 
 
-@pytest.mark.parametrize("sent", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.parametrize("sent", [pytest.param(signal.SIGINT, marks=posix_only), KILL])
 def test_two_runs_share_a_cache_that_a_stopped_run_left(cli, scenes, tmp_path, sent):
     cli("search", scenes, *SYSTEMS, "--out", tmp_path / "whole")
     cache = tmp_path / "cache"
@@ -136,7 +136,7 @@ def test_two_runs_share_a_cache_that_a_stopped_run_left(cli, scenes, tmp_path, s
         time.sleep(0.005)
     stopped.send_signal(sent)
     assert "Traceback" not in stopped.communicate()[1]
-    assert stopped.returncode in (130, -signal.SIGKILL)
+    assert stopped.returncode in (130, -KILL, KILL)
     finished = {path: path.stat().st_ino for path in cache.rglob("*.npz")}
 
     for process in [start(scenes, tmp_path / name, cache) for name in "ab"]:

@@ -1,11 +1,11 @@
 import os
-import signal
 import subprocess
 import sys
 import time
 
 import psutil
 import pytest
+from helpers import KILL
 
 from acoustic_rot import AcousticRotError, Settings, train
 from acoustic_rot.runtime.processes import Processes, as_processes
@@ -15,6 +15,7 @@ from acoustic_rot.workflow.synthetic import write_scenes
 
 NAPPING = """
 import time
+from helpers import KILL
 from acoustic_rot.runtime.processes import Processes
 for _ in Processes(2).run(time.sleep, [(0, (0,)), (1, (600,)), (2, (600,))]):
     print(flush=True)
@@ -25,6 +26,7 @@ import os, signal, time
 import psutil
 from joblib.externals.loky.backend import fork_exec
 from acoustic_rot import cli
+from helpers import KILL
 from acoustic_rot.runtime.processes import Processes
 
 def launch_and_interrupt(*arguments, launch=fork_exec.fork_exec, **options):
@@ -43,6 +45,7 @@ cli.main()
 QUEUED = """
 import signal
 from acoustic_rot import cli
+from helpers import KILL
 from acoustic_rot.runtime.processes import Processes
 
 def tasks():
@@ -111,7 +114,7 @@ def test_workers_end_with_a_parent_that_is_killed():
         workers = [
             c for c in psutil.Process(parent.pid).children() if "LokyProcess" in str(c.cmdline())
         ]
-        parent.send_signal(signal.SIGKILL)
+        parent.send_signal(KILL)
     assert workers
     deadline = time.monotonic() + 60
     while any(map(is_alive, workers)) and time.monotonic() < deadline:

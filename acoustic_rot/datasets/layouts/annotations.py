@@ -16,7 +16,7 @@ from acoustic_rot.datasets.source import Source
 from acoustic_rot.datasets.text.columns import RATINGS
 from acoustic_rot.datasets.text.marks import LabelFile, Mark, marks_of
 from acoustic_rot.errors import AcousticRotError, some, tell, warn
-from acoustic_rot.files.paths import absolute
+from acoustic_rot.files.paths import absolute, relative
 
 
 def with_annotations(
@@ -129,7 +129,7 @@ def _recording(name: str, table: Path, index: RecordingIndex) -> Path | None:
 
 
 def _named_clips(marks: Sequence[Mark], root: Path) -> tuple[Clip, ...]:
-    names = {mark.file: Path(os.path.relpath(mark.file, root)).as_posix() for mark in marks}
+    names = {mark.file: relative(mark.file, root).as_posix() for mark in marks}
     return tuple(
         Clip(name, Source(Path(path)), None, *provenance(name)) for path, name in names.items()
     )

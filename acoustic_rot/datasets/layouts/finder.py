@@ -65,12 +65,12 @@ class RecordingIndex:
         near = [folder.absolute(), folder.absolute().parent]
         top = next((each.parent for each in near if _LABEL_FOLDER.search(each.name)), near[0])
         top = near[1] if holds_only_labels and top == near[0] else top
-        files = [
-            Path(parent, name)
-            for parent, _, names in os.walk(top)
-            for name in names
-            if is_recording(name) and not is_hidden(name)
-        ]
+        files = []
+        for parent, folders, names in os.walk(top):
+            folders[:] = [name for name in folders if not is_hidden(name)]
+            files += [
+                Path(parent, name) for name in names if is_recording(name) and not is_hidden(name)
+            ]
         return cls(sorted(files))
 
     def named(self, written: str, table: Path) -> Path | None:
