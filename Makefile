@@ -6,13 +6,21 @@ TUT ?=
 # The scale of its mel spectrograms, if it holds those in place of audio.
 TUT_OPTIONS ?= --logmel log2
 
-.PHONY: demo test test-lowest lint bench
+.PHONY: demo test test-windows test-arm test-wheels test-lowest lint bench
 
 demo: $(VENV)/base.installed
 	$(BIN)/acoustic-rot demo
 
 test: $(VENV)/dev.installed
 	OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -n auto --maxprocesses 4 --dist loadfile
+
+# These install what they need, in out/. TESTS chooses some, or adds pytest's options.
+test-windows test-arm: $(BIN)/python
+	PYTHON=$(BIN)/python .ci/other-system $(@:test-%=%) $(TESTS)
+
+# Whether a plain install finds wheels alone, on each system and Python that we declare.
+test-wheels: $(VENV)/dev.installed
+	$(BIN)/python .ci/wheels.py
 
 # The lowest versions that pyproject.toml allows, in an environment of their own.
 LOWEST ?= out/lowest
@@ -46,9 +54,9 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 # Most of PyTorch is never imported, so Python compiles the rest as it goes, and keeps that.
-$(VENV)/dev.installed: PIP_FLAGS := --no-compile
+$(VENV)/dev.installed $(VENV)/dev-embed.installed: PIP_FLAGS := --no-compile
 unexport PYTHONDONTWRITEBYTECODE
 
 $(VENV)/%.installed: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet $(PIP_FLAGS) --editable '.$(if $(filter base,$*),,[$*])'
-	@touch $@
+	@touch $@ $(if $(filter dev-embed,$*),$(VENV)/dev.installed)
