@@ -15,7 +15,6 @@ from acoustic_rot.workflow.synthetic import write_scenes
 
 NAPPING = """
 import time
-from helpers import KILL
 from acoustic_rot.runtime.processes import Processes
 for _ in Processes(2).run(time.sleep, [(0, (0,)), (1, (600,)), (2, (600,))]):
     print(flush=True)
@@ -26,7 +25,6 @@ import os, signal, time
 import psutil
 from joblib.externals.loky.backend import fork_exec
 from acoustic_rot import cli
-from helpers import KILL
 from acoustic_rot.runtime.processes import Processes
 
 def launch_and_interrupt(*arguments, launch=fork_exec.fork_exec, **options):
@@ -45,7 +43,6 @@ cli.main()
 QUEUED = """
 import signal
 from acoustic_rot import cli
-from helpers import KILL
 from acoustic_rot.runtime.processes import Processes
 
 def tasks():
