@@ -6,13 +6,12 @@ The package's atoms.npy was made this way. Stored models depend on it: do not re
 """
 
 import argparse
-from itertools import product
 from pathlib import Path
 
 import numpy as np
 
 from acoustic_rot.features.cepstra import floored
-from acoustic_rot.features.descriptions.texture import MOST_BANDS, PATCH, cut_patch
+from acoustic_rot.features.descriptions.texture import LEAST_CONTRAST, MOST_BANDS, PATCH
 from acoustic_rot.features.settings import SAMPLE_RATE, FeatureSettings
 from acoustic_rot.features.spectrum import Analyser
 
@@ -65,16 +64,12 @@ def sound(rng: np.random.Generator) -> np.ndarray:
 
 
 def patches_of(samples: np.ndarray) -> np.ndarray:
-    frames = floored(Analyser(FeatureSettings(bands=MOST_BANDS)).frames(samples), 60).astype(
-        np.float32
-    )
-    corners = list(
-        product(range(0, len(frames) - PATCH + 1, 3), range(0, MOST_BANDS - PATCH + 1, 3))
-    )
-    patches = np.empty((len(corners), PATCH**2), np.float32)
-    for row, (start, band) in enumerate(corners):
-        cut_patch(frames, start, band, patches, row)
-    return patches
+    """Without their mean, and with their contrast evened, as `texture` matches them."""
+    frames = floored(Analyser(FeatureSettings(bands=MOST_BANDS)).frames(samples), 60)
+    windows = np.lib.stride_tricks.sliding_window_view(frames, (PATCH, PATCH))
+    patches = windows[::3, ::3].reshape(-1, PATCH**2)
+    contrasts = np.sqrt(patches.var(axis=1, keepdims=True) + LEAST_CONTRAST)
+    return ((patches - patches.mean(axis=1, keepdims=True)) / contrasts).astype(np.float32)
 
 
 def learn(patches: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -34,6 +34,15 @@ def levels(log_mel: Floats, percentiles: tuple[int, ...] = _PERCENTILES) -> Floa
     return _ranked(np.ascontiguousarray(log_mel), starts, length, _sorting_network(length), ranks)
 
 
+def ranked(frames: Floats, *ranks: int) -> Floats:
+    """Each band's values of these ranks, from the lowest."""
+    if len(frames) > _LONG_FRAMES:
+        return np.asarray(np.partition(frames, ranks, axis=0)[list(ranks)])
+    starts, network = _starts(len(frames), len(frames)), _sorting_network(len(frames))
+    found = _ranked(np.ascontiguousarray(frames), starts, len(frames), network, np.array(ranks))
+    return found.reshape(len(ranks), -1)
+
+
 def modulation(log_mel: Floats) -> Floats:
     """How much each group of bands, and each cepstral coefficient, fluctuates at each rate."""
     (frames, bands), starts = log_mel.shape, _starts(len(log_mel), _LONG_FRAMES)
@@ -65,13 +74,24 @@ def segment_masses(by_frame: Floats, count: int) -> Floats:
 
 @summing_kernel
 def frame_powers(log_mel: Floats) -> Floats:
-    powers, peak = np.empty(len(log_mel)), log_mel.max()
+    powers, peak = np.empty(len(log_mel)), highest(log_mel)
     for t in range(len(log_mel)):
         total = 0.0
         for band in range(log_mel.shape[1]):
             total += exp(log_mel[t, band] - peak)
         powers[t] = total
     return powers
+
+
+@inline
+def highest(frames: Floats) -> float:
+    """`frames.max()`, whose search for NaN keeps Numba from vectorizing it."""
+    peak = frames[0, 0]
+    for t in range(len(frames)):
+        for band in range(frames.shape[1]):
+            if frames[t, band] > peak:  # seldom, so the branch is foreseen
+                peak = frames[t, band]
+    return float(peak)
 
 
 def segment_count(frames: int, length: int) -> int:

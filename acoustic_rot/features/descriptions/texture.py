@@ -9,11 +9,13 @@ from importlib import resources
 
 import numpy as np
 
-from acoustic_rot.compiled.jit import kernel, summing_kernel
+from acoustic_rot.compiled.jit import helper, inline, kernel
+from acoustic_rot.compiled.singles import WIDTH, add_if_positive, full, load, plus_product
 from acoustic_rot.features.descriptions.segments import (
     SHORT_FRAMES,
     even_edges,
     grouped,
+    highest,
     segment_count,
     slowed,
 )
@@ -23,11 +25,11 @@ PATCH = 8  # frames, and bands
 MOST_BANDS = 64
 _ZONES = 3
 # Added to a patch's variance, in squared nepers, so that nearly flat patches stay weak.
-_LEAST_CONTRAST = 0.25
-_THRESHOLD = 0.5
+LEAST_CONTRAST = 0.25
+_THRESHOLD, _ZERO = np.float32(0.5), np.float32(0)
 _CONTOUR_FRAMES = 3
-# Enough patches for the matrix product to be quick, and few enough to stay in the cache.
-_TIMES_AT_ONCE = 8
+# So many times' responses stay in the cache, and so many patches' matches in the registers.
+_TIMES_AT_ONCE, _TILE = 6, 6
 # A patch of less variance matches no atom up to the threshold, so it is skipped. Most of a
 # foreground is that flat, and so are silence and the bands above a recording's rate.
 _FLAT_VARIANCE = 2.9e-4
@@ -55,81 +57,143 @@ def atoms() -> np.ndarray:
         return np.ascontiguousarray(np.load(file), dtype=np.float32)
 
 
+@functools.cache
+def _grouped_atoms() -> np.ndarray:
+    """Of shape (groups, PATCH² × WIDTH). They are blind to a patch's mean, so it can stay."""
+    centred = atoms() - atoms().mean(axis=0, dtype=float)
+    groups = centred.reshape(PATCH**2, -1, WIDTH).swapaxes(0, 1)
+    return groups.reshape(len(groups), -1).astype(np.float32)
+
+
 def _responses(frames: Floats, segments: int, stride: int, step: int) -> Floats:
     """The fourth root of the mean square response, by zone, sign and atom."""
     if frames.shape[1] > MOST_BANDS:
         frames = grouped(frames, MOST_BANDS)
-    frames = np.ascontiguousarray(frames - frames.max(), dtype=np.float32)
-    if segments == 1:  # or a very short clip would not hold a patch for each half
-        padded = np.arange(-(PATCH // 2), len(frames) + PATCH // 2 + 1)
-        frames = frames.take(padded, axis=0, mode="clip")
-    starts = np.arange(0, len(frames) - PATCH + 1, stride)
-    edges = even_edges(len(starts), segments + 1)
-    sums = _sum_squares(frames, starts, edges, atoms(), step)
-    counts = (edges[2:] - edges[:-2]).astype(np.float32)
-    return np.sqrt(np.sqrt((sums[:-1] + sums[1:]) / counts[:, None]))
+    # Without padding, a very short clip would not hold a patch for each half.
+    before, after = (PATCH // 2, PATCH // 2 + 1) if segments == 1 else (0, 0)
+    frames = _below_peak(np.ascontiguousarray(frames), before, after)
+    edges = even_edges((len(frames) - PATCH) // stride + 1, segments + 1)
+    return _mean_responses(frames, edges, _grouped_atoms(), stride, step)
 
 
 @kernel
-def _sum_squares(
-    frames: np.ndarray, starts: Ints, edges: Ints, atoms: np.ndarray, step: int
-) -> np.ndarray:
-    """Add up the squared responses of the patches between each two edges.
+def _below_peak(frames: Floats, before: int, after: int) -> np.ndarray:
+    """In single precision, with the first and the last frame repeated so often."""
+    padded, peak = (
+        np.empty((before + len(frames) + after, frames.shape[1]), np.float32),
+        highest(frames),
+    )
+    for t in range(len(padded)):
+        frame = frames[min(max(t - before, 0), len(frames) - 1)]
+        for band in range(len(frame)):
+            padded[t, band] = frame[band] - peak
+    return padded
 
-    The bands that a step skips at one time are taken at the next.
-    """
-    places, count = (frames.shape[1] - PATCH + 1) // step, atoms.shape[1]
-    patches = np.empty((_TIMES_AT_ONCE * places, PATCH * PATCH), np.float32)
-    matches = np.empty((len(patches), count), np.float32)
-    zone_of = np.empty(len(patches), np.int64)
-    zones = np.empty((_TIMES_AT_ONCE * _ZONES, 2 * count), np.float32)
-    responses = zones.reshape(_TIMES_AT_ONCE, -1)
-    sums = np.zeros((len(edges) - 1, responses.shape[1]), np.float32)
+
+@kernel
+def _mean_responses(
+    frames: np.ndarray, edges: Ints, atoms: np.ndarray, stride: int, step: int
+) -> np.ndarray:
+    """For each two neighbouring runs of times, which lie between the edges."""
+    places, size = (frames.shape[1] - PATCH + 1) // step, 2 * WIDTH * len(atoms)
+    most = _TIMES_AT_ONCE * places + _TILE
+    corners, targets, gains = (
+        np.zeros(most, np.intp),
+        np.zeros(most, np.intp),
+        np.zeros(most, np.float32),
+    )
+    responses, moments = (
+        np.empty((_TIMES_AT_ONCE, _ZONES * size), np.float32),
+        np.empty((2, frames.shape[1])),
+    )
+    sums = np.zeros((len(edges) - 1, _ZONES * size), np.float32)
     share, run = np.float32(_ZONES / places), 0
-    for first in range(0, len(starts), _TIMES_AT_ONCE):
-        times, kept = min(_TIMES_AT_ONCE, len(starts) - first), 0
+    for first in range(0, edges[-1], _TIMES_AT_ONCE):
+        times, kept = min(_TIMES_AT_ONCE, edges[-1] - first), 0
         for k in range(times):
+            start = (first + k) * stride
+            _sum_in_time(frames, start, moments)
             for place in range(places):
+                # The bands that a step skips at one time are taken at the next.
                 band = (first + k) % step + place * step
-                zone_of[kept] = k * _ZONES + place * _ZONES // places
-                kept += cut_patch(frames, starts[first + k], band, patches, kept) > _FLAT_VARIANCE
-        if kept:
-            np.dot(patches[:kept], atoms, matches[:kept])
-        _rectify(matches[:kept], zone_of, zones)
+                variance = _variance(moments, band)
+                corners[kept] = start * frames.shape[1] + band
+                targets[kept] = (k * _ZONES + place * _ZONES // places) * size
+                gains[kept] = 1 / np.sqrt(variance + LEAST_CONTRAST)
+                kept += variance > _FLAT_VARIANCE
+        gains[kept:] = 0  # these fill up the last tile, and add nothing
+        responses[:times] = 0
+        _match(frames, atoms, corners, gains, targets, kept, responses.reshape(-1))
         for k in range(times):
             while first + k >= edges[run + 1]:
                 run += 1
             for at in range(sums.shape[1]):
                 sums[run, at] += (share * responses[k, at]) * (share * responses[k, at])
-    return sums
+    for run in range(len(sums) - 1):
+        count = np.float32(edges[run + 2] - edges[run])
+        for at in range(sums.shape[1]):
+            sums[run, at] = np.sqrt(np.sqrt((sums[run, at] + sums[run + 1, at]) / count))
+    return sums[:-1]
 
 
-@summing_kernel
-def cut_patch(frames: np.ndarray, start: int, band: int, patches: np.ndarray, row: int) -> float:
-    """Put a patch in a row, without its mean and with its contrast evened. Returns its variance."""
-    size, patch, total, squares = np.float32(PATCH**2), patches[row], np.float32(0), np.float32(0)
-    for t in range(PATCH):
-        for k in range(PATCH):
-            patch[t * PATCH + k] = frames[np.uintp(start + t), np.uintp(band + k)]
-    for k in range(PATCH**2):
-        total += patch[k]
-    for k in range(PATCH**2):
-        patch[k] -= total / size
-        squares += patch[k] * patch[k]
-    gain = np.float32(1) / np.sqrt(squares / size + np.float32(_LEAST_CONTRAST))
-    for k in range(PATCH**2):
-        patch[k] *= gain
-    return float(squares / size)
+@inline
+def _sum_in_time(frames: np.ndarray, start: int, moments: Floats) -> None:
+    """Each band's sum and sum of squares over a patch's frames."""
+    for band in range(frames.shape[1]):
+        total = squares = 0.0
+        for t in range(PATCH):
+            level = np.float64(frames[np.uintp(start + t), band])
+            total, squares = total + level, squares + level * level
+        moments[0, band], moments[1, band] = total, squares
 
 
-@kernel
-def _rectify(matches: np.ndarray, zone_of: Ints, zones: np.ndarray) -> None:
-    """Sum, within each zone, how far the matches exceed the threshold with either sign."""
-    (places, count), zero, threshold = matches.shape, np.float32(0), np.float32(_THRESHOLD)
-    zones.fill(zero)
-    for place in range(places):
-        zone = zones[zone_of[place]]
-        like, opposite = zone[:count], zone[count:]
-        for k in range(count):
-            like[k] += max(matches[place, k] - threshold, zero)
-            opposite[k] += max(-matches[place, k] - threshold, zero)
+@inline
+def _variance(moments: Floats, band: int) -> float:
+    total = squares = 0.0
+    for k in range(PATCH):
+        total += moments[0, np.uintp(band + k)]
+        squares += moments[1, np.uintp(band + k)]
+    return squares / PATCH**2 - (total / PATCH**2) ** 2
+
+
+@helper
+def _match(
+    frames: np.ndarray,
+    atoms: np.ndarray,
+    corners: Ints,
+    gains: np.ndarray,
+    targets: Ints,
+    count: int,
+    responses: np.ndarray,
+) -> None:
+    """Add to each patch's target how far its matches exceed the threshold, with either sign.
+
+    Six patches by sixteen atoms fill AVX2's registers. The patches are read where they lie.
+    """
+    flat, opposite = frames.reshape(-1), WIDTH * len(atoms)
+    for group in range(len(atoms)):
+        own = atoms[group]
+        for tile in range(0, count, _TILE):
+            a = b = c = d = e = f = full(_ZERO)
+            for t in range(PATCH):
+                for k in range(PATCH):
+                    weights, cell = load(own, (t * PATCH + k) * WIDTH), t * frames.shape[1] + k
+                    a = plus_product(a, _level(flat, corners, tile, cell), weights)
+                    b = plus_product(b, _level(flat, corners, tile + 1, cell), weights)
+                    c = plus_product(c, _level(flat, corners, tile + 2, cell), weights)
+                    d = plus_product(d, _level(flat, corners, tile + 3, cell), weights)
+                    e = plus_product(e, _level(flat, corners, tile + 4, cell), weights)
+                    f = plus_product(f, _level(flat, corners, tile + 5, cell), weights)
+            for patch, matches in enumerate((a, b, c, d, e, f), tile):
+                target, gain, below = (
+                    targets[patch] + group * WIDTH,
+                    gains[patch],
+                    full(-_THRESHOLD),
+                )
+                add_if_positive(responses, target, plus_product(below, gain, matches))
+                add_if_positive(responses, target + opposite, plus_product(below, -gain, matches))
+
+
+@inline
+def _level(flat: np.ndarray, corners: Ints, patch: int, cell: int) -> np.float32:
+    return np.float32(flat[np.uintp(corners[np.uintp(patch)] + cell)])
