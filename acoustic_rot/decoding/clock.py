@@ -2,8 +2,8 @@
 
 from collections import deque
 from collections.abc import Iterator
-from itertools import islice
-from typing import NamedTuple
+from itertools import chain, islice
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,7 +18,7 @@ Block = tuple[Floats, int, float]
 
 
 class Frame(NamedTuple):
-    samples: Floats
+    samples: np.ndarray  # floats or integers
     rate: int
     lead: float  # the seconds by which its timestamp is ahead of the sound before it
     tolerance: float  # the seconds by which that may be off
@@ -27,20 +27,31 @@ class Frame(NamedTuple):
 def gather(frames: Iterator[Frame]) -> Iterator[Block]:
     """Frames as blocks, with a new block after each gap."""
     waiting = deque(islice(frames, _WITNESSES))
-    held: list[Floats] = []
-    form, count, missing, settled, previous = (0, 0), 0, 0.0, 0.0, 0.0
-    while waiting:
+    held: list[np.ndarray] = []
+    form: tuple[Any, ...] = ()
+    count, missing, settled, previous = 0, 0.0, 0.0, 0.0
+    for later in chain(frames, [None] * len(waiting)):
         samples, rate, lead, tolerance = waiting[0]
+        gap = 0.0
         # A clock that only drifts or jitters has lost nothing.
         has_jumped = abs(lead - previous) > LEAST_JUMP
-        has_jumped = has_jumped and all(abs(each.lead - settled) > tolerance for each in waiting)
-        gap = max(0.0, lead - settled) if has_jumped else 0.0  # it goes back at a join
-        if held and (gap or count >= BLOCK_SAMPLES or form != (rate, samples.shape[1])):
-            yield np.concatenate(held), form[0], missing
+        if has_jumped and all(abs(each.lead - settled) > tolerance for each in waiting):
+            gap, settled = max(0.0, lead - settled), lead  # it goes back at a join
+        own_form = rate, samples.shape[1], samples.dtype
+        if held and (gap or count >= BLOCK_SAMPLES or form != own_form):
+            yield _scaled(held), form[0], missing
             held, count, missing = [], 0, 0.0
         held.append(waiting.popleft().samples)
-        form, count, missing = (rate, samples.shape[1]), count + samples.size, missing + gap
-        settled, previous = lead if has_jumped else settled, lead
-        waiting.extend(islice(frames, 1))
+        form, count, missing, previous = own_form, count + samples.size, missing + gap, lead
+        if later:
+            waiting.append(later)
     if held:
-        yield np.concatenate(held), form[0], missing
+        yield _scaled(held), form[0], missing
+
+
+def _scaled(parts: list[np.ndarray]) -> Floats:
+    """End to end, on a scale of ±1."""
+    block, kind = np.concatenate(parts, dtype=float), parts[0].dtype
+    if kind.kind != "f":
+        block *= 0.5 ** (8 * kind.itemsize - 1)
+    return block - 1 if kind.kind == "u" else block

@@ -1,5 +1,6 @@
 """Decoding through FFmpeg's libraries, which are imported only when a file needs them."""
 
+import functools
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -10,7 +11,6 @@ import numpy as np
 from acoustic_rot.decoding.clock import LEAST_JUMP, Frame
 from acoustic_rot.decoding.joins import has_late_tags, refuse_joined
 from acoustic_rot.decoding.parts import DamageError, Part, PartFile
-from acoustic_rot.util.arrays import Floats
 
 # FFmpeg gets an open file and may use no protocol, so a playlist can reach nothing else.
 _OPTIONS = {"protocol_whitelist": "none"}
@@ -182,19 +182,20 @@ def _first_frame(packet: Any) -> list[Any] | None:
     return None
 
 
-def _samples(frame: Any) -> Floats:
-    """On a scale of ±1. `to_ndarray` knows no 64-bit integers, and may crash on 8 planes."""
+def _samples(frame: Any) -> np.ndarray:
+    """In their own type. `to_ndarray` knows no 64-bit integers, and may crash on 8 planes."""
+    form, channels, plane = frame.format, frame.layout.nb_channels, _plane_class()
+    dtype, count = _TYPES[form.name.removesuffix("p")], frame.samples
+    if channels == 1 or not form.is_planar:
+        return np.frombuffer(plane(frame, 0), dtype, count * channels).reshape(count, channels)
+    return np.column_stack([np.frombuffer(plane(frame, k), dtype, count) for k in range(channels)])
+
+
+@functools.cache
+def _plane_class() -> Any:
     from av.audio.plane import AudioPlane
 
-    dtype, channels = _TYPES[frame.format.name.removesuffix("p")], frame.layout.nb_channels
-    numbers = range(channels if frame.format.is_planar else 1)
-    planes: list[Any] = [AudioPlane(frame, number) for number in numbers]
-    count = frame.samples * channels // len(planes)
-    values = np.array([np.frombuffer(plane, dtype, count) for plane in planes])
-    values = values.T.reshape(frame.samples, channels)
-    if values.dtype.kind == "f":
-        return values.astype(np.float64)
-    return np.asarray(values / 2.0 ** (8 * values.itemsize - 1) - (values.dtype.kind == "u"))
+    return AudioPlane
 
 
 def _declared_seconds(stream: Any) -> float:
