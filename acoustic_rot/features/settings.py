@@ -52,6 +52,7 @@ class FeatureSettings:
         centred: Each frame's mean is taken off, so that a constant offset changes nothing.
         levelled: A sound's mean level is taken off, so that a gain changes nothing.
         most_rate: Audio of a higher rate is first brought to this, the training clips'.
+        single: The FFT is in single precision, whose noise lies far under the floor.
     """
 
     kind: str = "rastamat"
@@ -65,6 +66,7 @@ class FeatureSettings:
     centred: bool = False
     levelled: bool = False
     most_rate: float | None = None
+    single: bool = False
 
     def __post_init__(self) -> None:
         check_choice("features", self.kind, KINDS)

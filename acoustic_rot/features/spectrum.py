@@ -24,6 +24,7 @@ _FRAMES_AT_ONCE = 16
 # RASTAMAT's offset, which keeps digital silence finite, and its 16-bit scale.
 _OFFSET = 2.2e-16
 _FULL_SCALE = 32768.0
+_WINDOW = _FULL_SCALE * np.hanning(FRAME_LENGTH + 2)[1:-1]
 PAIR_PARTS = 4
 # The log power that no band reaches under noise of one step in 16 bits.
 SILENCE = {"rastamat": 2.5, "librosa": -15.0}
@@ -101,40 +102,35 @@ def _supports(bands: int, *band: float) -> Ints:
 
 
 def _rastamat_log_mel(samples: Floats, settings: FeatureSettings) -> Floats:
-    window, bands = _FULL_SCALE * np.hanning(FRAME_LENGTH + 2)[1:-1], settings.bands
+    window, bands = _WINDOW, settings.bands
     band = _slowed_band(settings)
     filters, supports = mel_filters(bands, *band), _supports(bands, *band)
     mel = np.empty(((len(samples) - FRAME_LENGTH) // HOP_LENGTH + 1, bands))
-    padded = np.zeros((_FRAMES_AT_ONCE, FFT_LENGTH))
+    padded = np.zeros((_FRAMES_AT_ONCE, FFT_LENGTH), np.float32 if settings.single else float)
     for first in range(0, len(mel), _FRAMES_AT_ONCE):
         rows = mel[first : first + _FRAMES_AT_ONCE]
         frames = padded[: len(rows)]
-        _cut_frames(samples[first * HOP_LENGTH :], window, frames)
-        if settings.centred:
-            _centre(frames, window)
+        _cut_frames(samples[first * HOP_LENGTH :], window, settings.centred, frames)
         _filter_magnitudes(scipy.fft.rfft(frames), filters, supports, rows)
     return 2 * np.log(np.maximum(mel, 1e-150))
 
 
 @kernel
-def _cut_frames(samples: Floats, window: Floats, frames: Floats) -> None:
+def _cut_frames(samples: Floats, window: Floats, centred: bool, frames: np.ndarray) -> None:
     for t in range(len(frames)):
         frame = samples[t * HOP_LENGTH :]
+        mean = _weighted_mean(frame, window) if centred else 0.0
         for k in range(len(window)):
-            frames[t, k] = (frame[k] + _OFFSET) * window[k]
+            frames[t, k] = (frame[k] - mean + _OFFSET) * window[k]
 
 
 @summing_kernel
-def _centre(frames: Floats, window: Floats) -> None:
-    """Of frames that are windowed already."""
-    area = window.sum()
-    for frame in frames:
-        total = 0.0
-        for k in range(len(window)):
-            total += frame[k]
-        shift = _OFFSET - total / area
-        for k in range(len(window)):
-            frame[k] += shift * window[k]
+def _weighted_mean(samples: Floats, window: Floats) -> float:
+    total = area = 0.0
+    for k in range(len(window)):
+        total += samples[k] * window[k]
+        area += window[k]
+    return total / area
 
 
 @summing_kernel
@@ -142,7 +138,8 @@ def _filter_magnitudes(spectra: np.ndarray, filters: Floats, supports: Ints, mel
     magnitude = np.empty(spectra.shape[1])
     for t in range(len(spectra)):
         for k in range(len(magnitude)):
-            magnitude[k] = np.sqrt(spectra[t, k].real ** 2 + spectra[t, k].imag ** 2)
+            real, imaginary = np.float64(spectra[t, k].real), np.float64(spectra[t, k].imag)
+            magnitude[k] = np.sqrt(real**2 + imaginary**2)
         for band in range(len(filters)):
             total = 0.0
             # Unsigned, so that the compiler need not allow for negative indices.

@@ -4,12 +4,14 @@ Bands that were full in training and are empty now, or the reverse, would mislea
 get the background of the training window that is most alike in the other bands.
 """
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from acoustic_rot.features.cepstra import floored
+from acoustic_rot.features.descriptions.segments import ranked
 from acoustic_rot.features.imitations import white_ripple
 from acoustic_rot.features.settings import FeatureSettings
 from acoustic_rot.features.spectrum import band_edges
@@ -27,7 +29,7 @@ _MOST_BACKGROUNDS, _LEAST_BANDS = 2000, 8
 _LAST_BANDS, _FOLLOWING = 3, 0.5
 
 
-@dataclass(frozen=True, repr=False)
+@dataclass(frozen=True, repr=False, eq=False)
 class Treble:
     """What the training windows were like.
 
@@ -65,15 +67,30 @@ class Treble:
         held = int(np.searchsorted(edges[2:], top, side="right"))
         if traits.flaw or not _LEAST_BANDS <= held < log_mel.shape[1]:
             return log_mel
-        own = np.median(log_mel[:, :held], axis=0)
-        gaps = own - self.backgrounds[:, :held].astype(np.float32)
-        nearest = gaps.var(axis=1).argmin()
-        background = self.backgrounds[nearest, held:].astype(float) + gaps[nearest].mean()
-        rise = (log_mel[:, :held] - own)[:, -_LAST_BANDS:].mean(axis=1, keepdims=True)
-        ripple = self.ripple[held:] * white_ripple(
-            (len(log_mel), len(background)), np.random.default_rng(0)
-        )
+        count = len(log_mel)
+        own = ranked(log_mel, (count - 1) // 2, count // 2).mean(axis=0)[:held]
+        shapes, sizes = _shapes(self, held)
+        nearest = self.backgrounds[
+            (sizes - shapes @ (own - own.mean()).astype(np.float32)).argmin()
+        ].astype(float)
+        background = nearest[held:] + (own - nearest[:held]).mean()
+        last = slice(held - _LAST_BANDS, held)
+        rise = (log_mel[:, last] - own[last]).sum(axis=1, keepdims=True) / _LAST_BANDS
+        ripple = self.ripple[held:] * _fixed_ripple(count, len(background))
         treble = background + ripple + _FOLLOWING * rise
         # Bands that were empty in training lay at the floor.
         treble[:, self.ripple[held:] < _LEAST_RIPPLE] = -np.inf
         return floored(np.hstack([log_mel[:, :held], treble]), features.floor_db)
+
+
+@functools.lru_cache(maxsize=64)
+def _shapes(treble: Treble, held: int) -> tuple[np.ndarray, np.ndarray]:
+    """The backgrounds' lower bands without their mean, and half of each one's squared length."""
+    shapes = treble.backgrounds[:, :held].astype(np.float32)
+    shapes -= shapes.mean(axis=1, keepdims=True)
+    return shapes, np.einsum("ij,ij->i", shapes, shapes) / 2
+
+
+@functools.lru_cache(maxsize=64)
+def _fixed_ripple(frames: int, bands: int) -> np.ndarray:
+    return white_ripple((frames, bands), np.random.default_rng(0))

@@ -24,6 +24,7 @@ _GRID = (0.1, 1.0, 10.0, 100.0)
 _PLACES = ("jobs", "cache", "cache_limit", "scheduler")
 _MOST_GRID_POINTS = 20_000
 _PAPER_TAU = 10.0
+_MOST_SINGLE_DB = 90
 _MOST_LANDMARKS = 8192
 
 
@@ -215,6 +216,7 @@ def feature_settings(settings: Settings) -> FeatureSettings:
         speed=speed_for(settings.band, settings.segment) if settings.band else 1.0,
         centred=is_steady,
         levelled=is_steady,
+        single=settings.adaptive and settings.floor_db <= _MOST_SINGLE_DB,
     )
 
 

@@ -83,7 +83,9 @@ class Recipe:
 
     def for_baseline(self) -> "Recipe":
         """It is the same under every preset that has the same floor."""
-        plain = replace(self.features, keeps_samples=False, centred=False, levelled=False)
+        plain = replace(
+            self.features, keeps_samples=False, centred=False, levelled=False, single=False
+        )
         channel = "mid" if plain.channel == "both" else plain.channel
         return Recipe(replace(plain, bands=PAPER_BANDS, channel=channel), {})
 
@@ -233,7 +235,9 @@ class Recipe:
         return points
 
     def _point(self, stream: str, mixture: AnyMixture) -> np.ndarray:
-        return mixture.means if self.kind(stream) is Phases else mixture.weights @ mixture.means
+        if self.kind(stream) is Phases:
+            return mixture.means
+        return mixture.means[0] if len(mixture.means) == 1 else mixture.weights @ mixture.means
 
 
 def lacks_difference(streams: Mapping[str, StreamValues]) -> Bools:

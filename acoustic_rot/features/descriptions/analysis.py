@@ -9,7 +9,7 @@ import numpy as np
 
 from acoustic_rot.compiled.jit import kernel, summing_kernel
 from acoustic_rot.features.descriptions import segments
-from acoustic_rot.features.descriptions.segments import grouped
+from acoustic_rot.features.descriptions.segments import grouped, highest
 from acoustic_rot.util.arrays import Floats
 
 # A sound is looked for in a clip that is this many times as long as the training clips.
@@ -86,14 +86,14 @@ def foreground(power: np.ndarray) -> np.ndarray:
     """The log power that is left when each band's noise is taken off, floored 30 dB down."""
     smooth = _smoothed(power, 1, 1)
     rank = int(_NOISE_RANK * (len(power) - 1))
-    noise = _NOISE_FACTOR * np.partition(smooth, rank, axis=0)[rank]
+    noise = _NOISE_FACTOR * segments.ranked(smooth, rank)[0]
     return np.log(_without(power, smooth, noise))
 
 
 def salience(power: np.ndarray) -> Floats:
     """How far each frame stands out."""
     smooth = _smoothed(grouped(power, _SALIENT_BANDS), _SALIENT_REACH, 0)
-    usual = np.partition(smooth, len(smooth) // 2, axis=0)[len(smooth) // 2]
+    usual = segments.ranked(smooth, len(smooth) // 2)[0]
     excess = np.maximum(smooth - _USUAL_FACTOR * usual, 0).sum(axis=1, dtype=float)
     return np.asarray(excess + _USUAL_SHARE * usual.sum())
 
@@ -125,5 +125,5 @@ def _without(power: np.ndarray, smooth: np.ndarray, noise: np.ndarray) -> np.nda
     for t in range(len(power)):
         for band in range(len(noise)):
             kept[t, band] = power[t, band] * max(one - noise[band] / smooth[t, band], least)
-    kept += np.float32(_FLOOR) * kept.max()
+    kept += np.float32(_FLOOR) * np.float32(highest(kept))
     return kept
