@@ -1,7 +1,8 @@
 """Decoding a file block by block: with libsndfile where it is right, and else with FFmpeg."""
 
 import mmap
-from collections.abc import Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import BinaryIO, NamedTuple
@@ -21,6 +22,7 @@ from acoustic_rot.util.arrays import Floats
 LOUDEST = 1e30
 # Seconds. A longer gap may be a wild timestamp. All gaps together may exceed the sound by as much.
 LONGEST_GAP = 600
+_COMPRESSED = ".flac", ".ogg", ".opus", ".mp3", ".m4a"
 
 
 class Audio(NamedTuple):
@@ -105,17 +107,28 @@ class AudioReader:
                 yield samples[known:], rate, missing
 
 
-def check_audio(path: Path) -> Audio:
-    """Raise unless all of the file can be read, and find out which decoder does so."""
+def check_audio(path: Path, listen: Callable[[AudioReader], object] | None = None) -> Audio:
+    """Raise unless all of the file can be read, and find out which decoder does so.
+
+    If that takes decoding it, `listen` may use the blocks.
+    """
+    if path.suffix.lower() not in _COMPRESSED and (audio := _uncompressed(path)):
+        return audio
+    reader = AudioReader(path)
+    if listen:
+        listen(reader)
+    if not hasattr(reader, "audio"):
+        deque(reader, 0)
+    return reader.audio
+
+
+def _uncompressed(path: Path) -> Audio | None:
     unread = suppress(DamageError, OSError, *FAILURES)
     with unread, path.open("rb") as file, Sound(_parts(path, file)[0]) as sound:
         # Uncompressed integers can hide no fault that the header does not show.
         if sound.format in (*LITTLE_ENDIAN, "AIFF") and sound.subtype.startswith("PCM"):
             return Audio(sound.frames, sound.samplerate, False, "", (), sound.channels)
-    reader = AudioReader(path)
-    for _ in reader:
-        pass
-    return reader.audio
+    return None
 
 
 def seek_spans(path: Path, spans: Sequence[tuple[float, float]]) -> tuple[list[Floats], int] | None:

@@ -1,7 +1,9 @@
 """From any source to its log-mel spectrogram, whole or in windows."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
@@ -34,6 +36,7 @@ from acoustic_rot.util.arrays import Bools, Floats
 # Unrelated channels keep at least 1 / their number of the power when they are averaged.
 _CANCELLED_SHARE = 0.01
 _ANALYSED_SHARE = 0.5
+_MOST_KEPT_SECONDS, _MOST_KEPT_BYTES = 120, 400e6
 _AVERAGING = "mid", "both"
 Blocks: TypeAlias = Iterable[tuple[Floats, float]]
 
@@ -154,8 +157,39 @@ class Sound(NamedTuple):
         return Sound(self.start + first, self.start + last, log_mel, self.traits, samples, pair)
 
 
-def inspect(source: Source, settings: FeatureSettings) -> Extent:
-    """Raise if the source's origin cannot be used, without computing its features."""
+class Decoded:
+    """The spectrograms of whole files that were decoded to be checked, which spares doing so twice.
+
+    It holds as many as it has room for, each until it is taken.
+    """
+
+    def __init__(self) -> None:
+        self._sounds: dict[tuple[object, FeatureSettings], Sound] = {}
+        self._room = _MOST_KEPT_BYTES
+
+    def listen(self, source: Source, settings: FeatureSettings, reader: AudioReader) -> None:
+        if not _is_whole(source) or settings.keeps_samples or self._room <= 0:
+            return
+        # A longer file is cut into windows here, and so shows itself before it fills the memory.
+        longest = Windows(_MOST_KEPT_SECONDS / settings.speed)
+        with suppress(BadFileError):  # its cause is told when the file is read again
+            _, sound = next(read_sounds([source], settings, longest, reader))
+            if hasattr(reader, "audio") and not reader.gaps and sound.end < longest.length:
+                self._sounds[source.origin, settings] = sound
+                self._room -= sound.log_mel.nbytes + (
+                    0 if sound.pair is None else sound.pair.nbytes
+                )
+
+    def take(self, source: Source, settings: FeatureSettings) -> Sound | None:
+        return self._sounds.pop((source.origin, settings), None) if _is_whole(source) else None
+
+
+def _is_whole(source: Source) -> bool:
+    return not (source.span or source.excluded or source.channel is not None)
+
+
+def inspect(source: Source, settings: FeatureSettings, decoded: Decoded | None = None) -> Extent:
+    """Raise if the source's origin cannot be used. `decoded` may keep its sound."""
     if isinstance(origin := source.origin, Samples):
         if not (np.abs(origin.values) < LOUDEST).all():
             raise BadFileError.about("samples", "holds NaN or infinite samples")
@@ -163,7 +197,8 @@ def inspect(source: Source, settings: FeatureSettings) -> Extent:
     if source.is_spectrogram:
         frames, bands = read_spectrogram(origin, settings.logmel).shape
         return Extent(bands, frames / FRAMES_PER_SECOND)
-    return Extent.of(check_audio(origin))
+    listen = partial(decoded.listen, source, settings) if decoded else None
+    return Extent.of(check_audio(origin, listen))
 
 
 def read_log_mel(source: Source, settings: FeatureSettings) -> Floats:

@@ -1,7 +1,7 @@
 """The one way from clips to a model's answers, for every command and estimator."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ from acoustic_rot.datasets.dataset import Clip
 from acoustic_rot.decoding.ffmpeg import declared_seconds
 from acoustic_rot.distances.distance import warn_unconverged
 from acoustic_rot.errors import BadFile, BadFileError, warn
-from acoustic_rot.features.reading import Sound
+from acoustic_rot.features.reading import Decoded, Sound
 from acoustic_rot.features.settings import Windows
 from acoustic_rot.features.traits import Traits
 from acoustic_rot.model.classifier import Classifier, ModelParts
@@ -49,6 +49,7 @@ class Scanner:
     logmel: str | None = None
     skip_bad: bool = False
     cache: Store | None = None
+    _decoded: Decoded = field(default_factory=Decoded)
     _rows: int = 0
     _unconverged: int = 0
 
@@ -157,12 +158,22 @@ class Scanner:
     def _batches(self, clips: list[Clip], windows: Windows | None) -> Iterator[tuple[int, Batch]]:
         """Each with the index of its first clip."""
         for first, last in _whole_files(clips):
-            extractor = Extractor(self.recipe, self.threads, self.cache or Store(), windows)
+            store = self.cache or Store()
+            extractor = Extractor(self.recipe, self.threads, store, windows, self._decoded)
             yield first, extractor.batch(clips[first:last])
 
     def _screen(self, clips: Sequence[Clip], *, any_length: bool) -> Screened:
         features, store, bands = self.recipe.features, self.cache or Store(), self.model.bands
-        return screen(clips, features, self.threads, store, bands=bands, any_length=any_length)
+        decoded = None if any_length else self._decoded
+        return screen(
+            clips,
+            features,
+            self.threads,
+            store,
+            bands=bands,
+            any_length=any_length,
+            decoded=decoded,
+        )
 
     def _is_checked_as_read(self, clip: Clip) -> bool:
         is_audio = clip.path and clip.path.is_file() and not clip.source.is_spectrogram

@@ -21,8 +21,8 @@ from acoustic_rot.errors import AcousticRotError
 from acoustic_rot.runtime.memory import keep_freed_memory, usable_memory
 from acoustic_rot.runtime.threads import Label, Result, Workers, one_blas_thread
 
-# One runs while the others travel.
-_TASKS_A_PROCESS = 3
+# One runs while the next travels.
+_TASKS_A_PROCESS = 2
 _BYTES_A_PROCESS = 600e6
 _WATCH_SECONDS = 0.5
 _LOST = (
@@ -34,14 +34,17 @@ _function: Callable[..., Any]  # in a worker
 
 
 class Processes(Workers):
-    """They take seconds to start, and live for one `run`. Its function is sent to each once."""
+    """This process and others, which take seconds to start, and live for one `run`.
+
+    Its function is sent to each once. This one takes a task whenever they all have enough.
+    """
 
     def run(
         self, function: Callable[..., Result], tasks: Iterable[tuple[Label, tuple[Any, ...]]]
     ) -> Iterator[tuple[Label, Result]]:
         from joblib.externals.loky import ProcessPoolExecutor
 
-        count = max(1, min(self.count, int(usable_memory() / 2 / _BYTES_A_PROCESS)))
+        count = max(1, min(self.count - 1, int(usable_memory() / 2 / _BYTES_A_PROCESS)))
         try:
             # As bytes, or this process would wait for each worker's imports in turn.
             pool = ProcessPoolExecutor(
@@ -63,6 +66,9 @@ class Processes(Workers):
                             labels[pool.submit(_call, *arguments)] = label
                     if not labels:
                         return
+                    if not any(map(Future.done, labels)) and (own := next(waiting, None)):
+                        yield own[0], function(*own[1])
+                        continue
                     for future in wait(labels, return_when=FIRST_COMPLETED).done:
                         yield labels.pop(future), future.result()
         except BrokenExecutor as error:

@@ -8,7 +8,7 @@ import numpy as np
 
 from acoustic_rot.datasets.dataset import Clip
 from acoustic_rot.errors import BadFileError
-from acoustic_rot.features.reading import Sound
+from acoustic_rot.features.reading import Decoded, Sound
 from acoustic_rot.features.settings import Windows
 from acoustic_rot.runtime.cache import Cache
 from acoustic_rot.runtime.store import Arrays, Store, digest
@@ -28,6 +28,7 @@ class Extractor(NamedTuple):
     workers: Workers
     store: Store
     windows: Windows | None = None
+    decoded: Decoded | None = None
 
     def batch(self, clips: Sequence[Clip], first: int = 0) -> Batch:
         """In the order of the clips, which are numbered from `first`, and of time."""
@@ -101,7 +102,8 @@ class Extractor(NamedTuple):
         keys, wanted = list(missing), [clips[indices[0]] for indices in missing.values()]
         workers = self.recipe.workers_for((clip.seconds for clip in wanted), self.workers)
         job = SoundMap(compute, self.recipe.features, self.windows, _TASK_SECONDS)
-        for at, parts, reading in job.run([clip.source for clip in wanted], workers, kind):
+        sources = [clip.source for clip in wanted]
+        for at, parts, reading in job.run(sources, workers, kind, self.decoded):
             if reading.bad:
                 raise BadFileError([reading.bad])
             entry = join(parts)

@@ -12,7 +12,7 @@ from acoustic_rot.datasets.source import Source, Span
 from acoustic_rot.decoding.audio import AudioReader
 from acoustic_rot.decoding.ffmpeg import declared_seconds
 from acoustic_rot.errors import BadFile, BadFileError
-from acoustic_rot.features.reading import Sound, read_sounds
+from acoustic_rot.features.reading import Decoded, Sound, read_sounds
 from acoustic_rot.features.settings import FeatureSettings, Windows
 from acoustic_rot.runtime.progress import progress
 from acoustic_rot.runtime.threads import Workers
@@ -21,7 +21,7 @@ from acoustic_rot.runtime.threads import Workers
 _File: TypeAlias = dict[int, Source]
 
 # Seconds of overlapping windows in one task: enough to make its fixed costs small.
-TASK_SECONDS = 256
+TASK_SECONDS = 128
 _MOST_SPANS_A_TASK = 32
 # A task of whole files has at most so many, or so many bytes.
 _MOST_FILES, _MOST_BYTES = 32, 16_000_000
@@ -64,7 +64,7 @@ class SoundMap(NamedTuple):
     seconds: float
 
     def run(
-        self, sources: Sequence[Source], workers: Workers, name: str
+        self, sources: Sequence[Source], workers: Workers, name: str, decoded: Decoded | None = None
     ) -> Iterator[tuple[int, list[Any], Reading]]:
         """As each source ends: its index, its tables in the order of time, and how it was read."""
         pieces: dict[int, list[_Piece]] = {}
@@ -72,7 +72,7 @@ class SoundMap(NamedTuple):
         shown = np.zeros(len(sources))
         with progress(name, len(sources)) as advance:
             for lengths, (new, endings) in workers.run(
-                partial(_work, self), self._tasks(sources, workers)
+                partial(_work, self), self._tasks(sources, workers, decoded)
             ):
                 while new:  # emptied, so that a finished source's memory is freed
                     source, end = new[-1].source, new[-1].end
@@ -87,7 +87,7 @@ class SoundMap(NamedTuple):
                         yield index, _in_order(pieces.pop(index, [])), ended.pop(index)
 
     def _tasks(
-        self, sources: Sequence[Source], workers: Workers
+        self, sources: Sequence[Source], workers: Workers, decoded: Decoded | None
     ) -> Iterator[tuple[dict[int, float], tuple[Any]]]:
         """Workers read whole files. One that is much of the work is read here, and shared out.
 
@@ -97,6 +97,10 @@ class SoundMap(NamedTuple):
         large: list[_File] = []
         small: list[_File] = []
         for indices in indices_by_origin(sources):
+            at, *others = indices
+            if decoded and not others and (sound := decoded.take(sources[at], self.features)):
+                yield {}, (_Stretch([sound], [at], ended={at: Reading(1)}),)
+                continue
             is_large = len(indices) > fair_share and (self.windows or len(indices) > 1)
             (large if is_large else small).append({at: sources[at].portable() for at in indices})
         lengths = {at: _seconds(file[at]) for file in large for at in file if self.windows}

@@ -14,7 +14,7 @@ import numpy as np
 from acoustic_rot.datasets.dataset import Clip
 from acoustic_rot.datasets.source import Samples, Source
 from acoustic_rot.errors import AcousticRotError, BadFile, BadFileError, some, warn
-from acoustic_rot.features.reading import Extent, inspect, kept_frames
+from acoustic_rot.features.reading import Decoded, Extent, inspect, kept_frames
 from acoustic_rot.features.settings import (
     CEPSTRA,
     FRAME_SECONDS,
@@ -73,6 +73,7 @@ def screen(
     *,
     bands: int | None = None,
     any_length: bool = False,
+    decoded: Decoded | None = None,
 ) -> Screened:
     """Check all clips. They must have `bands` mel bands; by default, as many as most have."""
     sources = {clip.source.origin: clip.source for clip in clips}
@@ -88,7 +89,7 @@ def screen(
     extents: dict[Path | Samples, Extent] = {}
     causes: dict[Path | Samples, str] = {}
     with progress("checking files", len(sources)) as advance:
-        tasks = ((origin, (source, settings, store)) for origin, source in sources.items())
+        tasks = ((origin, (source, settings, store, decoded)) for origin, source in sources.items())
         for origin, result in workers.run(_inspect, tasks):
             if isinstance(result, BadFile):
                 causes[origin] = result.cause
@@ -145,7 +146,7 @@ def refuse_or_skip(screened: Screened, *, skip_bad: bool) -> None:
 
 
 def _inspect(
-    source: Source, settings: FeatureSettings, store: Store
+    source: Source, settings: FeatureSettings, store: Store, decoded: Decoded | None
 ) -> tuple[str, Extent] | BadFile:
     """The digest and extent of the source's origin."""
     try:
@@ -163,7 +164,7 @@ def _inspect(
         if stored := store.load("files", key):
             facts = json.loads(stored["extent"].item())
             return key, Extent(**facts | {"gaps": tuple(map(tuple, facts["gaps"]))})
-        extent = inspect(source, settings)
+        extent = inspect(source, settings, decoded)
     except BadFileError as error:
         return error.files[0]
     except OSError as error:

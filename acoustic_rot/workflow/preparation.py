@@ -14,6 +14,7 @@ from acoustic_rot.datasets.folds import (
 )
 from acoustic_rot.datasets.several_labels import why_events
 from acoustic_rot.errors import AcousticRotError, BadFile, some, warn
+from acoustic_rot.features.reading import Decoded
 from acoustic_rot.features.settings import Windows
 from acoustic_rot.features.spectrum import band_edges
 from acoustic_rot.features.traits import Flaw, Traits
@@ -83,8 +84,9 @@ def prepare(
         require_learned_cost(recipe, "unlabelled")
     # All at once, so that one message lists every bad file.
     any_length = bool(settings.segment or settings.multi_label)
+    everything, decoded = [*clips, *unlabelled], None if any_length else run.decoded
     screened = screen(
-        [*clips, *unlabelled], recipe.features, run.threads, run.store, any_length=any_length
+        everything, recipe.features, run.threads, run.store, any_length=any_length, decoded=decoded
     )
     refuse_or_skip(screened, skip_bad=settings.skip_bad)
     usable = [each for index, each in screened.good.items() if index < len(training.clips)]
@@ -133,6 +135,7 @@ def prepare(
     tested = _examples(run, test, recipe, windows) if test else None
     if tested:
         conditions.warn_of_strangers(*_names_and_traits(tested), levelled=recipe.features.levelled)
+    run.decoded = Decoded()  # frees what was not taken
     skipped = list(dict.fromkeys(screened.bad.values()))
     return Prepared(
         trained, tested, recipe, screened.bands, conditions, skipped, windows, pool, bands
@@ -219,7 +222,7 @@ def _usable(dataset: Dataset, screened: Screened, first: int, segment: float | N
 
 
 def _examples(run: Run, dataset: Dataset, recipe: Recipe, windows: Windows | None) -> Examples:
-    batch = Extractor(recipe, run.workers, run.store, windows).chunked(dataset.clips)
+    batch = Extractor(recipe, run.workers, run.store, windows, run.decoded).chunked(dataset.clips)
     spans = batch.spans
     warn_of_flaws(dataset.names, [spans[own].soundest() for own in spans.by_clip()])
     if windows:

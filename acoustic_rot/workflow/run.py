@@ -10,6 +10,7 @@ from acoustic_rot.collection.storage import StoredIndex, is_index
 from acoustic_rot.datasets.dataset import Clip, Dataset
 from acoustic_rot.datasets.layouts.reader import Reader
 from acoustic_rot.errors import AcousticRotError, warn
+from acoustic_rot.features.reading import Decoded
 from acoustic_rot.files.atomic import check_replaceable, refuse_inputs
 from acoustic_rot.runtime.cache import Cache, open_store
 from acoustic_rot.runtime.cluster import Cluster
@@ -31,6 +32,7 @@ class Run:
             check_replaceable(path)
         self._outputs, self.settings = outputs, settings
         self.store = open_store(settings.cache, settings.cache_limit)
+        self.decoded = Decoded()
         self.threads = Workers(settings.jobs)
         self.workers = Cluster(settings.scheduler) if settings.scheduler else self.threads
 

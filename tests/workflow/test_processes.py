@@ -16,7 +16,7 @@ from acoustic_rot.workflow.synthetic import write_scenes
 NAPPING = """
 import time
 from acoustic_rot.runtime.processes import Processes
-for _ in Processes(2).run(time.sleep, [(0, (0,)), (1, (600,)), (2, (600,))]):
+for _ in Processes(2).run(time.sleep, [(0, (0,)), (1, (600,))]):
     print(flush=True)
 """
 # Ctrl-C reaches the whole group, just as the first worker has been launched.

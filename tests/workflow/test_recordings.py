@@ -18,6 +18,8 @@ from acoustic_rot import (
     search,
     train,
 )
+from acoustic_rot.decoding.audio import AudioReader
+from acoustic_rot.features import reading
 from acoustic_rot.streams import parallel
 
 
@@ -248,3 +250,16 @@ def test_silence_that_stands_for_lost_sound_is_not_learned_from(tmp_path):
         (frames,) = FeatureExtractor().transform([path])
     assert len(frames) == pytest.approx(750, abs=30)
     assert np.percentile(frames[:, 0], 2) > np.median(frames[:, 0]) - 10
+
+
+@pytest.mark.parametrize("room, passes", [(1e9, 1), (0, 2)])
+def test_a_compressed_file_is_decoded_once_if_there_is_room(
+    model_file, tmp_path, monkeypatch, room, passes
+):
+    path = write_audio(tmp_path / "a.flac", tone(200))
+    ((*_, expected, _, _),) = Model.load(model_file).predict(soundfile.read(path))
+    begun, begin = [], AudioReader.__iter__
+    monkeypatch.setattr(AudioReader, "__iter__", lambda reader: begun.append(1) or begin(reader))
+    monkeypatch.setattr(reading, "_MOST_KEPT_BYTES", room)
+    assert Model.load(model_file).predict(path)[0].scores == expected
+    assert len(begun) == passes

@@ -100,7 +100,7 @@ def _fit_classes(
     seed: int,
 ) -> list[dict[str, Gaussians]]:
     """For each fold, each class's model, from its training clips."""
-    recipe, workers, store, _ = extractor
+    recipe, workers, store, *_ = extractor
     wanted: list[dict[str, str]] = []
     entries: dict[str, Arrays] = {}
     missing = []
