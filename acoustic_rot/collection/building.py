@@ -2,7 +2,7 @@
 
 import hashlib
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from acoustic_rot.collection.sampling import Whole
 from acoustic_rot.collection.space import Space
 from acoustic_rot.collection.storage import Recording, StoredIndex, Writer
 from acoustic_rot.collection.translation import flattened
@@ -20,8 +21,8 @@ from acoustic_rot.files.ledger import sampled_digest
 from acoustic_rot.files.paths import absolute
 from acoustic_rot.model.scanner import rough_seconds
 from acoustic_rot.runtime.threads import Workers
-from acoustic_rot.streams.batch import Spans
-from acoustic_rot.streams.parallel import TASK_SECONDS, SoundMap
+from acoustic_rot.streams.batch import Batch, Spans
+from acoustic_rot.streams.parallel import TASK_SECONDS, Reading, SoundMap
 from acoustic_rot.util.arrays import Rows
 
 
@@ -40,18 +41,18 @@ class _Described(Rows):
 
 
 def update(
-    index: StoredIndex, clips: Sequence[Clip], folders: Sequence[Path], workers: Workers
+    index: StoredIndex,
+    clips: Sequence[Clip],
+    folders: Sequence[Path],
+    workers: Workers,
+    wholes: Mapping[str, Whole],
 ) -> Update:
     """Describe the new and the changed, and drop what is gone from the `folders`."""
     writer, found, is_finished = Writer(index), Update([], [], []), False
     try:
         wanted = _relist(index, writer, clips, folders, found)
         space = index.listening if wanted else index.space
-        workers = space.recipe.workers_for((rough_seconds(clip) for clip, _ in wanted), workers)
-        job = SoundMap(
-            partial(_describe, space), space.recipe.features, space.windows, TASK_SECONDS
-        )
-        for at, parts, reading in job.run([clip.source for clip, _ in wanted], workers, "indexing"):
+        for at, parts, reading in _described(space, wanted, wholes, workers):
             clip, recording = wanted[at]
             try:
                 recording = _with_digests(recording, Path(clip.file))
@@ -69,6 +70,26 @@ def update(
     finally:
         writer.commit(is_finished=is_finished)
     return found
+
+
+def _described(
+    space: Space,
+    wanted: list[tuple[Clip, Recording]],
+    wholes: Mapping[str, Whole],
+    workers: Workers,
+) -> Iterator[tuple[int, list[_Described], Reading]]:
+    """As `SoundMap.run`. The `wholes` serve for files that have not changed since."""
+    rest = []
+    for at, (clip, recording) in enumerate(wanted):
+        whole = wholes.get(clip.file)
+        if whole and whole.stamp == (recording.size, recording.modified):
+            yield at, [_packed(space, part) for part in whole.parts], whole.reading
+        else:
+            rest.append(at)
+    workers = space.recipe.workers_for((rough_seconds(wanted[at][0]) for at in rest), workers)
+    job = SoundMap(partial(_describe, space), space.recipe.features, space.windows, TASK_SECONDS)
+    for at, parts, reading in job.run([wanted[at][0].source for at in rest], workers, "indexing"):
+        yield rest[at], parts, reading
 
 
 def _relist(
@@ -125,7 +146,10 @@ def _renamed(index: StoredIndex, writer: Writer) -> dict[str, Recording]:
 
 
 def _describe(space: Space, sounds: list[Sound]) -> _Described:
-    batch = space.recipe.describe(sounds)
+    return _packed(space, space.recipe.describe(sounds))
+
+
+def _packed(space: Space, batch: Batch) -> _Described:
     assert batch.spans
     return _Described(space.packed(flattened(batch, space.metrics), batch.spans), batch.spans)
 

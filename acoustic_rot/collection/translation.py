@@ -14,6 +14,7 @@ import numpy as np
 import scipy.linalg
 
 from acoustic_rot.distances.metric import Metric
+from acoustic_rot.runtime.threads import Workers
 from acoustic_rot.streams.batch import Batch
 from acoustic_rot.util.arrays import Floats, Ints
 
@@ -29,13 +30,15 @@ class Translation(NamedTuple):
 
     @classmethod
     def learn(
-        cls, windows: Batch, drifts: Mapping[str, np.ndarray], metrics: Mapping[str, Metric]
+        cls,
+        windows: Batch,
+        drifts: Mapping[str, np.ndarray],
+        metrics: Mapping[str, Metric],
+        threads: Workers,
     ) -> "Translation":
         """`drifts` say how some of the windows' points moved under imitated recorders."""
-        steady = {
-            name: _steady(metric, windows.streams[name].points, drifts[name])
-            for name, metric in metrics.items()
-        }
+        tasks = [(own, windows.streams[name].points, drifts[name]) for name, own in metrics.items()]
+        steady = dict(zip(metrics, threads.map(_steady, tasks), strict=True))
         vectors, parts = flattened(windows, metrics), flattened(windows, steady)
         moments = (vectors.T @ vectors).astype(float)
         steadying = _solve(moments, moments, 1e-3, (vectors.T @ parts).astype(float))
@@ -60,7 +63,7 @@ def _steady(metric: Metric, points: np.ndarray, drifts: np.ndarray) -> Metric:
 
     def covariance(offsets: np.ndarray) -> Floats:
         rows = (offsets / metric.scale).astype(np.float32)
-        return np.asarray(rows.T @ rows, dtype=float) / len(rows)
+        return np.asarray(rows.T @ rows, dtype=float) / max(len(rows), 1)
 
     signal, scale = covariance(points - metric.centre), metric.scale[:, None]
     heard = signal + _DRIFT_WEIGHT * covariance(drifts)

@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from acoustic_rot.collection.building import update
-from acoustic_rot.collection.space import SAMPLE_WINDOWS, learn_space
+from acoustic_rot.collection.sampling import SAMPLE_WINDOWS, Whole, draw_sample
+from acoustic_rot.collection.space import learn_space
 from acoustic_rot.collection.storage import WINDOWS, StoredIndex, create, is_index
 from acoustic_rot.datasets.dataset import Clip
 from acoustic_rot.datasets.names import is_hidden
@@ -51,13 +52,14 @@ def build(paths: Any, folder: Path, settings: Settings) -> list[BadFile]:
                 require_same_settings(index, settings)
                 features, bands = index.space.recipe.features, index.space.bands
                 clips, _, misfits = _fitting(run, clips, features, bands)
+                wholes: dict[str, Whole] = {}
             else:
                 recipe = recipe_of(run)
                 clips, bands, misfits = _fitting(run, clips, recipe.features, None)
-                index = _created(run, recipe, clips, bands, folder)
+                index, wholes = _created(run, recipe, clips, bands, folder)
             given = [paths] if isinstance(paths, str | PathLike) else paths
             folders = [Path(each) for each in given if isinstance(each, str | PathLike)]
-            done = update(index, clips, folders, run.workers)
+            done = update(index, clips, folders, run.workers, wholes)
 
     heard = {each.name: each.heard() for each in done.described}
     warn_of_remarks({name: remark for name, (_, _, remark) in heard.items()})
@@ -124,7 +126,9 @@ def _fitting(
     return [each.clip for each in screened.good.values()], screened.bands, [*screened.bad.values()]
 
 
-def _created(run: Run, recipe: Recipe, clips: list[Clip], bands: int, folder: Path) -> StoredIndex:
+def _created(
+    run: Run, recipe: Recipe, clips: list[Clip], bands: int, folder: Path
+) -> tuple[StoredIndex, dict[str, Whole]]:
     settings = run.settings
     # Transport between phases would take most of the time, and finds no better hits.
     kept = [name for name in recipe.streams if name in (*recipe.averaged, *NETWORK_STREAMS)]
@@ -137,9 +141,9 @@ def _created(run: Run, recipe: Recipe, clips: list[Clip], bands: int, folder: Pa
     recipe = recipe.with_bands(bands) if bands == PAPER_BANDS else recipe
     length = settings.segment or _SECONDS / recipe.features.speed
     windows = Windows(length, length / 2)
-    space = learn_space(clips, recipe, windows, bands, run.workers, run.threads, settings.seed)
-    create(folder, space)
-    return StoredIndex(folder, settings.embed, to_update=True)
+    sample = draw_sample(clips, recipe, windows, run.workers, settings.seed)
+    create(folder, learn_space(sample, recipe, windows, bands, run.threads, settings.seed))
+    return StoredIndex(folder, settings.embed, to_update=True), sample.wholes
 
 
 def _common_rate(clips: Sequence[Clip], analysed: float) -> float | None:

@@ -14,8 +14,11 @@ import pytest
 from helpers import expecting, read_table, tone, write_audio, write_field, write_table
 
 from acoustic_rot import AcousticRotError, AcousticRotWarning, Index, Model, Settings, train
+from acoustic_rot.collection import sampling
 from acoustic_rot.collection.storage import StoredIndex
 from acoustic_rot.features.reading import read_sounds
+from acoustic_rot.streams.recipe import Recipe
+from acoustic_rot.workflow import indexing
 
 pytestmark = expecting("rough guesses")
 STORED = Path(__file__).parent / "stored"
@@ -248,3 +251,25 @@ def test_an_index_without_recordings_keeps_its_distance_and_settings(cli, own_ca
     learned_from = StoredIndex(own_card.index, to_update=True).space.learned_from
     assert cli(*arguments).status == 0
     assert StoredIndex(own_card.index).space.learned_from == learned_from
+
+
+@pytest.mark.parametrize("most_held, described", [(10_000, 39 + 13), (0, 2 * 39)])
+def test_a_small_collection_is_described_once(card, tmp_path, monkeypatch, most_held, described):
+    counts, describe = [], Recipe.describe
+    monkeypatch.setattr(
+        Recipe, "describe", lambda *given: counts.append(len(given[1])) or describe(*given)
+    )
+    monkeypatch.setattr(sampling, "_MOST_HELD", most_held)
+    Index.build(card.folder / "card" / "day0.wav", tmp_path / "index")
+    assert len(StoredIndex(tmp_path / "index")) == 39
+    assert sum(counts) == pytest.approx(described, abs=8)
+
+
+def test_a_file_that_grows_while_the_distance_is_learned_is_read_again(tmp_path, monkeypatch):
+    write_field(path := tmp_path / "live.wav", 0, seconds=10)
+    learn = indexing.learn_space
+    monkeypatch.setattr(
+        indexing, "learn_space", lambda *given: write_field(path, 0) and learn(*given)
+    )
+    Index.build(path, tmp_path / "index")
+    assert StoredIndex(tmp_path / "index").recordings[0].seconds > 19
