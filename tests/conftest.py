@@ -22,7 +22,7 @@ def shared():
 
 @pytest.fixture(scope="session")
 def reference_pairs(shared):
-    return json.loads((shared / "reference" / "mixture-pairs.json").read_text())
+    return json.loads((shared / "reference" / "mixture-pairs.json").read_text(encoding="utf-8"))
 
 
 @pytest.fixture(scope="session", autouse=True)

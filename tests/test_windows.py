@@ -84,8 +84,8 @@ def test_an_output_that_is_open_is_refused_before_the_work(cli, tones, tmp_path,
 def test_work_is_kept_if_its_file_was_opened_meanwhile(tmp_path, hold_open):
     with pytest.raises(AcousticRotError, match=r"is in .*table \(new 1\)\.csv"):
         atomic.write_text(hold_open(tmp_path / "table.csv"), "new")
-    assert (tmp_path / "table (new 1).csv").read_text() == "new"
-    assert (tmp_path / "table.csv").read_text() == "old"
+    assert (tmp_path / "table (new 1).csv").read_text(encoding="utf-8") == "new"
+    assert (tmp_path / "table.csv").read_text(encoding="utf-8") == "old"
 
 
 def test_a_folder_that_refuses_files_is_tried_once(cli, tones, tmp_path, monkeypatch):

@@ -16,6 +16,7 @@ from acoustic_rot.streams.batch import Batch, Extras, Spans, Vectors
 from acoustic_rot.streams.conditions import Conditions
 from acoustic_rot.streams.recipe import Recipe
 from acoustic_rot.transport.batch.solver import Solver
+from acoustic_rot.util.arrays import Ints
 
 # The ridge is stronger than `best`'s, since a few examples are soon overfitted. Vectors need no λ.
 POINT = Point("hell", lam=30.0, tau=30.0, C=10.0)
@@ -87,8 +88,9 @@ def learn_space(
     """What differs between neighbouring windows is nuisance: they mostly hold the same sounds."""
     total, rng, parts = sum(map(len, sample.batches)), np.random.default_rng(seed), []
     for batch in sample.batches:
-        is_kept = rng.random(len(batch)) * total < SAMPLE_WINDOWS
-        parts.append(replace(batch, drifts=_changes(batch, windows))[is_kept])
+        kept = np.flatnonzero(rng.random(len(batch)) * total < SAMPLE_WINDOWS)
+        drawn = Batch(batch.streams, batch.spans, batch.swings)[kept]
+        parts.append(replace(drawn, drifts=_changes(batch, kept, windows)))
     whole = Batch.concatenate(parts)
     assert whole.spans
     shrinkage = max(_SHRINKAGE, _FEW_WINDOWS / (_FEW_WINDOWS + len(whole)))
@@ -104,16 +106,17 @@ def learn_space(
     return Space(recipe, windows, bands, metrics, conditions, translation, len(whole))
 
 
-def _changes(batch: Batch, windows: Windows) -> dict[str, Extras]:
-    """From each window of one recording to that just after it, scaled to the spread of one."""
+def _changes(batch: Batch, rows: Ints, windows: Windows) -> dict[str, Extras]:
+    """From these windows of one recording to those just after, scaled to the spread of one."""
     assert batch.spans
     starts = batch.spans.bounds[:, 0]
-    later = np.searchsorted(starts, starts + 0.75 * windows.length).clip(max=len(starts) - 1)
-    is_paired = np.abs(starts[later] - starts - windows.length) <= windows.length / 4
+    later = np.searchsorted(starts, starts[rows] + 0.75 * windows.length).clip(max=len(starts) - 1)
+    is_paired = np.abs(starts[later] - starts[rows] - windows.length) <= windows.length / 4
     changes = {}
     for name, values in batch.streams.items():
-        differences = values.points[later[is_paired]] - values.points[is_paired]
-        changes[name] = Extras(is_paired.astype(int), differences / np.float32(2**0.5))
+        differences = values.points[later[is_paired]] - values.points[rows[is_paired]]
+        differences /= np.float32(2**0.5)
+        changes[name] = Extras(is_paired.astype(int), differences)
     return changes
 
 

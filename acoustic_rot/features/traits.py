@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from acoustic_rot.compiled.elementary import exp
+from acoustic_rot.compiled.jit import kernel
 from acoustic_rot.features.settings import NEPERS_PER_DB
 from acoustic_rot.util.arrays import Floats
 
@@ -36,11 +38,23 @@ class Traits(NamedTuple):
         cls, log_mel: Floats, edges: Floats, flaw: Flaw, seconds: float, rate: float
     ) -> "Traits":
         """From a spectrogram without a floor, whose bands have these edges."""
-        peak = log_mel.max()
-        spectrum = np.exp(log_mel - peak).mean(axis=0)
-        level = (peak + np.log(spectrum @ (edges[2:] - edges[:-2]))) / NEPERS_PER_DB
-        highest = np.flatnonzero(spectrum >= spectrum.max() * 10 ** (-_EMPTY_DB / 10))[-1]
-        while highest and spectrum[highest] < spectrum[highest - 1] * 10 ** (-_CLIFF_DB / 10):
-            highest -= 1
+        level, highest = _level_and_highest_band(np.ascontiguousarray(log_mel), edges)
         bandwidth = min(edges[highest + 1], rate / 2)
-        return cls(int(flaw), seconds, float(level), float(bandwidth), rate)
+        return cls(int(flaw), seconds, level / NEPERS_PER_DB, float(bandwidth), rate)
+
+
+@kernel
+def _level_and_highest_band(log_mel: Floats, edges: Floats) -> tuple[float, int]:
+    """Of the mean spectrum: the log of its power, and the last band that holds sound."""
+    peak, spectrum, power = log_mel.max(), np.zeros(log_mel.shape[1]), 0.0
+    for t in range(len(log_mel)):
+        for band in range(len(spectrum)):
+            spectrum[band] += exp(log_mel[t, band] - peak)
+    for band in range(len(spectrum)):
+        power += spectrum[band] * (edges[band + 2] - edges[band])
+    highest, least = len(spectrum) - 1, spectrum.max() * 10 ** (-_EMPTY_DB / 10)
+    while spectrum[highest] < least:
+        highest -= 1
+    while highest and spectrum[highest] < spectrum[highest - 1] * 10 ** (-_CLIFF_DB / 10):
+        highest -= 1
+    return peak + np.log(power / len(log_mel)), highest

@@ -17,6 +17,7 @@ _ROUNDS = 5
 # Lighter components change no distance, and would only slow the solvers.
 _LEAST_WEIGHT = 1e-3
 _LEAST_MASS = 1e-9
+_WHOLE = np.ones(1)
 
 
 class Centroids(NamedTuple):
@@ -102,7 +103,7 @@ def by_loudness(
 
 def loud_clusters(vectors: Floats, analysis: Analysis, settings: MixtureSettings) -> Centroids:
     if len(vectors) == 1:
-        return Centroids(np.ones(1), vectors.astype(np.float32))
+        return Centroids(_WHOLE, vectors.astype(np.float32, copy=False))
     powers = segments.segment_masses(analysis.frame_powers, len(vectors))
     masses = np.maximum(powers**phases.LOUDNESS_EXPONENT, _LEAST_MASS)
     return cluster(vectors, masses, settings.components)
@@ -110,7 +111,7 @@ def loud_clusters(vectors: Floats, analysis: Analysis, settings: MixtureSettings
 
 def salient_clusters(vectors: Floats, analysis: Analysis, settings: MixtureSettings) -> Centroids:
     if len(vectors) == 1:
-        return Centroids(np.ones(1), vectors.astype(np.float32))
+        return Centroids(_WHOLE, vectors.astype(np.float32, copy=False))
     masses = segments.segment_masses(analysis.salience, len(vectors))
     return cluster(vectors, np.maximum(masses, _LEAST_MASS), settings.components)
 
@@ -118,7 +119,7 @@ def salient_clusters(vectors: Floats, analysis: Analysis, settings: MixtureSetti
 def cluster(vectors: Floats, masses: Floats, count: int) -> Centroids:
     """Weighted k-means, started from groups of like mass: the clip's background and foreground."""
     if (count := min(count, len(vectors))) == 1:
-        return Centroids(np.ones(1), (masses @ vectors / masses.sum())[None].astype(np.float32))
+        return Centroids(_WHOLE, (masses @ vectors / masses.sum())[None].astype(np.float32))
     members = np.empty(len(vectors), dtype=int)
     members[np.argsort(masses, kind="stable")] = np.arange(len(vectors)) * count // len(vectors)
     return Centroids(*_refined(np.ascontiguousarray(vectors, dtype=float), masses, members, count))

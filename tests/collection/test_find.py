@@ -205,7 +205,7 @@ def test_detecting_in_the_index_reads_no_audio(cli, own_card, model_of_both, tmp
     cli("detect", model_of_both, own_card.folder / "card", "--out", tmp_path / "events.json")
     shutil.rmtree(own_card.folder / "card")
     done = cli("detect", model_of_both, own_card.index, "--out", tmp_path / "events.json")
-    stored = json.loads((tmp_path / "events.json").read_text())
+    stored = json.loads((tmp_path / "events.json").read_text(encoding="utf-8"))
     assert done.status == 0
     assert len(stored) == len(heard) == 32
     for old, new in zip(heard, stored, strict=True):

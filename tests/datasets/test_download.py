@@ -97,7 +97,10 @@ def test_a_second_run_takes_only_what_is_missing(server, cli, tmp_path, monkeypa
     (tmp_path / "set" / "b.txt").write_text("cut short")
     assert "1 archives fetched" in cli("fetch", "tut2016", tmp_path).err
     assert server.requests == ["/a.zip", "/b.zip", "/b.zip"]
-    assert [(tmp_path / "set" / f"{name}.txt").read_text() for name in "ab"] == ["a", "b"]
+    assert [(tmp_path / "set" / f"{name}.txt").read_text(encoding="utf-8") for name in "ab"] == [
+        "a",
+        "b",
+    ]
 
 
 @pytest.mark.parametrize("fault", ["cut", "corrupt"])
@@ -109,7 +112,7 @@ def test_a_failed_transfer_is_tried_again(server, tmp_path, fault):
     assert [path.name for path in tmp_path.iterdir()] == [".downloads"]
     server.faults = [fault]
     fetch_archives([archive], tmp_path, retries=1)
-    assert (tmp_path / "a.txt").read_text() == "whole"
+    assert (tmp_path / "a.txt").read_text(encoding="utf-8") == "whole"
 
 
 @pytest.mark.parametrize(
@@ -230,5 +233,7 @@ def test_what_is_not_a_zip_or_cannot_fit(server, tmp_path):
 
 
 def test_the_archives_are_the_official_ones(shared):
-    lines = (shared / "data" / "tut2016" / "archives.tsv").read_text().splitlines()[1:]
+    lines = (
+        (shared / "data" / "tut2016" / "archives.tsv").read_text(encoding="utf-8").splitlines()[1:]
+    )
     assert ["\t".join(map(str, each)) for each in CATALOGUE["tut2016"].archives] == lines

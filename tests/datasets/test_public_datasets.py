@@ -25,7 +25,7 @@ def sides(dataset):
 def test_urbansound8k(shared, tmp_path):
     path = placed(shared, "us8k/UrbanSound8K.csv", tmp_path / "listed/metadata/UrbanSound8K.csv")
     touch(tmp_path, ["listed/audio/fold5/100032-3-0-0.wav"])
-    rows = list(csv.DictReader(path.read_text().splitlines()))
+    rows = list(csv.DictReader(path.read_text(encoding="utf-8").splitlines()))
     for given in (tmp_path, path):
         dataset = Reader().read(given)
         assert len(dataset.folds) == 10

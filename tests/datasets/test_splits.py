@@ -11,7 +11,7 @@ from acoustic_rot.model.model import parts_of
 
 
 def listed(path):
-    return [line.split("\t")[0] for line in path.read_text().splitlines()[1:]]
+    return [line.split("\t")[0] for line in path.read_text(encoding="utf-8").splitlines()[1:]]
 
 
 @pytest.mark.parametrize(
@@ -26,7 +26,7 @@ def test_a_model_learns_from_the_training_split_alone(cli, tau, tmp_path, given,
 
 def test_a_search_tunes_and_trains_without_the_test_split(cli, tau, tmp_path):
     cli("search", tau, "--test", tau, *ONE_POINT, "--split", 50, "--out", tmp_path)
-    results = json.loads((tmp_path / "results.json").read_text())
+    results = json.loads((tmp_path / "results.json").read_text(encoding="utf-8"))
     assert results["dataset"]["files"] == listed(tau / "split_setup" / "split50.csv")
     assert results["test"]["files"] == listed(tau / "split_setup" / "test.csv")
 

@@ -41,7 +41,9 @@ def export(cli, scenes, others, tmp_path):
 
 def test_npz_holds_the_kernel_in_file_order(export, scenes):
     stored = np.load(export(".npz"))
-    listed = [line.split("\t") for line in (scenes / "meta.txt").read_text().splitlines()]
+    listed = [
+        line.split("\t") for line in (scenes / "meta.txt").read_text(encoding="utf-8").splitlines()
+    ]
     assert np.c_[stored["files"], stored["labels"]].tolist() == listed
     frames = FeatureExtractor().transform([scenes / name for name, _ in listed])
     distances = pairwise_distances(MixtureFitter().transform(frames))
@@ -64,7 +66,7 @@ def test_mat_and_csv_hold_the_same(export):
     for name in ("kernel", "distances", "files", "labels", "test_kernel", "test_files"):
         assert matlab[name].tolist() == expected[name].tolist()
     for prefix, file in (("", path), ("test_", path.with_suffix(".test.csv"))):
-        header, *rows = csv.reader(file.read_text().splitlines())
+        header, *rows = csv.reader(file.read_text(encoding="utf-8").splitlines())
         assert header[2:] == expected["files"].tolist()
         np.testing.assert_array_equal(
             np.array(rows)[:, 2:].astype(float), expected[f"{prefix}kernel"]
@@ -78,7 +80,7 @@ def test_libsvm_predicts_as_our_svc_does(export):
     problem = svmutil.svm_problem(*svmutil.svm_read_problem(str(path)), isKernel=True)
     theirs = svmutil.svm_train(problem, "-t 4 -c 100 -q")
     test = svmutil.svm_read_problem(str(path.with_suffix(".test.libsvm")))
-    classes = json.loads(path.with_name("k.libsvm.json").read_text())["classes"]
+    classes = json.loads(path.with_name("k.libsvm.json").read_text(encoding="utf-8"))["classes"]
     predicted = [classes[int(number) - 1] for number in svmutil.svm_predict(*test, theirs, "-q")[0]]
     assert predicted == ours.predict(stored["test_kernel"]).tolist()
     assert len(set(predicted)) > 2
@@ -164,7 +166,11 @@ def test_random_labels_give_chance_on_each_fold_of_best(tmp_path):
 @pytest.mark.parametrize("suffix", [".mat", ".csv"])
 def test_exports_hold_the_official_fold_and_the_devices(tau, tmp_path, suffix):
     *_, last = export_kernel(tau, tmp_path / f"k{suffix}")
-    lists = loadmat(last, squeeze_me=True) if suffix == ".mat" else json.loads(last.read_text())
+    lists = (
+        loadmat(last, squeeze_me=True)
+        if suffix == ".mat"
+        else json.loads(last.read_text(encoding="utf-8"))
+    )
     assert {
         fold
         for fold, device in zip(lists["folds"], lists["devices"], strict=True)

@@ -102,7 +102,7 @@ def folder(saved, tmp_path, monkeypatch):
 
 
 def edit_json(path, **changes):
-    path.write_text(json.dumps(json.loads(path.read_text()) | changes))
+    path.write_text(json.dumps(json.loads(path.read_text(encoding="utf-8")) | changes))
 
 
 def change_a_weight(folder):
@@ -268,7 +268,7 @@ def copy_of(saved, kind, tmp_path):
 
 def edit_setting(folder, file, **changes):
     path = folder / f"{file}.json"
-    nested = json.loads(path.read_text()).get("audio_config")
+    nested = json.loads(path.read_text(encoding="utf-8")).get("audio_config")
     edit_json(path, **({"audio_config": nested | changes} if nested else changes))
 
 
@@ -306,7 +306,7 @@ def test_settings_that_are_only_written_otherwise_are_the_same(saved, tmp_path):
     folder = copy_of(saved, "whisper", tmp_path)
     edit_setting(folder, "preprocessor_config", padding_value=1)
     stored = open_network(folder).fingerprint
-    config = json.loads((folder / "config.json").read_text())
+    config = json.loads((folder / "config.json").read_text(encoding="utf-8"))
     del config["activation_function"]
     config |= {"transformers_version": "4.27.0", "torch_dtype": "float32", "dropout": 0.3}
     (folder / "config.json").write_text(json.dumps(dict(reversed(config.items())), indent=7))

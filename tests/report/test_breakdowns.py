@@ -13,7 +13,7 @@ from acoustic_rot import Settings, train
 def test_scores_by_value_are_scikit_learns(cli, tau, tmp_path):
     by = "--by", "City", "--by", "source_label"
     done = cli("search", tau, "--test", tau, *ONE_POINT, *by, "--out", tmp_path)
-    (system,) = json.loads((tmp_path / "results.json").read_text())["systems"]
+    (system,) = json.loads((tmp_path / "results.json").read_text(encoding="utf-8"))["systems"]
     model = train(tau, Settings(lam=100, tau=100, C=100))
     answers = model.predict(tau / "split_setup" / "test.csv")
     for column, value in [("City", "lyon"), ("source_label", "s4"), ("device", "s4")]:

@@ -25,7 +25,9 @@ LABELS = ["cafe/restaurant", "a_b & 5%", "[x]|$^{#~\\", "=é--<b>", "*"]
 def runs(scenes, tmp_path_factory):
     """Folders of results on one list without folds, so each seed makes its own."""
     folder = tmp_path_factory.mktemp("runs")
-    rows = [line.split("\t") for line in (scenes / "meta.txt").read_text().splitlines()]
+    rows = [
+        line.split("\t") for line in (scenes / "meta.txt").read_text(encoding="utf-8").splitlines()
+    ]
     names = dict(zip(sorted({label for _, label in rows}), LABELS, strict=True))
     listed = "".join(f"{scenes / file}\t{names[label]}\n" for file, label in rows)
     (folder / "list.txt").write_text(listed, encoding="utf-8")
@@ -40,7 +42,10 @@ def runs(scenes, tmp_path_factory):
 
 
 def systems_in(folder):
-    return {s["name"]: s for s in json.loads((folder / "results.json").read_text())["systems"]}
+    return {
+        s["name"]: s
+        for s in json.loads((folder / "results.json").read_text(encoding="utf-8"))["systems"]
+    }
 
 
 def test_one_search_gives_its_own_figures_and_every_pair(cli, runs, tmp_path):
@@ -59,7 +64,7 @@ def test_one_search_gives_its_own_figures_and_every_pair(cli, runs, tmp_path):
 
 
 def test_seeds_are_pooled_and_a_run_given_twice_counts_once(cli, runs, tmp_path):
-    results = json.loads((runs / "0" / "results.json").read_text())
+    results = json.loads((runs / "0" / "results.json").read_text(encoding="utf-8"))
     (tmp_path / "0.json").write_text(json.dumps(results | {"systems": results["systems"][1:]}))
     cli("compare", tmp_path / "0.json", runs / "1", runs / "1", "--out", tmp_path)
     rows = {row["System"]: row for row in read_table(tmp_path / "systems-cv.csv")}
@@ -85,7 +90,7 @@ def test_other_folds_are_refused(cli, runs):
     "key, message", [("files", "only one tests"), ("labels", "labels of"), ("contents", "sound of")]
 )
 def test_other_clips_are_refused(cli, runs, tmp_path, key, message):
-    results = json.loads((runs / "few" / "results.json").read_text())
+    results = json.loads((runs / "few" / "results.json").read_text(encoding="utf-8"))
     results["dataset"][key][3] = "other"
     (tmp_path / "results.json").write_text(json.dumps(results))
     done = cli("compare", runs / "0", tmp_path)
@@ -94,7 +99,7 @@ def test_other_clips_are_refused(cli, runs, tmp_path, key, message):
 
 
 def test_damaged_results_are_named(cli, runs, tmp_path):
-    results = json.loads((runs / "few" / "results.json").read_text())
+    results = json.loads((runs / "few" / "results.json").read_text(encoding="utf-8"))
     del results["dataset"]["groups"]
     (tmp_path / "r.json").write_text(json.dumps(results))
     assert "r.json: is damaged (it lacks 'groups')" in cli("compare", tmp_path / "r.json").err

@@ -78,7 +78,7 @@ def test_labels_stay_text_in_plots(folder, cli, scenes, tmp_path, index):
 
 
 def test_the_eigenvalue_share_is_the_kernels(folder, cli, tmp_path):
-    results = json.loads((folder / "out" / "results.json").read_text())
+    results = json.loads((folder / "out" / "results.json").read_text(encoding="utf-8"))
     best = results["systems"][1]
     cli(
         "kernel",
@@ -128,7 +128,7 @@ def test_audio_can_be_left_out_and_fixed_values_are_not_called_chosen(cli, folde
 
 
 def test_the_scores_are_scikit_learns(folder):
-    results = json.loads((folder / "out" / "results.json").read_text())
+    results = json.loads((folder / "out" / "results.json").read_text(encoding="utf-8"))
     system, truth = results["systems"][1], results["dataset"]["labels"]
     expected = metrics.precision_recall_fscore_support(truth, system["cv_predictions"])
     found = [list(scores.values()) for scores in system["cv_class_scores"].values()]

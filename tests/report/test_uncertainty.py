@@ -115,4 +115,4 @@ def test_the_cause_reaches_the_terminal_and_the_report(cli, tones, tmp_path):
     done = cli("search", tones, *ONE_POINT, "--test", tmp_path / "test.csv", "--out", out)
     cause = "test accuracy is wide because all its clips come from one recording"
     assert done.err.count(cause) == 1
-    assert cause in (out / "report.html").read_text()
+    assert cause in (out / "report.html").read_text(encoding="utf-8")

@@ -61,7 +61,7 @@ def test_two_servers_lose_nothing_of_each_others(card, desk, table):
 
 def test_undo_leaves_a_later_verdict_of_someone_else(desk, table):
     desk.answer(0, "yes", "")
-    table.write_text(table.read_text().replace(",yes", ",no"))
+    table.write_text(table.read_text(encoding="utf-8").replace(",yes", ",no"))
     desk.answer(0, "", "")
     assert verdicts(table)[0] == "no"
 
@@ -69,20 +69,22 @@ def test_undo_leaves_a_later_verdict_of_someone_else(desk, table):
 def test_a_spreadsheets_edits_dialect_and_columns_stay(desk, table):
     desk.answer(0, "yes", "")
     desk.answer(1, "yes", "")
-    header, first, second, *others = table.read_text().replace(",", ";").splitlines()
+    header, first, second, *others = (
+        table.read_text(encoding="utf-8").replace(",", ";").splitlines()
+    )
     lines = [f"{header};note", *others, f"{second.replace('yes', 'unsure')};wind, é"]
     table.write_bytes(codecs.BOM_UTF8 + "\r\n".join(lines).replace(";0.7;", ";0,7;").encode())
     desk.answer(2, "no", "")
     assert table.read_bytes().startswith(codecs.BOM_UTF8)
     assert verdicts(table, delimiter=";") == ["no", "", "unsure"]
     assert read_table(table, delimiter=";")[2]["note"] == "wind, é"
-    assert first not in table.read_text()
+    assert first not in table.read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize("is_restarted", [False, True])
 def test_a_stale_save_gets_the_later_verdicts_back(card, desk, table, is_restarted):
     desk.answer(0, "yes", "")
-    opened = table.read_text()
+    opened = table.read_text(encoding="utf-8")
     desk.answer(1, "no", "")
     desk.answer(2, "yes", "wren")
     table.write_text(opened.replace(",yes", ",unsure"))
@@ -107,10 +109,10 @@ def test_a_deleted_table_starts_again(card, desk, table):
     ],
 )
 def test_a_broken_table_takes_no_verdict_and_is_left_alone(desk, table, old, new, cause):
-    table.write_text(broken := table.read_text().replace(old, new))
+    table.write_text(broken := table.read_text(encoding="utf-8").replace(old, new))
     with pytest.raises(AcousticRotError, match=cause):
         desk.answer(0, "yes", "")
-    assert table.read_text() == broken
+    assert table.read_text(encoding="utf-8") == broken
 
 
 def test_a_failed_write_is_not_remembered(desk, table, monkeypatch):

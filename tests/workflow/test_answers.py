@@ -80,7 +80,7 @@ def test_windows_as_audacity_labels_and_a_timeline(cli, model_file, tones, tmp_p
     options = "--window", 2, "--format", "audacity"
     done = cli("predict", model_file, path, *options, "--timeline", tmp_path / "t.svg")
     assert done.out == "0.000000\t2.000000\tlow\n2.000000\t3.980000\thigh\n"
-    assert "middle" in (tmp_path / "t.svg").read_text()
+    assert "middle" in (tmp_path / "t.svg").read_text(encoding="utf-8")
     assert "one recording" in cli("predict", model_file, tones, *options).err
     assert "needs --window" in cli("predict", model_file, path, "--format", "audacity").err
 

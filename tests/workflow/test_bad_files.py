@@ -60,10 +60,12 @@ def test_all_bad_files_are_listed_before_any_work(cli, damaged, model_file, tmp_
 def test_skipping_records_what_was_left_out(cli, damaged, tones, model_file, tmp_path):
     assert cli("search", damaged, "--skip-bad", *ONE_POINT, "--out", tmp_path / "a").status == 0
     cli("search", tones, *ONE_POINT, "--out", tmp_path / "b")
-    skipping, clean = (json.loads((tmp_path / name / "results.json").read_text()) for name in "ab")
+    skipping, clean = (
+        json.loads((tmp_path / name / "results.json").read_text(encoding="utf-8")) for name in "ab"
+    )
     assert skipping["systems"] == clean["systems"]
     assert {entry["file"].rpartition("/")[2] for entry in skipping["skipped"]} == set(CAUSES)
-    assert "cut.flac" in (tmp_path / "a" / "report.html").read_text()
+    assert "cut.flac" in (tmp_path / "a" / "report.html").read_text(encoding="utf-8")
     assert len(cli("predict", model_file, damaged, "--skip-bad").out.splitlines()) == 18
 
 

@@ -90,7 +90,7 @@ def test_an_imitation_cannot_erase_the_signal(tmp_path):
     (system,) = search(tmp_path / "data", Settings(preset="best", folds=2), out=tmp_path)["systems"]
     assert system["cv_accuracy"] > 0.9
     assert not any(fold["recorders"] for fold in system["adaptations"])
-    assert "What it listens to" in (tmp_path / "report.html").read_text()
+    assert "What it listens to" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 def test_explain_draws_the_phases_of_clips_with_many_segments(cli, tmp_path):
@@ -103,7 +103,7 @@ def test_explain_draws_the_phases_of_clips_with_many_segments(cli, tmp_path):
     done = cli("explain", tmp_path / "m", tmp_path / "data/0/0.wav", "--out", tmp_path / "p.svg")
     assert done.status == 0
     assert done.err.count("warning") == 0
-    assert "phases" in (tmp_path / "p.svg").read_text()
+    assert "phases" in (tmp_path / "p.svg").read_text(encoding="utf-8")
 
 
 def test_a_sound_in_a_long_background_is_found(tones):

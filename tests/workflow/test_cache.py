@@ -124,7 +124,7 @@ def start(scenes, out, cache):
 
 
 def systems(folder):
-    return json.loads((folder / "results.json").read_text())["systems"]
+    return json.loads((folder / "results.json").read_text(encoding="utf-8"))["systems"]
 
 
 @pytest.mark.parametrize("sent", [pytest.param(signal.SIGINT, marks=posix_only), KILL])

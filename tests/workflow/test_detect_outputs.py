@@ -49,7 +49,7 @@ def season(tmp_path):
 
 
 def labels_in(folder):
-    return sorted(path.read_text().split()[-1] for path in folder.rglob("*.tsv"))
+    return sorted(path.read_text(encoding="utf-8").split()[-1] for path in folder.rglob("*.tsv"))
 
 
 def write_as_version_1(path, text):
@@ -115,7 +115,7 @@ def test_a_table_keeps_the_events_of_a_recording_that_went_bad(detect, season, t
     detect(season, "--out", "all.csv")
     (season / "pond/dawn.wav").write_bytes(b"RIFF")
     detect(season, "--out", "all.csv", "--skip-bad")
-    assert "high" in (tmp_path / "all.csv").read_text()
+    assert "high" in (tmp_path / "all.csv").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize("out", ["t.png", "T.png", "x/../t.png", "t.png/", "t.png/a.csv"])
@@ -185,9 +185,9 @@ def test_a_record_of_version_1_is_read_whole(tmp_path):
 def test_a_file_of_version_1_is_replaced_and_copied(detect, season, tmp_path):
     write_as_version_1(tmp_path / "dawn.tsv", "events")
     done = detect(season / "wood", "--out", ".")
-    assert "low" in (tmp_path / "dawn.tsv").read_text()
+    assert "low" in (tmp_path / "dawn.tsv").read_text(encoding="utf-8")
     assert "Copies are in" in done.err
-    assert (tmp_path / ".acoustic-rot-replaced/dawn.tsv").read_text() == "events"
+    assert (tmp_path / ".acoustic-rot-replaced/dawn.tsv").read_text(encoding="utf-8") == "events"
 
 
 @pytest.mark.parametrize(
@@ -196,7 +196,7 @@ def test_a_file_of_version_1_is_replaced_and_copied(detect, season, tmp_path):
 def test_after_a_kill_only_what_the_file_holds_is_ours(tmp_path, moment, held, other):
     Ledger().write(path := tmp_path / "a.txt", "old")
     subprocess.run([sys.executable, "-c", KILLED, path, moment], check=False)
-    assert path.read_text() == held
+    assert path.read_text(encoding="utf-8") == held
     assert Ledger().is_unedited(path)
     path.write_text(other)
     assert not Ledger().is_unedited(path)
@@ -247,4 +247,4 @@ def test_of_two_runs_at_once_only_one_gets_each_file(tmp_path):
 
 def test_the_record_holds_no_path(detect, season, tmp_path):
     detect(season, "--out", "all.csv")
-    assert "season" not in (tmp_path / RECORD).read_text()
+    assert "season" not in (tmp_path / RECORD).read_text(encoding="utf-8")

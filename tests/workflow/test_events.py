@@ -113,10 +113,10 @@ def test_the_report_scores_clips_seconds_and_the_baseline(marked, new, tmp_path)
     assert low <= system["cv_segment_f1"] <= high
     assert system["cv_class_scores"]["high"]["events"] == 10
     assert system["cv_empty_clips_with_events"] == 0
-    assert "Precision against recall" in (tmp_path / "out/report.html").read_text()
-    assert (
-        tmp_path / "out/predictions/best-test.txt"
-    ).read_text() == "a.wav\thigh,low\nsite/quiet.wav\t\n"
+    assert "Precision against recall" in (tmp_path / "out/report.html").read_text(encoding="utf-8")
+    assert (tmp_path / "out/predictions/best-test.txt").read_text(
+        encoding="utf-8"
+    ) == "a.wav\thigh,low\nsite/quiet.wav\t\n"
 
 
 def test_random_labels_give_chance(tmp_path):
@@ -157,9 +157,9 @@ def test_detections_read_back_and_corrections_are_never_overwritten(detector, ne
     assert quiet.labels == ()
 
     (written,) = (path for path in new.glob("a.*") if path.suffix != ".wav")
-    written.write_text(corrected := written.read_text().replace("low", "hum"))
+    written.write_text(corrected := written.read_text(encoding="utf-8").replace("low", "hum"))
     done = cli("detect", detector, new, "--format", style, "--out", new)
-    assert written.read_text() == corrected
+    assert written.read_text(encoding="utf-8") == corrected
     assert "It is kept" in done.err or "Each is kept" in done.err
     assert cli("detect", detector, new / "a.wav", "--format", style, "--out", written).status == 1
     assert Reader(multi_label=True).read(new).labels.classes.tolist() == ["high", "hum"]
@@ -276,7 +276,7 @@ def test_windows_that_stay_in_the_cache_train_the_same_model(marked, new, monkey
 
 def test_the_timeline_and_the_explanation(detector, new, cli, tmp_path):
     assert cli("detect", detector, new / "a.wav", "--timeline", tmp_path / "t.svg").status == 0
-    assert "<!-- low -->" in (tmp_path / "t.svg").read_text()
+    assert "<!-- low -->" in (tmp_path / "t.svg").read_text(encoding="utf-8")
     done = cli("explain", detector, new / "a.wav", "--out", tmp_path / "e.png")
     assert done.status == 0
     assert "warning" not in done.err
@@ -318,5 +318,8 @@ def test_marks_that_look_like_events_name_the_option_once(marked, cli, tmp_path)
     assert done.status == 0
     assert done.err.count("--multi-label") == 1
     assert "cover only" in done.err
-    assert "--multi-label" in json.loads((tmp_path / "results.json").read_text())["warnings"][-1]
+    assert (
+        "--multi-label"
+        in json.loads((tmp_path / "results.json").read_text(encoding="utf-8"))["warnings"][-1]
+    )
     assert "cover only" not in cli("search", marked, "--no-multi-label", *point).err

@@ -29,7 +29,7 @@ def test_a_new_process_labels_as_the_svc_in_memory_does(scenes, tmp_path):
     write_scenes(tmp_path / "new", recordings=4, clips=1, seconds=1, seed=5)
     new = sorted((tmp_path / "new" / "audio").iterdir())
     names, labels = zip(
-        *map(str.split, (scenes / "meta.txt").read_text().splitlines()), strict=True
+        *map(str.split, (scenes / "meta.txt").read_text(encoding="utf-8").splitlines()), strict=True
     )
     pipeline = make_pipeline(
         FeatureExtractor(), MixtureFitter(), RotKernel(tau=50), SVC(kernel="precomputed", C=10)
@@ -73,7 +73,7 @@ def test_a_saved_model_is_the_same_model(tones, tmp_path, options):
 def test_models_of_format_1_still_give_their_scores(tmp_path, name):
     path = write_audio(tmp_path / "a.wav", 0.5 * np.sin(np.arange(44_100) ** 1.5 / 1500))
     (prediction,) = Model.load(STORED / f"v1-{name}.model").predict(path)
-    expected = json.loads((STORED / "v1-scores.json").read_text())[name]
+    expected = json.loads((STORED / "v1-scores.json").read_text(encoding="utf-8"))[name]
     assert prediction.scores == pytest.approx(expected, abs=1e-4)
 
 
@@ -81,7 +81,7 @@ def test_models_of_format_1_still_give_their_scores(tmp_path, name):
 def test_one_sound_in_four_formats_gets_one_label(scenes, tmp_path, preset):
 
     model = train(scenes, Settings(preset=preset, lam=100, tau=30, C=100))
-    for line in (scenes / "meta.txt").read_text().splitlines()[::8]:
+    for line in (scenes / "meta.txt").read_text(encoding="utf-8").splitlines()[::8]:
         name, label = line.split()
         stereo, _ = soundfile.read(scenes / name)
         mono = stereo.mean(axis=1)
@@ -214,7 +214,7 @@ def test_other_band_counts_are_refused(cli, model_file, tmp_path):
 def test_models_of_format_2_still_give_their_answers(name):
     sound = 0.5 * np.sin(np.arange(4 * 44_100) ** 1.5 / 3000) + tone(1000, 4)
     (prediction,) = Model.load(STORED / f"v2-{name}.model").predict((sound, 44_100))
-    expected = json.loads((STORED / "v2-answers.json").read_text())[name]
+    expected = json.loads((STORED / "v2-answers.json").read_text(encoding="utf-8"))[name]
     assert prediction.scores == pytest.approx(expected["scores"], abs=1e-4)
     assert prediction.probabilities == pytest.approx(expected["probabilities"], abs=1e-3)
 
@@ -229,7 +229,7 @@ def halves(samples, rate):
 def test_models_of_format_3_still_give_their_answers_and_events(name):
     sound = np.r_[tone(200, 2, 1), tone(0, 2, 2), tone(5000, 2, 3)], 44_100
     model = Model.load(STORED / f"v3-{name}.model", embed=halves if name == "function" else None)
-    expected = json.loads((STORED / "v3-answers.json").read_text())[name]
+    expected = json.loads((STORED / "v3-answers.json").read_text(encoding="utf-8"))[name]
     (prediction,) = model.predict(sound)
     assert prediction.label == expected["label"]
     assert prediction.scores == pytest.approx(expected["scores"], abs=1e-4)
@@ -242,6 +242,8 @@ def test_models_of_format_3_still_give_their_answers_and_events(name):
 def test_a_model_of_format_4_still_gives_its_events_at_another_rate():
     sound = soxr.resample(np.r_[tone(200, 2, 1), tone(0, 2, 2), tone(5000, 2, 3)], 44_100, 16_000)
     events = Model.load(STORED / "v4-several.model").detect((sound, 16_000))
-    expected = json.loads((STORED / "v4-answers.json").read_text())["several"]["events"]
+    expected = json.loads((STORED / "v4-answers.json").read_text(encoding="utf-8"))["several"][
+        "events"
+    ]
     for event, stored in zip(events, expected, strict=True):
         assert list(event[1:]) == pytest.approx(stored, abs=1e-3)

@@ -28,7 +28,7 @@ def searched(cli, tmp_path):
     def run(data, *options):
         done = cli("search", data, *ONE_POINT, *options, "--out", tmp_path / "out", "--quiet")
         assert done.status == 0, done.err
-        return json.loads((tmp_path / "out" / "results.json").read_text())
+        return json.loads((tmp_path / "out" / "results.json").read_text(encoding="utf-8"))
 
     return run
 
@@ -166,7 +166,7 @@ def test_classes_that_differ_in_rate(searched, tones, tmp_path):
         write_audio(path, soxr.resample(soundfile.read(path)[0], 44_100, 16_000), 16_000)
     (warning,) = searched(data)["warnings"]
     assert "low at 16000 Hz" in warning
-    assert "low at 16000 Hz" in (tmp_path / "out" / "report.html").read_text()
+    assert "low at 16000 Hz" in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
 
 
 NARROW = soxr.resample(tone(200), 44_100, 16_000)
@@ -227,10 +227,10 @@ def test_each_selection_is_cut_from_its_own_channel(cli, tmp_path):
         rows = (f"{k}\t{k}\t0\t1\t{label}\n" for k, label in enumerate(labels, start=1))
         (tmp_path / f"data/{take}.txt").write_text(header + "".join(rows))
     done = cli("search", tmp_path / "data", *ONE_POINT, "--out", tmp_path)
-    results = json.loads((tmp_path / "results.json").read_text())
+    results = json.loads((tmp_path / "results.json").read_text(encoding="utf-8"))
     assert results["systems"][0]["cv_accuracy"] == 1
     assert "\n".join(results["dataset"]["summary"]) in done.err
-    assert "16 clips of 8 recordings" in (tmp_path / "report.html").read_text()
+    assert "16 clips of 8 recordings" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 def test_marks_too_short_to_analyse_are_widened_within_their_file(tmp_path):

@@ -16,7 +16,7 @@ STORED = Path(__file__).parent / "stored"
 
 
 def results_in(folder):
-    return json.loads((folder / "results.json").read_text())
+    return json.loads((folder / "results.json").read_text(encoding="utf-8"))
 
 
 def test_a_repeat_needs_only_the_results_even_after_a_move(cli, tau, tmp_path):
@@ -50,7 +50,7 @@ def test_other_folds_are_a_change_too(cli, scenes, tmp_path):
     data = shutil.copytree(scenes, tmp_path / "scenes")
     cli("search", data, *ONE_POINT, "--out", tmp_path / "first")
     training = data / "evaluation_setup" / "fold1_train.txt"
-    training.write_text(training.read_text().partition("\n")[2])
+    training.write_text(training.read_text(encoding="utf-8").partition("\n")[2])
     done = cli(
         "search", "--config", tmp_path / "first" / "results.json", "--out", tmp_path / "again"
     )

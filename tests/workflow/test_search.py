@@ -17,7 +17,7 @@ pytestmark = expecting("grid's edge", "labels never trained on")
 
 def test_what_a_search_writes(cli, scenes, tmp_path):
     done = cli("search", scenes, "--baseline", "--regularizer", "emd,LPN:2", "--out", tmp_path)
-    results = json.loads((tmp_path / "results.json").read_text())
+    results = json.loads((tmp_path / "results.json").read_text(encoding="utf-8"))
     assert [len(system["grid"]) for system in results["systems"]] == [0, 16, 64]
     assert [line.split()[0] for line in done.out.splitlines()[:4]] == [
         "system",
@@ -29,10 +29,13 @@ def test_what_a_search_writes(cli, scenes, tmp_path):
     assert "\x1b" not in done.err
     system, truth = (
         results["systems"][2],
-        dict(map(str.split, (scenes / "meta.txt").read_text().splitlines())),
+        dict(map(str.split, (scenes / "meta.txt").read_text(encoding="utf-8").splitlines())),
     )
     predicted = dict(
-        map(str.split, (tmp_path / "predictions" / "lpn-2-cv.txt").read_text().splitlines())
+        map(
+            str.split,
+            (tmp_path / "predictions" / "lpn-2-cv.txt").read_text(encoding="utf-8").splitlines(),
+        )
     )
     right = sum(predicted[name] == label for name, label in truth.items())
     assert system["cv_accuracy"] == pytest.approx(right / 40)
@@ -44,7 +47,7 @@ def test_what_a_search_writes(cli, scenes, tmp_path):
     assert system["unconverged"] == 0
     assert system["pairs"] == 4 * 820
     assert system["test_accuracy"] is None
-    assert len((tmp_path / "grid.csv").read_text().splitlines()) == 81
+    assert len((tmp_path / "grid.csv").read_text(encoding="utf-8").splitlines()) == 81
 
 
 def test_a_best_point_on_the_edge_is_reported(cli, scenes, tmp_path):
@@ -55,7 +58,7 @@ def test_a_best_point_on_the_edge_is_reported(cli, scenes, tmp_path):
 def test_caps_are_reported(cli, scenes, tmp_path, monkeypatch):
     monkeypatch.setattr(trainers, "SVM_MAX_ITER", 1)
     done = cli("search", scenes, "--preset", "paper", *ONE_POINT, "--lam", 1, "--out", tmp_path)
-    (system,) = json.loads((tmp_path / "results.json").read_text())["systems"]
+    (system,) = json.loads((tmp_path / "results.json").read_text(encoding="utf-8"))["systems"]
     assert f"{system['unconverged']} of 820 pairs ({system['unconverged'] / 820:.1%})" in done.err
     assert "20 SVM fits hit their iteration cap" in done.err  # 4 folds, each calibrated on 4
 
@@ -80,7 +83,7 @@ def test_a_test_set_with_and_without_labels(tones, tmp_path, preset):
         )
     assert (
         (tmp_path / "out" / "predictions" / "gmm-test.txt")
-        .read_text()
+        .read_text(encoding="utf-8")
         .startswith("test/high/new.wav\thigh\n")
     )
 
@@ -159,7 +162,7 @@ def test_a_run_that_cannot_fit_is_refused_before_any_file_is_read(cli, tmp_path,
 
 def test_the_demo_compares_trains_and_labels_without_a_warning(cli, tmp_path):
     done = cli("demo", "--out", tmp_path)
-    results = json.loads((tmp_path / "results.json").read_text())
+    results = json.loads((tmp_path / "results.json").read_text(encoding="utf-8"))
     accuracies = {system["name"]: system["cv_accuracy"] for system in results["systems"]}
     assert list(accuracies) == ["gmm", "standard", "best"]
     assert 0.4 < min(accuracies.values()) < max(accuracies.values())
@@ -183,7 +186,7 @@ def test_the_demo_compares_trains_and_labels_without_a_warning(cli, tmp_path):
 def test_the_demo_runs_the_systems_that_it_is_given(cli, tmp_path):
     done = cli("demo", "--out", tmp_path, "--regularizer", "emd", "--tau", 10, "--folds", 3)
     assert done.err.count("folds of its own") == 1
-    systems = json.loads((tmp_path / "results.json").read_text())["systems"]
+    systems = json.loads((tmp_path / "results.json").read_text(encoding="utf-8"))["systems"]
     assert [system["name"] for system in systems] == ["gmm", "emd"]
 
 

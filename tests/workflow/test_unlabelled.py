@@ -85,11 +85,11 @@ def test_the_labels_of_an_unlabelled_list_are_not_read(data, tmp_path):
 
 def test_search_scores_with_and_without(cli, data, tmp_path):
     cli("search", data / "few", "--unlabelled", data / "card", "--folds", 3, "--out", tmp_path)
-    results = json.loads((tmp_path / "results.json").read_text())
+    results = json.loads((tmp_path / "results.json").read_text(encoding="utf-8"))
     plain = search(data / "few", Settings(preset="best", folds=3))["systems"][0]
     helped, alone = results["systems"]
     assert offered(results) == [24] * 3
-    page = (tmp_path / "report.html").read_text()
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert f"on the labels alone {100 * alone['cv_accuracy']:.1f} %" in page
     assert alone["cv_log_loss"] == pytest.approx(plain["cv_log_loss"])
     assert len(helped["cv_predictions"]) == 9
@@ -147,7 +147,7 @@ def test_a_preset_without_a_learned_cost_is_refused(data):
 def test_an_unlabelled_file_is_not_overwritten(cli, data, tmp_path):
     (listed := tmp_path / "list.csv").write_text(text := f"file\n{data}/card/low-3.wav\n")
     assert cli("train", data / "few", "--unlabelled", listed, "--out", listed).status == 1
-    assert listed.read_text() == text
+    assert listed.read_text(encoding="utf-8") == text
 
 
 def test_rows_without_a_label_are_sent_to_unlabelled(cli, data, tmp_path):
@@ -157,7 +157,7 @@ def test_rows_without_a_label_are_sent_to_unlabelled(cli, data, tmp_path):
 
 
 def filled_in(table):
-    rows = list(csv.DictReader(table.read_text().splitlines()))
+    rows = list(csv.DictReader(table.read_text(encoding="utf-8").splitlines()))
     with table.open("w", newline="") as file:
         writer = csv.DictWriter(file, rows[0])
         writer.writeheader()

@@ -74,7 +74,9 @@ def add_to_annotations(folder, name, label):
 def add_to_table(header, row):
     def add(folder, name, label):
         path = folder / "l.csv"
-        path.write_text(f"{path.read_text() if path.exists() else header}\n{row(name, label)}")
+        path.write_text(
+            f"{path.read_text(encoding='utf-8') if path.exists() else header}\n{row(name, label)}"
+        )
         return folder / name
 
     return add
