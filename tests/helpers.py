@@ -157,3 +157,9 @@ def write_tau(root):
         (root / name).parent.mkdir(exist_ok=True)
         (root / name).write_text("".join("\t".join(row[:width]) + "\n" for row in table))
     return root
+
+
+def clarabel():
+    """Its name for CVXPY. It needs a Windows library that Wine 8 lacks."""
+    pytest.importorskip("clarabel", exc_type=ImportError)
+    return "CLARABEL"

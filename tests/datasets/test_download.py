@@ -9,6 +9,7 @@ from types import SimpleNamespace
 from typing import NamedTuple
 
 import pytest
+from helpers import posix_only
 
 from acoustic_rot import AcousticRotError
 from acoustic_rot.datasets.fetch import http as fetch_http
@@ -170,6 +171,7 @@ def far_east():
 
 
 @pytest.mark.filterwarnings("ignore:.*busy")
+@posix_only
 def test_a_date_without_a_zone_is_in_utc(server, tmp_path, pauses, far_east):
     later = time.time() + 300
     server.faults = [busy(503, time.asctime(time.gmtime(later))), busy(503, formatdate(later))]

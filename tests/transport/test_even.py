@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from helpers import clarabel
 
 from acoustic_rot import transport
 from acoustic_rot.distances.blocks import solve_block
@@ -29,7 +30,7 @@ def test_phases_agree_with_a_conic_solver():
         cost, plan = cost_of(rows.points[i], columns.points[j]), cp.Variable((4, 4), nonneg=True)
         objective = cp.sum(cp.multiply(cost, plan)) - 30 * cp.sum(cp.sqrt(1 - cp.square(plan)))
         marginals = [cp.sum(plan, axis=axis) == EVEN for axis in (0, 1)]
-        cp.Problem(cp.Minimize(objective), marginals).solve(cp.CLARABEL)
+        cp.Problem(cp.Minimize(objective), marginals).solve(clarabel())
         assert found[i, j] == pytest.approx((plan.value * cost).sum(), abs=3e-3)
 
 

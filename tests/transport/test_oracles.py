@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 import ot
 import pytest
-from helpers import random_problem
+from helpers import clarabel, random_problem
 from scipy import sparse
 
 from acoustic_rot import ConvergenceWarning, transport
@@ -39,7 +39,7 @@ def oracle(p, q, objective, allowed=None, constraint=None):
     problem = cp.Problem(
         cp.Minimize(objective(x)), constraints + ([constraint(x)] if constraint else [])
     )
-    problem.solve(cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
+    problem.solve(clarabel(), tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
     plan = np.zeros(allowed.shape)
     plan[allowed] = x.value
     return plan

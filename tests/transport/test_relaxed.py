@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 import ot
 import pytest
-from helpers import random_problem
+from helpers import clarabel, random_problem
 from scipy import sparse
 
 from acoustic_rot import AcousticRotError, ConvergenceWarning, transport
@@ -70,7 +70,7 @@ def oracle(p, q, cost, penalty, relax):
         elif rho:
             objective += rho * cp.sum(cp.kl_div(sums, mass))
     problem = cp.Problem(cp.Minimize(objective), constraints)
-    problem.solve(cp.CLARABEL, tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
+    problem.solve(clarabel(), tol_gap_abs=1e-12, tol_gap_rel=1e-12, tol_feas=1e-12)
     plan = np.zeros(cost.shape)
     plan[rows, columns] = x.value
     return plan
