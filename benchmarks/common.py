@@ -3,7 +3,6 @@
 import argparse
 import multiprocessing
 import os
-import resource
 import subprocess
 import sys
 import tempfile
@@ -58,6 +57,8 @@ def in_fresh_process(work: Callable[..., None], *arguments: Any) -> None:
 
 def peak_megabytes() -> float:
     """The most memory that this process has held."""
+    import resource  # which Windows lacks
+
     unit = 1 if sys.platform == "darwin" else 1024
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e6
 

@@ -1,7 +1,8 @@
-"""`search --preset best` and `detect` beside the last release, in turns and from an empty cache."""
+"""`search`, `train`, `detect` and `index` beside the last release, from an empty cache."""
 
 import argparse
 import tempfile
+from functools import partial
 from pathlib import Path
 
 from acoustic_rot.datasets.layouts.reader import Reader
@@ -24,29 +25,36 @@ def compare_searches(release: Path, datasets: list[Path], flags: list[str], fold
         row(f"`search`, {data.name}", search(CHECKOUT, data, *flags), search(release, data, *flags))
 
 
-def compare_detection(release: Path, data: Path, folder: Path) -> None:
-    """Both detect with the release's model."""
-    clips, model = list(Reader(multi_label=True).read(data).clips), folder / "model"
-
-    def both(work: str, *arguments: object) -> None:
-        runs = [
-            measure(*arguments, "--cache", tempfile.mkdtemp(dir=folder), tree=tree)
-            for tree in (CHECKOUT, release)
-        ]
-        row(work, *runs)
-
-    both(f"`train --multi-label`, {data.name}", "train", data, "--multi-label", "--out", model)
-    both("`predict`, one clip", "predict", model, clips[0].path)
-    both(f"`detect`, {data.name}", "detect", model, data)
+def compare_detection(release: Path, data: Path, folder: Path, repeats: int) -> None:
+    """Each detects with a model of its own. `index` stands beside the release's `detect` too."""
+    clips = list(Reader(multi_label=True).read(data).clips)
     (hour,) = write_hours(clips, 1, folder / "hours")
-    both("`detect`, an hour, one core", "detect", model, hour, "--jobs", 1)
-    both("`detect`, an hour", "detect", model, hour)
+
+    def cold(*arguments: object, tree: Path = CHECKOUT) -> tuple[float, float]:
+        return measure(*arguments, "--cache", tempfile.mkdtemp(dir=folder), tree=tree)
+
+    def detect(path: Path, jobs: int, tree: Path = CHECKOUT) -> tuple[float, float]:
+        return cold("detect", models[tree], path, "--jobs", jobs, tree=tree)
+
+    def index(path: Path, jobs: int) -> tuple[float, float]:
+        return cold("index", path, "--out", tempfile.mkdtemp(dir=folder), "--jobs", jobs)
+
+    models = {CHECKOUT: folder / "new.model", release: folder / "old.model"}
+    trained = [cold("train", data, "--multi-label", "--out", models[t], tree=t) for t in models]
+    row(f"`train --multi-label`, {data.name}", *trained)
+    works = {"release": partial(detect, jobs=1, tree=release)}
+    works |= {(w.__name__, n): partial(w, jobs=n) for w in (detect, index) for n in (1, 2)}
+    for work in works.values():  # compiles
+        work(clips[0].path)
+    rounds = [{name: work(hour) for name, work in works.items()} for _ in range(repeats)]
+    best = {name: min(each[name] for each in rounds) for name in works}
+    for name in ("detect", "index"):
+        row(f"`{name}`, an hour, one core", best[name, 1], best["release"])
+        row(f"`{name}`, two cores, beside our one", best[name, 2], best[name, 1])
 
 
-def row(work: str, own: tuple[float, float], before: tuple[float, float]) -> None:
-    print_row(
-        work, f"{own[0]:.1f}", f"{own[1]:.0f}", f"{before[0]:.1f}", f"{own[0] / before[0]:.2f}"
-    )
+def row(work: str, own: tuple[float, float], other: tuple[float, float]) -> None:
+    print_row(work, f"{own[0]:.1f}", f"{own[1]:.0f}", f"{other[0]:.1f}", f"{other[0] / own[0]:.2f}")
 
 
 def main() -> None:
@@ -54,14 +62,15 @@ def main() -> None:
     parser.add_argument("data", type=Path, nargs="+", help="to search")
     parser.add_argument("--logmel")
     parser.add_argument("--events", type=Path, help="short annotated recordings, to time detect")
+    parser.add_argument("--repeats", type=int, default=2, help="of an hour; the quickest counts")
     options = parser.parse_args()
     flags = ["--logmel", options.logmel] if options.logmel else []
-    print_header("Work", "Seconds", "Peak MB", f"{RELEASE}, seconds", "Ratio")
+    print_header("Work", "Seconds", "Peak MB", f"{RELEASE}, seconds", "Speed-up")
     with tempfile.TemporaryDirectory() as scratch:
         release = unpack_commit(RELEASE, Path(scratch))
         compare_searches(release, options.data, flags, Path(scratch))
         if options.events:
-            compare_detection(release, options.events, Path(scratch))
+            compare_detection(release, options.events, Path(scratch), options.repeats)
 
 
 if __name__ == "__main__":

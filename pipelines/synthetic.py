@@ -15,9 +15,12 @@ def read_options(description: str | None, out: str) -> tuple[dict[str, Any], Pat
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--config", type=Path, default=CONFIG)
     parser.add_argument("--out", type=Path, default=Path(out))
+    parser.add_argument("--largest", type=int, default=4096, help="the largest size to time")
     options = parser.parse_args()
     options.out.parent.mkdir(parents=True, exist_ok=True)
-    return read_config(options.config), options.out
+    config = read_config(options.config)
+    config["timing"]["sizes"] = [d for d in config["timing"]["sizes"] if d <= options.largest]
+    return config, options.out
 
 
 def read_config(path: Path = CONFIG) -> dict[str, Any]:

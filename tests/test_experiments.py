@@ -4,7 +4,6 @@ import io
 import re
 import runpy
 import shutil
-import subprocess
 import sys
 from contextlib import redirect_stdout
 from importlib import import_module
@@ -132,7 +131,9 @@ def test_the_guide_from_unlabelled_recordings_and_from_marks(cli, tmp_path, monk
         if program == "cp":
             with Path("detections/dawn.txt").open("a") as corrected:
                 corrected.write("1.000000\t2.000000\tthunder\n")
-            subprocess.run([program, *arguments], check=True)
+            *sources, target = arguments
+            for source in sources:
+                shutil.copy(source, target)
         elif arguments[0] == "review":  # tests/review drives the page itself
             hit = Index.load(arguments[1]).suggest(1)[0]
             write_table(Path(arguments[2]), [[*hit[:3], "call", "", "yes"]])

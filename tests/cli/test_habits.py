@@ -63,7 +63,7 @@ def test_progress_shows_on_a_terminal(tones, tmp_path):
 @pytest.mark.parametrize(
     "options, message",
     [
-        (["--out", "file/results"], "file/results/results.json: cannot be written"),
+        (["--out", "file/results"], "results.json: cannot be written"),
         (["--out", "o", "--cache", "file/cache"], "cannot hold the cache"),
         (["--out", "o", "--config", "absent.toml"], "absent.toml: cannot be read"),
         (["--out", "o", "--test", "absent"], "absent: no such file or folder"),
