@@ -20,6 +20,7 @@ test-windows test-arm: $(BIN)/python
 
 # Whether a plain install finds wheels alone, on each system and Python that we declare.
 test-wheels: $(VENV)/dev.installed
+	$(BIN)/python -m pip install --quiet 'pip>=25'  # older ones resolve for their own Python
 	$(BIN)/python .ci/wheels.py
 
 # The lowest versions that pyproject.toml allows, in an environment of their own.
