@@ -247,3 +247,13 @@ def test_a_model_of_format_4_still_gives_its_events_at_another_rate():
     ]
     for event, stored in zip(events, expected, strict=True):
         assert list(event[1:]) == pytest.approx(stored, abs=1e-3)
+
+
+def test_a_model_of_format_4_still_gives_its_answers_for_two_channels_and_for_one():
+    sound = tone(1000, seed=1)
+    clips = [(np.c_[sound, np.roll(sound, 9) / 2], 44_100), (sound, 44_100)]
+    with pytest.warns(UserWarning, match="rests on the sound alone"):
+        answers = Model.load(STORED / "v4-both.model").predict(clips)
+    expected = json.loads((STORED / "v4-answers.json").read_text(encoding="utf-8"))["both"]
+    for answer, stored in zip(answers, expected, strict=True):
+        assert answer.probabilities == pytest.approx(stored, abs=1e-3)
