@@ -23,8 +23,8 @@ _File: TypeAlias = dict[int, Source]
 # Seconds of overlapping windows in one task: enough to make its fixed costs small.
 TASK_SECONDS = 128
 _MOST_SPANS_A_TASK = 32
-# A task of whole files has at most so many, or so many bytes.
-_MOST_FILES, _MOST_BYTES = 32, 16_000_000
+# A task of whole files has at most so many, in windows or as clips, and so many bytes.
+_MOST_FILES, _MOST_CLIPS, _MOST_BYTES = 32, 4, 16_000_000
 
 
 class Reading(NamedTuple):
@@ -44,6 +44,11 @@ class _Stretch:
     owners: list[int] = field(default_factory=list)
     seconds: float = 0.0
     ended: dict[int, Reading] = field(default_factory=dict)
+
+    def add(self, sound: Sound, owner: int) -> None:
+        self.sounds.append(sound)
+        self.owners.append(owner)
+        self.seconds += sound.end - sound.start
 
 
 class _Piece(NamedTuple):
@@ -96,17 +101,24 @@ class SoundMap(NamedTuple):
         fair_share = min(_MOST_SPANS_A_TASK, len(sources) / (4 * workers.count))
         large: list[_File] = []
         small: list[_File] = []
+        ready = _Stretch()
         for indices in indices_by_origin(sources):
             at, *others = indices
             if decoded and not others and (sound := decoded.take(sources[at], self.features)):
-                yield {}, (_Stretch([sound], [at], ended={at: Reading(1)}),)
+                if ready.seconds >= self.seconds:
+                    yield {}, (ready,)
+                    ready = _Stretch()
+                ready.add(sound, at)
+                ready.ended[at] = Reading(1)
                 continue
             is_large = len(indices) > fair_share and (self.windows or len(indices) > 1)
             (large if is_large else small).append({at: sources[at].portable() for at in indices})
+        if ready.sounds:
+            yield {}, (ready,)
         lengths = {at: _seconds(file[at]) for file in large for at in file if self.windows}
         for stretch in self.stretches(large):
             yield lengths, (stretch,)
-        for group in _groups(small, _MOST_FILES if self.windows else 1, workers.count):
+        for group in _groups(small, _MOST_FILES if self.windows else _MOST_CLIPS, workers.count):
             yield {}, (group,)
 
     def stretches(self, files: Sequence[_File]) -> Iterator[_Stretch]:
@@ -120,9 +132,7 @@ class SoundMap(NamedTuple):
                     if stretch.seconds >= self.seconds:
                         yield stretch
                         stretch = _Stretch()
-                    stretch.sounds.append(sound)
-                    stretch.owners.append(indices[at])
-                    stretch.seconds += sound.end - sound.start
+                    stretch.add(sound, indices[at])
                     counts[at] += 1
             except BadFileError as error:
                 bad = error.files[0]
