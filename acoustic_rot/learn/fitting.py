@@ -1,5 +1,6 @@
 """Fitting machines to some rows of a batch. What is learned sees those rows alone."""
 
+import threading
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import product
@@ -35,6 +36,7 @@ _MOST_EXACT_WINDOWS, _LANDMARKS = 8000, 2048
 # With larger kernels, threads share one kernel instead of holding one each.
 _LARGE_KERNEL = 2**23
 _MOST_SINGLE_C = 300
+_counting = threading.Lock()  # folds may run side by side
 
 
 class Adaptation(NamedTuple):
@@ -67,8 +69,13 @@ class Tally:
     capped_machines: int = 0
 
     def add(self, lam: float, pairs: int, unconverged: int) -> None:
-        self.pairs[lam] = self.pairs.get(lam, 0) + pairs
-        self.unconverged[lam] = self.unconverged.get(lam, 0) + unconverged
+        with _counting:
+            self.pairs[lam] = self.pairs.get(lam, 0) + pairs
+            self.unconverged[lam] = self.unconverged.get(lam, 0) + unconverged
+
+    def add_machine(self, trained: Trained) -> None:
+        with _counting:
+            self.capped_machines += trained.capped
 
 
 @dataclass(frozen=True)
@@ -260,7 +267,7 @@ class Fitter:
         split = self.split(self.examples.everything, [point.lam])
         with caps_counted(), one_blas_thread:
             trained = split.fit(split.trainer(point, split.labels), split.labels, point.C)
-        self.tally.capped_machines += trained.capped
+        self.tally.add_machine(trained)
         return split.classifier(point, trained)
 
     def validate(self, fold: Fold, grid: Sequence[Point]) -> dict[Point, Any]:
@@ -272,7 +279,7 @@ class Fitter:
             typicality = self.examples.batch.take(fold.test, distance.typicality)
         with progress(f"{self.regularizer} SVMs", len(grid)) as advance:
             for point, trained, decisions in self._decisions(split, grid):
-                self.tally.capped_machines += trained.capped
+                self.tally.add_machine(trained)
                 classes, decisions = trained.machine.classes, decisions.with_typicality(typicality)
                 outcomes[point] = self.examples.outcome(classes, decisions, fold.test, in_detail)
                 advance(1)

@@ -1,6 +1,7 @@
 """From examples to a whole classifier: choosing λ, τ and C, adapting, and calibrating the head."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,16 +13,23 @@ from acoustic_rot.learn.adaptation import adapted, with_class_weights
 from acoustic_rot.learn.examples import Examples
 from acoustic_rot.learn.fitting import Fitter
 from acoustic_rot.learn.outcomes import best_point, merit
+from acoustic_rot.learn.trainers import caps_counted
 from acoustic_rot.learn.unlabelled import Unlabelled
 from acoustic_rot.model.classifier import Classifier, Point
 from acoustic_rot.model.heads import Head, Scan
+from acoustic_rot.runtime.memory import usable_memory
+from acoustic_rot.runtime.progress import progress
 from acoustic_rot.runtime.store import Store
 from acoustic_rot.runtime.threads import Workers
 from acoustic_rot.settings.keys import Settings, point_count
+from acoustic_rot.streams.catalogue import any_learned
 from acoustic_rot.util.arrays import Ints
 
 # So many held-out clips fix a familiarity to about a hundredth; more would only cost time.
 _ENOUGH_HELD_OUT = 1000
+# Folds that run together may take this share of the memory. With its copies, a pair of clips is
+# nine entries in each of three matrices.
+_MOST_FOLDS_AT_ONCE, _FOLDS_SHARE, _BYTES_A_PAIR = 4, 0.25, 9 * 3 * 4
 
 
 class Learner(NamedTuple):
@@ -104,8 +112,30 @@ def fit(
 def cross_validate(fitter: Fitter) -> tuple[list[Learner], dict[Point, list[Any]]]:
     """Each of the dataset's folds' own learner, and each point's outcome on each fold."""
     folds = fitter.examples.dataset.folds
-    learners = [Learner.of(fitter, fold) for fold in folds]
-    return learners, validated([each.fitter for each in learners], folds)
+
+    def learn(fold: Fold) -> tuple[Learner, dict[Point, Any]]:
+        learner = Learner.of(fitter, fold)
+        return learner, learner.fitter.validate(fitter.examples.rows(fold), fitter.grid)
+
+    done, count = {}, _folds_at_once(fitter)
+    # One fold at a time shows bars of its own.
+    bar = progress("folds", len(folds)) if count > 1 else nullcontext(lambda amount: None)
+    with bar as advance, caps_counted():
+        for at, result in Workers(count).run(learn, enumerate(zip(folds))):
+            done[at] = result
+            advance(1)
+    learners, by_fold = map(list, zip(*(done[at] for at in range(len(folds))), strict=True))
+    return learners, {point: [each[point] for each in by_fold] for point in fitter.grid}
+
+
+def _folds_at_once(fitter: Fitter) -> int:
+    """A fold that learns its own distance has long serial steps, which another fold can fill."""
+    settings, rows = fitter.settings, len(fitter.examples.labels)
+    is_plain = not (fitter.unlabelled or settings.scheduler or settings.multi_label)
+    if not (is_plain and any_learned(fitter.adaptation.weights)):
+        return 1
+    room = _FOLDS_SHARE * usable_memory() / (_BYTES_A_PAIR * rows**2)
+    return max(1, min(fitter.threads.count, _MOST_FOLDS_AT_ONCE, int(room)))
 
 
 def validated(fitters: Sequence[Fitter], folds: Sequence[Fold]) -> dict[Point, list[Any]]:
