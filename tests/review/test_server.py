@@ -3,6 +3,7 @@
 import http.client
 import io
 import json
+import os
 import signal
 from urllib.parse import urlsplit
 
@@ -10,7 +11,7 @@ import numpy as np
 import psutil
 import pytest
 import soundfile
-from helpers import read_table, write_audio, write_field, write_table
+from helpers import posix_only, read_table, write_audio, write_field, write_table
 
 
 def ask(server, path, body=None, token=None, **headers):
@@ -35,10 +36,15 @@ def server(review, tmp_path):
     return review(tmp_path / "card", write_table(tmp_path / "events.csv", rows))
 
 
-def test_each_guard(server, tmp_path):
+@pytest.mark.skipif(os.name == "nt", reason="Wine does not list a process's sockets")
+def test_it_listens_on_loopback_alone(server):
     port = urlsplit(server.address).port
     listening = [c.laddr for c in psutil.Process(server.pid).net_connections() if not c.raddr]
     assert listening == [("127.0.0.1", port)]
+
+
+def test_each_guard(server, tmp_path):
+    port = urlsplit(server.address).port
 
     assert ask(server, "/page", {}).status == 200
     before = (tmp_path / "events.csv").read_bytes()
@@ -106,6 +112,7 @@ def test_a_quiet_ultrasonic_recorder_is_played_loud_enough(review, tmp_path):
     assert b">64</text>" in ask(server, "/cards/0.svg").data
 
 
+@posix_only
 def test_an_interrupt_ends_with_the_command_that_trains(server, tmp_path):
     ask(server, "/page", {})
     ask(server, "/answer", {"card": 0, "verdict": "yes"})

@@ -1,4 +1,5 @@
 import json
+import os
 import shutil
 
 import numpy as np
@@ -15,7 +16,7 @@ CAUSES = {
     "nan.wav": "NaN",
     "short.wav": "too short",
     "header-only.wav": "too short",
-    "missing.wav": "missing",
+    **({} if os.name == "nt" else {"missing.wav": "missing"}),  # a link takes a privilege there
     **{f"cut.{suffix}": "truncated" for suffix in ("wav", "aiff", "flac", "ogg")},
 }
 
@@ -30,7 +31,8 @@ def damaged(tones, tmp_path):
     write_audio(folder / "nan.wav", np.r_[tone(200), np.nan], subtype="FLOAT")
     write_audio(folder / "short.wav", tone(200, seconds=0.03))
     write_audio(folder / "header-only.wav", np.empty(0))
-    (folder / "missing.wav").symlink_to(folder / "nowhere")
+    if "missing.wav" in CAUSES:
+        (folder / "missing.wav").symlink_to(folder / "nowhere")
     for suffix in ("wav", "aiff", "flac", "ogg"):
         path = write_audio(folder / f"cut.{suffix}", tone(200, seconds=5))
         path.write_bytes(path.read_bytes()[: path.stat().st_size * 2 // 3])
@@ -39,7 +41,9 @@ def damaged(tones, tmp_path):
 
 def causes(err):
     return {
-        line.split(": ")[0].rpartition("/")[2]: line for line in err.splitlines() if line[0] == " "
+        line.split(": ")[0].rpartition(os.sep)[2]: line
+        for line in err.splitlines()
+        if line[0] == " "
     }
 
 
@@ -64,7 +68,7 @@ def test_skipping_records_what_was_left_out(cli, damaged, tones, model_file, tmp
         json.loads((tmp_path / name / "results.json").read_text(encoding="utf-8")) for name in "ab"
     )
     assert skipping["systems"] == clean["systems"]
-    assert {entry["file"].rpartition("/")[2] for entry in skipping["skipped"]} == set(CAUSES)
+    assert {entry["file"].rpartition(os.sep)[2] for entry in skipping["skipped"]} == set(CAUSES)
     assert "cut.flac" in (tmp_path / "a" / "report.html").read_text(encoding="utf-8")
     assert len(cli("predict", model_file, damaged, "--skip-bad").out.splitlines()) == 18
 

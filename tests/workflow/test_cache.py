@@ -119,7 +119,9 @@ def start(scenes, out, cache):
         stderr=subprocess.PIPE,
         text=True,
         # A background job inherits an ignored SIGINT.
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
+        preexec_fn=None
+        if os.name == "nt"
+        else lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     )
 
 
@@ -136,7 +138,7 @@ def test_two_runs_share_a_cache_that_a_stopped_run_left(cli, scenes, tmp_path, s
         time.sleep(0.005)
     stopped.send_signal(sent)
     assert "Traceback" not in stopped.communicate()[1]
-    assert stopped.returncode in (130, -KILL, KILL)
+    assert stopped.returncode in ((1,) if os.name == "nt" else (130, -KILL))
     finished = {path: path.stat().st_ino for path in cache.rglob("*.npz")}
 
     for process in [start(scenes, tmp_path / name, cache) for name in "ab"]:

@@ -5,7 +5,7 @@ import shutil
 import subprocess
 
 import pytest
-from helpers import COMMAND, ONE_POINT
+from helpers import COMMAND, ONE_POINT, posix_only
 
 
 @pytest.fixture
@@ -17,7 +17,8 @@ def here(tones, tmp_path, monkeypatch):
     for name in ("list.csv", "grid.csv", "k.test.csv", "manifest.csv"):
         (tmp_path / "data" / name).write_text(rows)
     (tmp_path / "data" / "run.toml").write_text("seed = 1")
-    (tmp_path / "data" / "soft.csv").symlink_to("list.csv")
+    if os.name != "nt":  # where it takes a privilege
+        (tmp_path / "data" / "soft.csv").symlink_to("list.csv")
     (tmp_path / "data" / "hard.npz").hardlink_to(tmp_path / "data" / "low" / "take0.wav")
     return tmp_path / "data"
 
@@ -26,11 +27,11 @@ def here(tones, tmp_path, monkeypatch):
     "command",
     [
         "train list.csv --out list.csv",
-        "train soft.csv --out new/../list.csv",
+        pytest.param("train soft.csv --out new/../list.csv", marks=posix_only),
         "train . --out manifest.csv",
         "train list.csv --out low/take0.wav",
         "train list.csv --config run.toml --out run.toml",
-        "kernel list.csv --out soft.csv",
+        pytest.param("kernel list.csv --out soft.csv", marks=posix_only),
         "kernel list.csv --out hard.npz",
         "kernel list.csv --test k.test.csv --out k.csv",
         "search grid.csv --out .",
@@ -73,7 +74,7 @@ def test_redirected_output_is_utf_8(cli, here):
     done = subprocess.run(
         command, capture_output=True, env=os.environ | {"PYTHONIOENCODING": "cp1252"}
     )
-    assert done.stdout.decode() == "公園/take0.wav\t公園\n"
+    assert done.stdout.decode() == f"公園{os.sep}take0.wav\t公園{os.linesep}"
 
 
 def test_folds_that_are_not_used_are_mentioned(cli, scenes, tones, tmp_path):

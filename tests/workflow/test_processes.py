@@ -109,7 +109,7 @@ def test_workers_end_with_a_parent_that_is_killed():
     with subprocess.Popen([sys.executable, "-c", NAPPING], stdout=subprocess.PIPE) as parent:
         parent.stdout.readline()
         workers = [
-            c for c in psutil.Process(parent.pid).children() if "LokyProcess" in str(c.cmdline())
+            c for c in psutil.Process(parent.pid).children() if "popen_loky" in str(c.cmdline())
         ]
         parent.send_signal(KILL)
     assert workers
