@@ -21,8 +21,8 @@ from acoustic_rot.errors import AcousticRotError
 from acoustic_rot.runtime.memory import keep_freed_memory, usable_memory
 from acoustic_rot.runtime.threads import Label, Result, Workers, one_blas_thread
 
-# One runs while the next travels.
-_TASKS_A_PROCESS = 2
+# Enough to keep one busy while this process reads, and does a task of its own.
+_TASKS_A_PROCESS = 4
 _BYTES_A_PROCESS = 600e6
 _WATCH_SECONDS = 0.5
 _LOST = (
