@@ -118,6 +118,8 @@ def test_the_table_of_unfamiliar_clips(tones):
 @pytest.mark.parametrize("name", sorted(path.stem for path in ROOT.glob("benchmarks/[a-z]*.py")))
 def test_a_benchmark_finds_what_it_imports(name, monkeypatch):
     monkeypatch.setitem(sys.modules, "regot", Mock())  # only `make bench` installs it
+    if name == "growing_cluster":
+        pytest.importorskip("distributed")
     assert import_module(f"benchmarks.{name}").__doc__
 
 
