@@ -63,7 +63,8 @@ def main() -> None:
     results = [
         search(
             options.data,
-            Settings(options.config, preset=preset, logmel=options.logmel),
+            # The paper reports each grid's best point.
+            Settings(options.config, preset=preset, nested=False, logmel=options.logmel),
             test=options.test,
             out=options.out.with_suffix("") / preset,
         )

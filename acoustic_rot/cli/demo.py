@@ -97,6 +97,6 @@ def _rivals(options: Namespace) -> list[Settings]:
     if options.preset or options.config or options.regularizer:
         systems = {} if options.preset == "best" else {"regularizer": "emd,bskl,hell"}
         return [read_settings(options, baseline=True, **systems)]
-    # A grid's best point would flatter `standard` on so few clips, so it gets the paper's λ and τ.
-    standard = read_settings(options, lam=100, tau=10, C=100, nested=True)
+    # So few clips cannot choose among a grid's points, so `standard` gets the paper's λ and τ.
+    standard = read_settings(options, lam=100, tau=10, C=100)
     return [standard, read_settings(options, preset="best", baseline=True)]

@@ -42,7 +42,7 @@ def run(options: Namespace) -> None:
         summary += f"; several labels, of {counted(len(model.classes), 'class')}"
     accuracy, balanced = model.info["cv_accuracy"], model.info["cv_balanced_accuracy"]
     if accuracy is not None:
-        summary += f"; best of the grid in CV: {accuracy:.1%}"
+        summary += f"; best of the grid in CV, which is optimistic: {accuracy:.1%}"
         summary += f" (balanced: {balanced:.1%})" if abs(accuracy - balanced) > 0.02 else ""
     print(f"{summary}; {model.size}")
     tell(f"model: {options.out}")

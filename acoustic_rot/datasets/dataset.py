@@ -116,6 +116,7 @@ class Dataset:
         fold_origin: Where official folds were found, in words.
         fold_names: Those of folds that have more than a number.
         split: Which of the layout's splits it holds, in words, if there is a choice.
+        tests_on_test_split: Whether its folds test on a split that nothing may be chosen on.
         lists: The label files that describe it, and `formats` theirs.
         columns: The headings that were taken for the file, the label and so on.
         summary: All this in a few lines, as the user was told it.
@@ -135,6 +136,7 @@ class Dataset:
     multi_label: bool = False
     fold_names: tuple[str, ...] = ()
     split: str = ""
+    tests_on_test_split: bool = False
 
     @cached_property
     def labels(self) -> Labels:

@@ -111,6 +111,11 @@ def inner_folds(dataset: Dataset, fold: Fold, count: int, seed: int) -> list[Fol
     ]
 
 
+def first_folds(folds: Sequence[Fold], enough: float) -> Sequence[Fold]:
+    """Return as many of the folds as it takes to hold out `enough` clips, or else all."""
+    return folds[: int(np.searchsorted(np.cumsum([len(fold.test) for fold in folds]), enough)) + 1]
+
+
 def calibration_folds(dataset: Dataset, count: int, seed: int, least: int) -> list[Fold]:
     """The dataset's own folds, without training on their test recordings; or else new ones.
 

@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from acoustic_rot.datasets.dataset import Clip, Dataset, Fold
+from acoustic_rot.datasets.folds import first_folds
 from acoustic_rot.datasets.labels import Labels
 from acoustic_rot.distances.metric import Metric, learn_metrics
 from acoustic_rot.learn.outcomes import Detail, Outcome
@@ -88,10 +89,9 @@ class Examples:
         self, folds: Folds, held_out: Validate, classes: np.ndarray, enough: int, tau: float
     ) -> Head:
         """For a machine of these classes, from enough folds to hold out `enough` clips."""
-        count = int(np.searchsorted(np.cumsum([len(fold.test) for fold in folds]), enough)) + 1
         parts = [
             held_out(Fold(train, test[:: -(-len(test) // _MOST_HELD_OUT)])).held_out()
-            for train, test in folds[:count]
+            for train, test in first_folds(folds, enough)
         ]
         return OneLabel(Calibration.fit([part for part in parts if len(part.targets)]))
 

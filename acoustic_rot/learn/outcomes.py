@@ -155,13 +155,19 @@ def merit(outcomes: Sequence[Any], class_weight: object) -> float:
 
 def best_point(outcomes: dict[Point, list[Any]], class_weight: object = "none") -> Point:
     """The point of most merit. Among equals, the one nearest the middle of the grid."""
-    axes = [sorted(set(values)) for values in zip(*outcomes, strict=True)]
+    ordered = from_the_middle(list(outcomes))
+    return max(ordered, key=lambda point: round(merit(outcomes[point], class_weight), 12))
 
-    def rank(point: Point) -> tuple[float, float]:
+
+def from_the_middle(grid: Sequence[Point]) -> list[Point]:
+    """Return the grid's points, sorted by their distance in steps from its middle."""
+    axes = [sorted(set(values)) for values in zip(*grid, strict=True)]
+
+    def squared_steps(point: Point) -> float:
         offsets = (axis.index(x) - (len(axis) - 1) / 2 for axis, x in zip(axes, point, strict=True))
-        return round(merit(outcomes[point], class_weight), 12), -sum(x**2 for x in offsets)
+        return sum(offset**2 for offset in offsets)
 
-    return max(outcomes, key=rank)
+    return sorted(grid, key=squared_steps)
 
 
 def grid_edges(point: Point, grid: Sequence[Point]) -> list[str]:

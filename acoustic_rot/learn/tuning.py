@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from acoustic_rot.datasets.dataset import Fold
-from acoustic_rot.datasets.folds import calibration_folds, inner_folds
+from acoustic_rot.datasets.folds import calibration_folds, first_folds, inner_folds
+from acoustic_rot.errors import warn
 from acoustic_rot.learn.adaptation import adapted, with_class_weights
 from acoustic_rot.learn.examples import Examples
 from acoustic_rot.learn.fitting import Fitter
-from acoustic_rot.learn.outcomes import best_point, merit
+from acoustic_rot.learn.outcomes import best_point, from_the_middle, merit
 from acoustic_rot.learn.trainers import caps_counted
 from acoustic_rot.learn.unlabelled import Unlabelled
 from acoustic_rot.model.classifier import Classifier, Point
@@ -27,6 +28,8 @@ from acoustic_rot.util.arrays import Ints
 
 # So many held-out clips fix a familiarity to about a hundredth; more would only cost time.
 _ENOUGH_HELD_OUT = 1000
+# So many held-out clips tell a grid's points apart to well under a point of accuracy.
+ENOUGH_TO_CHOOSE = 4000
 # Folds that run together may take this share of the memory. With its copies, a pair of clips is
 # nine entries in each of three matrices.
 _MOST_FOLDS_AT_ONCE, _FOLDS_SHARE, _BYTES_A_PAIR = 4, 0.25, 9 * 3 * 4
@@ -48,6 +51,24 @@ class Learner(NamedTuple):
             folds = calibration_folds(examples.dataset, count, seed, examples.LEAST_HELD_OUT)
         fitter = adapted(fitter, examples.rows(folds[0])) if folds else fitter
         return cls(fitter.planning(examples.rows(fold) if fold else examples.everything), folds)
+
+    def choose(self, enough: float = np.inf) -> Point:
+        """Return the grid's best point by cross-validation within this learner's clips.
+
+        Only as many folds are run as it takes to hold out `enough` clips.
+        """
+        fitter, grid = self.fitter, self.fitter.grid
+        if len(grid) == 1:
+            return grid[0]
+        if not self.folds:
+            warn(
+                f"{fitter.examples.dataset.root}: a fold has too few training recordings to "
+                "choose λ, τ and C from, so it takes the middle of the grid. Add recordings"
+            )
+            return from_the_middle(grid)[0]
+        folds = map(fitter.examples.rows, first_folds(self.folds, enough))
+        by_fold = [fitter.validate(fold, grid) for fold in folds]
+        return best_point(_by_point(grid, by_fold), fitter.settings.class_weight)
 
     def at(self, point: Point) -> "Learner":
         return self._replace(fitter=with_class_weights(self.fitter, self.folds, point))
@@ -125,7 +146,7 @@ def cross_validate(fitter: Fitter) -> tuple[list[Learner], dict[Point, list[Any]
             done[at] = result
             advance(1)
     learners, by_fold = map(list, zip(*(done[at] for at in range(len(folds))), strict=True))
-    return learners, {point: [each[point] for each in by_fold] for point in fitter.grid}
+    return learners, _by_point(fitter.grid, by_fold)
 
 
 def _folds_at_once(fitter: Fitter) -> int:
@@ -138,11 +159,5 @@ def _folds_at_once(fitter: Fitter) -> int:
     return max(1, min(fitter.threads.count, _MOST_FOLDS_AT_ONCE, int(room)))
 
 
-def validated(fitters: Sequence[Fitter], folds: Sequence[Fold]) -> dict[Point, list[Any]]:
-    """Each point's outcome on each fold of clips, under that fold's fitter."""
-    grid = fitters[0].grid
-    by_fold = [
-        fitter.validate(fitter.examples.rows(fold), grid)
-        for fitter, fold in zip(fitters, folds, strict=True)
-    ]
+def _by_point(grid: Sequence[Point], by_fold: Sequence[dict[Point, Any]]) -> dict[Point, list[Any]]:
     return {point: [outcomes[point] for outcomes in by_fold] for point in grid}

@@ -11,6 +11,7 @@ from acoustic_rot.report.pictures.excerpts import EXCERPT_SECONDS
 from acoustic_rot.report.pictures.plots import grid_pngs, kernel_png, reliability_png
 from acoustic_rot.report.results import leading_system
 from acoustic_rot.report.table import is_unequal, loss, number, percent
+from acoustic_rot.report.tuning import listed, scored_points
 from acoustic_rot.runtime.threads import one_blas_thread
 from acoustic_rot.streams.catalogue import STREAMS
 from acoustic_rot.util.arrays import Floats
@@ -78,6 +79,8 @@ def render_page(results: dict[str, Any], shown: Illustrations) -> str:
         percent=percent,
         number=number,
         loss=loss,
+        listed=listed,
+        scored_points=scored_points,
         setting=_setting,
         title=_title,
         confusions=_confusions,

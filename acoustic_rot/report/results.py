@@ -16,6 +16,7 @@ from acoustic_rot.model.classifier import Point
 from acoustic_rot.report.event_scores import EventScorer
 from acoustic_rot.report.scores import Scorer
 from acoustic_rot.report.submission import rounded
+from acoustic_rot.report.tuning import protocol_of
 from acoustic_rot.util.version import __version__
 
 BASELINE = "gmm"
@@ -24,8 +25,9 @@ _LIBRARIES = ("numpy", "scipy", "numba", "scikit-learn", "soundfile", "av")
 
 
 class Tuning(NamedTuple):
-    point: Point
+    point: Point  # for a model of all the training clips
     grid: dict[Point, list[Any]]
+    grid_best: Point  # on the folds that score it
     edges: list[str]
     nested_choices: list[Point] | None
     tally: Tally
@@ -69,9 +71,10 @@ def describe_results(
             whole = scorer(test, [Fold(*sides)], "test")
             tested = whole.describe([system.test], [rival.test] if rival and rival.test else None)
         accuracies = None if dataset.multi_label else [each.score for each in system.folds]
+        tuning = _describe_tuning(system.tuning)
         described.append(
-            {"name": system.name}
-            | _describe_tuning(system.tuning)
+            {"name": system.name, "protocol": protocol_of(tuning)}
+            | tuning
             | {"fold_accuracies": accuracies}
             | {f"cv_{key}": value for key, value in cv.items()}
             | {f"test_{key}": value for key, value in tested.items()}
@@ -144,10 +147,13 @@ def _describe_tuning(tuning: Tuning | None) -> dict[str, Any]:
         nothing = dict.fromkeys(
             ["regularizer", "lam", "tau", "C", "nested_choices", "adaptations", "planned"]
         )
+        nothing["optimistic_grid_best"] = None
         counts = dict.fromkeys(["pairs", "unconverged", "capped_svms"], 0)
         return nothing | counts | {"grid_edges": [], "solver": [], "grid": []}
     tally, choices = tuning.tally, tuning.nested_choices
+    grid = {point: _values(point) | _grid_scores(folds) for point, folds in tuning.grid.items()}
     return tuning.point._asdict() | {
+        "optimistic_grid_best": grid[tuning.grid_best] if len(grid) > 1 else None,
         "nested_choices": [_values(point) for point in choices] if choices else None,
         "adaptations": [each._asdict() for each in tuning.adaptations],
         "planned": tuning.plans,
@@ -159,7 +165,7 @@ def _describe_tuning(tuning: Tuning | None) -> dict[str, Any]:
             {"lam": lam, "pairs": pairs, "unconverged": tally.unconverged[lam]}
             for lam, pairs in tally.pairs.items()
         ],
-        "grid": [_values(point) | _grid_scores(folds) for point, folds in tuning.grid.items()],
+        "grid": list(grid.values()),
     }
 
 

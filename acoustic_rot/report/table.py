@@ -5,6 +5,7 @@ from typing import Any
 
 from acoustic_rot.files.tables import printable
 from acoustic_rot.report.results import leading_system
+from acoustic_rot.report.tuning import NESTED, OPTIMISTIC, PARAMETERS, listed, scored_points
 
 _UNEQUAL = 1.25
 
@@ -34,11 +35,50 @@ def is_unequal(results: dict[str, Any]) -> bool:
 
 def systems_table(results: dict[str, Any]) -> str:
     lines = (_event_lines if results["multi_label"] else _accuracy_lines)(results)
+    lines += _tuning_lines(results)
     if not results["multi_label"]:
         lines += _breakdown_lines(results)
     if results["synthetic"]:
         lines.append("The audio is synthetic: these figures say nothing about real recordings.")
     return "\n".join(lines)
+
+
+def _tuning_lines(results: dict[str, Any]) -> list[str]:
+    """Say how λ, τ and C were chosen, and which values a model of all the clips gets."""
+    tuned = [system for system in results["systems"] if system["optimistic_grid_best"]]
+    if not tuned:
+        return []
+    if tuned[0]["protocol"] == OPTIMISTIC:
+        lines = [
+            "The CV score is optimistic: it is the best of the grid, chosen on the folds that "
+            "score it. --nested removes that bias."
+        ]
+    else:
+        lines = ["Each fold chose its lam, tau and C within its own training clips."]
+        if not results["multi_label"]:
+            lines.append("The grid's best is optimistic: it is chosen on the folds that score it.")
+    if tuned[0]["protocol"] == NESTED or results["multi_label"]:
+        users = (
+            "`train` would use, and the test score is for"
+            if results["test"]
+            else "`train` would use"
+        )
+        for system in tuned:
+            values = (f"{name} {_starred(system, name)}" for name in PARAMETERS)
+            lines.append(f"{system['name']}: {users} {', '.join(values)}")
+    if any(system["grid_edges"] for system in tuned):
+        lines.append("* on the edge of the grid")
+    return lines
+
+
+def _starred(system: dict[str, Any], parameter: str) -> str:
+    return number(system[parameter]) + "*" * (parameter in system["grid_edges"])
+
+
+def _parameter_cell(system: dict[str, Any], parameter: str) -> str:
+    if system["protocol"] == NESTED:
+        return listed(point[parameter] for point in scored_points(system, "cv"))
+    return _starred(system, parameter)
 
 
 def _breakdown_lines(results: dict[str, Any]) -> list[str]:
@@ -104,27 +144,24 @@ def _accuracy_lines(results: dict[str, Any]) -> list[str]:
     extras = {"cv_balanced_accuracy": "balanced %"} if unequal else {}
     extras |= {"test_accuracy": "test %"} if is_tested else {}
     extras |= {"test_balanced_accuracy": "test balanced %"} if is_tested and unequal else {}
-    is_nested = results["settings"]["nested"] and any(len(each["grid"]) > 1 for each in systems)
-    score = "nested CV %" if is_nested else "CV %"
-    rows = [["system", "lam", "tau", "C", score, "95% interval", *extras.values(), "unconverged"]]
+    protocols = {system["protocol"] for system in systems}
+    kind = "nested " if NESTED in protocols else "optimistic " if OPTIMISTIC in protocols else ""
+    headings = ["system", *PARAMETERS, f"{kind}CV %", "95% interval", *extras.values()]
+    rows = [[*headings, *["grid's best %"] * (NESTED in protocols), "unconverged"]]
     for system in systems:
-        edges = system["grid_edges"]
+        grid_best = (system["optimistic_grid_best"] or {}).get("cv_accuracy")
         rows.append(
             [
                 system["name"],
-                *(
-                    number(system[key]) + ("*" if key in edges else "")
-                    for key in ("lam", "tau", "C")
-                ),
+                *(_parameter_cell(system, name) for name in PARAMETERS),
                 percent(system["cv_accuracy"]),
                 "-".join(map(percent, system["cv_interval"])),
                 *(percent(system[key]) for key in extras),
+                *[percent(grid_best)] * (NESTED in protocols),
                 _unconverged(system),
             ]
         )
     lines = aligned(rows)
-    if any(system["grid_edges"] for system in systems):
-        lines.append("* on the edge of the grid")
     if unequal:
         majority = percent(systems[0]["cv_majority_share"])
         lines.append(

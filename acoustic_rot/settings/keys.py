@@ -102,7 +102,7 @@ class Settings:
     by: tuple[str, ...] = _key((), values.columns,
         "COLUMN", "also score each city, or each value of this column; may be repeated")
     nested: bool = _switch(False,
-        "choose λ, τ and C within each fold's training clips, for an unbiased score")
+        "choose λ, τ and C within each fold's training clips (the default, except under paper)")
     report_audio: bool = _switch(True,
         "put excerpts of the worst mistakes in the report (the default)")
     # Reading the data

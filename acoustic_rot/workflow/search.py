@@ -15,11 +15,11 @@ from acoustic_rot.datasets.privacy import FolderHider
 from acoustic_rot.datasets.text.columns import word_of
 from acoustic_rot.distances.cached import cached_matrices
 from acoustic_rot.distances.distance import exponential_kernel
-from acoustic_rot.errors import AcousticRotError
+from acoustic_rot.errors import AcousticRotError, warn
 from acoustic_rot.files.atomic import check_writable
 from acoustic_rot.learn.fitting import Fitter, Tally
 from acoustic_rot.learn.outcomes import Outcome, best_point, grid_edges
-from acoustic_rot.learn.tuning import Learner, cross_validate, validated
+from acoustic_rot.learn.tuning import ENOUGH_TO_CHOOSE, Learner, cross_validate
 from acoustic_rot.model.classifier import Point
 from acoustic_rot.report.files import files_touched, write_outputs
 from acoustic_rot.report.page import Illustrations, KernelPicture
@@ -187,8 +187,8 @@ class _Search:
     def _system(self, fitter: Fitter, name: str) -> System:
         settings, examples = self.run.settings, fitter.examples
         learners, grid = cross_validate(fitter)
-        point = best_point(grid, settings.class_weight)
-        choices = [self._choose(each) if settings.nested else point for each in learners]
+        grid_best = best_point(grid, settings.class_weight)
+        point, choices = self._points(fitter, learners, grid_best)
         learners = [each.at(choice) for each, choice in zip(learners, choices, strict=True)]
         outcomes = [
             self._answers(learners[k], fold, choices[k], grid[choices[k]][k])
@@ -215,8 +215,30 @@ class _Search:
             name,
             outcomes,
             tested,
-            Tuning(point, grid, edges, nested, fitter.tally, adaptations, plans),
+            Tuning(point, grid, grid_best, edges, nested, fitter.tally, adaptations, plans),
         )
+
+    def _points(
+        self, fitter: Fitter, learners: Sequence[Learner], grid_best: Point
+    ) -> tuple[Point, list[Point]]:
+        """Return the point for a model of all the training clips, and the point of each fold."""
+        dataset = self.dataset
+        if not self.run.settings.nested:
+            if dataset.tests_on_test_split and len(fitter.grid) > 1:
+                warn(
+                    f"{dataset.root}: λ, τ and C were chosen on its test split, which inflates the "
+                    "score. Add --nested, or give the dataset as --test too"
+                )
+            return grid_best, [grid_best] * len(learners)
+        if dataset.tests_on_test_split and len(learners) == 1:
+            # The folds within the training split are the ones that `train` makes.
+            return (point := learners[0].choose()), [point]
+        choices = [each.choose(ENOUGH_TO_CHOOSE) for each in learners]
+        if dataset.tests_on_test_split and len(fitter.grid) > 1:
+            training = np.unique(np.concatenate([fold.train for fold in dataset.folds]))
+            testing = np.concatenate([fold.test for fold in dataset.folds])
+            return Learner.of(fitter, Fold(training, testing)).choose(), choices
+        return grid_best, choices
 
     def illustrations(self, leader: System, out: Path) -> Illustrations:
         """What the report shows of its best system, beyond the results."""
@@ -243,16 +265,6 @@ class _Search:
         classes = examples.labels[examples.usable(rows.train)].classes
         head = learner.head(point, classes, _ENOUGH_HELD_OUT)
         return examples.through_head(outcome, head, fold.test)
-
-    def _choose(self, learner: Learner) -> Point:
-        fitter, inner = learner
-        if len(fitter.grid) == 1:
-            return fitter.grid[0]
-        if not inner:
-            raise AcousticRotError(
-                f"{self.dataset.root}: has too few recordings for nested folds; use --no-nested"
-            )
-        return best_point(validated([fitter] * len(inner), inner), self.run.settings.class_weight)
 
     def _picture(self, system: System) -> KernelPicture:
         """A transport system's kernel, on at most some of the clips."""

@@ -39,7 +39,7 @@ def test_what_a_search_writes(cli, scenes, tmp_path):
     )
     right = sum(predicted[name] == label for name, label in truth.items())
     assert system["cv_accuracy"] == pytest.approx(right / 40)
-    assert system["cv_accuracy"] == pytest.approx(
+    assert system["optimistic_grid_best"]["cv_accuracy"] == pytest.approx(
         max(point["cv_accuracy"] for point in system["grid"])
     )
     assert np.trace(system["cv_confusion"]) == right
@@ -88,9 +88,7 @@ def test_a_test_set_with_and_without_labels(tones, tmp_path, preset):
     )
 
 
-@pytest.mark.parametrize(
-    "options", [{"preset": "best"}, {"nested": True}, {"nested": True, "landmarks": 10}]
-)
+@pytest.mark.parametrize("options", [{"preset": "best"}, {}, {"landmarks": 10}])
 def test_a_folds_labels_change_none_of_its_predictions(scenes, tmp_path, options):
     settings = Settings(baseline=True, lam=100, tau=[3, 30, 300], C=[1, 100], **options)
     honest = search(scenes, settings)

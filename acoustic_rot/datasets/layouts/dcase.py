@@ -90,7 +90,7 @@ def _by_split(dataset: Dataset, training: Path, side: str | None) -> Dataset:
         raise AcousticRotError(f"{training}: lists files of the test split too: {some(both, 3)}")
     trained = f"only the {counted(len(fold.train), 'clip')} of {training.name} are trained on"
     if side == "both":
-        return replace(dataset, split=trained).within_folds()
+        return replace(dataset, split=trained, tests_on_test_split=True).within_folds()
     kept = fold.train if side == "train" else fold.test
     return replace(
         dataset,
