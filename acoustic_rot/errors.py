@@ -2,7 +2,8 @@
 
 import logging
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import NamedTuple
 
 SEVERAL_LABELS = "For several labels at once, or to find events, use --multi-label"
@@ -47,8 +48,25 @@ class ConvergenceWarning(AcousticRotWarning):
     """A solver stopped before it reached its tolerance."""
 
 
-def warn(message: str) -> None:
-    warnings.warn(message, AcousticRotWarning, stacklevel=3)
+_open_notes: dict[int, list[str]] = {}
+
+
+def warn(message: str, category: type[AcousticRotWarning] = AcousticRotWarning) -> None:
+    for notes in list(_open_notes.values()):
+        if message not in notes:
+            notes.append(message)
+    warnings.warn(message, category, stacklevel=3)
+
+
+@contextmanager
+def noted_warnings() -> Iterator[list[str]]:
+    """Yield a list that gathers the messages of `warn`, even those that the caller has silenced."""
+    notes: list[str] = []
+    _open_notes[id(notes)] = notes
+    try:
+        yield notes
+    finally:
+        del _open_notes[id(notes)]
 
 
 def tell(message: str) -> None:

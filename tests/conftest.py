@@ -30,6 +30,8 @@ def private_cache(tmp_path_factory):
     """Keeps the tests out of the user's own cache."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("ACOUSTIC_ROT_CACHE", str(tmp_path_factory.mktemp("cache")))
+        state = tmp_path_factory.mktemp("state")
+        patch.setattr("platformdirs.user_state_path", lambda name: state / name)
         yield
 
 
@@ -48,6 +50,16 @@ def tones(tmp_path_factory):
     for label, pitch in PITCHES.items():
         for take in range(6):
             write_audio(folder / label / f"take{take}.wav", tone(pitch, seed=take + pitch))
+    return folder
+
+
+@pytest.fixture(scope="session")
+def new_tones(tmp_path_factory):
+    """Six other clips of the classes of `tones`, as a test set. Do not change it."""
+    folder = tmp_path_factory.mktemp("data") / "new-tones"
+    for label, pitch in PITCHES.items():
+        for take in range(2):
+            write_audio(folder / label / f"new{take}.wav", tone(pitch, seed=50 + take + pitch))
     return folder
 
 

@@ -55,6 +55,12 @@ def write_audio(path, samples, rate=44_100, **options):
     return path
 
 
+def halves(samples, rate):
+    """The network of the stored model v3-function."""
+    parts = np.array_split(samples, max(1, round(10 * len(samples) / rate)))
+    return np.array([[np.std(part), np.std(np.diff(part))] for part in parts])
+
+
 def call(kind, rng, rate=22_050):
     """A third of a second: a wren rises from 3 kHz, and an owl hoots at 600 Hz."""
     time = np.arange(rate // 3) / rate

@@ -21,6 +21,7 @@ from acoustic_rot.cli import (
     compare,
     demo,
     detect,
+    evaluate,
     explain,
     fetch,
     find,
@@ -39,13 +40,14 @@ from acoustic_rot.runtime import progress
 from acoustic_rot.util.version import __version__
 
 _COMMANDS = (
-    *(demo, search, compare, train, predict, detect, explain),
+    *(demo, search, compare, train, evaluate, predict, detect, explain),
     *(index, find, review, suggest, kernel, fetch, cache),
 )
 _EXAMPLES = """\
   acoustic-rot demo
   acoustic-rot search recordings/ --baseline --out results/
   acoustic-rot train recordings/ --preset best --out scenes.model
+  acoustic-rot evaluate scenes.model test/
   acoustic-rot predict scenes.model new.wav
   acoustic-rot train annotated/ --multi-label --out events.model
   acoustic-rot detect events.model season/ --out events.csv

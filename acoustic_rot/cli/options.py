@@ -11,7 +11,7 @@ from typing import Any
 
 from acoustic_rot.errors import tell
 from acoustic_rot.files.atomic import IS_WINDOWS
-from acoustic_rot.settings.keys import KEYS, Settings, is_given
+from acoustic_rot.settings.keys import KEYS, Settings, is_given, is_results
 
 DATA_HELP = (
     "a folder with one folder for each class, recordings beside their annotations, a list of "
@@ -80,8 +80,15 @@ def typed(*arguments: object) -> str:
 
 
 def command_of(options: Namespace) -> str:
-    """As it was typed, for the results."""
-    return _joined(["acoustic-rot", *options.arguments])
+    """Return the command for the results: as it was typed, but without the user's folders."""
+    return _joined(["acoustic-rot", *map(_without_folders, options.arguments)])
+
+
+def _without_folders(word: str) -> str:
+    """Only the last name is kept of a path that leads out of the working directory."""
+    flag = word[: word.find("=") + 1] if word.startswith("--") else ""
+    path = Path(word.removeprefix(flag))
+    return flag + (path.name or ".") if path.anchor or ".." in path.parts else word
 
 
 def _joined(words: list[str]) -> str:
@@ -99,6 +106,12 @@ def read_settings(options: Namespace, **defaults: Any) -> Settings:
     """`defaults` are the command's own, for when there is no config file."""
     flags = {name: value for name in _FLAGS if (value := getattr(options, name, None)) is not None}
     return Settings(options.config, **(flags if options.config else defaults | flags))
+
+
+def require_data_or_results(options: Namespace) -> None:
+    """Refuse a command line that names neither DATA nor the results of a search that had some."""
+    if options.data is None and not (options.config and is_results(options.config)):
+        options.refuse("give DATA, or --config with the results.json of a search")
 
 
 def suggest_best(settings: Settings) -> None:

@@ -9,10 +9,11 @@ from acoustic_rot.cli.options import (
     add_unlabelled,
     command_of,
     read_settings,
+    require_data_or_results,
     suggest_best,
 )
 from acoustic_rot.errors import tell
-from acoustic_rot.settings.keys import checked_settings, is_results
+from acoustic_rot.settings.keys import checked_settings
 
 SUMMARY = "cross-validate λ, τ and C, and write a report"
 EXAMPLES = """\
@@ -34,8 +35,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
-    if options.data is None and not (options.config and is_results(options.config)):
-        options.refuse("give DATA, or --config with the results.json of a search to repeat")
+    require_data_or_results(options)
     settings = read_settings(options)
 
     from acoustic_rot.report.files import submission_files

@@ -7,8 +7,8 @@ from acoustic_rot.datasets.names import city_of
 from acoustic_rot.datasets.text.columns import word_of
 from acoustic_rot.errors import AcousticRotError
 
-# These need no column.
-_KNOWN: dict[str, Callable[[Clip], str | None]] = {
+# These need no column of a list.
+DERIVED_COLUMNS: dict[str, Callable[[Clip], str | None]] = {
     "device": lambda clip: clip.device,
     "city": lambda clip: city_of(clip.file),
     "group": lambda clip: clip.group,
@@ -25,7 +25,7 @@ def values_of(dataset: Dataset, column: str) -> list[str]:
     if word_of(column) == "fold":
         titles = dataset.fold_titles
         return [titles[number - 1] if number else "" for number in dataset.fold_numbers]
-    known = _KNOWN.get(word_of(column))
+    known = DERIVED_COLUMNS.get(word_of(column))
     return [known(clip) or "" for clip in dataset.clips] if known else values
 
 

@@ -147,24 +147,6 @@ def require_classes(dataset: Dataset) -> None:
         )
 
 
-def check_test_set(train: Dataset, test: Dataset) -> None:
-    if unseen := set(test.labels.classes) - set(train.labels.classes):
-        warn(f"{test.root}: labels never trained on, which count as errors: {some(unseen)}")
-    trained_on = {clip.key for clip in train.clips if clip.content}
-    if both := [clip.name for clip in test.clips if clip.key in trained_on]:
-        warn(
-            f"{test.root}: files identical to ones that are also trained on inflate the score: "
-            f"{some(both)}. Remove them from one set"
-        )
-        return
-    # A clip without a known recording is its own group, and its name may recur by chance.
-    recordings = [{c.group for c in data.clips if c.group != c.file} for data in (train, test)]
-    contents = {clip.content for clip in train.clips} - {""}
-    cut = {clip.file for clip in test.clips if clip.content in contents}
-    if shared := recordings[0] & recordings[1] | cut:
-        warn(f"{test.root}: recordings also trained on may inflate the score: {some(shared)}")
-
-
 def classes_of_one_recording(clips: Sequence[Clip]) -> set[str]:
     pairs = {(label, clip.group) for clip in clips for label in clip.labels or ()}
     recordings = Counter(label for label, _ in pairs)

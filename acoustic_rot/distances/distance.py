@@ -1,6 +1,5 @@
 """A distance between clips: it maps a batch under its metrics, and compares two mapped batches."""
 
-import warnings
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
@@ -9,7 +8,7 @@ import numpy as np
 from acoustic_rot.distances.blocks import Solved, blocks_of, put, solve_block
 from acoustic_rot.distances.ground_cost import check_comparable
 from acoustic_rot.distances.metric import Metric
-from acoustic_rot.errors import AcousticRotError, ConvergenceWarning
+from acoustic_rot.errors import AcousticRotError, ConvergenceWarning, warn
 from acoustic_rot.runtime.memory import require_memory
 from acoustic_rot.runtime.threads import Workers, one_blas_thread
 from acoustic_rot.streams.batch import Batch, Mixtures
@@ -82,11 +81,10 @@ def exponential_kernel(distances: Floats, tau: float) -> Floats:
 
 def warn_unconverged(count: int, pairs: int, what: str) -> None:
     if count:
-        warnings.warn(
+        warn(
             f"{what}: {count:,} of {pairs:,} pairs ({count / pairs:.1%}) hit the iteration cap "
             "before converging",
             ConvergenceWarning,
-            stacklevel=3,
         )
 
 

@@ -12,7 +12,7 @@ from acoustic_rot.datasets.folds import calibration_folds, first_folds, inner_fo
 from acoustic_rot.errors import warn
 from acoustic_rot.learn.adaptation import adapted, with_class_weights
 from acoustic_rot.learn.examples import Examples
-from acoustic_rot.learn.fitting import Fitter
+from acoustic_rot.learn.fitting import Fitter, Tally
 from acoustic_rot.learn.outcomes import best_point, from_the_middle, merit
 from acoustic_rot.learn.trainers import caps_counted
 from acoustic_rot.learn.unlabelled import Unlabelled
@@ -88,12 +88,20 @@ class Learner(NamedTuple):
 
     def test(self, point: Point, test: Examples) -> Any:
         """Train on all the examples, and answer for others as `predict` and `detect` would."""
-        (classifier, _), rows = self.fit(point), np.arange(len(test.labels))
-        scan: Scan = test.batch.take(rows, lambda part: classifier.scan(part, self.fitter.workers))
-        pairs = classifier.distance.pairs(len(rows), len(classifier.anchors))
-        self.fitter.tally.add(point.lam, pairs, int(scan.unconverged.sum()))
-        outcome = test.outcome(classifier.machine.classes, scan.decisions, rows, in_detail=True)
-        return test.through_head(outcome, classifier.head, np.arange(len(test.dataset.clips)))
+        return answer_test_set(self.fit(point)[0], test, self.fitter.workers, self.fitter.tally)
+
+
+def answer_test_set(classifier: Classifier, test: Examples, workers: Workers, tally: Tally) -> Any:
+    """Return a classifier's answers for all the clips of a test set, and count its solves.
+
+    That is an `Outcome` under one label, and a list with a `Heard` for each clip under several.
+    """
+    rows = np.arange(len(test.labels))
+    scan: Scan = test.batch.take(rows, lambda part: classifier.scan(part, workers))
+    pairs = classifier.distance.pairs(len(rows), len(classifier.anchors))
+    tally.add(classifier.point.lam, pairs, int(scan.unconverged.sum()))
+    outcome = test.outcome(classifier.machine.classes, scan.decisions, rows, in_detail=True)
+    return test.through_head(outcome, classifier.head, np.arange(len(test.dataset.clips)))
 
 
 class Fitted(NamedTuple):

@@ -11,7 +11,7 @@ from acoustic_rot.datasets.dataset import Clip, Fold
 from acoustic_rot.datasets.labels import Labels
 from acoustic_rot.datasets.names import provenance
 from acoustic_rot.distances.whitened import Whitened
-from acoustic_rot.errors import ConvergenceWarning
+from acoustic_rot.errors import ConvergenceWarning, warn
 from acoustic_rot.learn.examples import Examples
 from acoustic_rot.learn.planning import (
     Planned,
@@ -124,7 +124,7 @@ class Planner:
             self._plans[key] = self._joined(train, offered, planned)._replace(unconverged=failures)
             if failures:
                 message = f"unlabelled: {failures} plans did not converge, so labels may be amiss"
-                warnings.warn(f"{message}; compare with the labels alone", ConvergenceWarning, 2)
+                warn(f"{message}; compare with the labels alone", ConvergenceWarning)
         return self._plans[key]
 
     @cached_property

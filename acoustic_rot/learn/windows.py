@@ -50,7 +50,7 @@ class WindowExamples(Examples):
 
     @classmethod
     def of_windows(
-        cls, dataset: Dataset, batch: ChunkedBatch, settings: Settings
+        cls, dataset: Dataset, batch: ChunkedBatch, settings: Settings, *, trains: bool = True
     ) -> "WindowExamples":
         spans, classes = batch.spans, dataset.labels.classes
         marked = [
@@ -59,7 +59,7 @@ class WindowExamples(Examples):
         ]
         rows, known = map(np.concatenate, zip(*marked, strict=True))
         labels = replace(dataset.labels.of_clips(spans.owners), rows=rows, known=known)
-        trainable = _thinned(labels, settings.seed)
+        trainable = _thinned(labels, settings.seed) if trains else np.zeros(len(rows), dtype=bool)
         return cls(
             dataset,
             batch,

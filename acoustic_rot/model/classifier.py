@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from acoustic_rot.datasets.source import Source
+from acoustic_rot.datasets.training_record import TrainingRecord
 from acoustic_rot.distances.distance import Distance, exponential_kernel
 from acoustic_rot.features.settings import Windows
 from acoustic_rot.model.heads import Head, Scan
@@ -109,6 +110,7 @@ class ModelParts:
     folder: Path = Path()
     # Under several labels: the frequencies in which each class stands out, in Hz.
     class_bands: dict[str, tuple[float, float]] = field(default_factory=dict)
+    training: TrainingRecord | None = None  # models before format 5 have none
 
     @property
     def classes(self) -> list[str]:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from acoustic_rot.datasets.source import Source
+from acoustic_rot.datasets.training_record import TrainingRecord
 from acoustic_rot.distances.distance import Distance
 from acoustic_rot.distances.metric import Metric
 from acoustic_rot.errors import AcousticRotError
@@ -89,6 +90,7 @@ def _header(model: ModelParts) -> dict[str, Any]:
         "class_bands": model.class_bands,
         "weights": model.classifier.distance.weights,
         "windows": model.windows and model.windows._asdict(),
+        "training": model.training and vars(model.training),
     }
 
 
@@ -247,6 +249,7 @@ def _assemble(header: Mapping[str, Any], arrays: Arrays) -> ModelParts:
         windows,
         Path(header["folder"]),
         {label: (float(low), float(high)) for label, (low, high) in header["class_bands"].items()},
+        TrainingRecord.from_json(header["training"]) if header["training"] else None,
     )
 
 

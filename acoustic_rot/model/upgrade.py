@@ -6,7 +6,7 @@ import numpy as np
 
 from acoustic_rot.runtime.store import Arrays
 
-VERSION = 4
+VERSION = 5
 
 
 def upgrade(header: dict[str, Any], arrays: Arrays) -> tuple[dict[str, Any], Arrays]:
@@ -47,4 +47,9 @@ def _from_3(header: dict[str, Any], arrays: Arrays) -> tuple[dict[str, Any], Arr
     return header | {"features": features, "class_bands": {}}, arrays
 
 
-_STEPS = {1: _from_1, 2: _from_2, 3: _from_3}
+def _from_4(header: dict[str, Any], arrays: Arrays) -> tuple[dict[str, Any], Arrays]:
+    """It kept no digests of its training data."""
+    return header | {"training": None}, arrays
+
+
+_STEPS = {1: _from_1, 2: _from_2, 3: _from_3, 4: _from_4}

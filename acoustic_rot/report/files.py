@@ -2,12 +2,15 @@
 
 import json
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import zip_longest
 from pathlib import Path
 from typing import Any
 
+from acoustic_rot.datasets.privacy import FolderHider
 from acoustic_rot.errors import some, warn
 from acoustic_rot.files.atomic import write_text
+from acoustic_rot.files.results import with_relative_names
 from acoustic_rot.files.tables import csv_line, json_text, tab_line
 from acoustic_rot.report.page import Illustrations, render_page
 from acoustic_rot.report.submission import submission
@@ -17,9 +20,8 @@ _BREAKDOWNS, _SCORES_BY_VALUE = "by.csv", ("seen", "clips", "accuracy", "log_los
 _SYSTEM_FILES = {"predictions": "txt", "confusion": "csv", "events": "txt", "submission": "csv"}
 
 
-def files_touched(folder: Path, systems: Iterable[str], *, tested: bool) -> list[Path]:
-    """All that a search of these systems would write or remove."""
-    parts = ("cv", "test") if tested else ("cv",)
+def files_touched(folder: Path, systems: Iterable[str], parts: Sequence[str]) -> list[Path]:
+    """Return all that results of these systems would write or remove, for "cv" or "test"."""
     own = [_file(kind, name, part) for name in systems for part in parts for kind in _SYSTEM_FILES]
     return [folder / name for name in (*_SHARED_FILES, _BREAKDOWNS, *own, *_earlier_files(folder))]
 
@@ -32,10 +34,21 @@ def write_outputs(folder: Path, results: dict[str, Any], shown: Illustrations) -
     if picture := shown.kernel:
         results["kernel"] = {"system": picture.system, "clips": picture.clips} | picture.spectrum
     shared = _class_table(results), _grid_table(results), render_page(results, shown)
-    for name, text in (
-        files | dict(zip(_SHARED_FILES, [*shared, json_text(results)], strict=True))
-    ).items():
+    stored = json_text(_without_folders(results, shown.hide))
+    for name, text in (files | dict(zip(_SHARED_FILES, [*shared, stored], strict=True))).items():
         write_text(folder / name, text)
+
+
+def _without_folders(results: dict[str, Any], hide: FolderHider) -> Any:
+    """Return the results as they may be shared, with no absolute path of the user's machine."""
+
+    def hidden(value: Any) -> Any:
+        if isinstance(value, dict):
+            return {hide(key): hidden(item) for key, item in value.items()}
+        return list(map(hidden, value)) if isinstance(value, list | tuple) else hide(value)
+
+    parts = {key: results[key] and with_relative_names(results[key]) for key in ("dataset", "test")}
+    return hidden(results | parts)
 
 
 def submission_files(folder: Path, results: dict[str, Any]) -> list[Path]:
@@ -84,7 +97,7 @@ def _remove_earlier(folder: Path, files: dict[str, str], notes: list[str]) -> No
     edited = []
     for name, text in _earlier_files(folder).items():
         if name not in files and (path := folder / name).is_file():
-            if path.read_bytes() == text.encode("utf-8", "surrogateescape"):
+            if _is_unedited(path, text):
                 path.unlink()
             else:
                 edited.append(name)
@@ -93,6 +106,13 @@ def _remove_earlier(folder: Path, files: dict[str, str], notes: list[str]) -> No
             f"{folder}: kept files of an earlier search, since they were edited: {some(edited)}"
         )
         warn(notes[-1])
+
+
+def _is_unedited(path: Path, text: str) -> bool:
+    """Whether a file holds this text, but for the folders that results.json leaves out."""
+    lines, expected = path.read_bytes().split(b"\n"), text.encode("utf-8", "surrogateescape")
+    pairs = zip_longest(lines, expected.split(b"\n"), fillvalue=b"\n")
+    return all(line == own or line.endswith(b"/" + own) for line, own in pairs)
 
 
 def _class_table(results: dict[str, Any]) -> str:
@@ -114,7 +134,8 @@ def _class_table(results: dict[str, Any]) -> str:
 def _grid_table(results: dict[str, Any]) -> str:
     score = "cv_window_average_precision" if results["multi_label"] else "cv_accuracy"
     columns, systems = ["lam", "tau", "C", score], results["systems"]
-    names = [] if results["multi_label"] else results["dataset"]["fold_names"]
+    has_folds = results["dataset"] and not results["multi_label"]
+    names = results["dataset"]["fold_names"] if has_folds else []
     folds = [f"fold{name}" if name.isdecimal() else name for name in names]
     rows = (
         [system["name"], *(point[column] for column in columns), *point.get("fold_accuracies", ())]

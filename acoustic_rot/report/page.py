@@ -1,5 +1,6 @@
 """report.html: one file, with no script and nothing to fetch."""
 
+import re
 from typing import Any, NamedTuple
 
 import jinja2
@@ -10,7 +11,7 @@ from acoustic_rot.report.event_scores import CURVE_RECALLS
 from acoustic_rot.report.pictures.excerpts import EXCERPT_SECONDS
 from acoustic_rot.report.pictures.plots import grid_pngs, kernel_png, reliability_png
 from acoustic_rot.report.results import leading_system
-from acoustic_rot.report.table import is_unequal, loss, number, percent
+from acoustic_rot.report.table import is_unequal, loss, main_part, number, percent, seen_text
 from acoustic_rot.report.tuning import listed, scored_points
 from acoustic_rot.runtime.threads import one_blas_thread
 from acoustic_rot.streams.catalogue import STREAMS
@@ -79,6 +80,7 @@ def render_page(results: dict[str, Any], shown: Illustrations) -> str:
         percent=percent,
         number=number,
         loss=loss,
+        seen_text=seen_text,
         listed=listed,
         scored_points=scored_points,
         setting=_setting,
@@ -96,6 +98,7 @@ def render_page(results: dict[str, Any], shown: Illustrations) -> str:
         results,
         picture=shown.kernel,
         leader=leader,
+        headline=_scores_of(leader, main_part(results)),
         parts=parts,
         mistakes=shown.mistakes,
         unequal=not results["multi_label"] and is_unequal(results),
@@ -104,7 +107,26 @@ def render_page(results: dict[str, Any], shown: Illustrations) -> str:
         regularizers=_REGULARIZERS,
         excerpt_seconds=EXCERPT_SECONDS,
     )
-    return page.encode("utf-8", "replace").decode()
+    return _with_contents(page).encode("utf-8", "replace").decode()
+
+
+def _scores_of(system: dict[str, Any], part: str) -> dict[str, Any]:
+    """Return a system's scores on "cv" or "test", by their names without that prefix."""
+    prefix = f"{part}_"
+    return {key.removeprefix(prefix): own for key, own in system.items() if key.startswith(prefix)}
+
+
+def _with_contents(page: str) -> str:
+    """Give each section an anchor, and list them all. Users' text is escaped, so it makes none."""
+    links = []
+
+    def anchored(heading: re.Match[str]) -> str:
+        name = "-".join(re.findall(r"\w+", heading[1].lower()))
+        links.append(f'<li><a href="#{name}">{heading[1]}</a></li>')
+        return f'<h2 id="{name}">{heading[1]}</h2>'
+
+    page = re.sub(r"<h2>(.*?)</h2>", anchored, page)
+    return page.replace("</nav>", f"<ul>{''.join(links)}</ul></nav>", 1)
 
 
 def _title(system: dict[str, Any]) -> str:

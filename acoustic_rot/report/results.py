@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from acoustic_rot.datasets.dataset import Clip, Dataset, Fold
+from acoustic_rot.datasets.training_record import TrainingRecord
 from acoustic_rot.errors import BadFile
 from acoustic_rot.files.results import FORMAT, VERSION
 from acoustic_rot.learn.fitting import Adaptation, Tally
@@ -20,6 +21,8 @@ from acoustic_rot.report.tuning import protocol_of
 from acoustic_rot.util.version import __version__
 
 BASELINE = "gmm"
+# Ends the name of a system that is run again without the unlabelled clips.
+LABELS_ALONE = "-labels-alone"
 _CONTENT_DIGITS = 8
 _LIBRARIES = ("numpy", "scipy", "numba", "scikit-learn", "soundfile", "av")
 
@@ -44,50 +47,56 @@ class System(NamedTuple):
 
 def describe_results(
     systems: Sequence[System],
-    dataset: Dataset,
+    trained_classes: Sequence[str],
+    dataset: Dataset | None,
     test: Dataset | None,
+    record: TrainingRecord | None,
     settings: dict[str, Any],
     skipped: Sequence[BadFile],
     warnings: Sequence[str],
 ) -> dict[str, Any]:
-    classes = sorted(
-        {*dataset.labels.classes.tolist(), *(test.labels.classes.tolist() if test else ())}
-    )
+    """Score the systems, and return most of what results.json holds.
+
+    `dataset` is the cross-validated one, of which a saved model's evaluation has none. `record`
+    is that of the clips that were trained on for the `test` set.
+    """
+    classes = sorted({*trained_classes, *(test.labels.classes.tolist() if test else ())})
     baseline = next((system for system in systems if system.tuning is None), None)
+    is_multi_label = settings["multi_label"]
 
     def scorer(data: Dataset, folds: Sequence[Fold], name: str) -> Scorer | EventScorer:
-        if dataset.multi_label:
+        if is_multi_label:
             return EventScorer(data, classes, settings)
-        return Scorer(data, folds, dataset, classes, name, settings["by"])
+        return Scorer(data, folds, classes, name, settings["by"], record)
 
-    folds = scorer(dataset, dataset.folds, "CV")
     described = []
     for system in systems:
         rival = baseline if system is not baseline else None
-        cv = folds.describe(system.folds, rival.folds if rival else None)
-        tested: dict[str, Any] = dict.fromkeys(cv)
-        if test and system.test:
-            sides = (np.arange(len(each.clips)) for each in (dataset, test))
-            whole = scorer(test, [Fold(*sides)], "test")
-            tested = whole.describe([system.test], [rival.test] if rival and rival.test else None)
-        accuracies = None if dataset.multi_label else [each.score for each in system.folds]
+        cv: dict[str, Any] = {}
+        tested: dict[str, Any] = {}
+        if dataset:
+            cv = scorer(dataset, dataset.folds, "CV").describe(system.folds, rival and rival.folds)
+        if test:
+            whole = scorer(test, [Fold(np.arange(0), np.arange(len(test.clips)))], "test")
+            tested = whole.describe([system.test], rival and [rival.test])
+        has_accuracies = dataset and not is_multi_label
         tuning = _describe_tuning(system.tuning)
         described.append(
             {"name": system.name, "protocol": protocol_of(tuning)}
             | tuning
-            | {"fold_accuracies": accuracies}
-            | {f"cv_{key}": value for key, value in cv.items()}
-            | {f"test_{key}": value for key, value in tested.items()}
+            | {"fold_accuracies": [e.score for e in system.folds] if has_accuracies else None}
+            | {f"cv_{key}": cv.get(key) for key in cv or tested}
+            | {f"test_{key}": tested.get(key) for key in cv or tested}
             | {"test_class_probabilities": _class_probabilities(system.test)}
         )
     return {
         "format": FORMAT,
         "version": VERSION,
-        "synthetic": dataset.synthetic,
-        "multi_label": dataset.multi_label,
+        "synthetic": any(data.synthetic for data in (dataset, test) if data),
+        "multi_label": is_multi_label,
         "classes": classes,
         "systems": described,
-        "dataset": describe_dataset(dataset),
+        "dataset": describe_dataset(dataset) if dataset else None,
         "test": describe_dataset(test) if test else None,
         "skipped": [bad._asdict() for bad in skipped],
         "warnings": list(warnings),

@@ -8,6 +8,7 @@ import numpy as np
 
 from acoustic_rot.datasets.attributes import values_of
 from acoustic_rot.datasets.dataset import Dataset, Fold
+from acoustic_rot.datasets.training_record import TrainingRecord
 from acoustic_rot.learn.outcomes import Outcome, balanced_accuracy, mean_score
 from acoustic_rot.report.uncertainty import Scored, interval, paired_test, warn_if_dominated
 from acoustic_rot.util.arrays import Bools, Floats, Ints
@@ -24,14 +25,18 @@ _LEAST_PROBABILITY = 1e-15
 
 @dataclass
 class Scorer:
-    """Each fold tests clips of `dataset`, after training on clips of `trained_on`."""
+    """Scores the test clips of each of the `folds` of a dataset.
+
+    For a test set, there is one fold without training clips, and `trained_on` says what those
+    were, if that is known.
+    """
 
     dataset: Dataset
     folds: Sequence[Fold]
-    trained_on: Dataset
     classes: list[str]
     name: str
     by: Sequence[str] = ()
+    trained_on: TrainingRecord | None = None
 
     def describe(self, outcomes: list[Outcome], rival: list[Outcome] | None) -> dict[str, Any]:
         predictions, margins, confidences = np.full((3, len(self.dataset.clips)), None)
@@ -94,14 +99,14 @@ class Scorer:
         hits = np.concatenate([each.predicted for each in outcomes]) == truth
         losses = np.concatenate([_losses(each) for each in outcomes])
 
-        def scores(values: np.ndarray, seen: Bools) -> dict[str, Any]:
+        def scores(values: np.ndarray, seen: Bools | None) -> dict[str, Any]:
             members = {value: (values == value) & (truth != "") for value in np.unique(values)}
             return {
                 str(value): {
                     "accuracy": float(hits[own].mean()),
                     "log_loss": None if np.isnan(loss := losses[own].mean()) else float(loss),
                     "clips": int(own.sum()),
-                    "seen": bool(seen[own].any()),
+                    "seen": None if seen is None else bool(seen[own].any()),
                 }
                 for value, own in members.items()
                 if value and own.any()
@@ -111,16 +116,22 @@ class Scorer:
         for column in dict.fromkeys(["device", *self.by]):
             values, seen = self._values(column)
             found[column] = scores(values, seen)
-            if column == "device" and len(set(seen[values != ""].tolist())) > 1:
+            if (
+                column == "device"
+                and seen is not None
+                and len(set(seen[values != ""].tolist())) > 1
+            ):
                 kinds = np.where(values == "", "", np.where(seen, "seen", "unseen"))
                 found["devices"] = scores(kinds, seen)
         return {column: own for column, own in found.items() if own}
 
-    def _values(self, column: str) -> tuple[np.ndarray, Bools]:
-        """Each tested clip's, and whether a clip that trained for it has the same."""
-        own, trained = (np.array(values_of(d, column)) for d in (self.dataset, self.trained_on))
+    def _values(self, column: str) -> tuple[np.ndarray, Bools | None]:
+        """Each tested clip's, and whether a clip that trained for it has the same, if known."""
+        own = np.array(values_of(self.dataset, column))
+        if not len(self.folds[0].train):
+            return own, self.trained_on.has_seen(column, own) if self.trained_on else None
         values = np.concatenate([own[fold.test] for fold in self.folds])
-        seen = [np.isin(own[fold.test], trained[fold.train]) for fold in self.folds]
+        seen = [np.isin(own[fold.test], own[fold.train]) for fold in self.folds]
         return values, np.concatenate(seen)
 
 

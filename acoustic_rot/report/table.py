@@ -22,6 +22,16 @@ def number(value: float | None) -> str:
     return "-" if value is None else f"{value:g}"
 
 
+def seen_text(is_seen: bool | None) -> str:
+    """Say whether a value of some column occurs in the training clips."""
+    return "unknown" if is_seen is None else "seen" if is_seen else "unseen"
+
+
+def main_part(results: dict[str, Any]) -> str:
+    """Return "cv" for the results of a search, and "test" for those of a saved model."""
+    return "cv" if results["dataset"] else "test"
+
+
 def is_unequal(results: dict[str, Any]) -> bool:
     """Whether some class is so much larger than another that accuracy alone could mislead."""
     for part in ("cv", "test"):
@@ -92,9 +102,8 @@ def _breakdown_lines(results: dict[str, Any]) -> list[str]:
                 [f"{column}, {leader['name']}, {title}", "in training", "clips", "%", "log loss"]
             ]
             for value, own in values.items():
-                seen = "seen" if own["seen"] else "unseen"
                 scores = percent(own["accuracy"]), loss(own["log_loss"])
-                rows.append([printable(value), seen, str(own["clips"]), *scores])
+                rows.append([printable(value), seen_text(own["seen"]), str(own["clips"]), *scores])
             lines += ["", *aligned(rows)]
     return lines
 
@@ -139,14 +148,15 @@ def aligned(rows: list[list[str]], are_text: Sequence[bool] = (True,)) -> list[s
 
 
 def _accuracy_lines(results: dict[str, Any]) -> list[str]:
-    systems, unequal = results["systems"], is_unequal(results)
-    is_tested = any(system["test_accuracy"] is not None for system in systems)
-    extras = {"cv_balanced_accuracy": "balanced %"} if unequal else {}
+    systems, unequal, main = results["systems"], is_unequal(results), main_part(results)
+    is_tested = main == "cv" and any(system["test_accuracy"] is not None for system in systems)
+    extras = {f"{main}_balanced_accuracy": "balanced %"} if unequal else {}
     extras |= {"test_accuracy": "test %"} if is_tested else {}
     extras |= {"test_balanced_accuracy": "test balanced %"} if is_tested and unequal else {}
     protocols = {system["protocol"] for system in systems}
     kind = "nested " if NESTED in protocols else "optimistic " if OPTIMISTIC in protocols else ""
-    headings = ["system", *PARAMETERS, f"{kind}CV %", "95% interval", *extras.values()]
+    score = f"{kind}CV %" if main == "cv" else "test %"
+    headings = ["system", *PARAMETERS, score, "95% interval", *extras.values()]
     rows = [[*headings, *["grid's best %"] * (NESTED in protocols), "unconverged"]]
     for system in systems:
         grid_best = (system["optimistic_grid_best"] or {}).get("cv_accuracy")
@@ -154,8 +164,8 @@ def _accuracy_lines(results: dict[str, Any]) -> list[str]:
             [
                 system["name"],
                 *(_parameter_cell(system, name) for name in PARAMETERS),
-                percent(system["cv_accuracy"]),
-                "-".join(map(percent, system["cv_interval"])),
+                percent(system[f"{main}_accuracy"]),
+                "-".join(map(percent, system[f"{main}_interval"])),
                 *(percent(system[key]) for key in extras),
                 *[percent(grid_best)] * (NESTED in protocols),
                 _unconverged(system),
@@ -163,7 +173,7 @@ def _accuracy_lines(results: dict[str, Any]) -> list[str]:
         )
     lines = aligned(rows)
     if unequal:
-        majority = percent(systems[0]["cv_majority_share"])
+        majority = percent(systems[0][f"{main}_majority_share"])
         lines.append(
             f"Always naming the majority class would score {majority} %; "
             "balanced accuracy counts all classes alike."

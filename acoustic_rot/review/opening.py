@@ -42,7 +42,7 @@ def open_desk(
         raise AcousticRotError(f"{path}: no such file or folder")
     check_writable(table)
     index = StoredIndex(path, run.settings.embed) if is_index(path) else None
-    clips = [] if index else run.collect(path)
+    clips = [] if index else run.collect(path, learns=False)
     pool = IndexPool(run, index) if index else Pool([c.path for c in clips if c.path], path)
     verdicts = Verdicts(table, cache(partial(pool.locate, table)), run.settings.encoding)
     if examples and absolute(examples) != absolute(table):

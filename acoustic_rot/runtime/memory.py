@@ -54,7 +54,7 @@ def require_memory(needed: float, what: str, advice: str) -> None:
     if needed > (usable := usable_memory()):
         raise AcousticRotError(
             f"{what} needs {needed / 1e9:,.1f} GB of memory, and this machine can spare "
-            f"{usable / 1e9:,.1f} GB. {advice}"
+            f"{usable / 1e9:,.1f} GB. {advice}".rstrip()
         )
 
 

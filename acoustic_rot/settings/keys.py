@@ -13,6 +13,7 @@ from typing import Any, ClassVar, NamedTuple
 from acoustic_rot.errors import AcousticRotError
 from acoustic_rot.features.settings import PAPER_BANDS, FeatureSettings, MixtureSettings, speed_for
 from acoustic_rot.files.encodings import UnknownEncodingError, read_text
+from acoustic_rot.files.input_paths import resolved_path
 from acoustic_rot.files.results import damage_named, read_results
 from acoustic_rot.presets import PRESETS, default_grid, default_lam, read_preset
 from acoustic_rot.settings import values
@@ -22,6 +23,11 @@ from acoustic_rot.util.checks import check_count, check_jobs, check_number, sugg
 CONFIG_VERSION = 1
 _GRID = (0.1, 1.0, 10.0, 100.0)
 _PLACES = ("jobs", "cache", "cache_limit", "scheduler")
+# Those that say how a test set is read and scored. A saved model has fixed all the others.
+EVALUATION_KEYS = (
+    *("by", "report_audio", "unmarked", "segment", "layout", "label_column", "logmel"),
+    *("skip_bad", "exclude_damaged", "encoding", "seed", *_PLACES),
+)
 _MOST_GRID_POINTS = 20_000
 _PAPER_TAU = 10.0
 _MOST_SINGLE_DB = 90
@@ -186,6 +192,13 @@ def point_count(settings: Settings) -> int:
     return lam_count(settings) * len(settings.tau) * len(settings.C)
 
 
+def columns_to_score_by(settings: Settings) -> tuple[str, ...]:
+    """Return the setting `by`, or raise if there is no accuracy to break down."""
+    if settings.by and settings.multi_label:
+        raise AcousticRotError("by: breaks down accuracy, which needs one label a clip")
+    return settings.by
+
+
 def with_papers_choices(settings: Settings) -> Settings:
     """Where λ or τ is only the preset's grid, the value that the paper chose."""
     preset, name = Settings(preset=settings.preset), settings.regularizer[0]
@@ -284,7 +297,10 @@ def _read_config(path: Path) -> dict[str, Any]:
     if is_results(path):
         results = read_results(path)
         with damage_named(path):
-            return {"multi_label": False} | departures(results["settings"])
+            given = {"multi_label": False} | departures(results["settings"])
+            for folder in (results.get("inputs") or {}).get("embed", ()):
+                given["embed"] = resolved_path(folder, path)
+            return given
     try:
         try:
             table = tomllib.loads(read_text(path))

@@ -145,6 +145,18 @@ def refuse_or_skip(screened: Screened, *, skip_bad: bool) -> None:
         warn(f"left out {file}: {cause}")
 
 
+def content_of(source: Source, settings: FeatureSettings, sha256: str | None = None) -> str:
+    """Return the digest that a clip of this file has as its `content`.
+
+    The file is read unless its `sha256` is given, in hex digits.
+    """
+    if sha256 is None:
+        assert isinstance(source.origin, Path)
+        with source.origin.open("rb") as file:
+            sha256 = hashlib.file_digest(file, "sha256").hexdigest()
+    return digest(sha256, settings.logmel if source.is_spectrogram else None)
+
+
 def _inspect(
     source: Source, settings: FeatureSettings, store: Store, decoded: Decoded | None
 ) -> tuple[str, Extent] | BadFile:
@@ -158,9 +170,7 @@ def _inspect(
             return BadFile(str(origin), "is not a regular file, but a pipe, a device or a folder")
         if origin.stat().st_size == 0:
             return BadFile(str(origin), "empty (0 bytes)")
-        with origin.open("rb") as file:
-            content = hashlib.file_digest(file, "sha256").hexdigest()
-        key = digest(content, settings.logmel if source.is_spectrogram else None)
+        key = content_of(source, settings)
         if stored := store.load("files", key):
             facts = json.loads(stored["extent"].item())
             return key, Extent(**facts | {"gaps": tuple(map(tuple, facts["gaps"]))})

@@ -91,7 +91,7 @@ def explain(
         np.argsort(distances[originals], kind="stable")[: check_count("top", count)]
     ]
 
-    found, flows = _training_clip(model, nearest[0], [*places, model.folder]), []
+    found, flows = _training_clip(model, nearest[0], places), []
     for name in _streams_to_draw(model):
         first = own.mapped.streams[name].as_mixtures().mixture(0)
         second = classifier.clips.streams[name].as_mixtures().mixture(nearest[0])
@@ -132,12 +132,14 @@ def overview(model: ModelParts, path: Path, seconds: float, logmel: str | None) 
     return Spectrogram.of(sound._replace(log_mel=np.concatenate(parts), start=0.0), features)
 
 
-def _training_clip(model: ModelParts, index: int, places: Sequence[Path]) -> _Described | None:
-    """If its file is to be found, and still gives the mixtures that the model holds."""
+def find_training_clip(
+    model: ModelParts, index: int, places: Sequence[Path]
+) -> tuple[Source, _Described] | None:
+    """Look in `places` for a file that still gives the features of the model's clip `index`."""
     source = model.sources[index]
     if source and isinstance(name := source.origin, Path):
         # A list's folder may be above or below its recordings' folder.
-        folders = [place.parent if place.is_file() else place for place in places]
+        folders = [place.parent if place.is_file() else place for place in (*places, model.folder)]
         tails = [model.folder.name / name, *(Path(*name.parts[k:]) for k in range(len(name.parts)))]
         for path in dict.fromkeys(folder / tail for tail in tails for folder in folders):
             with suppress(ValueError, OSError):
@@ -145,6 +147,12 @@ def _training_clip(model: ModelParts, index: int, places: Sequence[Path]) -> _De
                     found := _if_same(model, index, replace(source, origin=path))
                 ):
                     return found
+    return None
+
+
+def _training_clip(model: ModelParts, index: int, places: Sequence[Path]) -> _Described | None:
+    if found := find_training_clip(model, index, places):
+        return found[1]
     warn(
         f"{model.files[index]}: this training clip is gone or changed, so its spectrogram is not "
         "drawn. If the training data is elsewhere, give it with --data"
@@ -152,7 +160,7 @@ def _training_clip(model: ModelParts, index: int, places: Sequence[Path]) -> _De
     return None
 
 
-def _if_same(model: ModelParts, index: int, source: Source) -> _Described | None:
+def _if_same(model: ModelParts, index: int, source: Source) -> tuple[Source, _Described] | None:
     recipe = replace(model.recipe, treble=None)  # as in training
     source = replace(source, by_ffmpeg=inspect(source, recipe.features).by_ffmpeg)
     ((_, sound),) = read_sounds([source], recipe.features)
@@ -161,4 +169,4 @@ def _if_same(model: ModelParts, index: int, source: Source) -> _Described | None
     # A window was resampled with its recording, and is now resampled alone.
     tolerance = 1.0 if model.windows else 0.01
     is_same = all(a.shape == b.shape and np.allclose(a, b, atol=tolerance) for a, b in pairs)
-    return found if is_same else None
+    return (source, found) if is_same else None

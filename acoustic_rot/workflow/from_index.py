@@ -1,5 +1,6 @@
 """Training a model of several labels on an index, from examples and verdicts."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -7,10 +8,12 @@ from acoustic_rot.collection.judged import Judged, Known
 from acoustic_rot.collection.storage import StoredIndex, is_index
 from acoustic_rot.collection.teaching import Lesson
 from acoustic_rot.datasets.dataset import Clip, Dataset
+from acoustic_rot.datasets.training_record import TrainingRecord
 from acoustic_rot.errors import AcousticRotError, BadFile, some, tell, warn
 from acoustic_rot.learn.windows import window_clip
 from acoustic_rot.model.classifier import Classifier
 from acoustic_rot.settings.keys import Settings, is_given
+from acoustic_rot.streams.screening import content_of
 from acoustic_rot.workflow.by_example import judge, read_examples
 from acoustic_rot.workflow.index import Index, stored_of
 from acoustic_rot.workflow.indexing import require_same_settings
@@ -27,6 +30,7 @@ class FittedOnIndex(NamedTuple):
     clips: list[Clip]  # the windows that it keeps
     skipped: list[BadFile]
     counts: dict[str, Any]
+    record: TrainingRecord
 
 
 def index_to_train_on(settings: Settings, unlabelled: Any) -> StoredIndex | None:
@@ -65,7 +69,26 @@ def fit_on_index(run: Run, data: Any, index: StoredIndex) -> FittedOnIndex:
         "windows": len(index),
         "judged": len(judged.windows),
     }
-    return FittedOnIndex(dataset, classifier, _clips(kept, judged, index), judged.skipped, counts)
+    clips, record = _clips(kept, judged, index), _record(dataset, judged, index)
+    return FittedOnIndex(dataset, classifier, clips, judged.skipped, counts, record)
+
+
+def _record(dataset: Dataset, judged: Judged, index: StoredIndex) -> TrainingRecord:
+    """The recordings with a verdict count as labelled, and all of the index as unlabelled."""
+    features = index.space.recipe.features
+    indexed = [
+        clip._replace(content=content_of(clip.source, features, recording.content))
+        for clip, recording in zip(index.clips(), index.recordings, strict=True)
+    ]
+    labelled = [
+        clip._replace(content=content_of(clip.source, features))
+        for clip in judged.clips.values()
+        if clip.path
+    ]
+    for clip in dataset.clips:
+        if clip.labels is not None and clip.path and (at := index.number_of(clip.path)) is not None:
+            labelled.append(clip._replace(content=indexed[at].content))
+    return TrainingRecord.of(replace(dataset, clips=tuple(labelled)), indexed)
 
 
 def _warn_of_few(judged: Judged, dataset: Dataset) -> None:

@@ -73,7 +73,7 @@ def export_kernel(
     with Run(with_papers_choices(settings), files_of(out) if is_whole else ()) as run:
         role = "development" if is_learned or per_fold else "any"
         dataset = run.read(data, role, only_folds=test is None and (per_fold or not is_learned))
-        tested = None if test is None else run.read(test, "evaluation", dataset)
+        tested = None if test is None else run.read(test, "evaluation", dataset.labels.classes)
         dataset = dataset if is_whole else dataset.within_folds()
         numbers = range(1, (len(dataset.folds) or settings.folds) + 1) if per_fold else ()
         outputs = [path for number in numbers for path in files_of(fold_file(out, number))]

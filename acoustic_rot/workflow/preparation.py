@@ -7,12 +7,17 @@ from typing import NamedTuple
 
 from acoustic_rot.datasets.dataset import Clip, Dataset
 from acoustic_rot.datasets.folds import (
-    check_test_set,
     require_classes,
     with_copies_together,
     with_folds,
 )
+from acoustic_rot.datasets.held_out import (
+    apart_from_training,
+    warn_of_unknown_labels,
+    without_training_clips,
+)
 from acoustic_rot.datasets.several_labels import why_events
+from acoustic_rot.datasets.training_record import TrainingRecord
 from acoustic_rot.errors import AcousticRotError, BadFile, some, warn
 from acoustic_rot.features.reading import Decoded
 from acoustic_rot.features.settings import Windows
@@ -26,15 +31,16 @@ from acoustic_rot.settings.keys import (
     Settings,
     feature_settings,
     is_given,
-    lam_count,
     mixture_settings,
 )
 from acoustic_rot.streams.batch import Batch
 from acoustic_rot.streams.catalogue import NETWORK_STREAMS, PAIR_STREAMS, STREAMS, any_learned
 from acoustic_rot.streams.conditions import Conditions, warn_of_flaws, warn_of_telling_rates
+from acoustic_rot.streams.duplicates import duplicated_clips, fingerprints
 from acoustic_rot.streams.extraction import Extractor
 from acoustic_rot.streams.recipe import Imitating, Recipe, lacks_difference
 from acoustic_rot.streams.screening import Screened, UsableClip, refuse_or_skip, screen
+from acoustic_rot.util.arrays import Floats
 from acoustic_rot.workflow.run import MOST_IMITATED, Run
 from acoustic_rot.workflow.unlabelled import unlabelled_dataset
 
@@ -54,6 +60,11 @@ class Prepared(NamedTuple):
     windows: Windows | None
     unlabelled: Unlabelled | None
     class_bands: dict[str, tuple[float, float]]
+
+    def record(self) -> TrainingRecord:
+        """Return what a model of these clips remembers of them."""
+        others = self.unlabelled.rows.dataset.clips if self.unlabelled else ()
+        return TrainingRecord.of(self.training.dataset, others)
 
     def clip(self, row: int) -> Clip:
         """Of a row that trained. One with a planned label is given without any."""
@@ -75,7 +86,7 @@ def prepare(
     """Whatever can fail does so before the long work starts.
 
     `check` is given the datasets before and after their files are read. By default it requires
-    that they can be trained on.
+    that they can be trained on, and may give `run.settings` landmarks to that end.
     """
     settings, check = run.settings, check or _require_trainable
     check(run, training, test)
@@ -92,8 +103,8 @@ def prepare(
     usable = [each for index, each in screened.good.items() if index < len(training.clips)]
     _warn_of_marks(training, usable, screened.note, settings)
     segment = None if settings.multi_label else settings.segment
-    test = test and _usable(test, screened, len(training.clips), segment)
-    training = with_copies_together(_usable(training, screened, 0, segment))
+    test = test and usable_clips(test, screened, len(training.clips), segment)
+    training = with_copies_together(usable_clips(training, screened, 0, segment))
     windows = None
     if settings.multi_label:
         windows = choose_windows(training, [each.seconds for each in usable], settings)
@@ -102,7 +113,8 @@ def prepare(
     if needs_folds:
         training = with_folds(training, settings.folds, settings.seed)
     if test:
-        check_test_set(training, test)
+        test = apart_from_training(test, TrainingRecord.of(training))
+        warn_of_unknown_labels(test, training.labels.classes.tolist())
 
     recipe = recipe.with_bands(screened.audio_bands)
     seconds = sum(each.seconds for each in usable)
@@ -117,11 +129,17 @@ def prepare(
     if isinstance(trained, WindowExamples):
         trained.require_contrast()
         trained.warn_of_too_little()
-    names, traits = _names_and_traits(trained)
+    names, traits = names_and_traits(trained)
     warn_of_telling_rates(names, traits, trained.labels.names.tolist())
     conditions = Conditions.of(traits, robust=bool(imitating))
     others = [each for index, each in screened.good.items() if index >= len(clips)]
     pool = _unlabelled(run, others, trained, recipe, windows) if unlabelled else None
+    if run.settings.landmarks != settings.landmarks:
+        warn(
+            f"{training.root}: the exact kernel of so many clips would not fit on this machine, so "
+            f"it is approximated with {run.settings.landmarks:,} landmarks. --landmarks N sets how "
+            "many"
+        )
     if settings.adaptive and not windows:
         recipe = replace(recipe, focus=conditions.most_seconds)
     if settings.adaptive and 0 < conditions.most_rate < recipe.features.rate:
@@ -132,14 +150,34 @@ def prepare(
     if isinstance(trained, WindowExamples) and conditions.least_rate and "peaks" in recipe.streams:
         recipe = replace(recipe, treble=trained.treble(screened.bands))
         bands = trained.class_bands(band_edges(recipe.features))
-    tested = _examples(run, test, recipe, windows) if test else None
-    if tested:
-        conditions.warn_of_strangers(*_names_and_traits(tested), levelled=recipe.features.levelled)
+    tested = None
+    if test:
+        known = trained.batch.take(trained.everything.train, fingerprints)
+        tested = held_out_examples(run, test, recipe, windows, known, fingerprints)
+        conditions.warn_of_strangers(*names_and_traits(tested), levelled=recipe.features.levelled)
     run.decoded = Decoded()  # frees what was not taken
     skipped = list(dict.fromkeys(screened.bad.values()))
     return Prepared(
         trained, tested, recipe, screened.bands, conditions, skipped, windows, pool, bands
     )
+
+
+def held_out_examples(
+    run: Run,
+    test: Dataset,
+    recipe: Recipe,
+    windows: Windows | None,
+    trained: Floats,
+    fingerprints_of: Callable[[Batch], Floats],
+) -> Examples:
+    """Compute a test set's features, and leave out the clips that have those of training clips.
+
+    `trained` holds what `fingerprints_of` gives for the training rows.
+    """
+    tested = _examples(run, test, recipe, windows, trains=False)
+    own = tested.batch.take(tested.everything.train, fingerprints_of)
+    kept = without_training_clips(test, duplicated_clips(own, tested.batch.spans, trained))
+    return tested if kept is test else _examples(run, kept, recipe, windows, trains=False)
 
 
 def recipe_of(run: Run) -> Recipe:
@@ -210,23 +248,30 @@ def _warn_of_marks(
 def _require_trainable(run: Run, training: Dataset, test: Dataset | None) -> None:
     require_classes(training)
     if not training.multi_label:  # whose windows are thinned, and get landmarks, as need be
-        run.require_room(len(training.clips), lam_count(run.settings))
+        run.fit_kernel_in_memory(len(training.clips))
 
 
-def _usable(dataset: Dataset, screened: Screened, first: int, segment: float | None) -> Dataset:
-    """`first` is the place of its first clip among those that were screened."""
+def usable_clips(
+    dataset: Dataset, screened: Screened, first: int, segment: float | None
+) -> Dataset:
+    """Return the dataset with its checked clips, cut into pieces of `segment` seconds if given.
+
+    `first` is the place of its first clip among those that were screened.
+    """
     usable = [screened.good.get(first + index) for index in range(len(dataset.clips))]
     if not any(usable):
         raise AcousticRotError(f"{dataset.root}: none of its files can be used")
     return dataset.replacing([each.segments(segment) if each else [] for each in usable])
 
 
-def _examples(run: Run, dataset: Dataset, recipe: Recipe, windows: Windows | None) -> Examples:
+def _examples(
+    run: Run, dataset: Dataset, recipe: Recipe, windows: Windows | None, *, trains: bool = True
+) -> Examples:
     batch = Extractor(recipe, run.workers, run.store, windows, run.decoded).chunked(dataset.clips)
     spans = batch.spans
     warn_of_flaws(dataset.names, [spans[own].soundest() for own in spans.by_clip()])
     if windows:
-        return WindowExamples.of_windows(dataset, batch, run.settings)
+        return WindowExamples.of_windows(dataset, batch, run.settings, trains=trains)
     return Examples.of_clips(dataset, batch)
 
 
@@ -239,7 +284,7 @@ def _unlabelled(
         warn("unlabelled: holds no usable clip that is not labelled already, so it adds nothing")
         return None
     if not windows:
-        run.require_room(len(labelled) + len(dataset.clips), lam_count(settings))
+        run.fit_kernel_in_memory(len(labelled) + len(dataset.clips))
     return Unlabelled(described(run, dataset, recipe, windows), beside)
 
 
@@ -253,7 +298,7 @@ def described(
     return _examples(run, dataset, recipe, windows)
 
 
-def _names_and_traits(examples: Examples) -> tuple[list[str], list[Traits]]:
-    """Those of each row."""
+def names_and_traits(examples: Examples) -> tuple[list[str], list[Traits]]:
+    """Return, for each row, the name of its clip and the traits of its sound."""
     names, spans = examples.dataset.names, examples.batch.spans
     return [names[owner] for owner in spans.owners.tolist()], spans.traits

@@ -1,13 +1,16 @@
 """Repeating a search from its results: finding its data again, and saying whether that changed."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from acoustic_rot.errors import AcousticRotError, some, tell, warn
-from acoustic_rot.files.paths import relative
-from acoustic_rot.files.results import damage_named, read_results
+from acoustic_rot.datasets.dataset import Dataset
+from acoustic_rot.datasets.privacy import FolderHider
+from acoustic_rot.errors import AcousticRotError, BadFile, some, tell, warn
+from acoustic_rot.files.input_paths import recorded_path, resolved_path
+from acoustic_rot.files.results import damage_named, read_results, with_relative_names
+from acoustic_rot.settings.keys import Settings, config_path
 from acoustic_rot.util.version import __version__
 
 _PARTS = {"dataset": "the data", "test": "the test set", "unlabelled": "the unlabelled clips"}
@@ -18,20 +21,33 @@ def describe_inputs(folder: Path, **inputs: Any) -> dict[str, list[str]] | None:
     listed = {k: v if isinstance(v, list) else [v] for k, v in inputs.items() if v is not None}
     if not all(isinstance(each, str | PathLike) for own in listed.values() for each in own):
         return None
-    return {
-        name: [relative(each, folder.resolve()).as_posix() for each in own]
-        for name, own in listed.items()
-    }
+    return {name: [recorded_path(each, folder) for each in own] for name, own in listed.items()}
+
+
+def network_folder(settings: Settings) -> Path | None:
+    """Return the folder that `embed` names, unless that is a function or a name on the hub."""
+    is_folder = isinstance(settings.embed, str) and Path(settings.embed).is_dir()
+    return Path(str(settings.embed)) if is_folder else None
+
+
+def folder_hider(
+    datasets: Iterable[Dataset], skipped: Iterable[BadFile], settings: Settings, named: list[Any]
+) -> FolderHider:
+    """Return a hider for the folders of all that a run read or wrote. `named` are its arguments."""
+    paths = [*named, config_path(settings), network_folder(settings), settings.cache]
+    # A span's entry begins with the list and the line that name it.
+    paths += [bad.file.rpartition(": ")[2] for bad in skipped]
+    return FolderHider(datasets, [Path(each) for each in paths if isinstance(each, str | PathLike)])
 
 
 def recorded_inputs(path: Path) -> dict[str, Any]:
     """`data`, and perhaps `test` and `unlabelled`, as `search` takes them."""
-    if not (inputs := read_results(path).get("inputs")):
+    if not (inputs := read_results(path).get("inputs")) or "model" in inputs:
         raise AcousticRotError(f"{path}: does not say where its data is; give that as DATA")
     found = {}
     with damage_named(path):
-        for name in dict.fromkeys(["data", *inputs]):
-            paths = [relative(path.resolve().parent / each, Path()) for each in inputs[name]]
+        for name in ["data", *(key for key in ("test", "unlabelled") if key in inputs)]:
+            paths = [resolved_path(each, path) for each in inputs[name]]
             if missing := next((each for each in paths if not each.exists()), None):
                 raise AcousticRotError(
                     f"{path}: was run on {missing}, which is not there. Give DATA, and any "
@@ -76,5 +92,6 @@ def _change(before: Mapping[str, Any] | None, now: Mapping[str, Any] | None) -> 
 
 
 def _clips(described: Mapping[str, Any], *, with_sound: bool) -> dict[str, tuple[Any, ...]]:
+    described = with_relative_names(described) if "files" in described else described
     columns = (described.get(key, ()) for key in ["files", "labels", *["contents"] * with_sound])
     return {name: tuple(facts) for name, *facts in zip(*columns, strict=True)}

@@ -9,6 +9,7 @@ from typing import Self
 from acoustic_rot.collection.storage import StoredIndex, is_index
 from acoustic_rot.datasets.dataset import Clip, Dataset
 from acoustic_rot.datasets.layouts.reader import Reader
+from acoustic_rot.datasets.layouts.splits import without_test_clips
 from acoustic_rot.errors import AcousticRotError, warn
 from acoustic_rot.features.reading import Decoded
 from acoustic_rot.files.atomic import check_replaceable, refuse_inputs
@@ -16,12 +17,14 @@ from acoustic_rot.runtime.cache import Cache, open_store
 from acoustic_rot.runtime.cluster import Cluster
 from acoustic_rot.runtime.memory import keep_freed_memory, require_memory
 from acoustic_rot.runtime.threads import Workers
-from acoustic_rot.settings.keys import Settings, config_path, is_given
+from acoustic_rot.settings.keys import Settings, changed, config_path, is_given, lam_count
 from acoustic_rot.streams.catalogue import STREAMS, any_learned
 
 # Copies of more clips would cost far more time and memory than they teach.
 MOST_IMITATED = 2500
-_LANDMARK_ADVICE = "Approximate the kernel with --landmarks N, for instance 512."
+# To try in turn. More than the first add time and little accuracy, and fewer than the last cost
+# several points.
+_AUTOMATIC_LANDMARKS = 2048, 1024, 512, 256, 128, 64
 
 
 class Run:
@@ -49,7 +52,7 @@ class Run:
         self,
         data: object,
         role: str,
-        trained_on: Dataset | None = None,
+        classes: Iterable[str] = (),
         *,
         as_examples: bool = False,
         only_folds: bool = False,
@@ -58,6 +61,7 @@ class Run:
         """Examples for an index are read as under several labels.
 
         Args:
+            classes: Those that were trained on, if this is a test set.
             only_folds: Nothing will learn from all of it, so it may hold a test split.
             by: The columns whose cells its clips keep.
         """
@@ -69,7 +73,7 @@ class Run:
             role,
             settings.encoding,
             settings.exclude_damaged,
-            frozenset(trained_on.labels.classes.tolist() if trained_on else ()),
+            frozenset(classes),
             settings.layout,
             settings.label_column,
             multi_label=as_examples or several,
@@ -89,18 +93,25 @@ class Run:
             )
         return dataset
 
-    def collect(self, given: object) -> list[Clip]:
-        """Unlabelled clips, or none for None. An index stands for its recordings.
+    def collect(
+        self, given: object, tested: Sequence[Clip] = (), *, learns: bool = True
+    ) -> list[Clip]:
+        """Return the clips to learn from without labels, or none for None.
 
-        Whatever a list says of their classes is dropped.
+        An index stands for its recordings, and whatever a list says of their classes is dropped.
+        A dataset's test split, and the clips that will be `tested`, are left out unless they are
+        given by themselves, or nothing `learns` from them.
         """
         if given is None:
             return []
         items = given if isinstance(given, list | tuple) else [given]
         indexes = [StoredIndex(Path(item)) for item in items if is_index(item)]
         others = [item for item in items if not is_index(item)] if indexes else given
-        clips = Reader("any", self.settings.encoding).collect(others)
-        clips += [clip for index in indexes for clip in index.clips()]
+        parts = Reader("any", self.settings.encoding).collect_parts(others)
+        parts += [index.clips() for index in indexes]
+        if learns:
+            parts = [without_test_clips(part, tested, self.settings.encoding) for part in parts]
+        clips = [clip for part in parts for clip in part]
         bare = [Clip(c.file, c.source, None, c.group, c.device, c.place) for c in clips]
         named = [Path(item) for item in items if isinstance(item, str | PathLike)]
         self.refuse_outputs_among([*named, *(clip.path for clip in bare)])
@@ -115,6 +126,26 @@ class Run:
         size = components * sum(STREAMS[stream].component_bytes for stream in self.settings.streams)
         advice = "Train on fewer hours, keeping those with marks, or give a longer --segment."
         require_memory(count * size, f"Holding {count:,.0f} windows", advice)
+
+    def fit_kernel_in_memory(self, clips: int) -> None:
+        """Make room to train on so many clips: by landmarks, if the exact kernel would not fit.
+
+        It changes `settings`, unless the user chose the landmarks. If nothing fits, it raises.
+        """
+        lams = lam_count(self.settings)
+        if is_given(self.settings, "landmarks"):
+            self.require_room(clips, lams)
+            return
+        refusals = []
+        for landmarks in (None, *_AUTOMATIC_LANDMARKS):
+            self.settings = changed(self.settings, landmarks=landmarks)
+            try:
+                self.require_room(clips, lams)
+            except AcousticRotError as refusal:
+                refusals.append(refusal)
+            else:
+                return
+        raise AcousticRotError(f"{refusals[0]} Landmarks would not fit either; use fewer clips.")
 
     def require_room(self, clips: int, lams: int, *, trains: bool = True) -> None:
         """Refuse a run whose kernel cannot fit in memory, or whose distances cannot on disk."""
@@ -132,8 +163,7 @@ class Run:
             kernel, stored = 8 * rows**2 if trains else 0, 4 * rows**2
             if rows > clips:  # the machine without copies has a kernel of its own
                 kernel += 8 * clips**2
-            what = f"The exact kernel of {clips:,} clips"
-            advice = _LANDMARK_ADVICE if trains else ""
+            what, advice = f"The exact kernel of {clips:,} clips", ""
         require_memory(kernel + mixtures, what, advice)
         if isinstance(self.store, Cache):
             needed = stored * lams // (2 if any_learned(settings.streams) else 1)
@@ -141,5 +171,5 @@ class Run:
             if needed > free and needed > free + self.store.usage()["distances"].size:
                 raise AcousticRotError(
                     f"{what} needs {needed / 1e9:,.1f} GB in {self.store.folder}, which has "
-                    f"{free / 1e9:,.1f} GB free. Choose another --cache. {advice}"
+                    f"{free / 1e9:,.1f} GB free. Choose another --cache. {advice}".rstrip()
                 )

@@ -10,12 +10,13 @@ import numpy as np
 
 from acoustic_rot.datasets.attributes import required_values, values_of
 from acoustic_rot.datasets.dataset import Dataset, Fold
+from acoustic_rot.datasets.held_out import why_unscorable, without_labels
 from acoustic_rot.datasets.in_memory import AnyPath
 from acoustic_rot.datasets.privacy import FolderHider
 from acoustic_rot.datasets.text.columns import word_of
 from acoustic_rot.distances.cached import cached_matrices
 from acoustic_rot.distances.distance import exponential_kernel
-from acoustic_rot.errors import AcousticRotError, warn
+from acoustic_rot.errors import noted_warnings, warn
 from acoustic_rot.files.atomic import check_writable
 from acoustic_rot.learn.fitting import Fitter, Tally
 from acoustic_rot.learn.outcomes import Outcome, best_point, grid_edges
@@ -25,6 +26,7 @@ from acoustic_rot.report.files import files_touched, write_outputs
 from acoustic_rot.report.page import Illustrations, KernelPicture
 from acoustic_rot.report.results import (
     BASELINE,
+    LABELS_ALONE,
     System,
     Tuning,
     describe_dataset,
@@ -34,6 +36,7 @@ from acoustic_rot.report.results import (
 from acoustic_rot.settings.keys import (
     Settings,
     checked_settings,
+    columns_to_score_by,
     config_path,
     is_results,
     recorded_settings,
@@ -41,21 +44,19 @@ from acoustic_rot.settings.keys import (
 from acoustic_rot.workflow.evaluate.baseline import run_baseline
 from acoustic_rot.workflow.evaluate.mistakes import worst_events, worst_mistakes
 from acoustic_rot.workflow.evaluate.warnings import (
-    noted_warnings,
     system_name,
     warn_about,
     warn_of_flattering_labels,
     warn_of_unpredicted,
 )
 from acoustic_rot.workflow.preparation import Prepared, prepare
-from acoustic_rot.workflow.repeat import check_repeat, describe_inputs
+from acoustic_rot.workflow.repeat import check_repeat, describe_inputs, folder_hider, network_folder
 from acoustic_rot.workflow.run import Run
 from acoustic_rot.workflow.unlabelled import describe_unlabelled, tell_of_plans
 
 _MOST_PICTURED = 1500
 # To fix the probabilities' curve for each fold.
 _ENOUGH_HELD_OUT = 200
-_ALONE = "-labels-alone"
 
 
 def search(
@@ -101,8 +102,8 @@ def search_presets(
     if out is not None:
         check_writable(Path(out, "results.json"))
         written = [BASELINE] * settings.baseline + [n for each in names for n in each.values()]
-        written += [name + _ALONE for name in written if unlabelled is not None]
-        outputs = files_touched(Path(out), written, tested=test is not None)
+        written += [name + LABELS_ALONE for name in written if unlabelled is not None]
+        outputs = files_touched(Path(out), written, ["cv"] if test is None else ["cv", "test"])
     with noted_warnings() as notes, ExitStack() as stack:
         searches = [
             _start(stack.enter_context(Run(each, outputs)), data, test, unlabelled)
@@ -120,26 +121,34 @@ def search_presets(
         ]
         results = describe_results(
             baseline + [system for system, _ in tuned],
+            last.dataset.labels.classes.tolist(),
             last.dataset,
             last.prepared.test.dataset if last.prepared.test else None,
-            recorded_settings(settings),
+            last.prepared.record(),
+            recorded_settings(last.run.settings),
             last.prepared.skipped,
             notes,
         )
-        inputs = describe_inputs(Path(out or ""), data=data, test=test, unlabelled=unlabelled)
-        results |= {"unlabelled": last.unlabelled, "command": command, "inputs": inputs}
+        given = {"data": data, "test": test, "unlabelled": unlabelled}
+        inputs = describe_inputs(Path(out or ""), **given, embed=network_folder(settings))
+        results |= {"unlabelled": last.unlabelled, "model": None}
+        results |= {"command": command, "inputs": inputs}
         if out is not None:
             name = leading_system(results)["name"]
             leader, its = next(each for each in tuned if each[0].name == name)
-            write_outputs(Path(out), results, its.illustrations(leader, Path(out)))
+            hide = folder_hider(its.datasets(), its.prepared.skipped, settings, [out, data, test])
+            write_outputs(Path(out), results, its.illustrations(leader, hide))
     return results
 
 
 def _start(run: Run, data: object, test: object, unlabelled: object) -> "_Search":
-    if (by := run.settings.by) and run.settings.multi_label:
-        raise AcousticRotError("by: breaks down accuracy, which needs one label a clip")
+    by = columns_to_score_by(run.settings)
     dataset = run.read(data, "development", only_folds=test is None, by=by)
-    tested = None if test is None else run.read(test, "evaluation", dataset, by=by)
+    classes = dataset.labels.classes.tolist()
+    tested = None if test is None else run.read(test, "evaluation", classes, by=by)
+    if tested and (cause := why_unscorable(tested, classes, run.settings.layout)):
+        warn(f"{tested.root}: gets predictions but no score, since {cause}")
+        tested = without_labels(tested)
     for column in by:
         if not (tested and any(values_of(tested, column))) and word_of(column) != "fold":
             required_values(dataset, column, "--by")
@@ -147,7 +156,8 @@ def _start(run: Run, data: object, test: object, unlabelled: object) -> "_Search
     dataset = dataset if tested else dataset.within_folds()
     if dataset.multi_label:
         warn_of_flattering_labels(dataset, has_test=bool(tested))
-    prepared = prepare(run, dataset, tested, unlabelled=run.collect(unlabelled), needs_folds=True)
+    clips = run.collect(unlabelled, tested.clips if tested else ())
+    prepared = prepare(run, dataset, tested, unlabelled=clips, needs_folds=True)
     others = prepared.unlabelled
     return _Search(run, prepared, describe_unlabelled(others, prepared.test) if others else None)
 
@@ -172,6 +182,11 @@ class _Search:
             "unlabelled": self.unlabelled,
         }
 
+    def datasets(self) -> list[Dataset]:
+        prepared = self.prepared
+        others = prepared.unlabelled.rows if prepared.unlabelled else None
+        return [part.dataset for part in (prepared.training, prepared.test, others) if part]
+
     def baseline(self) -> System:
         return System(BASELINE, *run_baseline(self.run, self.prepared), tuning=None)
 
@@ -182,7 +197,7 @@ class _Search:
         if not unlabelled:
             return [self._system(alone, name)]
         helped = self._system(replace(alone, unlabelled=unlabelled, tally=Tally()), name)
-        return [helped, self._system(alone, name + _ALONE)]
+        return [helped, self._system(alone, name + LABELS_ALONE)]
 
     def _system(self, fitter: Fitter, name: str) -> System:
         settings, examples = self.run.settings, fitter.examples
@@ -240,19 +255,16 @@ class _Search:
             return Learner.of(fitter, Fold(training, testing)).choose(), choices
         return grid_best, choices
 
-    def illustrations(self, leader: System, out: Path) -> Illustrations:
+    def illustrations(self, leader: System, hide: FolderHider) -> Illustrations:
         """What the report shows of its best system, beyond the results."""
-        prepared, run = self.prepared, self.run
-        others = prepared.unlabelled.rows if prepared.unlabelled else None
-        parts = filter(None, [prepared.training, prepared.test, others])
-        hide = FolderHider([part.dataset for part in parts], [out])
+        prepared, settings = self.prepared, self.run.settings
         if not self.dataset.multi_label:
-            worst = worst_mistakes(leader, self.fitters[leader.name], prepared, run)
+            worst = worst_mistakes(leader, self.fitters[leader.name], prepared, settings)
             return Illustrations(self._picture(leader), worst, hide)
-        heard = [each for fold in leader.folds for each in fold]
-        mistakes = {"cv": worst_events(heard, self.dataset, prepared, run), "test": []}
-        if prepared.test and leader.test:
-            mistakes["test"] = worst_events(leader.test, prepared.test.dataset, prepared, run)
+        heard, features = [e for fold in leader.folds for e in fold], prepared.recipe.features
+        mistakes = {"cv": worst_events(heard, self.dataset, features, settings), "test": []}
+        if prepared.test:
+            mistakes["test"] = worst_events(leader.test, prepared.test.dataset, features, settings)
         return Illustrations(None, mistakes, hide)
 
     def _answers(self, learner: Learner, fold: Fold, point: Point, outcome: Any) -> Any:

@@ -12,6 +12,8 @@ from acoustic_rot.datasets.folds import classes_of_one_recording
 from acoustic_rot.datasets.in_memory import AnyPath
 from acoustic_rot.datasets.privacy import FolderHider
 from acoustic_rot.datasets.source import Source
+from acoustic_rot.datasets.text.marks import EVERY_COLUMN
+from acoustic_rot.datasets.training_record import TrainingRecord
 from acoustic_rot.errors import BadFile, some, warn
 from acoustic_rot.files.atomic import check_writable
 from acoustic_rot.files.paths import relative
@@ -51,16 +53,18 @@ def train(
         if (index := index_to_train_on(run.settings, unlabelled)) is not None:
             model = _train_on_index(run, data, index)
         else:
-            model = train_on(run, run.read(data, "development"), run.collect(unlabelled))
+            # `evaluate --by` says of any column which of its values were seen in training.
+            dataset = run.read(data, "development", by=(EVERY_COLUMN,))
+            model = train_on(run, dataset, run.collect(unlabelled))
         for path in outputs:
             model.save(path)
     return model
 
 
 def train_on(run: Run, dataset: Dataset, unlabelled: Sequence[Clip] = ()) -> Model:
-    settings, is_search = run.settings, point_count(run.settings) > 1
+    is_search = point_count(run.settings) > 1
     prepared = prepare(run, dataset, unlabelled=unlabelled, needs_folds=is_search)
-    dataset = prepared.training.dataset
+    settings, dataset = run.settings, prepared.training.dataset
     classifier, kept, fitter, outcomes = fit(
         prepared.training, settings, run.workers, run.store, prepared.unlabelled
     )
@@ -94,12 +98,13 @@ def train_on(run: Run, dataset: Dataset, unlabelled: Sequence[Clip] = ()) -> Mod
         "adaptation": fitter.adaptation._asdict(),
     }
     clips = list(map(prepared.clip, kept.tolist()))
-    return _model(settings, [dataset, *others], prepared, classifier, clips, prepared.skipped, info)
+    datasets, skipped = [dataset, *others], prepared.skipped
+    return _model(settings, datasets, prepared, classifier, clips, skipped, info, prepared.record())
 
 
 def _train_on_index(run: Run, data: Any, index: StoredIndex) -> Model:
     space = index.listening
-    dataset, classifier, clips, skipped, counts = fit_on_index(run, data, index)
+    dataset, classifier, clips, skipped, counts, record = fit_on_index(run, data, index)
     info = {
         "cv_accuracy": None,
         "cv_balanced_accuracy": None,
@@ -109,7 +114,8 @@ def _train_on_index(run: Run, data: Any, index: StoredIndex) -> Model:
         "index": counts,
     }
     collection = Dataset(index.folder, "files", tuple(clips))
-    return _model(run.settings, [dataset, collection], space, classifier, clips, skipped, info)
+    datasets = [dataset, collection]
+    return _model(run.settings, datasets, space, classifier, clips, skipped, info, record)
 
 
 def _model(
@@ -120,6 +126,7 @@ def _model(
     clips: Sequence[Clip],
     skipped: Sequence[BadFile],
     info: dict[str, Any],
+    record: TrainingRecord,
 ) -> Model:
     """The first of the datasets has the labels. `clips` are those that the classifier keeps."""
     dataset, hide = datasets[0], FolderHider(datasets)
@@ -143,6 +150,7 @@ def _model(
         described.windows,
         folder,
         described.class_bands if isinstance(described, Prepared) else {},
+        record,
     )
     return Model(parts, info)
 

@@ -48,14 +48,20 @@ def unlabelled_dataset(
 def describe_unlabelled(unlabelled: Unlabelled, test: Examples | None) -> dict[str, Any]:
     """For the results. It warns if the test set is among them."""
     in_test = overlap(unlabelled, test) if test else 0
-    if test and in_test:
+    if test:
+        warn_of_transduction(test.dataset, in_test)
+    rows = unlabelled.rows
+    return {"clips": len(rows.batch), "in_test_set": in_test, "digest": rows.dataset.digest()}
+
+
+def warn_of_transduction(test: Dataset, count: int) -> None:
+    """Warn if `count`, the number of unlabelled training clips from this test set, is not 0."""
+    if count:
         warn(
-            f"{test.dataset.root}: {in_test:,} of the unlabelled clips are of this test set or "
+            f"{test.root}: {count:,} of the unlabelled clips are of this test set or "
             "from its recordings, so the test score is transductive. Challenges such as DCASE "
             "forbid that; leave them out for a score on unheard clips"
         )
-    rows = unlabelled.rows
-    return {"clips": len(rows.batch), "in_test_set": in_test, "digest": rows.dataset.digest()}
 
 
 def tell_of_plans(summaries: Sequence[dict[str, Any]], name: str) -> None:

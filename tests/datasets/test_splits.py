@@ -1,13 +1,15 @@
 """DCASE 2024's splits, folds with names, and leaving out a device or a city."""
 
 import json
+from pathlib import Path
 
 import pytest
-from helpers import ONE_POINT, write_tau
+from helpers import ONE_POINT, read_table, tone, write_audio, write_tau
 
-from acoustic_rot import AcousticRotError, Model
+from acoustic_rot import AcousticRotError, Model, Settings
 from acoustic_rot.datasets.layouts.reader import Reader
 from acoustic_rot.model.model import parts_of
+from acoustic_rot.workflow.run import Run
 
 
 def listed(path):
@@ -29,6 +31,55 @@ def test_a_search_tunes_and_trains_without_the_test_split(cli, tau, tmp_path):
     results = json.loads((tmp_path / "results.json").read_text(encoding="utf-8"))
     assert results["dataset"]["files"] == listed(tau / "split_setup" / "split50.csv")
     assert results["test"]["files"] == listed(tau / "split_setup" / "test.csv")
+
+
+def names_collected(given, tested=()):
+    with Run(Settings()) as run:
+        return sorted(clip.path.name for clip in run.collect(given, tested))
+
+
+def names_in(tau, split):
+    return sorted(Path(name).name for name in listed(tau / "split_setup" / f"{split}.csv"))
+
+
+@pytest.mark.parametrize("given", ["", "..", "audio", "meta.csv", "audio/*"])
+def test_a_test_split_is_not_among_the_unlabelled_clips(tau, given):
+    paths = sorted(tau.glob(given)) if "*" in given else tau / given
+    assert names_collected(paths) == names_in(tau, "split100")
+
+
+def test_a_test_split_is_used_when_it_is_named_by_itself(tau):
+    named = [tau / "split_setup" / "split50.csv", tau / "split_setup" / "test.csv"]
+    assert names_collected(named) == sorted(names_in(tau, "split50") + names_in(tau, "test"))
+
+
+def test_unlisted_clips_of_a_test_splits_recordings_stay_out_too(tmp_path):
+    setup = write_tau(tmp_path) / "split_setup"
+    rows = (setup / "test.csv").read_text(encoding="utf-8").splitlines(keepends=True)
+    (setup / "test.csv").write_text("".join(row for row in rows if "-a.wav" not in row))
+    assert names_collected(tmp_path) == names_in(tmp_path, "split100")
+
+
+def test_a_folder_named_test_beside_one_named_train_stays_out(tmp_path):
+    for name in ("Train/bus/a.wav", "Val/bus/b.wav", "Test/bus/c.wav", "site/test/d.wav"):
+        write_audio(tmp_path / name, tone(200, 0.1))
+    assert names_collected(tmp_path) == ["a.wav", "b.wav", "d.wav"]
+    assert names_collected(tmp_path / "Test") == ["c.wav"]
+
+
+def test_the_clips_of_a_test_set_stay_out_of_a_larger_folder(tones):
+    tested = Reader("evaluation").read(tones / "low").clips
+    assert len(names_collected(tones, tested)) == 12
+    assert len(names_collected(tones / "low", tested)) == 6
+
+
+def test_training_and_suggestions_leave_the_test_split_alone(cli, tau, tmp_path):
+    done = cli("train", tau, "--split", 50, "--unlabelled", tau, "--out", tmp_path / "m")
+    assert "left out 18 clips of the test split (test.csv)" in done.err
+    assert Model.load(tmp_path / "m").info["unlabelled"]["offered"] == 12
+    cli("suggest", tau, "--count", 42, "--out", tmp_path / "todo.csv")
+    offered = sorted(Path(row["file"]).name for row in read_table(tmp_path / "todo.csv"))
+    assert offered == names_in(tau, "split100")
 
 
 def test_the_splits_win_over_the_downloads_own_lists(tau):

@@ -180,18 +180,11 @@ def test_exports_hold_the_official_fold_and_the_devices(tau, tmp_path, suffix):
 
 
 def test_a_repaired_kernel_serves_kernel_pca(cli, scenes, tmp_path):
-    arguments = (
-        "kernel",
-        scenes,
-        "--test",
-        scenes,
-        "--out",
-        tmp_path / "k.npz",
-        "--lam",
-        1e4,
-        "--tau",
-        100,
-    )
+    # The same clips without labels, so that their rows must come out as in the training matrix.
+    names = (line.split("\t")[0] for line in (scenes / "meta.txt").read_text("utf-8").splitlines())
+    (again := tmp_path / "again.txt").write_text("".join(f"{scenes / n}\n" for n in names))
+    point = "--lam", 1e4, "--tau", 100
+    arguments = "kernel", scenes, "--test", again, "--out", tmp_path / "k.npz", *point
     assert "add --repair" in cli(*arguments).err
     values = np.linalg.eigvalsh(np.load(tmp_path / "k.npz")["kernel"])
     cli(*arguments, "--repair")

@@ -3,9 +3,11 @@ import csv
 import io
 import json
 import os
+import re
 import shutil
 import subprocess
 from html.parser import HTMLParser
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -16,6 +18,7 @@ from sklearn import metrics
 from sklearn.calibration import calibration_curve
 
 from acoustic_rot.cli import run
+from acoustic_rot.workflow.synthetic import write_scenes
 
 LABELS = ["cafe/restaurant", "<b>x</b>", "$x_$", "=1+1", "../公園"]
 
@@ -24,11 +27,14 @@ LABELS = ["cafe/restaurant", "<b>x</b>", "$x_$", "=1+1", "../公園"]
 def folder(scenes, tmp_path_factory):
     """A search, a kernel and a model for labels that look like markup."""
     folder = tmp_path_factory.mktemp("odd")
-    paths = sorted((scenes / "audio").iterdir())
-    rows = "".join(f"{path}\t{LABELS[k // 8]}\n" for k, path in enumerate(paths))
-    data = str(folder / "list.txt")
-    (folder / "list.txt").write_text(rows, encoding="utf-8")
-    assert run(["search", data, "--baseline", "--test", data, "--out", str(folder / "out")]) == 0
+    others = tmp_path_factory.mktemp("others")
+    write_scenes(others, recordings=4, clips=1, seconds=1, seed=1)
+    data, test = str(folder / "list.txt"), str(others / "list.txt")
+    for listed, source in ((data, scenes), (test, others)):
+        paths = sorted((source / "audio").iterdir())
+        rows = (f"{path}\t{LABELS[5 * k // len(paths)]}\n" for k, path in enumerate(paths))
+        Path(listed).write_text("".join(rows), encoding="utf-8")
+    assert run(["search", data, "--baseline", "--test", test, "--out", str(folder / "out")]) == 0
     assert run(["kernel", data, "--out", str(folder / "out" / "kernel.csv")]) == 0
     assert run(["train", data, *ONE_POINT, "--out", str(folder / "model")]) == 0
     return folder
@@ -53,10 +59,18 @@ def test_the_page_is_complete_and_labels_stay_text(folder):
     sections = {"Systems", "Confusion matrices", "The grid", "Each class", "Convergence"}
     assert page.texts >= {*LABELS, *sections, "The worst mistakes", "Settings", "Versions"}
     assert not page.tags & {"b", "script"}
-    assert {link[:5] for link in page.links} == {"data:"}
+    assert {link[:5] for link in page.links if link[0] != "#"} == {"data:"}
     players = [link for link in page.links if link.startswith("data:audio")]
     excerpt = soundfile.info(io.BytesIO(base64.b64decode(players[0].partition(",")[2])))
     assert excerpt.duration == pytest.approx(1, abs=0.1)
+
+
+def test_the_contents_lead_to_every_section(folder):
+    text = (folder / "out" / "report.html").read_text(encoding="utf-8")
+    contents = re.findall(r'<a href="#(.*?)">(.*?)</a>', text.partition('class="finding"')[0])
+    assert contents == re.findall(r'<h2 id="(.*?)">(.*?)</h2>', text)
+    assert len(contents) == text.count("<h2")
+    assert ("the-worst-mistakes", "The worst mistakes") in contents
 
 
 def test_labels_stay_text_in_tables_and_file_names(folder, cli):

@@ -108,8 +108,8 @@ def test_recordings_that_share_the_weight_get_no_warning(sizes):
     warn_if_dominated(recordings_of(sizes), "accuracy")
 
 
-def test_the_cause_reaches_the_terminal_and_the_report(cli, tones, tmp_path):
-    rows = [f"{path},{path.parent.name},night" for path in sorted(tones.glob("*/take0.wav"))]
+def test_the_cause_reaches_the_terminal_and_the_report(cli, tones, new_tones, tmp_path):
+    rows = [f"{path},{path.parent.name},night" for path in sorted(new_tones.glob("*/new0.wav"))]
     (tmp_path / "test.csv").write_text("\n".join(["file,label,group", *rows]))
     out = tmp_path / "out"
     done = cli("search", tones, *ONE_POINT, "--test", tmp_path / "test.csv", "--out", out)

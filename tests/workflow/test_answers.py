@@ -122,9 +122,8 @@ def test_four_clips_of_sea_waves_beside_forty_of_rain(shared, tmp_path, preset):
     folder = shared / "data" / "esc10"
     paths = sorted(folder.glob("002*/*.ogg")) + sorted(folder.glob("003*/*.ogg"))[::10]
     (tmp_path / "l.txt").write_text("".join(f"{path}\t{path.parent.name}\n" for path in paths))
-    (system,) = search(tmp_path / "l.txt", Settings(preset=preset, class_weight="balanced"))[
-        "systems"
-    ]
+    settings = Settings(preset=preset, class_weight="balanced", nested=False)
+    (system,) = search(tmp_path / "l.txt", settings)["systems"]
     assert system["cv_balanced_accuracy"] > 0.7
 
 

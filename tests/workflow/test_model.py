@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import soundfile
 import soxr
-from helpers import COMMAND, PITCHES, tone, write_audio
+from helpers import COMMAND, PITCHES, halves, tone, write_audio
 from sklearn.pipeline import make_pipeline
 from sklearn.svm import SVC
 
@@ -217,12 +217,6 @@ def test_models_of_format_2_still_give_their_answers(name):
     expected = json.loads((STORED / "v2-answers.json").read_text(encoding="utf-8"))[name]
     assert prediction.scores == pytest.approx(expected["scores"], abs=1e-4)
     assert prediction.probabilities == pytest.approx(expected["probabilities"], abs=1e-3)
-
-
-def halves(samples, rate):
-    """The network of the stored model v3-function."""
-    parts = np.array_split(samples, max(1, round(10 * len(samples) / rate)))
-    return np.array([[np.std(part), np.std(np.diff(part))] for part in parts])
 
 
 @pytest.mark.parametrize("name", ["best", "function", "several"])

@@ -46,7 +46,9 @@ def test_an_output_that_is_an_input_is_refused(cli, here, tmp_path, command):
     assert not list(tmp_path.glob("cache/*/*/*"))
 
 
-def test_a_second_search_removes_what_the_first_wrote_and_only_that(cli, tones, tmp_path):
+def test_a_second_search_removes_what_the_first_wrote_and_only_that(
+    cli, tones, new_tones, tmp_path
+):
     cli(
         "search",
         tones,
@@ -54,7 +56,7 @@ def test_a_second_search_removes_what_the_first_wrote_and_only_that(cli, tones, 
         "--regularizer",
         "emd,hell,lpn:2",
         "--test",
-        tones,
+        new_tones,
         "--out",
         tmp_path,
     )

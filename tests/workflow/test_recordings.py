@@ -147,14 +147,17 @@ def test_copies_with_two_labels_or_in_the_test_set(searched, tones, tmp_path):
     shutil.copy(data / "high" / "take1.wav", tmp_path / "test" / "high" / "renamed.wav")
     text = " ".join(searched(data, "--test", tmp_path / "test")["warnings"])
     assert "two labels: high/stray.wav (high) = low/take0.wav (low)" in text
-    assert "inflate the score: high/renamed.wav." in text
+    assert "left out 1 clip of the training set: high/renamed.wav" in text
 
 
 def test_other_spans_of_a_copy_in_the_test_set(searched, annotated, tmp_path):
     (tmp_path / "test").mkdir()
     shutil.copy(annotated / "r0.flac", tmp_path / "test" / "copy.flac")
-    (tmp_path / "test" / "copy.txt").write_text("0.1\t1.9\tlow\n")
-    assert "also trained on" in searched(annotated, "--test", tmp_path / "test")["warnings"][0]
+    (annotated / "r0.txt").write_text("0.0\t1.0\tlow\n2.0\t4.0\tmiddle\n")
+    (tmp_path / "test" / "copy.txt").write_text("0.98\t1.9\tlow\n2.5\t3.5\tmiddle\n")
+    results = searched(annotated, "--test", tmp_path / "test")
+    assert results["test"]["files"] == ["copy.flac#t=0.98,1.9"]
+    assert "also trained on" in results["warnings"][1]
 
 
 def test_classes_that_differ_in_rate(searched, tones, tmp_path):

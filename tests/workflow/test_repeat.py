@@ -11,6 +11,7 @@ from helpers import ONE_POINT, tone, write_audio
 from acoustic_rot import AcousticRotError, Settings
 from acoustic_rot.files.tables import json_text
 from acoustic_rot.settings.keys import changed, recorded_settings
+from acoustic_rot.workflow.repeat import describe_inputs, network_folder
 
 STORED = Path(__file__).parent / "stored"
 
@@ -44,6 +45,54 @@ def test_a_repeat_on_changed_data_names_the_changes(cli, tones, tmp_path):
     first, again = results_in(tmp_path / "first"), results_in(tmp_path / "again")
     assert again["dataset"]["digest"] != first["dataset"]["digest"]
     assert "removed: high/take1.wav; other sound or labels: low/take0.wav" in again["warnings"][0]
+
+
+def test_results_name_no_folder_of_this_machine(cli, tones, new_tones, tmp_path):
+    lists = {"data.csv": tones, "test.csv": new_tones}
+    for name, folder in lists.items():
+        rows = [f"{path},{path.parent.name}\n" for path in sorted(folder.glob("*/*"))]
+        (tmp_path / name).write_text("".join([*rows, f"{folder.parent}/gone.wav,low\n"]))
+    (tmp_path / "c.toml").write_text("skip_bad = true")
+    places = f"--test={tmp_path / 'test.csv'}", "--config", tmp_path / "c.toml", "--by", "group"
+    cli("search", tmp_path / "data.csv", *places, *ONE_POINT, "--out", tmp_path / "out")
+    for name in ("results.json", "report.html"):
+        assert tmp_path.parent.name not in (tmp_path / "out" / name).read_text(encoding="utf-8")
+    results = results_in(tmp_path / "out")
+    assert results["command"].startswith("acoustic-rot search data.csv --test=test.csv --config c.")
+    assert results["dataset"]["files"][0] == "high/take0.wav"
+    # Predictions keep the names of the user's list, and are still known for ours.
+    predicted = tmp_path / "out" / "predictions" / "hell-test.txt"
+    assert predicted.read_text(encoding="utf-8").startswith(new_tones.as_posix())
+    again = cli(
+        "search", "--config", tmp_path / "out" / "results.json", "--out", tmp_path / "again"
+    )
+    assert "the data is the same" in again.err
+    cli("search", tones, *ONE_POINT, "--out", tmp_path / "out")
+    assert not predicted.exists()
+
+
+def test_data_is_found_again_without_spelling_out_the_home_folder(
+    cli, tones, tmp_path, monkeypatch
+):
+    home = tmp_path / "home" / "somebody"
+    data = shutil.copytree(tones, home / "tones")
+    monkeypatch.setattr(Path, "home", lambda: home)
+    cli("search", data, *ONE_POINT, "--out", tmp_path / "out")
+    assert "somebody" not in (tmp_path / "out" / "results.json").read_text(encoding="utf-8")
+    again = cli(
+        "search", "--config", tmp_path / "out" / "results.json", "--out", tmp_path / "again"
+    )
+    assert "the data is the same" in again.err
+
+
+def test_a_networks_folder_comes_back_from_results(tmp_path):
+    (tmp_path / "nets" / "mine").mkdir(parents=True)
+    settings = Settings(embed=tmp_path / "nets" / "mine")
+    inputs = describe_inputs(tmp_path, embed=network_folder(settings))
+    results = {"format": "acoustic-rot results", "version": 1, "inputs": inputs}
+    hidden = recorded_settings(settings) | {"embed": "mine"}
+    (tmp_path / "r.json").write_text(json_text(results | {"settings": hidden}))
+    assert Path(Settings(tmp_path / "r.json").embed).samefile(settings.embed)
 
 
 def test_other_folds_are_a_change_too(cli, scenes, tmp_path):

@@ -6,10 +6,12 @@ import numpy as np
 import pytest
 from helpers import ONE_POINT, PITCHES, expecting, tone, write_audio
 
-from acoustic_rot import AcousticRotError, Settings, search
+from acoustic_rot import AcousticRotError, Model, Settings, search
 from acoustic_rot.distances import cached
 from acoustic_rot.learn import fitting, trainers
+from acoustic_rot.model.model import parts_of
 from acoustic_rot.runtime import memory
+from acoustic_rot.workflow.run import Run
 from acoustic_rot.workflow.synthetic import write_scenes
 
 pytestmark = expecting("grid's edge", "labels never trained on")
@@ -149,13 +151,52 @@ def test_the_side_channel_hears_what_the_mid_cannot(tmp_path):
     assert mid["cv_accuracy"] < 0.8 < side["cv_accuracy"] == 1
 
 
-def test_a_run_that_cannot_fit_is_refused_before_any_file_is_read(cli, tmp_path, monkeypatch):
-    monkeypatch.setattr(memory, "usable_memory", lambda: 2e9)
+@pytest.mark.parametrize(
+    "usable, options, message",
+    [
+        (5e8, [], "20,000 clips needs 3.5 GB.* Landmarks would not fit either"),
+        (2e9, ["--landmarks", 8192], "8,192 landmarks needs .* Use fewer --landmarks"),
+    ],
+)
+def test_a_run_that_cannot_fit_is_refused_before_any_file_is_read(
+    cli, tmp_path, monkeypatch, usable, options, message
+):
+    monkeypatch.setattr(memory, "usable_memory", lambda: usable)
     (tmp_path / "list.csv").write_text("".join(f"{k}.wav,c{k % 2}\n" for k in range(20_000)))
-    done = cli("search", tmp_path / "list.csv", "--out", tmp_path)
+    done = cli("search", tmp_path / "list.csv", *options, "--out", tmp_path)
     assert done.status == 1
-    assert "20,000 clips needs 3.5 GB" in done.err
-    assert "--landmarks" in done.err
+    assert re.search(message, done.err)
+
+
+def test_landmarks_are_chosen_where_the_exact_kernel_would_not_fit(monkeypatch):
+    monkeypatch.setattr(memory, "usable_memory", lambda: 2e9)
+    chosen = []
+    for clips in (10_000, 20_000, 30_000):
+        with Run(Settings(lam=100)) as run:
+            run.fit_kernel_in_memory(clips)
+        chosen.append(run.settings.landmarks)
+    assert chosen == [None, 2048, 512]
+
+
+@pytest.mark.parametrize("command", ["search", "train"])
+def test_a_run_says_that_it_chose_landmarks(cli, tmp_path, monkeypatch, command):
+    for k in range(12):
+        write_audio(tmp_path / "data" / f"c{k % 2}" / f"{k}.wav", tone(300 * 4 ** (k % 2), 3, k))
+    # With one component a clip, the kernel of its 360 pieces takes most of the memory.
+    (tmp_path / "c.toml").write_text("components = 1\nsegment = 0.1")
+    monkeypatch.setattr("acoustic_rot.workflow.run._AUTOMATIC_LANDMARKS", (8,))
+    monkeypatch.setattr(memory, "usable_memory", lambda: 1.25e6)
+    arguments = command, tmp_path / "data", "--config", tmp_path / "c.toml", *ONE_POINT
+    done = cli(*arguments, "--out", tmp_path / "out")
+    assert "approximated with 8 landmarks" in done.err
+    monkeypatch.undo()
+    if command == "train":
+        assert len(parts_of(Model.load(tmp_path / "out")).files) == 8
+    else:
+        results = json.loads((tmp_path / "out" / "results.json").read_text(encoding="utf-8"))
+        assert results["settings"]["landmarks"] == 8
+        named = Settings(tmp_path / "c.toml", lam=100, tau=100, C=100, landmarks=8)
+        assert results["systems"] == search(tmp_path / "data", named)["systems"]
 
 
 def test_the_demo_compares_trains_and_labels_without_a_warning(cli, tmp_path):

@@ -68,6 +68,13 @@ def _training_split(root: Path, percent: int | None) -> Path | None:
     return splits[percent or max(splits)] if splits else None
 
 
+def held_back_lists(root: Path) -> list[Path]:
+    """Return the lists of the test split that nothing may learn from, if the dataset has one."""
+    if not ((root / "split_setup").is_dir() and _training_split(root, None)):
+        return []
+    return [path for path, side in dcase_lists(root).items() if side == (1, "test")]
+
+
 def read_dcase(root: Path, options: Options) -> Dataset:
     sides = dcase_lists(root, options.split)
     dataset = _read_lists(root, sides, options)

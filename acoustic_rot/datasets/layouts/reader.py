@@ -5,6 +5,8 @@ import unicodedata
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from itertools import chain, groupby
+from operator import itemgetter
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -67,6 +69,8 @@ class Reader(Options):
             dataset = _without_eventless(_without_unsaid(_with_opposite(dataset, ()), path), path)
         else:
             dataset = _with_opposite(dataset, self.classes)
+            if self.classes:  # a test set, of whose labels only the first would be scored
+                require_one_label(dataset, commas_are_text=True)
         if not dataset.clips:
             raise AcousticRotError(
                 f"{path}: no recordings found. Give a DCASE folder, a folder with one folder for "
@@ -92,20 +96,31 @@ class Reader(Options):
 
     def collect(self, given: Any) -> list[Clip]:
         """Clips to label. Those of a list keep their listed names; others are named by path."""
+        return [clip for _, clips in self._collected(given) for clip in clips]
+
+    def collect_parts(self, given: Any) -> list[list[Clip]]:
+        """Return the clips of each folder or list apart, and each run of single recordings."""
+        parts: list[list[Clip]] = []
+        for are_single, run in groupby(self._collected(given), key=itemgetter(0)):
+            found = [clips for _, clips in run]
+            parts += [list(chain(*found))] if are_single else found
+        return parts
+
+    def _collected(self, given: Any) -> Iterator[tuple[bool, list[Clip]]]:
+        """For each item, whether it is a single recording, and its clips."""
         if is_table(given) and len(given.columns) > 1:
-            return list(self.read(given).clips)
+            yield False, list(self.read(given).clips)
+            return
         items = [given] if is_single(given) else items_of(given, "paths")
-        clips: list[Clip] = []
         for index, path in enumerate(origins_of(items, "paths") if items else []):
             if isinstance(path, Samples):
-                clips.append(clip_of(path, index))
+                yield True, [clip_of(path, index)]
             elif path.is_dir():
-                clips += self._in_folder(path)
+                yield False, self._in_folder(path)
             elif path.suffix.lower() in LABEL_SUFFIXES:
-                clips += self.read(path).clips
+                yield False, list(self.read(path).clips)
             else:
-                clips.append(named_clip(path))
-        return clips
+                yield True, [named_clip(path)]
 
     def _in_folder(self, folder: Path) -> list[Clip]:
         """A dataset gives the clips that it lists. One site's list hides no other site."""

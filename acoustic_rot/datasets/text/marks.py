@@ -29,6 +29,12 @@ EVERY_CLASS = ""
 PROGRESS = re.compile(r"(?:is|was)?(?:checked|reviewed|done|seen|listened)")
 
 
+# Among the columns to keep, this asks for all. One with more values than `_MOST_VALUES`, such as
+# that of the files, then has `TOO_VARIED` in each cell.
+EVERY_COLUMN, TOO_VARIED = "\0every column", "\0too varied"
+_MOST_VALUES = 1000
+
+
 class LabelFile(NamedTuple):
     """A table whose columns are understood.
 
@@ -257,9 +263,18 @@ def _folds(label_file: LabelFile) -> list[int | str | None]:
 
 
 def _cells(table: Table, names: Sequence[str]) -> list[tuple[tuple[str, str], ...]]:
-    """Each row's, in those of these columns that the table has."""
-    columns = {name: table.texts(head) for name in names if (head := table.find(word_of(name)))}
-    return [
-        tuple((name, as_written(cells[row])) for name, cells in columns.items() if cells[row])
-        for row in range(len(table.places))
-    ]
+    """Each row's, in those of these columns that the table has. See `EVERY_COLUMN`."""
+    headings = {name: head for name in names if (head := table.find(word_of(name)))}
+    if is_every := EVERY_COLUMN in names:
+        headings = {word_of(heading): heading for heading in reversed(table.columns)} | headings
+    columns = []
+    for name, heading in headings.items():
+        cells = table.texts(heading)
+        distinct = set(cells) - {""}
+        is_dropped = is_every and name not in names and len(distinct) > _MOST_VALUES
+        # Rows share their pairs, which keeps a long list small.
+        too_varied = name, TOO_VARIED
+        pairs = {cell: too_varied if is_dropped else (name, as_written(cell)) for cell in distinct}
+        columns.append(map(pairs.get, cells))
+    rows = zip(*columns, strict=True) if columns else [()] * len(table.places)
+    return [tuple(filter(None, row)) for row in rows]

@@ -1,1 +1,1 @@
-"""What a search says of its systems, beyond their scores."""
+"""Scoring a saved model, and what a search says of its systems beyond their scores."""

@@ -1,13 +1,14 @@
 """A system's surest errors, false alarms and misses, with what it takes to see and hear them."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from acoustic_rot.datasets.dataset import Clip, Dataset, Fold
+from acoustic_rot.datasets.dataset import Clip, Dataset
 from acoustic_rot.datasets.source import Source, Span
 from acoustic_rot.errors import BadFileError, warn
 from acoustic_rot.features.reading import cut_spans, pick_channel, read_sounds
@@ -20,71 +21,82 @@ from acoustic_rot.report.pictures.excerpts import EXCERPT_SECONDS, EventMistake,
 from acoustic_rot.report.pictures.figures import Spectrogram
 from acoustic_rot.report.results import System
 from acoustic_rot.runtime.threads import Workers
+from acoustic_rot.settings.keys import Settings
 from acoustic_rot.streams.parallel import indices_by_origin
 from acoustic_rot.util.arrays import Floats, Ints
 from acoustic_rot.workflow.preparation import Prepared
-from acoustic_rot.workflow.run import Run
 
 _MOST_MISTAKES = 8
 _MOST_OF_A_KIND = 6
 _CONTEXT = 0.5  # seconds on each side
 
 
-class _Error(NamedTuple):
-    """`fitter` made it, on a row of `examples`, after learning from its rows `trained_on`."""
+# From the row of a test clip and the class that it was given, to the nearest training clip of that
+# class; or to its name alone, if the clip cannot be found.
+Lookalike = Callable[[int, str], Clip | Excerpt]
 
-    examples: Examples
+
+class Misclassified(NamedTuple):
+    """A test clip with the wrong class that it was given."""
+
+    clip: Clip
     row: int
     predicted: str
     probability: float | None
     margin: float
-    fitter: Fitter
-    trained_on: Ints
-
-    @property
-    def clip(self) -> Clip:
-        return self.examples.clip(self.row)
-
-    def lookalike(self, lam: float) -> Clip:
-        """The nearest training clip of the class that it was given."""
-        training, distance = self.fitter.examples, self.fitter.distance(self.trained_on, lam)
-        alike = self.trained_on[training.labels.names[self.trained_on] == self.predicted]
-        own = self.examples.batch.take(np.array([self.row]), distance.map)
-        solved = distance.between(own, training.batch.take(alike, distance.map), Workers(1))
-        return training.clip(alike[solved.values.argmin()])
+    lookalike: Lookalike
 
 
 def worst_mistakes(
-    system: System, fitters: Sequence[Fitter], prepared: Prepared, run: Run
+    system: System, fitters: Sequence[Fitter], prepared: Prepared, settings: Settings
 ) -> dict[str, list[Mistake]]:
     """Those of cross-validation and of the test set. Each fold has a fitter, and then that set."""
     assert system.tuning
     training, test, lam = prepared.training, prepared.test, system.tuning.point.lam
-    errors: dict[str, list[_Error]] = {"cv": [], "test": []}
+
+    def nearest(fitter: Fitter, train: Ints, tested: Examples, row: int, label: str) -> Clip:
+        distance, alike = fitter.distance(train, lam), train[training.labels.names[train] == label]
+        own = tested.batch.take(np.array([row]), distance.map)
+        solved = distance.between(own, training.batch.take(alike, distance.map), Workers(1))
+        return training.clip(alike[solved.values.argmin()])
+
+    errors: dict[str, list[Misclassified]] = {"cv": [], "test": []}
     for fold, outcome, fitter in zip(training.dataset.folds, system.folds, fitters, strict=False):
-        errors["cv"] += _errors(outcome, training, fold, fitter)
-    if test and system.test:
-        everything = Fold(np.arange(len(training.labels)), np.arange(len(test.labels)))
-        errors["test"] += _errors(system.test, test, everything, fitters[-1])
-    worst = {part: [(e, e.lookalike(lam)) for e in _surest(own)] for part, own in errors.items()}
-    clips = (clip for own in worst.values() for e, alike in own for clip in (e.clip, alike))
-    shown = excerpts_of(clips, prepared.recipe.features, audible=run.settings.report_audio)
-    return {
-        part: [Mistake(shown[e.clip], e.predicted, e.probability, shown[alike]) for e, alike in own]
-        for part, own in worst.items()
-    }
+        lookalike = partial(nearest, fitter, fold.train, training)
+        errors["cv"] += misclassified(outcome, training, fold.test, lookalike)
+    if test:
+        lookalike = partial(nearest, fitters[-1], training.everything.train, test)
+        errors["test"] += misclassified(system.test, test, test.everything.train, lookalike)
+    features = prepared.recipe.features
+    return {part: surest_mistakes(own, features, settings) for part, own in errors.items()}
 
 
-def _errors(outcome: Outcome, examples: Examples, fold: Fold, fitter: Fitter) -> Iterator[_Error]:
+def misclassified(
+    outcome: Outcome, examples: Examples, rows: Ints, lookalike: Lookalike
+) -> Iterator[Misclassified]:
+    """Yield the errors in an outcome on these rows of the examples."""
     for at in np.flatnonzero((outcome.predicted != outcome.truth) & (outcome.truth != "")).tolist():
         probability = None if outcome.probabilities is None else outcome.probabilities[at].max()
         said = outcome.predicted[at], probability, outcome.margins[at]
-        yield _Error(examples, fold.test[at], *said, fitter, fold.train)
+        yield Misclassified(examples.clip(rows[at]), rows[at], *said, lookalike)
 
 
-def _surest(errors: list[_Error]) -> list[_Error]:
+def surest_mistakes(
+    errors: Iterable[Misclassified], features: FeatureSettings, settings: Settings
+) -> list[Mistake]:
+    """Return the errors that the model was surest of, each with excerpts for the report."""
+    worst = [(error, error.lookalike(error.row, error.predicted)) for error in _surest(errors)]
+    clips = (each for e, alike in worst for each in (e.clip, alike) if isinstance(each, Clip))
+    shown = excerpts_of(clips, features, audible=settings.report_audio)
+    return [
+        Mistake(shown[e.clip], e.predicted, e.probability, shown[a] if isinstance(a, Clip) else a)
+        for e, a in worst
+    ]
+
+
+def _surest(errors: Iterable[Misclassified]) -> list[Misclassified]:
     """One of each recording and confusion, since its other clips would tell the same story."""
-    distinct: dict[object, _Error] = {}
+    distinct: dict[object, Misclassified] = {}
     for error in sorted(errors, key=lambda each: (-(each.probability or 0), -each.margin)):
         distinct.setdefault((error.clip.group, error.clip.label, error.predicted), error)
     return list(distinct.values())[:_MOST_MISTAKES]
@@ -144,12 +156,12 @@ class _EventError(NamedTuple):
 
 
 def worst_events(
-    heard: Sequence[Heard], dataset: Dataset, prepared: Prepared, run: Run
+    heard: Sequence[Heard], dataset: Dataset, features: FeatureSettings, settings: Settings
 ) -> list[EventMistake]:
     errors = [
         e
         for each in heard
-        for e in _event_errors(each, dataset.clips[each.clip], run.settings.unmarked)
+        for e in _event_errors(each, dataset.clips[each.clip], settings.unmarked)
     ]
     worst: list[_EventError] = []
     for is_miss in (False, True):
@@ -158,10 +170,9 @@ def worst_events(
             if error.is_miss == is_miss:
                 distinct.setdefault((error.clip.group, error.label), error)
         worst += list(distinct.values())[:_MOST_OF_A_KIND]
-    features = prepared.recipe.features
     clips = [_with_context(error, _CONTEXT / features.speed) for error in worst]
     marks = {clip: error.span for clip, error in zip(clips, worst, strict=True)}
-    shown = excerpts_of(clips, features, audible=run.settings.report_audio, marks=marks)
+    shown = excerpts_of(clips, features, audible=settings.report_audio, marks=marks)
     return [
         EventMistake(shown[clip], error.is_miss, error.label, error.probability)
         for error, clip in zip(worst, clips, strict=True)

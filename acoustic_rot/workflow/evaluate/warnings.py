@@ -1,13 +1,10 @@
 """Telling the user what deserves a second look."""
 
-import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from typing import Any
+from collections.abc import Sequence
 
 from acoustic_rot.datasets.dataset import Dataset
 from acoustic_rot.distances.distance import warn_unconverged
-from acoustic_rot.errors import AcousticRotWarning, ConvergenceWarning, some, warn
+from acoustic_rot.errors import ConvergenceWarning, some, warn
 from acoustic_rot.learn.fitting import Tally
 from acoustic_rot.learn.outcomes import Outcome
 from acoustic_rot.model.classifier import Point
@@ -28,7 +25,7 @@ def warn_about(name: str, tally: Tally, point: Point, edges: list[str]) -> None:
         message = (
             f"{name}: {tally.capped_machines} SVM fits hit their iteration cap; try a smaller --C"
         )
-        warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        warn(message, ConvergenceWarning)
     if edges:
         values = " and ".join(f"--{edge} {getattr(point, edge):g}" for edge in edges)
         message = f"{name}: the best point lies on the grid's edge ({values}); try values beyond it"
@@ -46,23 +43,6 @@ def warn_of_unpredicted(name: str, outcomes: Sequence[Outcome], class_weight: ob
         )
 
 
-@contextmanager
-def noted_warnings() -> Iterator[list[str]]:
-    """Yield a list that gathers this package's warnings, which are still shown as they come."""
-    notes: list[str] = []
-    with warnings.catch_warnings():
-        show = warnings.showwarning
-
-        def note(message: Any, category: type[Warning], *place: Any) -> None:
-            if issubclass(category, AcousticRotWarning) and str(message) not in notes:
-                notes.append(str(message))
-            show(message, category, *place)
-
-        warnings.simplefilter("always", AcousticRotWarning, append=True)
-        warnings.showwarning = note  # type: ignore[assignment]
-        yield notes
-
-
 def warn_of_flattering_labels(dataset: Dataset, *, has_test: bool) -> None:
     """Under several labels, before a search."""
     labels = dataset.labels
@@ -70,8 +50,8 @@ def warn_of_flattering_labels(dataset: Dataset, *, has_test: bool) -> None:
         if not has_test:
             warn(
                 f"{dataset.root}: verdicts on a detector's hits are no random sample, so these "
-                "scores describe those rows alone. For new recordings, give fully marked ones as "
-                "--test"
+                "scores describe those rows alone. For new recordings, test on fully marked ones, "
+                "with --test or `evaluate`"
             )
     elif everywhere := labels.classes[labels.rows.all(axis=0)].tolist():
         warn(

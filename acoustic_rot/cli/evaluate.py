@@ -1,0 +1,46 @@
+"""`acoustic-rot evaluate`."""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from acoustic_rot.cli.options import (
+    DATA_HELP,
+    add_network_place,
+    add_some,
+    command_of,
+)
+from acoustic_rot.errors import tell
+from acoustic_rot.settings.keys import EVALUATION_KEYS
+
+SUMMARY = "score a saved model on labelled clips or marked recordings"
+EXAMPLES = """\
+  acoustic-rot evaluate scenes.model test/
+  acoustic-rot evaluate tau.model tau/ --by city --out results/
+  acoustic-rot evaluate events.model annotated/ --out results/
+"""
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    parser.add_argument("model", type=Path, metavar="MODEL")
+    parser.add_argument("data", type=Path, metavar="DATA", help=DATA_HELP)
+    parser.add_argument(
+        "--out", type=Path, metavar="DIR", help="for results.json, the report and the predictions"
+    )
+    add_network_place(parser)
+    group = parser.add_argument_group(
+        "settings (by default, those that the model was trained with)"
+    )
+    add_some(group, *EVALUATION_KEYS)
+
+
+def run(options: Namespace) -> None:
+    from acoustic_rot.report.table import systems_table
+    from acoustic_rot.workflow.evaluate.saved_model import evaluate_with_command
+
+    given = {key: value for key in EVALUATION_KEYS if (value := getattr(options, key)) is not None}
+    results = evaluate_with_command(
+        options.model, options.data, given, options.embed, options.out, command_of(options)
+    )
+    print(systems_table(results))
+    if options.out:
+        tell(f"report: {options.out / 'report.html'}")

@@ -1,0 +1,70 @@
+"""Making sure that a test set's score comes from real labels on sound that was not trained on."""
+
+from collections.abc import Collection
+from dataclasses import replace
+
+from acoustic_rot.datasets.dataset import Dataset
+from acoustic_rot.datasets.training_record import TrainingRecord
+from acoustic_rot.errors import AcousticRotError, counted, some, warn
+
+_DETECTORS_LAYOUTS = "annotations", "birdnet", "kaleidoscope"
+
+
+def why_unscorable(test: Dataset, classes: Collection[str], layout: str | None) -> str:
+    """Return why the test set's labels cannot give a score, or "" if they can or there are none.
+
+    `classes` are those that were trained on. A detector's results count as labels only if the
+    user asked for them by this `layout`.
+    """
+    if not (labels := test.labels.classes.tolist()):
+        return ""
+    if set(labels).isdisjoint(classes):
+        kind = "folders" if test.layout == "folders" else "labels"
+        return f"none of its {kind} ({some(labels)}) is a class of the model ({some(classes)})"
+    if not (layout in _DETECTORS_LAYOUTS or any(clip.by_person for clip in test.clips)):
+        return (
+            "its only labels are a detector's results; to measure agreement with those, add "
+            "--layout annotations"
+        )
+    return ""
+
+
+def without_labels(dataset: Dataset) -> Dataset:
+    """Return the same clips, with nothing known of their classes."""
+    blank = {"labels": None, "events": (), "denials": (), "doubts": (), "covers": None}
+    return replace(dataset, clips=tuple(clip._replace(**blank) for clip in dataset.clips))  # type: ignore[arg-type]
+
+
+def without_training_clips(test: Dataset, trained_on: Collection[int]) -> Dataset:
+    """Return the test set without those of these clips that have labels, and say so.
+
+    `trained_on` holds the indices of the test clips that are training clips. One without labels
+    stays, since it gives no score and a submission needs its answer.
+    """
+    labelled = {at for at, clip in enumerate(test.clips) if clip.labels is not None}
+    if not (dropped := labelled.intersection(trained_on)):
+        return test
+    if dropped == labelled:
+        raise AcousticRotError(
+            f"{test.root}: all of its labelled clips were trained on, so none is left to score. "
+            "Test on other recordings, or cross-validate with `search` alone"
+        )
+    names = some((test.clips[at].name for at in dropped), 3)
+    warn(f"{test.root}: left out {counted(len(dropped), 'clip')} of the training set: {names}")
+    return test.without(dropped)
+
+
+def apart_from_training(test: Dataset, record: TrainingRecord) -> Dataset:
+    """Return the test set without the training clips, and warn of recordings that both share."""
+    trained_on = [at for at, clip in enumerate(test.clips) if record.holds_clip(clip)]
+    test = without_training_clips(test, trained_on)
+    scored = [clip for clip in test.clips if clip.labels is not None]
+    if shared := record.shared_recordings(scored):
+        warn(f"{test.root}: recordings also trained on may inflate the score: {some(shared)}")
+    return test
+
+
+def warn_of_unknown_labels(test: Dataset, classes: Collection[str]) -> None:
+    """Warn of the test set's labels that are not among the `classes` that were trained on."""
+    if unknown := set(test.labels.classes.tolist()).difference(classes):
+        warn(f"{test.root}: labels never trained on, which count as errors: {some(unknown)}")

@@ -1,0 +1,110 @@
+"""What a model remembers of its training set, so that a test set can be kept apart from it."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from acoustic_rot.datasets.attributes import DERIVED_COLUMNS, values_of
+from acoustic_rot.datasets.dataset import Clip, Dataset
+from acoustic_rot.datasets.source import Span
+from acoustic_rot.datasets.text.columns import word_of
+from acoustic_rot.datasets.text.marks import TOO_VARIED
+from acoustic_rot.runtime.store import digest
+from acoustic_rot.util.arrays import Bools
+
+# Hex digits of a digest: enough to tell millions of files apart.
+_DIGITS = 16
+# Marks that were drawn side by side often overlap a little, and are still different sounds.
+_TOLERATED_OVERLAP = 0.1
+# Nobody breaks a score down by a column with more values than this.
+_MOST_VALUES = 10_000
+
+
+@dataclass(frozen=True)
+class TrainingRecord:
+    """Digests of the training data. They hold no name, label or cell that could be read.
+
+    Attributes:
+        digest: That of the whole training set; see `Dataset.digest`.
+        spans: For the content of each labelled file, the spans in seconds that were trained on.
+            An empty list stands for the whole file.
+        recordings: The recordings that the clips were cut from, where that is known.
+        unlabelled: The contents of the files that were learned from without labels.
+        values: For each column, such as "device", the values among the training clips; None if
+            they were too many to keep.
+    """
+
+    digest: str
+    spans: Mapping[str, Sequence[Span]]
+    recordings: Sequence[str]
+    unlabelled: Sequence[str]
+    values: Mapping[str, Sequence[str] | None]
+
+    @classmethod
+    def of(cls, dataset: Dataset, unlabelled: Iterable[Clip] = ()) -> "TrainingRecord":
+        """Record a dataset whose files have been checked, so that each clip has its `content`."""
+        spans: dict[str, list[Span]] = {}
+        for clip in dataset.clips:
+            spans.setdefault(clip.content[:_DIGITS], []).extend(filter(None, [clip.source.span]))
+        spans |= {clip.content[:_DIGITS]: [] for clip in dataset.clips if not clip.source.span}
+        listed = sorted({column for clip in dataset.clips for column, _ in clip.cells})
+        values = {}
+        for column in (*DERIVED_COLUMNS, *listed):
+            found = set(values_of(dataset, column)) - {""}
+            is_kept = TOO_VARIED not in found and len(found) <= _MOST_VALUES
+            values[word_of(column)] = sorted(map(_short, found)) if is_kept else None
+        recordings = sorted(map(_short, _known_recordings(dataset.clips)))
+        others = sorted({clip.content[:_DIGITS] for clip in unlabelled})
+        return cls(dataset.digest(), spans, recordings, others, values)
+
+    @classmethod
+    def from_json(cls, entry: Mapping[str, Any]) -> "TrainingRecord":
+        """Rebuild a record from the header of a model file."""
+        spans = {
+            content: [(float(start), float(end)) for start, end in own]
+            for content, own in entry["spans"].items()
+        }
+        values = {column: own and list(own) for column, own in entry["values"].items()}
+        lists = list(entry["recordings"]), list(entry["unlabelled"])
+        return cls(str(entry["digest"]), spans, *lists, values)
+
+    def shared_recordings(self, clips: Sequence[Clip]) -> set[str]:
+        """Return the recordings and files of these clips of which any part was trained on."""
+        known = set(self.recordings)
+        shared = {name for name in _known_recordings(clips) if _short(name) in known}
+        return shared | {clip.file for clip in clips if clip.content[:_DIGITS] in self.spans}
+
+    def holds_clip(self, clip: Clip) -> bool:
+        """Return whether the clip's sound, or a part of it, was trained on."""
+        if not (spans := self.spans.get(clip.content[:_DIGITS])):
+            return spans is not None
+        start, end = clip.source.span or (0.0, math.inf)
+        return any(
+            min(end, last) - max(start, first) > _TOLERATED_OVERLAP * min(end - start, last - first)
+            for first, last in spans
+        )
+
+    def learned_without_labels(self, clips: Iterable[Clip]) -> list[Clip]:
+        """Return the clips whose files were among the unlabelled ones."""
+        contents = set(self.unlabelled)
+        return [clip for clip in clips if clip.content[:_DIGITS] in contents]
+
+    def has_seen(self, column: str, values: Sequence[str] | np.ndarray) -> Bools | None:
+        """Return whether a training clip has each value in this column; None if that is unknown."""
+        if (kept := self.values.get(word_of(column), ())) is None:
+            return None
+        known = set(kept)
+        seen = {value for value in set(values) if _short(str(value)) in known}
+        return np.array([value in seen for value in values], dtype=bool)
+
+
+def _known_recordings(clips: Iterable[Clip]) -> set[str]:
+    """A clip without a known recording is its own group, and its name may recur by chance."""
+    return {clip.group for clip in clips if clip.group != clip.file}
+
+
+def _short(value: str) -> str:
+    return digest(value)[:_DIGITS]
