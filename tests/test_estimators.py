@@ -181,12 +181,13 @@ def test_the_classifier_takes_every_setting_but_those_of_lists_and_reports():
     assert KEYS.keys() - SceneClassifier().get_params().keys() == of_lists | others
 
 
-def test_an_ablations_vectors_are_as_far_apart_as_the_kernel_says(tones, tmp_path):
+def test_an_ablations_vectors_are_as_far_apart_as_the_kernel_says(tones, new_tones, tmp_path):
     paths = sorted(tones.glob("*/*"))
     ablation = {"preset": "best", "streams": ["peaks"], "robust": False, "adaptive": False}
     vectors = SceneClassifier(**ablation).fit_transform(paths, [path.parent.name for path in paths])
-    with pytest.warns(UserWarning, match="learned from the labels"):
-        stored = np.load(*export_kernel(tones, tmp_path / "k.npz", Settings(**ablation)))
+    stored = np.load(
+        *export_kernel(tones, tmp_path / "k.npz", Settings(**ablation), test=new_tones)
+    )
     np.testing.assert_allclose(cdist(vectors, vectors) / 2**0.5, stored["distances"], atol=0.02)
 
 

@@ -9,6 +9,7 @@ from acoustic_rot.cli.options import (
     SEARCH_ONLY,
     add_settings,
     read_settings,
+    require_data_or_results,
 )
 
 SUMMARY = "export the kernel matrix"
@@ -16,11 +17,12 @@ EXAMPLES = """\
   acoustic-rot kernel recordings/ --out kernel.npz
   acoustic-rot kernel recordings/ --preset best --per-fold --out kernel.npz
   acoustic-rot kernel development/ --test evaluation/ --lam 100 --tau 10 --out kernel.libsvm
+  acoustic-rot kernel --config results/results.json --out kernel.npz
 """
 
 
 def add_arguments(parser: ArgumentParser) -> None:
-    parser.add_argument("data", type=Path, metavar="DATA", help=DATA_HELP)
+    parser.add_argument("data", type=Path, metavar="DATA", nargs="?", help=DATA_HELP)
     parser.add_argument(
         "--out", type=Path, metavar="FILE", required=True, help=".npz, .csv, .mat or .libsvm"
     )
@@ -34,9 +36,11 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--repair", action="store_true", help="take out negative eigenvalues, as kernel PCA needs"
     )
     add_settings(parser, without=(*SEARCH_ONLY, *EVENTS_ONLY))
+    parser.set_defaults(refuse=parser.error)
 
 
 def run(options: Namespace) -> None:
+    require_data_or_results(options)
     settings = read_settings(options)
 
     from acoustic_rot.workflow.kernel import export_kernel

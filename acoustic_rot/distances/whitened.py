@@ -35,10 +35,10 @@ class Whitened:
     @classmethod
     def of(cls, batch: ChunkedBatch, rows: Ints, threads: Workers) -> "Whitened":
         """Learned from these rows alone, which must be in rising order."""
-        wholes = (_without_swaps(part) for _, part in batch.parts(rows))
+        wholes = (without_swaps(part) for _, part in batch.parts(rows))
         metrics = label_free_metrics(wholes, _SHRINKAGE, lambda usual: _WIDENING * usual, threads)
         parts = [
-            [_mapped(_without_swaps(part), name, metric) for name, metric in metrics.items()]
+            [_mapped(without_swaps(part), name, metric) for name, metric in metrics.items()]
             for _, part in batch.parts(rows)
         ]
         streams = []
@@ -94,8 +94,8 @@ def mean_distances(rows: Sequence[np.ndarray], columns: Sequence[np.ndarray]) ->
     return total / len(rows)
 
 
-def _without_swaps(batch: Batch) -> Batch:
-    """Without labels, nobody can tell whether left and right matter."""
+def without_swaps(batch: Batch) -> Batch:
+    """Return the batch without its exchanges of left and right, of which only labels can judge."""
     return replace(
         batch, drifts={s: own for s, own in batch.drifts.items() if s not in PAIR_STREAMS}
     )

@@ -2,11 +2,13 @@ import csv
 import json
 import shutil
 import subprocess
+import warnings
 
 import numpy as np
 import pandas as pd
 import pytest
 from scipy.io import loadmat
+from scipy.stats import binom
 from sklearn.decomposition import KernelPCA
 from sklearn.model_selection import PredefinedSplit, cross_val_score
 from sklearn.svm import SVC
@@ -86,10 +88,22 @@ def test_libsvm_predicts_as_our_svc_does(export):
     assert len(set(predicted)) > 2
 
 
-def test_the_best_preset_warns_that_labels_shaped_the_kernel(cli, scenes, tmp_path):
-    done = cli("kernel", scenes, "--preset", "best", "--out", tmp_path / "k.npz")
-    assert "learned from the labels" in done.err
-    assert np.load(tmp_path / "k.npz")["kernel"].shape == (40, 40)
+def test_a_whole_kernel_of_best_is_the_same_under_any_labels_or_none(scenes, others, tmp_path):
+    data = pd.read_csv(scenes / "meta.txt", sep="\t", names=["file", "label"])
+    data["file"] = [str(scenes / name) for name in data["file"]]
+
+    def exported(table, **options):
+        path = tmp_path / "k.npz"
+        stored = np.load(*export_kernel(table, path, Settings(preset="best"), **options))
+        return stored["kernel"], json.loads(str(stored["settings"]))["learned_from_labels"]
+
+    kernel, used_labels = exported(data)
+    shuffled = data.assign(label=np.random.default_rng(0).permutation(data["label"]))
+    np.testing.assert_array_equal(exported(shuffled)[0], kernel)
+    np.testing.assert_array_equal(exported(data[["file"]])[0], kernel)
+    for_testing, uses_labels = exported(data, test=others)
+    assert (used_labels, uses_labels) == (False, True)
+    assert np.abs(for_testing - kernel).max() > 0.01
 
 
 @pytest.mark.parametrize(
@@ -150,17 +164,58 @@ def test_an_svc_on_each_fold_predicts_as_search_does(scenes, tmp_path, has_folds
     assert whole["groups"].tolist() == results["dataset"]["groups"]
 
 
-def test_random_labels_give_chance_on_each_fold_of_best(tmp_path):
+@pytest.mark.filterwarnings("ignore::acoustic_rot.AcousticRotWarning")
+@pytest.mark.parametrize("preset", ["standard", "best"])
+def test_random_labels_give_chance_in_a_search_and_on_every_export(tmp_path, preset):
     rng = np.random.default_rng(0)
     clips = [(rng.standard_normal(22_050) / 10, 22_050) for _ in range(80)]
     data = pd.DataFrame({"file": clips, "label": ["a", "b"] * 40})
-    settings = Settings(preset="best")
+    settings = Settings(preset=preset)
     said = fold_predictions(export_kernel(data, tmp_path / "k.npz", settings, per_fold=True), 100)
-    with pytest.warns(UserWarning, match="too high a score"):
-        whole = np.load(*export_kernel(data, tmp_path / "k.npz", settings))
+    whole = np.load(*export_kernel(data, tmp_path / "k.npz", settings))
     svc, folds = SVC(kernel="precomputed", C=100), PredefinedSplit(whole["folds"])
-    assert cross_val_score(svc, whole["kernel"], whole["labels"], cv=folds).mean() > 0.9
-    assert np.mean([said[name] for name in whole["files"]] == whole["labels"]) < 0.65
+    # A guess does better than this on one set of 80 clips in a hundred.
+    chance = binom.ppf(0.99, 80, 0.5) / 80
+    assert cross_val_score(svc, whole["kernel"], whole["labels"], cv=folds).mean() <= chance
+    assert np.mean([said[name] for name in whole["files"]] == whole["labels"]) <= chance
+    assert search(data, settings)["systems"][0]["cv_accuracy"] <= chance
+
+
+@pytest.fixture(scope="module")
+def searched(scenes, others, tmp_path_factory):
+    """The path of a nested search's results, and its best system."""
+    out, settings = (
+        tmp_path_factory.mktemp("searched"),
+        Settings(regularizer="emd,hell", lam="3,30"),
+    )
+    with warnings.catch_warnings(action="ignore"):
+        results = search(scenes, settings, test=others, out=out)
+    return out / "results.json", results
+
+
+def test_a_kernel_takes_a_searchs_data_and_point_and_prints_them(cli, searched, tmp_path):
+    config, results = searched
+    best = max(results["systems"], key=lambda each: (each["cv_accuracy"], each["name"]))
+    for options, system in (([], best), (["--regularizer", "hell"], results["systems"][1])):
+        done = cli("kernel", "--config", config, *options, "--out", tmp_path / "k.npz")
+        stored = np.load(tmp_path / "k.npz")
+        assert "{regularizer}, lam {lam:g}, tau {tau:g}".format(**system) in done.err
+        assert "scenes: layout dcase" in done.err
+        svc = SVC(kernel="precomputed", C=system["C"]).fit(stored["kernel"], stored["labels"])
+        assert svc.predict(stored["test_kernel"]).tolist() == system["test_predictions"]
+    done = cli("kernel", "--config", config, "--tau", 7, "--out", tmp_path / "k.npz")
+    assert f"lam {best['lam']:g}, tau 7" in done.err
+
+
+def test_each_fold_of_a_nested_search_is_exported_at_its_own_point(searched, tmp_path):
+    (config, results), said = searched, {}
+    system = results["systems"][1]
+    settings = Settings(config, regularizer="hell")
+    *paths, _ = export_kernel(None, tmp_path / "k.npz", settings, per_fold=True)
+    for path, choice in zip(paths, system["nested_choices"], strict=True):
+        said |= fold_predictions([path], choice["C"])
+    assert len({str(choice) for choice in system["nested_choices"]}) > 1
+    assert [said[name] for name in results["dataset"]["files"]] == system["cv_predictions"]
 
 
 @pytest.mark.parametrize("suffix", [".mat", ".csv"])

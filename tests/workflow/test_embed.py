@@ -46,8 +46,7 @@ def test_the_cache_never_takes_one_functions_vectors_for_anothers(waves, tmp_pat
         def function(samples, rate):
             return skew(samples, rate) * [scale, 1]
 
-        with pytest.warns(UserWarning, match="learned from the labels"):
-            export_kernel(waves, tmp_path / "k.npz", Settings(**QUICK, embed=function))
+        export_kernel(waves, tmp_path / "k.npz", Settings(**QUICK, embed=function))
         return np.load(tmp_path / "k.npz")["kernel"]
 
     first, other, again = kernel(1), kernel(0), kernel(1)

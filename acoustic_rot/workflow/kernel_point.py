@@ -1,0 +1,94 @@
+"""Settling the one regularizer, λ and τ of an exported kernel, from settings or a search."""
+
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from acoustic_rot.datasets.dataset import Dataset
+from acoustic_rot.errors import AcousticRotError
+from acoustic_rot.files.results import damage_named, read_results, with_relative_names
+from acoustic_rot.report.results import LABELS_ALONE, describe_dataset
+from acoustic_rot.settings.keys import Settings, changed, lam_grid, with_papers_choices
+from acoustic_rot.workflow.evaluate.warnings import system_name
+
+
+class Searched(NamedTuple):
+    """One system of an earlier search.
+
+    Attributes:
+        point: The λ, τ and C that `train` would use.
+        fold_points: Those that each fold chose, if the search was nested; else none.
+        dataset: The description of its clips and folds, as in results.json.
+    """
+
+    regularizer: str
+    point: dict[str, float]
+    fold_points: list[dict[str, float]]
+    dataset: dict[str, Any]
+
+    @classmethod
+    def read(cls, path: Path, settings: Settings) -> "Searched | None":
+        """Return the best system in a results.json that has one of the settings' regularizers."""
+        results = read_results(path)
+        names = {
+            system_name(regularizer, settings, has_rivals) + suffix
+            for regularizer in settings.regularizer
+            for has_rivals in (False, True)
+            for suffix in ("", LABELS_ALONE)
+        }
+        score = "cv_balanced_accuracy" if settings.class_weight == "balanced" else "cv_accuracy"
+        with damage_named(path):
+            systems = [
+                each
+                for each in results["systems"]
+                if each["name"] in names and each["regularizer"] in settings.regularizer
+            ]
+            # A kernel learns from no unlabelled clips, so it follows a system that did not either.
+            systems = [each for each in systems if not each.get("planned")]
+            if not (systems and results["dataset"]):
+                return None
+            best = max(systems, key=lambda each: (each.get(score) or 0, each["name"]))
+            point, *fold_points = (
+                {name: float(each[name]) for name in ("lam", "tau", "C")}
+                for each in [best, *(best["nested_choices"] or ())]
+            )
+            return cls(
+                best["regularizer"], point, fold_points, with_relative_names(results["dataset"])
+            )
+
+    def points_for(self, dataset: Dataset) -> list[dict[str, float]]:
+        """Return a point for each fold of the dataset.
+
+        If these are the search's folds, each gets its own choice, which its test clips had no part
+        in.
+        """
+        now = with_relative_names(describe_dataset(dataset))
+        is_same = all(now[key] == self.dataset[key] for key in ("files", "folds"))
+        return (
+            self.fold_points if is_same and self.fold_points else [self.point] * len(dataset.folds)
+        )
+
+
+def at_point(settings: Settings, regularizer: str, point: dict[str, float]) -> Settings:
+    """Return the settings with this regularizer, and each grid narrowed to the point's value.
+
+    A grid that lacks that value is the user's own, and stays.
+    """
+    grids = {"lam": lam_grid(settings, regularizer), "tau": settings.tau, "C": settings.C}
+    values = {key: (point[key],) if point[key] in grid else grid for key, grid in grids.items()}
+    return changed(settings, regularizer=(regularizer,), **values)
+
+
+def single_point(settings: Settings) -> dict[str, Any]:
+    """Return the regularizer, λ and τ. A grid is an error, unless it is only the preset's."""
+    settings, regularizer = with_papers_choices(settings), settings.regularizer[0]
+    lams, taus = lam_grid(settings, regularizer), settings.tau
+    for name, values in {"regularizer": settings.regularizer, "lam": lams, "tau": taus}.items():
+        if len(values) > 1:
+            raise AcousticRotError(f"{name}: a kernel takes one value; `search` compares several")
+    if settings.multi_label:
+        raise AcousticRotError(
+            "multi_label: is for search and train; a kernel has one label a clip"
+        )
+    if settings.landmarks:
+        raise AcousticRotError("landmarks: an exported kernel is exact; leave this setting out")
+    return {"regularizer": regularizer, "lam": lams[0], "tau": taus[0]}
