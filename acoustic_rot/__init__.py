@@ -24,6 +24,7 @@ if TYPE_CHECKING:
     from acoustic_rot.model.model import Model as Model
     from acoustic_rot.settings.keys import Settings as Settings
     from acoustic_rot.streams.gaussians import Mixture as Mixture
+    from acoustic_rot.workflow.compare import compare as compare
     from acoustic_rot.workflow.evaluate.saved_model import evaluate as evaluate
     from acoustic_rot.workflow.index import Index as Index
     from acoustic_rot.workflow.kernel import export_kernel as export_kernel
@@ -43,6 +44,7 @@ _HOMES = {
     "RotKernel": "estimators.stages",
     "SceneClassifier": "estimators.scenes",
     "Settings": "settings.keys",
+    "compare": "workflow.compare",
     "evaluate": "workflow.evaluate.saved_model",
     "export_kernel": "workflow.kernel",
     "ground_cost": "distances.ground_cost",

@@ -14,6 +14,7 @@ import numpy as np
 import pytest
 from helpers import read_table, write_table
 
+import acoustic_rot
 from acoustic_rot import Index, Model
 from acoustic_rot.workflow.synthetic import write_events
 
@@ -153,6 +154,22 @@ def test_the_guide_from_unlabelled_recordings_and_from_marks(cli, tmp_path, monk
     assert len(done[-1].out.splitlines()) == 6
 
 
+@pytest.mark.filterwarnings("ignore::acoustic_rot.AcousticRotWarning")
+def test_the_scikit_learn_example_on_spectrograms(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    rng = np.random.default_rng(0)
+    Path("recordings/audio").mkdir(parents=True)
+    for k in range(16):
+        levels = rng.normal(size=(60, 100)) + 3 * (np.arange(60) % 2 == k % 2)[:, None]
+        np.save(f"recordings/audio/{k}.npy", levels)
+    Path("recordings/meta.txt").write_text("".join(f"audio/{k}.wav\tc{k % 2}\n" for k in range(16)))
+    text = (ROOT / "docs" / "python.md").read_text(encoding="utf-8")
+    (example,) = (code for code in re.findall("```python(.*?)```", text, re.S) if "SVC" in code)
+    settings = acoustic_rot.Settings(logmel="log2", lam=100, tau=10, C=10)
+    exec(example, {"ar": acoustic_rot, "results": acoustic_rot.search("recordings", settings)})
+    assert Model.load("scenes.model").predict("recordings/audio/1.npy")[0].label == "c1"
+
+
 def test_the_dcase_study(cli, tau, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     setup = shutil.copytree(tau, Path("tau")) / "split_setup"
@@ -161,9 +178,9 @@ def test_the_dcase_study(cli, tau, tmp_path, monkeypatch):
     shutil.copy(next(tau.glob("audio/bus-*s4.wav")), "evaluation/audio/0.wav")
     text = (ROOT / "docs" / "dcase.md").read_text(encoding="utf-8")
     done = [cli(*line.split()) for line in re.findall("^acoustic-rot ([^>\n]+)", text, re.M)]
-    assert [each.status for each in done] == [0] * 8
+    assert [each.status for each in done] == [0] * 9
     named = re.findall(r"`(paper/\S+|kernel\.fold\S+)`", text)
-    assert [Path(name).is_file() for name in named] == [True] * 4
+    assert [Path(name).is_file() for name in named] == [True] * 5
     rows = read_table(Path("paper/systems-test.csv"))
-    assert {row["System"]: row["Seeds"] for row in rows} == {"emd": "1", "hell": "1", "best": "2"}
-    assert done[6].out.splitlines()[1].startswith("0.wav\tbus\t")
+    assert {row["System"]: row["Seeds"] for row in rows} == {"emd": "1", "hell": "1", "Ours": "2"}
+    assert done[7].out.splitlines()[1].startswith("0.wav\tbus\t")

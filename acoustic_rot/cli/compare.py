@@ -1,21 +1,35 @@
 """`acoustic-rot compare`."""
 
+import os
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from acoustic_rot.cli.options import add_some
 from acoustic_rot.errors import tell
 
-SUMMARY = "test the systems of several searches against each other, for a paper"
+SUMMARY = "test the systems of searches and evaluations against each other, for a paper"
 EXAMPLES = """\
   acoustic-rot compare results/
   acoustic-rot compare standard/ best-0/ best-1/ best-2/ --out paper/
+  acoustic-rot compare Paper=standard/ Ours=best-0/ Ours=best-1/ --out paper/
 """
+
+
+def _named(word: str) -> tuple[str | None, Path]:
+    """Split NAME=RESULTS. Either may hold an equals sign too, so what exists on disk decides."""
+    splits = [(word[:at].strip(), word[at + 1 :]) for at, x in enumerate(word) if x == "="]
+    readings = [("", word), *(each for each in splits if each[1])]
+    name, path = next((e for e in readings if os.path.lexists(e[1])), readings[-1])
+    return name or None, Path(path).expanduser()
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument(
-        "results", type=Path, nargs="+", metavar="RESULTS", help="a results.json, or its folder"
+        "results",
+        type=_named,
+        nargs="+",
+        metavar="[NAME=]RESULTS",
+        help="a results.json, or its folder; NAME renames its system",
     )
     parser.add_argument(
         "--out",
@@ -27,8 +41,9 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
-    from acoustic_rot.workflow.compare import compare
+    from acoustic_rot.workflow.compare import NamedResults, compare_named, for_terminal
 
-    print(compare(options.results, options.out))
+    given = [NamedResults(*each) for each in options.results]
+    print(for_terminal(compare_named(given, options.out)))
     if options.out:
         tell(f"tables and figures: {options.out}")

@@ -1,6 +1,7 @@
 """What the estimators share: their tags, and the reading of X, y and the seed."""
 
 from collections.abc import Iterable
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,8 @@ from sklearn.base import BaseEstimator
 
 from acoustic_rot.datasets.dataset import Clip
 from acoustic_rot.datasets.in_memory import Recording, checked_labels, clip_of, origins_of
+from acoustic_rot.datasets.layouts.finder import Finder
+from acoustic_rot.datasets.source import Source
 from acoustic_rot.errors import AcousticRotError
 from acoustic_rot.util.arrays import Floats
 from acoustic_rot.util.checks import check_count
@@ -28,7 +31,15 @@ class TakesClips(BaseEstimator):
 
 
 def clips_of(recordings: Recordings) -> list[Clip]:
-    return [clip_of(origin, index) for index, origin in enumerate(origins_of(recordings, "X"))]
+    """Return a clip for each item. As in a list, a spectrogram may stand in for a missing file."""
+    clips = [clip_of(origin, index) for index, origin in enumerate(origins_of(recordings, "X"))]
+    finder_in = cache(Finder)  # which reads each folder once
+    for at, clip in enumerate(clips):
+        if (path := clip.path) and not path.exists():
+            clips[at] = clip._replace(
+                source=Source(finder_in(path.parent).locate(path.name) or path)
+            )
+    return clips
 
 
 def seed_of(seed: int | None) -> int:

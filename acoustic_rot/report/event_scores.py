@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from acoustic_rot.datasets.dataset import Clip, Dataset
+from acoustic_rot.datasets.dataset import Dataset
 from acoustic_rot.datasets.marked_time import marks_in
 from acoustic_rot.datasets.several_labels import covered_seconds
 from acoustic_rot.learn.outcomes import Heard, Ranking
@@ -106,7 +106,7 @@ class EventScorer:
         """Each figure as it is, and then under each resampling of the recordings."""
         clips = [self._dataset.clips[each.clip] for each in heard]
         owners, peaks, thresholds, truth, known = self._trials(heard)
-        by_clip = self._resamplings(clips)
+        by_clip = resamplings([clip.group for clip in clips], self._settings["seed"])
         weights, said = by_clip[:, owners], known & (peaks >= thresholds)
         right, present, named = (weights @ rows for rows in (said & truth, truth, said))
         f1 = 2 * right / np.where(present > 0, present + named, np.nan)
@@ -130,19 +130,12 @@ class EventScorer:
                 "events": sum(label in event.labels for clip in clips for event in clip.events),
                 "curve": ranking.precision[0][reached.argmax(axis=1)].round(4).tolist(),
             }
-        means = map(_class_mean, [precisions, areas, f1.T[columns]])
+        means = map(class_mean, [precisions, areas, f1.T[columns]])
         figures = dict(zip(SCORES, means, strict=False))
         if self._dataset.has_events:
             right, total = (by_clip @ list(map(self._segment_counts, heard))).T
             figures["segment_f1"] = 2 * right / np.where(total > 0, total, np.nan)
         return figures, by_class
-
-    def _resamplings(self, clips: Sequence[Clip]) -> Floats:
-        names, group_of = np.unique([clip.group for clip in clips], return_inverse=True)
-        count = _RESAMPLES if len(names) >= _LEAST_RECORDINGS else 0
-        rng = np.random.default_rng(self._settings["seed"])
-        drawn = rng.multinomial(len(names), np.full(len(names), 1 / len(names)), count)
-        return np.vstack([np.ones(len(names)), drawn])[:, group_of]
 
     def _segment_counts(self, heard: Heard) -> tuple[int, int]:
         """As in sed_eval, over seconds and classes: the right ones, and those marked plus said."""
@@ -197,8 +190,20 @@ def touching(spans: Sequence[tuple[float, float]], others: Sequence[tuple[float,
     return np.asarray((begun > 0) & (np.maximum.accumulate(other_ends)[begun - 1] > starts))
 
 
-def _class_mean(figures: Any) -> Floats:
-    """Over the classes for which the figure is defined."""
+def resamplings(groups: Sequence[str], seed: int) -> Floats:
+    """Return weights of shape (1 + samples, clips) for a bootstrap of the clips' recordings.
+
+    The first row is all ones. With too few recordings it is the only one.
+    """
+    names, group_of = np.unique(groups, return_inverse=True)
+    count = _RESAMPLES if len(names) >= _LEAST_RECORDINGS else 0
+    rng = np.random.default_rng(seed)
+    drawn = rng.multinomial(len(names), np.full(len(names), 1 / len(names)), count)
+    return np.vstack([np.ones(len(names)), drawn])[:, group_of]
+
+
+def class_mean(figures: Any) -> Floats:
+    """Return the mean of figures of shape (classes, samples), over the classes that have one."""
     counts = np.isfinite(figures).sum(axis=0)
     return np.asarray(np.nansum(figures, axis=0) / np.where(counts, counts, np.nan))
 

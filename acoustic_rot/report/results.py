@@ -12,7 +12,7 @@ from acoustic_rot.datasets.training_record import TrainingRecord
 from acoustic_rot.errors import BadFile
 from acoustic_rot.files.results import FORMAT, VERSION
 from acoustic_rot.learn.fitting import Adaptation, Tally
-from acoustic_rot.learn.outcomes import Evidence, Outcome, balanced_accuracy, mean_score
+from acoustic_rot.learn.outcomes import Outcome, balanced_accuracy, mean_score
 from acoustic_rot.model.classifier import Point
 from acoustic_rot.report.event_scores import EventScorer
 from acoustic_rot.report.scores import Scorer
@@ -69,18 +69,18 @@ def describe_results(
             return EventScorer(data, classes, settings)
         return Scorer(data, folds, classes, name, settings["by"], record)
 
-    described = []
+    folds, described = scorer(dataset, dataset.folds, "CV") if dataset else None, []
     for system in systems:
         rival = baseline if system is not baseline else None
         cv: dict[str, Any] = {}
         tested: dict[str, Any] = {}
-        if dataset:
-            cv = scorer(dataset, dataset.folds, "CV").describe(system.folds, rival and rival.folds)
+        if folds:
+            cv = folds.describe(system.folds, rival and rival.folds)
         if test:
             whole = scorer(test, [Fold(np.arange(0), np.arange(len(test.clips)))], "test")
             tested = whole.describe([system.test], rival and [rival.test])
         has_accuracies = dataset and not is_multi_label
-        tuning = _describe_tuning(system.tuning)
+        tuning = _describe_tuning(system.tuning, folds)
         described.append(
             {"name": system.name, "protocol": protocol_of(tuning)}
             | tuning
@@ -151,7 +151,7 @@ def _values(point: Point) -> dict[str, Any]:
     return {"lam": point.lam, "tau": point.tau, "C": point.C}
 
 
-def _describe_tuning(tuning: Tuning | None) -> dict[str, Any]:
+def _describe_tuning(tuning: Tuning | None, scorer: Scorer | EventScorer | None) -> dict[str, Any]:
     if tuning is None:
         nothing = dict.fromkeys(
             ["regularizer", "lam", "tau", "C", "nested_choices", "adaptations", "planned"]
@@ -160,7 +160,9 @@ def _describe_tuning(tuning: Tuning | None) -> dict[str, Any]:
         counts = dict.fromkeys(["pairs", "unconverged", "capped_svms"], 0)
         return nothing | counts | {"grid_edges": [], "solver": [], "grid": []}
     tally, choices = tuning.tally, tuning.nested_choices
-    grid = {point: _values(point) | _grid_scores(folds) for point, folds in tuning.grid.items()}
+    grid = {
+        point: _values(point) | _grid_scores(folds, scorer) for point, folds in tuning.grid.items()
+    }
     return tuning.point._asdict() | {
         "optimistic_grid_best": grid[tuning.grid_best] if len(grid) > 1 else None,
         "nested_choices": [_values(point) for point in choices] if choices else None,
@@ -178,11 +180,12 @@ def _describe_tuning(tuning: Tuning | None) -> dict[str, Any]:
     }
 
 
-def _grid_scores(folds: list[Any]) -> dict[str, Any]:
-    if isinstance(folds[0], Evidence):
+def _grid_scores(folds: list[Any], scorer: Scorer | EventScorer | None) -> dict[str, Any]:
+    if not isinstance(scorer, Scorer):
         return {"cv_window_average_precision": mean_score(folds)}
     return {
         "cv_accuracy": mean_score(folds),
+        "cv_interval": scorer.interval_of(folds),
         "cv_balanced_accuracy": balanced_accuracy(folds),
         "fold_accuracies": [outcome.score for outcome in folds],
     }

@@ -77,6 +77,10 @@ class Scorer:
             "margins": margins.tolist(),
         }
 
+    def interval_of(self, outcomes: list[Outcome]) -> list[float]:
+        """Return the 95 % interval of the accuracy of these outcomes, one for each fold."""
+        return interval(self._hits(outcomes))
+
     def _hits(self, outcomes: list[Outcome]) -> list[Scored]:
         scored = []
         for (_, part), outcome in zip(self.folds, outcomes, strict=True):

@@ -7,6 +7,7 @@ from acoustic_rot.files.tables import printable
 from acoustic_rot.report.results import leading_system
 from acoustic_rot.report.tuning import NESTED, OPTIMISTIC, PARAMETERS, listed, scored_points
 
+SYNTHETIC = "The audio is synthetic: these figures say nothing about real recordings."
 _UNEQUAL = 1.25
 
 
@@ -49,7 +50,7 @@ def systems_table(results: dict[str, Any]) -> str:
     if not results["multi_label"]:
         lines += _breakdown_lines(results)
     if results["synthetic"]:
-        lines.append("The audio is synthetic: these figures say nothing about real recordings.")
+        lines.append(SYNTHETIC)
     return "\n".join(lines)
 
 

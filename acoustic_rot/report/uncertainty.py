@@ -53,17 +53,8 @@ class _Estimate(NamedTuple):
         return (seen * self.variance + extra) / (seen + _DOUBTING_RECORDINGS)
 
     def error(self, worst: float, runs: Sequence[Floats]) -> "_Error":
-        """`runs` holds each system's accuracies under its seeds.
-
-        A lucky seed helps on all recordings at once, so their spread cannot show it.
-        """
-        variances, freedoms = [self.doubted(worst)], [max(self.recordings - 1, 0.5)]
-        if varied := [each for each in runs if np.ptp(each) > 0]:
-            of_means = np.array([each.var(ddof=1) / len(each) for each in varied])
-            shares, counts = of_means / of_means.sum(), np.array(list(map(len, varied)))
-            variances.append(of_means.sum())
-            freedoms.append(1 / (shares**2 / (counts - 1)).sum())  # Welch's
-        return _Error(np.array(variances), np.array(freedoms))
+        """See `_Error.of` for `runs`, and `doubted` for `worst`."""
+        return _Error.of(self.doubted(worst), self.recordings, runs)
 
 
 class _Error(NamedTuple):
@@ -74,6 +65,20 @@ class _Error(NamedTuple):
 
     variances: Floats
     freedoms: Floats
+
+    @classmethod
+    def of(cls, variance: float, recordings: float, runs: Sequence[Floats]) -> "_Error":
+        """From a variance over recordings, and `runs`: each system's scores under its seeds.
+
+        A lucky seed helps on all recordings at once, so their spread cannot show it.
+        """
+        variances, freedoms = [variance], [max(recordings - 1, 0.5)]
+        if varied := [each for each in runs if np.ptp(each) > 0]:
+            of_means = np.array([each.var(ddof=1) / len(each) for each in varied])
+            shares, counts = of_means / of_means.sum(), np.array(list(map(len, varied)))
+            variances.append(of_means.sum())
+            freedoms.append(1 / (shares**2 / (counts - 1)).sum())  # Welch's
+        return cls(np.array(variances), np.array(freedoms))
 
     def margin(self, level: float) -> float:
         return float(np.sqrt(special.stdtrit(self.freedoms, level / 2) ** 2 @ self.variances))
@@ -118,6 +123,21 @@ def paired_test(
     half = error.margin(0.05)
     bounds = np.clip([estimate.mean - half, estimate.mean + half], -1, 1)
     return bounds.tolist(), error.p_value(abs(estimate.mean))
+
+
+def bootstrap_test(
+    value: float, samples: Floats, recordings: int, runs: Sequence[Floats] = ()
+) -> tuple[list[float], float]:
+    """Return the 95 % interval of a score or a difference, and the p of its being 0.
+
+    `samples` are its values on bootstrap samples of the recordings, whose spread is taken for its
+    standard error. `runs` holds the scores of each system in it, under their seeds.
+    """
+    variance = np.nanvar(samples, ddof=1) * recordings / (recordings - 1)
+    # However alike the systems were so far, they may differ on the next recording.
+    error = _Error.of(float(variance) + recordings**-2, recordings, runs)
+    half = error.margin(0.05)
+    return np.clip([value - half, value + half], -1, 1).tolist(), error.p_value(abs(value))
 
 
 def holm(p_values: Sequence[float]) -> list[float]:

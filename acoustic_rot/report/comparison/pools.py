@@ -1,79 +1,36 @@
-"""The systems in some results, each with its runs under different seeds."""
+"""Systems with their runs under different seeds, and whether they can be compared."""
 
-from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from acoustic_rot.errors import AcousticRotError, some, tell
-from acoustic_rot.files.results import damage_named, read_results
+from acoustic_rot.errors import some, tell
+from acoustic_rot.report.comparison.runs import ClipResult, GridPoint, SystemRun
 from acoustic_rot.report.uncertainty import Scored
-from acoustic_rot.runtime.store import digest
-from acoustic_rot.settings.keys import Settings, departures
 from acoustic_rot.util.arrays import Floats
 
-PARTS = {"cv": "dataset", "test": "test"}
-# These change no system, or only through the clips and folds, which are checked for themselves.
-_NO_TRAITS = (
-    *("seed", "regularizer", "baseline", "by", "report_audio"),
-    *("encoding", "layout", "label_column", "skip_bad", "leave_out"),
-)
-_BASELINE_TRAITS = "features", "floor_db", "channel", "band", "segment", "exclude_damaged", "split"
 _LONGEST_TRAITS = 40
-
-
-class Answer(NamedTuple):
-    """What one run made of one labelled clip. `content` is empty in older results."""
-
-    label: str
-    is_right: bool
-    fold: int
-    group: str
-    content: str
-
-
-class Scores(NamedTuple):
-    """One run's, on its folds or on its test set. `stored` holds those of results.json."""
-
-    answers: dict[str, Answer]
-    stored: dict[str, Any]
-
-    @property
-    def folds(self) -> frozenset[frozenset[str]]:
-        members: dict[int, set[str]] = {}
-        for name, answer in self.answers.items():
-            members.setdefault(answer.fold, set()).add(name)
-        return frozenset(map(frozenset, members.values()))
-
-    def shares(self, names: Sequence[str]) -> Floats:
-        """Of these clips in the accuracy, which is a mean over folds."""
-        sizes = Counter(answer.fold for answer in self.answers.values())
-        return np.array([1 / (sizes[self.answers[name].fold] * len(sizes)) for name in names])
-
-    def hits(self, names: Sequence[str]) -> Floats:
-        return np.array([self.answers[name].is_right for name in names], dtype=float)
-
-
-class Run(NamedTuple):
-    """One system of one results.json. Runs of equal `traits` differ only in their seed."""
-
-    path: Path
-    seed: int
-    traits: dict[str, Any]
-    parts: dict[str, Scores]
-    grid: dict[tuple[float, float, float], float]  # the accuracy at each λ, τ and C
-    is_flattered: bool  # its point was chosen on the folds that score it
-    unconverged: int
-    synthetic: bool
+_LACKING = {"cv": "has no cross-validation", "test": "has no labelled test set"}
 
 
 @dataclass
 class Pool:
+    """One system, with a run for each of its seeds."""
+
     name: str
-    runs: list[Run]
+    runs: list[SystemRun]
+
+    def is_cross_validated(self) -> bool:
+        return all("cv" in run.parts for run in self.runs)
+
+    def grid(self) -> dict[GridPoint, float]:
+        """Return the mean cross-validated score over the seeds, at each λ, τ and C."""
+        points = sorted(set.intersection(*(set(run.grid) for run in self.runs)))
+        return {
+            point: sum(run.grid[point] for run in self.runs) / len(self.runs) for point in points
+        }
 
     def accuracies(self, part: str) -> Floats:
         names = sorted(self.runs[0].parts[part].answers)
@@ -89,9 +46,10 @@ class Pool:
         return Scored(values, np.array(list(groups.values())), shares.mean(axis=0))
 
 
-def pools_in(paths: Sequence[Path]) -> list[Pool]:
+def pooled(runs: Iterable[SystemRun]) -> list[Pool]:
+    """Join the runs that differ only in their seed, and give each system a name of its own."""
     pools: list[Pool] = []
-    for run in (run for path in paths for run in _runs(path)):
+    for run in runs:
         alike = [pool for pool in pools if pool.runs[0].traits == run.traits]
         seeded = [other for pool in alike for other in pool.runs if other.seed == run.seed]
         if twin := next((other for other in seeded if _answers(other) == _answers(run)), None):
@@ -109,7 +67,9 @@ def mismatch(pools: Sequence[Pool], part: str) -> str:
     """Why these cannot be compared on their folds, or on their test sets; empty if they can."""
     runs = [run for pool in pools for run in pool.runs]
     if lacking := next((run for run in runs if part not in run.parts), None):
-        return f"{lacking.path}: has no labelled test set"
+        return f"{lacking.path}: {_LACKING[part]}"
+    if odd_one := next((run for run in runs if run.multi_label != runs[0].multi_label), None):
+        return f"only one of {runs[0].path} and {odd_one.path} is of several labels a clip"
     # Older results know no contents, so one that does is the measure.
     first = max(runs, key=lambda run: any(a.content for a in run.parts[part].answers.values()))
     for run in runs:
@@ -127,7 +87,7 @@ def mismatch(pools: Sequence[Pool], part: str) -> str:
     return ""
 
 
-def _other_clips(own: dict[str, Answer], others: dict[str, Answer]) -> str:
+def _other_clips(own: dict[str, ClipResult], others: dict[str, ClipResult]) -> str:
     if odd := own.keys() ^ others.keys():
         return f"only one tests {some(odd, 3)}"
     if odd := {name for name, answer in own.items() if answer.label != others[name].label}:
@@ -136,71 +96,8 @@ def _other_clips(own: dict[str, Answer], others: dict[str, Answer]) -> str:
     return f"the sound of {some(odd, 3)} differs" if odd else ""
 
 
-def _answers(run: Run) -> list[dict[str, Answer]]:
+def _answers(run: SystemRun) -> list[dict[str, ClipResult]]:
     return [scores.answers for scores in run.parts.values()]
-
-
-def _runs(path: Path) -> list[Run]:
-    results = read_results(path)
-    if results.get("multi_label"):
-        raise AcousticRotError(
-            f"{path}: is of several labels a clip, and `compare` tests accuracy, which needs one. "
-            "Its report has the intervals of average precision"
-        )
-    with damage_named(path):
-        return [_run(path, results, system) for system in results["systems"]]
-
-
-def _run(path: Path, results: dict[str, Any], system: dict[str, Any]) -> Run:
-    scored = (part for part in PARTS if system[f"{part}_accuracy"] is not None)
-    grid = {
-        (float(each["lam"]), float(each["tau"]), float(each["C"])): float(each["cv_accuracy"])
-        for each in system["grid"]
-    }
-    return Run(
-        path,
-        results["settings"]["seed"],
-        _traits(results, system),
-        {part: _scores(results[PARTS[part]], system, part) for part in scored},
-        grid,
-        len(grid) > 1 and not system["nested_choices"],
-        int(system["unconverged"]),
-        results["synthetic"],
-    )
-
-
-def _scores(data: dict[str, Any], system: dict[str, Any], part: str) -> Scores:
-    stored = {k.removeprefix(f"{part}_"): v for k, v in system.items() if k.startswith(f"{part}_")}
-    count = len(data["files"])
-    folds = data["folds"] if part == "cv" else [1] * count
-    facts = data["labels"], stored["predictions"], folds, data["groups"]
-    rows = zip(data["files"], *facts, data.get("contents", [""] * count), strict=True)
-    answers = {
-        name: Answer(label, said == label, fold, group or name, content)
-        for name, label, said, fold, group, content in rows
-        if label and said is not None
-    }
-    return Scores(answers, stored)
-
-
-def _traits(results: dict[str, Any], system: dict[str, Any]) -> dict[str, Any]:
-    given = departures(results["settings"])
-    if not system["regularizer"]:  # the baseline is the same under most presets
-        settings, usual = Settings(**given), Settings()
-        own = {key: getattr(settings, key) for key in _BASELINE_TRAITS}
-        given = {key: value for key, value in own.items() if value != getattr(usual, key)}
-    else:
-        given["regularizer_used"] = system["regularizer"]
-        if given.pop("lam", None) and system["regularizer"] != "emd":
-            given["lam"] = tuple(sorted({float(each["lam"]) for each in system["grid"]}))
-    data, unlabelled = results["dataset"], system.get("planned") and results["unlabelled"]
-    return {key: value for key, value in given.items() if key not in _NO_TRAITS} | {
-        "name": system["name"],
-        "release": results["versions"]["acoustic-rot"],
-        "trained_on": digest(data.get("digest") or data["files"]),
-        "unlabelled": bool(unlabelled),
-        "unlabelled_clips": unlabelled and unlabelled.get("digest", unlabelled["clips"]),
-    }
 
 
 def _tell_apart(namesakes: list[Pool]) -> None:

@@ -1,130 +1,170 @@
 """The tables that compare systems on their folds, or on a test set."""
 
 from collections.abc import Iterable, Sequence
-from itertools import combinations
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from acoustic_rot.report.comparison.pools import Pool
+from acoustic_rot.report.comparison.notes import Note
+from acoustic_rot.report.comparison.significance import Comparison
 from acoustic_rot.report.comparison.typesetting import Cell, Table
-from acoustic_rot.report.table import loss, percent
-from acoustic_rot.report.uncertainty import Scored, holm, interval, paired_test, warn_if_dominated
+from acoustic_rot.report.table import loss, percent, seen_text
+from acoustic_rot.report.tuning import value_range
 
 LEVEL = 0.05
+SIGNS = {"lam": "λ", "tau": "τ", "C": "C"}
+_LOW, _HIGH = "95% from", "to"
 
 
-class Pair(NamedTuple):
-    """Two places among the systems, the better first. `adjusted` is Holm's p over all pairs."""
-
-    first: int
-    second: int
-    difference: float
-    bounds: list[float]
-    p_value: float
-    adjusted: float
-
-
-def tables_of(pools: Sequence[Pool], part: str) -> dict[str, Table]:
-    """By name. The systems must be on the same clips and folds."""
-    runs = (run.parts[part].answers for pool in pools for run in pool.runs)
-    # Should the results disagree on the recordings, the fewest are the safest.
-    answers = min(runs, key=lambda own: len({answer.group for answer in own.values()}))
-    groups = {name: answer.group for name, answer in answers.items()}
-    scored = [pool.scored(part, groups) for pool in pools]
-    accuracies = [pool.accuracies(part) for pool in pools]
-    warn_if_dominated(scored[:1], "accuracy")
-    pairs = tested_pairs(scored, accuracies)
+def tables_of(comparison: Comparison, notes: Sequence[Note]) -> dict[str, Table]:
+    """Return the whole tables by name, for the terminal, Markdown and CSV."""
     tables = {
-        "systems": _systems(pools, part, scored, accuracies, pairs),
-        "pairs": _pairs(pools, pairs),
-        "classes": _classes(pools, part),
-        "by": _breakdowns(pools, part),
+        "systems": _systems(comparison, notes),
+        "pairs": _pairs(comparison),
+        "classes": _classes(comparison),
+        "by": _breakdowns(comparison),
     }
     return {name: table for name, table in tables.items() if table.rows}
 
 
-def tested_pairs(scored: Sequence[Scored], accuracies: Sequence[np.ndarray]) -> list[Pair]:
-    """`accuracies` are those of each system's runs."""
-    found = []
-    for places in combinations(range(len(scored)), 2):
-        first, second = sorted(places, key=lambda at: -accuracies[at].mean())
-        gains = scored[first]._replace(values=scored[first].values - scored[second].values)
-        bounds, p_value = paired_test([gains], [accuracies[first], accuracies[second]])
-        difference = float(accuracies[first].mean() - accuracies[second].mean())
-        found.append(Pair(first, second, difference, bounds, p_value, p_value))
-    adjusted = holm([pair.p_value for pair in found])
-    return [pair._replace(adjusted=p) for pair, p in zip(found, adjusted, strict=True)]
+def for_paper(tables: dict[str, Table]) -> dict[str, Table]:
+    """Return the same by name, in more and narrower tables, so that each fits a column."""
+    systems = _with_intervals(tables["systems"], "{}–{}")
+    score = systems.headings[3]
+    main = ["System", *SIGNS.values(), score, "95% CI"]
+    others = [each for each in systems.headings if each not in (*main, "Tuning", "Warnings", "No.")]
+    narrow = {
+        "systems": systems.only(main).renamed({"Accuracy %": "Acc. %"}),
+        "details": systems.only(["System", *(each for each in others if each != "Better than")]),
+        "classes": tables.get("classes"),
+    }
+    if "pairs" in tables:
+        pairs = _with_intervals(tables["pairs"], "[{}, {}]")
+        narrow["pairs"] = pairs.only(["System", "Against", "Gain", "95% CI", "Holm's p"])
+    if "by" in tables:
+        narrow["by"] = _by_system(tables["by"], "Accuracy %")
+        if any(cell.value is not None for cell in tables["by"].column("Log loss")):
+            narrow["loss-by"] = _by_system(tables["by"], "Log loss")
+    return {name: table for name, table in narrow.items() if table}
 
 
-def _systems(
-    pools: Sequence[Pool],
-    part: str,
-    scored: Sequence[Scored],
-    accuracies: Sequence[np.ndarray],
-    pairs: Sequence[Pair],
-) -> Table:
-    rows = []
-    for at, (pool, own) in enumerate(zip(pools, accuracies, strict=True)):
-        stored = [run.parts[part].stored for run in pool.runs]
-        recalls = _mean(_mean(each["class_accuracy"].values()) for each in stored)
-        log_loss = _mean(each.get("log_loss") for each in stored)
-        beaten = [pair.second + 1 for pair in pairs if pair.first == at and pair.adjusted < LEVEL]
-        rows.append(
-            [
-                Cell.of(at + 1),
-                Cell.of(pool.name),
-                Cell.of(len(own)),
-                _percent(own.mean()),
-                _percent(own.std(ddof=1) if len(own) > 1 else None),
-                *map(_percent, interval([scored[at]], [own])),
-                _percent(recalls),
-                Cell(loss(log_loss), log_loss),
-                Cell.of(" ".join(map(str, sorted(beaten)))),
-            ]
-        )
-    scores = ["Accuracy %", "SD of seeds", "95% from", "to", "Balanced %", "Log loss"]
-    return Table(["No.", "System", "Seeds", *scores, "Better than"], rows)
+def _systems(comparison: Comparison, notes: Sequence[Note]) -> Table:
+    part, rows = comparison.part, []
+    for at, (pool, standing) in enumerate(zip(comparison.pools, comparison.standings, strict=True)):
+        own, parts = standing.scores, [run.parts[part] for run in pool.runs]
+        points = [point for each in parts for point in each.points]
+        beaten = (p.second + 1 for p in comparison.pairs if p.first == at and p.adjusted < LEVEL)
+        low, high = standing.bounds or (None, None)
+        others = _event_scores if comparison.multi_label else _label_scores
+        row = {
+            "No.": Cell.of(at + 1),
+            "System": Cell.of(pool.name),
+            "Seeds": Cell.of(len(own)),
+            "mAP %" if comparison.multi_label else "Accuracy %": _percent(own.mean()),
+            "SD of seeds": _percent(own.std(ddof=1) if len(own) > 1 else None),
+            _LOW: _percent(low),
+            _HIGH: _percent(high),
+            **others([each.stored for each in parts]),
+            "Better than": Cell.of(" ".join(map(str, sorted(beaten)))),
+            **{sign: _values(point[key] for point in points) for key, sign in SIGNS.items()},
+            "Tuning": Cell.of(pool.runs[0].protocol if part == "cv" else ""),
+            "Warnings": Cell.of(" | ".join(n.text for n in notes if pool.name in n.systems)),
+        }
+        rows.append(list(row.values()))
+    return Table(list(row), rows)
 
 
-def _pairs(pools: Sequence[Pool], pairs: Sequence[Pair]) -> Table:
+def _label_scores(stored: Sequence[dict[str, Any]]) -> dict[str, Cell]:
+    return {
+        "Balanced %": _percent(_mean(_mean(each["class_accuracy"].values()) for each in stored)),
+        "Log loss": _loss(_mean(each.get("log_loss") for each in stored)),
+    }
+
+
+def _event_scores(stored: Sequence[dict[str, Any]]) -> dict[str, Cell]:
+    keys = {"AUC %": "auc", "F1 %": "f1", "Segment F1 %": "segment_f1"}
+    cells = {heading: _percent(_mean(own[key] for own in stored)) for heading, key in keys.items()}
+    alarms = _mean(each["false_alarms_per_hour"] for each in stored)
+    return cells | {
+        "False alarms an hour": Cell("-" if alarms is None else f"{alarms:.1f}", alarms)
+    }
+
+
+def _pairs(comparison: Comparison) -> Table:
     rows = [
         [
-            *(Cell.of(pools[at].name) for at in (pair.first, pair.second)),
+            *(Cell.of(comparison.pools[at].name) for at in (pair.first, pair.second)),
             *map(_percent, [pair.difference, *pair.bounds]),
             *map(_chance, [pair.p_value, pair.adjusted]),
         ]
-        for pair in pairs
+        for pair in comparison.pairs
     ]
-    return Table(["System", "Against", "Gain", "95% from", "to", "p", "Holm's p"], rows)
+    return Table(["System", "Against", "Gain", _LOW, _HIGH, "p", "Holm's p"], rows, keys=2)
 
 
-def _classes(pools: Sequence[Pool], part: str) -> Table:
-    by_pool = [[run.parts[part].stored["class_accuracy"] for run in pool.runs] for pool in pools]
+def _classes(comparison: Comparison) -> Table:
+    """Each class's recall or, under several labels, its average precision."""
+
+    def by_class(stored: dict[str, Any]) -> dict[str, float | None]:
+        if not comparison.multi_label:
+            return dict(stored["class_accuracy"])
+        return {label: own["average_precision"] for label, own in stored["class_scores"].items()}
+
+    pools, part = comparison.pools, comparison.part
+    by_pool = [[by_class(run.parts[part].stored) for run in pool.runs] for pool in pools]
     rows = [
-        [Cell.of(label), *(_percent(_mean(run[label] for run in runs)) for runs in by_pool)]
+        [Cell.of(label), *(_percent(_mean(run.get(label) for run in runs)) for runs in by_pool)]
         for label in by_pool[0][0]
     ]
     return Table(["Class", *(pool.name for pool in pools)], rows)
 
 
-def _breakdowns(pools: Sequence[Pool], part: str) -> Table:
+def _breakdowns(comparison: Comparison) -> Table:
     """Of the columns that a system was scored by in all its runs."""
     rows = []
-    for pool in pools:
-        runs = [run.parts[part].stored.get("by") or {} for run in pool.runs]
+    for pool in comparison.pools:
+        runs = [run.parts[comparison.part].stored.get("by") or {} for run in pool.runs]
         for column, values in runs[0].items():
             for value in values if all(column in run for run in runs) else ():
                 own = [run[column][value] for run in runs if value in run[column]]
-                seen = "seen" if any(each["seen"] for each in own) else "unseen"
+                seen = seen_text(any(each["seen"] for each in own) or own[0]["seen"])
                 accuracy, log_loss = (
                     _mean(e[key] for e in own) for key in ("accuracy", "log_loss")
                 )
                 names = map(Cell.of, [column, value, seen, pool.name, own[0]["clips"]])
-                rows.append([*names, _percent(accuracy), Cell(loss(log_loss), log_loss)])
+                rows.append([*names, _percent(accuracy), _loss(log_loss)])
     rows.sort(key=lambda row: (row[0].text, row[1].text))
     headings = ["Column", "Value", "In training", "System", "Clips", "Accuracy %", "Log loss"]
     return Table(headings, rows)
+
+
+def _by_system(breakdowns: Table, score: str) -> Table:
+    """Return one score of `_breakdowns`, with a row for each value and a column for each system."""
+    systems = list(dict.fromkeys(cell.text for cell in breakdowns.column("System")))
+    rows: dict[tuple[str, str], list[Cell]] = {}
+    for row, own in zip(breakdowns.rows, breakdowns.column(score), strict=True):
+        column, value, seen, system, clips, *_ = row
+        is_new = seen.text == "unseen" != value.text
+        name = Cell.of(f"{column.text} {value.text}" + " (unseen)" * is_new)
+        cells = rows.setdefault(
+            (column.text, value.text), [name, clips, *[_loss(None)] * len(systems)]
+        )
+        cells[2 + systems.index(system.text)] = own
+    return Table([score, "Clips", *systems], list(rows.values()))
+
+
+def _with_intervals(table: Table, form: str) -> Table:
+    """Return the table with the two ends of its intervals in one column."""
+    at = table.headings.index(_LOW)
+
+    def joined(low: Cell, high: Cell) -> Cell:
+        texts = (cell.text.replace("-", "−") for cell in (low, high))
+        return low if low.value is None else low._replace(text=form.format(*texts))
+
+    rows = [[*row[:at], joined(*row[at : at + 2]), *row[at + 2 :]] for row in table.rows]
+    return table._replace(
+        headings=[*table.headings[:at], "95% CI", *table.headings[at + 2 :]], rows=rows
+    )
 
 
 def _mean(values: Iterable[Any]) -> float | None:
@@ -132,8 +172,22 @@ def _mean(values: Iterable[Any]) -> float | None:
     return None if None in listed else float(np.mean(listed))
 
 
+def _values(values: Iterable[float]) -> Cell:
+    """Return a parameter's range for print, and all of its values for CSV."""
+    listed = list(values)
+    if len(set(listed)) < 2:
+        return Cell(value_range(listed), listed[0] if listed else None)
+    return Cell(value_range(listed), " ".join(f"{value:g}" for value in listed))
+
+
 def _percent(share: float | None) -> Cell:
-    return Cell(percent(share), None if share is None else 100 * float(share))
+    if share is None or np.isnan(share):
+        return Cell(percent(None), None)
+    return Cell(percent(share), 100 * float(share))
+
+
+def _loss(value: float | None) -> Cell:
+    return Cell(loss(value), value)
 
 
 def _chance(p_value: float) -> Cell:

@@ -1,63 +1,165 @@
-"""Accuracy against λ, τ or C, as wide as a column of a paper, and legible in black and white."""
+"""Figures of systems' scores with their intervals: side by side, and against λ, τ or C."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import cycle
 from pathlib import Path
+from typing import Any
 
-import matplotlib as mpl
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from acoustic_rot.report.comparison.pools import Pool
-from acoustic_rot.report.pictures.figures import plain, save_figure
+from acoustic_rot.report.comparison.runs import GridPoint
+from acoustic_rot.report.comparison.significance import Comparison, Standing
+from acoustic_rot.report.pictures.figures import plain
+from acoustic_rot.report.pictures.paper_style import (
+    COLOURS,
+    COLUMN_INCHES,
+    MARKERS,
+    paper_style,
+    save_with_notes,
+)
+from acoustic_rot.report.tuning import NESTED, OPTIMISTIC
 
 AXES = {"lam": "penalty λ", "tau": "kernel width τ", "C": "soft-margin cost C"}
-_INCHES, _LEGEND_ROW = (3.4, 2.3), 0.14
-# Okabe and Ito's, which the colour-blind tell apart.
-_COLOURS = "#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000"
-_MARKERS, _DASHES = "osD^vP<X>ph", ("--", ":", "-.")
-_LONG_NAME, _LEAST_POINTS = 14, 2.0
-# Publishers refuse Type 3 fonts.
-_STYLE = {"pdf.fonttype": 42, "font.size": 8, "lines.linewidth": 1, "lines.markersize": 3.5}
-_STYLE |= {"legend.frameon": False, "legend.fontsize": 7, "legend.columnspacing": 1}
+_DASHES = "--", ":", "-."
+_LONGEST_NAME = 26  # letters, so that the axes keep their room
+_LEAST_POINTS = 2.0  # of the vertical axis, so that noise does not look like a trend
+_DODGE = 0.12  # decades between the outermost systems, so that their intervals stay apart
+_ROW_INCHES = 0.15
 
 
-def curve(pool: Pool, parameter: str) -> dict[float, float]:
-    """At each value, the best over the other two parameters of the mean over seeds."""
-    at, best = list(AXES).index(parameter), dict[float, float]()
-    for point in sorted(set.intersection(*(set(run.grid) for run in pool.runs))):
-        accuracy = float(np.mean([run.grid[point] for run in pool.runs]))
-        best[point[at]] = max(accuracy, best.get(point[at], 0))
-    return best
+def score_name(comparison: Comparison) -> str:
+    """Return what the systems' reported scores are, as a title."""
+    if comparison.part == "test":
+        return "Test set"
+    protocols = {pool.runs[0].protocol for pool in comparison.pools}
+    is_nested = NESTED in protocols and OPTIMISTIC not in protocols
+    return "Nested cross-validation" if is_nested else "Cross-validation"
 
 
-def draw_curves(paths: Sequence[Path], pools: Sequence[Pool], parameter: str) -> None:
-    """What has no place on a logarithmic axis is a level line: the baseline, and λ of 0 or ∞."""
-    with mpl.rc_context(_STYLE):  # type: ignore[arg-type]
+def grid_score_label(pool: Pool) -> str:
+    """Return what the scores of a system's grid are, as the label of an axis."""
+    return "window mAP (%)" if pool.runs[0].multi_label else "accuracy (%)"
+
+
+def best_points(pool: Pool, parameter: str) -> dict[float, GridPoint]:
+    """Return, for each value of a parameter, the grid's best point over the other two."""
+    at, grid = list(AXES).index(parameter), pool.grid()
+    return {point[at]: point for point in sorted(grid, key=grid.__getitem__)}
+
+
+def draw_scores(paths: Sequence[Path], comparison: Comparison, notes: Sequence[str]) -> None:
+    """Draw each system's reported score as a dot, with its 95 % interval."""
+    pools = comparison.pools
+    with paper_style():
+        figure = Figure((COLUMN_INCHES, 0.7 + _ROW_INCHES * len(pools)), layout="constrained")
+        axes = figure.subplots()
+        for row, (standing, style) in enumerate(zip(comparison.standings, _styles(), strict=False)):
+            axes.errorbar(100 * standing.scores.mean(), row, xerr=_reach(standing), **style)
+        axes.set_yticks(range(len(pools)), [plain(pool.name, _LONGEST_NAME) for pool in pools])
+        score = "mAP" if comparison.multi_label else "accuracy"
+        axes.set(xlabel=f"{score} (%), with 95 % interval", ylim=(len(pools) - 0.5, -0.5))
+        axes.set_title(score_name(comparison))
+        _tidy(axes)
+        save_with_notes(figure, notes, paths)
+
+
+def draw_curves(
+    paths: Sequence[Path], comparison: Comparison, parameter: str, notes: Sequence[str]
+) -> None:
+    """Draw the grids' scores against one parameter, and beside them the reported scores.
+
+    What has no place on the axis is a level line: a system that did not vary the parameter, and
+    a λ of 0 or ∞.
+    """
+    pools = comparison.pools
+    with paper_style():
         figure = Figure(layout="constrained")
-        axes, dashes, lines, names = figure.subplots(), cycle(_DASHES), [], []
-        for pool, colour, marker in zip(pools, cycle(_COLOURS), cycle(_MARKERS)):
-            points = curve(pool, parameter) or {0.0: pool.accuracies("cv").mean()}
-            if placed := {x: 100 * y for x, y in sorted(points.items()) if 0 < x < np.inf}:
-                lines += axes.plot(list(placed), list(placed.values()), c=colour, marker=marker)
-                names.append(pool.name)
-            for x in sorted(points.keys() - placed.keys()):
-                lines.append(axes.axhline(100 * points[x], color=colour, ls=next(dashes)))
-                names.append(f"{pool.name}, λ = {x:g}" if len(points) > 1 else pool.name)
+        shares = [1.0, min(0.55, 0.12 + 0.04 * len(pools))]
+        # Under several labels the grid scores windows, and the reported score is of clips.
+        axes, beside = figure.subplots(1, 2, sharey=not comparison.multi_label, width_ratios=shares)
+        dashes, lines, names = cycle(_DASHES), [], []
+        offsets = _DODGE * (np.arange(len(pools)) - (len(pools) - 1) / 2) / max(len(pools) - 1, 1)
+        for at, (pool, style) in enumerate(zip(pools, _styles(), strict=False)):
+            standing, points, grid = (
+                comparison.standings[at],
+                best_points(pool, parameter),
+                pool.grid(),
+            )
+            beside.errorbar(at, 100 * standing.scores.mean(), _reach(standing), **style)
+            placed = [x for x in sorted(points) if 0 < x < np.inf and len(points) > 1]
+            if placed:
+                _draw_curve(axes, pool, {x * 10 ** offsets[at]: points[x] for x in placed}, style)
+            lines += axes.plot([], [], ls="-" if placed else (dash := next(dashes)), **style)
+            names.append(pool.name)
+            if not points and not comparison.multi_label:
+                axes.axhline(100 * standing.scores.mean(), color=style["color"], ls=dash)
+            for x in sorted(points.keys() - placed):
+                look = {"color": style["color"], "ls": next(dashes) if placed else dash}
+                line = axes.axhline(100 * grid[points[x]], **look)
+                if len(points) > 1:
+                    lines.append(line)
+                    names.append(f"{pool.name}, λ = {x:g}")
 
-        low, high = axes.get_ylim()
-        margin = max(0, _LEAST_POINTS - (high - low)) / 2 + 0.03 * (high - low)
-        axes.set(xscale="log", xlabel=AXES[parameter], ylim=(low - margin, high + margin))
-        axes.set_ylabel("accuracy (%)" + ", synthetic audio" * pools[0].runs[0].synthetic)
-        axes.xaxis.set_minor_formatter("")
-        axes.xaxis.set_major_formatter("{x:g}")
-        left, right = axes.get_xlim()
-        if right < 10 * left:  # so that a power of ten is in sight on each side
-            axes.set_xlim(10 ** np.floor(np.log10(left)), 10 ** np.ceil(np.log10(right)))
-        axes.grid(color="0.9", linewidth=0.5)
-        axes.spines[["top", "right"]].set_visible(False)
-        columns = 1 if max(map(len, names)) > _LONG_NAME else 3
-        figure.legend(lines, list(map(plain, names)), loc="outside lower center", ncols=columns)
-        figure.set_size_inches(_INCHES[0], _INCHES[1] + _LEGEND_ROW * -(-len(names) // columns))
-        for path in paths:
-            save_figure(figure, path)
+        _label_curves(axes, pools, parameter)
+        is_nested = score_name(comparison).startswith("Nested")
+        beside.set(
+            xticks=[], xlim=(-0.8, len(pools) - 0.2), title="Nested" if is_nested else "Reported"
+        )
+        if comparison.multi_label:
+            beside.set_ylabel("mAP of clips (%)")
+        _tidy(beside)
+        columns = max(1, min(3, 40 // (max(map(len, names)) + 6)))
+        # Matplotlib would hide a name that begins with an underscore, if it saw that name.
+        legend = figure.legend(lines, ["x"] * len(lines), loc="outside upper center", ncols=columns)
+        for text, name in zip(legend.get_texts(), names, strict=True):
+            text.set_text(plain(name, 45))
+        figure.set_size_inches(COLUMN_INCHES, 2.2 + _ROW_INCHES * -(-len(names) // columns))
+        save_with_notes(figure, ["Bars are 95 % intervals.", *notes], paths)
+
+
+def _draw_curve(
+    axes: Axes, pool: Pool, points: dict[float, GridPoint], style: dict[str, Any]
+) -> None:
+    """Draw the scores of some of a grid's points, each at its place on the axis."""
+    grid = pool.grid()
+    axes.plot(list(points), [100 * grid[point] for point in points.values()], **style)
+    for x, point in points.items():
+        if all(point in run.grid_intervals for run in pool.runs):
+            low, high = 100 * np.mean([run.grid_intervals[point] for run in pool.runs], axis=0)
+            axes.plot([x, x], [low, high], color=style["color"], linewidth=0.6, alpha=0.6)
+
+
+def _label_curves(axes: Axes, pools: Sequence[Pool], parameter: str) -> None:
+    low, high = axes.get_ylim()
+    margin = max(0, _LEAST_POINTS - (high - low)) / 2 + 0.03 * (high - low)
+    values = [x for pool in pools for x in best_points(pool, parameter) if 0 < x < np.inf] or [1]
+    decades = np.log10([min(values), max(values)])
+    if np.ptp(decades) < 1:  # so that a power of ten is in sight on each side
+        decades = np.array([np.floor(decades[0] - 1e-9), np.ceil(decades[1] + 1e-9)])
+    axes.set_xlim(*10 ** (decades + np.array([-1, 1]) * (_DODGE + 0.03 * np.ptp(decades))))
+    axes.set(xscale="log", xlabel=AXES[parameter], ylim=(low - margin, high + margin))
+    has_grid = any(len(pool.grid()) > 1 for pool in pools)
+    title = "Grid's best, not nested (optimistic)" if has_grid else "Cross-validation"
+    axes.set(ylabel=grid_score_label(pools[0]), title=title)
+    axes.xaxis.set_minor_formatter("")
+    axes.xaxis.set_major_formatter("{x:g}")
+    _tidy(axes)
+
+
+def _styles() -> Iterator[dict[str, Any]]:
+    return ({"color": c, "marker": m} for c, m in zip(cycle(COLOURS), cycle(MARKERS), strict=True))
+
+
+def _reach(standing: Standing) -> np.ndarray | None:
+    """Return how far the interval reaches below and above the score, in points; shape (2, 1)."""
+    if standing.bounds is None:
+        return None
+    return np.abs(100 * (np.array(standing.bounds) - standing.scores.mean()))[:, None]
+
+
+def _tidy(axes: Axes) -> None:
+    axes.grid(color="0.9", linewidth=0.5)
+    axes.spines[["top", "right"]].set_visible(False)

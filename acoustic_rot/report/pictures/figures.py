@@ -73,10 +73,10 @@ def draw_spectrogram(axes: Axes, spectrogram: Spectrogram) -> None:
         axes.set_yticks(places[is_shown], [f"{tick / 1000:g}" for tick in _TICKS[is_shown]])
 
 
-def plain(text: str) -> str:
-    """A user's text, such that Matplotlib shows it as it is."""
+def plain(text: str, longest: int = _LONGEST_TEXT) -> str:
+    """Return a user's text for Matplotlib to show as it is, cut to its last `longest` letters."""
     text = printable(text).encode("utf-8", "replace").decode()
-    return text if len(text) <= _LONGEST_TEXT else f"…{text[1 - _LONGEST_TEXT :]}"
+    return text if len(text) <= longest else f"…{text[1 - longest :]}"
 
 
 def check_picture_name(path: Path) -> None:
@@ -84,16 +84,16 @@ def check_picture_name(path: Path) -> None:
         raise AcousticRotError(f"{path}: the name must end in one of {', '.join(_FORMATS)}")
 
 
-def save_figure(figure: Figure, path: Path) -> None:
-    """With fonts for the user's script, or a warning that there are none."""
+def save_figure(figure: Figure, path: Path, named: Path | None = None) -> None:
+    """Save with fonts for the user's script, or warn that `named` has none; by default `path`."""
     texts = figure.findobj(Text)
     families, missing = _fonts_for({letter for text in texts for letter in text.get_text()})
     for text in texts:
         text.set(parse_math=False, fontfamily=families)
     if missing:
         warn(
-            f"{path}: no installed font has {' '.join(sorted(missing)[:8])}, which the picture "
-            "shows as boxes. Install one that does, such as Noto Sans CJK"
+            f"{named or path}: no installed font has {' '.join(sorted(missing)[:8])}, which the "
+            "picture shows as boxes. Install one that does, such as Noto Sans CJK"
         )
     with atomic_path(path) as temporary, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")

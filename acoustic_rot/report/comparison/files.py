@@ -1,0 +1,146 @@
+"""Writing a comparison's tables and figures into a folder."""
+
+import re
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+from acoustic_rot.errors import some, warn
+from acoustic_rot.files.atomic import check_writable, refuse_inputs, write_text
+from acoustic_rot.files.tables import printable
+from acoustic_rot.report.comparison.latex import latex_table
+from acoustic_rot.report.comparison.latex_text import missing_letters
+from acoustic_rot.report.comparison.notes import Note, footnotes, in_full, notes_on
+from acoustic_rot.report.comparison.pools import Pool, mismatch
+from acoustic_rot.report.comparison.runs import PARTS
+from acoustic_rot.report.comparison.significance import Comparison, compared
+from acoustic_rot.report.comparison.tables import for_paper, tables_of
+from acoustic_rot.report.comparison.typesetting import Table
+from acoustic_rot.report.tuning import NESTED, OPTIMISTIC
+
+_LONGEST_STEM = 60
+_NESTED_FOOTNOTE = "nested cross-validation; a range spans the folds' own choices"
+# Draws a figure, and saves it to each of some paths.
+Draw = Callable[[Sequence[Path]], None]
+
+
+class Section(NamedTuple):
+    """A comparison on one part, with its notes and its whole tables by name."""
+
+    comparison: Comparison
+    notes: list[Note]
+    tables: dict[str, Table]
+
+    @classmethod
+    def of(cls, pools: Sequence[Pool], part: str) -> "Section":
+        comparison, notes = compared(pools, part), notes_on(pools, part)
+        return cls(comparison, notes, tables_of(comparison, notes))
+
+
+def write_comparison(out: Path, sections: Sequence[Section], inputs: Sequence[Path]) -> None:
+    """Write all tables and figures into `out`, unless one would replace any of the `inputs`."""
+    texts = {out / name: text for section in sections for name, text in _texts(section)}
+    figures = {
+        (out / f"{stem}.pdf", out / f"{stem}.svg"): draw for stem, draw in _figures(sections)
+    }
+    outputs = [*texts, *(path for paths in figures for path in paths)]
+    refuse_inputs(outputs, inputs)
+    for path in outputs:
+        check_writable(path)
+    for path, text in texts.items():
+        write_text(path, text)
+    for paths, draw in figures.items():
+        draw(paths)
+
+    patterns = [f"*-{part}.{suffix}" for part in PARTS for suffix in ("tex", "pdf")]
+    earlier = {
+        path for each in (*patterns, "heatmap-*.pdf", "accuracy-*.pdf") for path in out.glob(each)
+    }
+    if stale := [path.name for path in earlier.difference(outputs)]:
+        warn(f"{out}: also holds tables or figures that are not of this comparison: {some(stale)}")
+    shown = (
+        "".join([*table.headings, *(cell.text for row in table.rows for cell in row)])
+        for section in sections
+        for table in for_paper(section.tables).values()
+    )
+    if letters := missing_letters(printable("".join(shown))):
+        warn(
+            f"{out}: pdfLaTeX has no {some(letters)}, and shows their code points in the tables. "
+            "For the letters themselves, use XeLaTeX or LuaLaTeX with a font that has them"
+        )
+
+
+def _texts(section: Section) -> Iterator[tuple[str, str]]:
+    """Yield the name and the text of each file of a section's tables."""
+    pools, part = section.comparison.pools, section.comparison.part
+    notes, caveats = in_full(section.notes), footnotes(section.notes, pools)
+    for name, table in section.tables.items():
+        yield f"{name}-{part}.csv", table.csv()
+        yield f"{name}-{part}.md", table.filled().markdown(notes)
+    for name, table in for_paper(section.tables).items():
+        printed = [*_protocol_notes(pools, part), *caveats] if name == "systems" else caveats
+        yield f"{name}-{part}.tex", latex_table(table.filled(), printed, notes)
+
+
+def _protocol_notes(pools: Sequence[Pool], part: str) -> list[str]:
+    """Return the footnotes that say what the scores and parameters of the systems' table are."""
+    protocols = {pool.runs[0].protocol for pool in pools} if part == "cv" else set()
+    notes = []
+    for pool in pools:
+        # A system that had nothing to choose need not be set apart from the nested ones.
+        if NESTED in protocols and (pool.runs[0].protocol == NESTED or OPTIMISTIC not in protocols):
+            notes.append(Note((pool.name,), "", _NESTED_FOOTNOTE))
+        if len(pool.runs) > 1:
+            notes.append(Note((pool.name,), "", f"the mean of {len(pool.runs)} seeds"))
+    return footnotes(notes, pools)
+
+
+def _figures(sections: Sequence[Section]) -> Iterator[tuple[str, Draw]]:
+    """Yield each figure's name without its suffix, and the function that draws it."""
+    from acoustic_rot.report.pictures import curves, matrices
+
+    for comparison, notes, _ in sections:
+        pools, part = comparison.pools, comparison.part
+        caveats = footnotes(notes, pools)
+        yield f"scores-{part}", partial(curves.draw_scores, comparison=comparison, notes=caveats)
+        for at, (pool, stem) in enumerate(zip(pools, _stems(pools), strict=True)):
+            if not comparison.multi_label:
+                alone = comparison._replace(pools=[pool], standings=[comparison.standings[at]])
+                draw = partial(
+                    matrices.draw_confusion,
+                    pool=pool,
+                    part=part,
+                    title=curves.score_name(alone),
+                    notes=footnotes(notes, [pool]),
+                )
+                yield f"confusion-{stem}-{part}", draw
+
+    # A grid is scored on a system's own folds, even where those are not compared.
+    pools = [pool for pool in sections[0].comparison.pools if pool.is_cross_validated()]
+    if not any(len(pool.grid()) > 1 or not pool.runs[0].multi_label for pool in pools):
+        return
+    if (comparison := sections[0].comparison).part != "cv":
+        standings = [compared([pool], "cv").standings[0] for pool in pools]
+        comparison = Comparison(pools, "cv", standings, [])
+    notes = notes_on(pools, "cv")
+    caveats = footnotes(notes, pools)
+    caveats += ["The systems' folds differ."] * bool(mismatch(pools, "cv"))
+    for axis in curves.AXES:
+        draw = partial(curves.draw_curves, comparison=comparison, parameter=axis, notes=caveats)
+        yield f"accuracy-{axis}", draw
+    for pool, stem in zip(pools, _stems(pools), strict=True):
+        if matrices.has_heat_map(pool):
+            draw = partial(matrices.draw_heat_map, pool=pool, notes=footnotes(notes, [pool]))
+            yield f"heatmap-{stem}", draw
+
+
+def _stems(pools: Sequence[Pool]) -> list[str]:
+    """Return a distinct name for each system's files, which any file system and LaTeX take."""
+    stems: list[str] = []
+    for number, pool in enumerate(pools, start=1):
+        stem = "-".join(re.findall("[a-z0-9]+", pool.name.lower()))[:_LONGEST_STEM] or str(number)
+        while stem in stems:
+            stem += f"-{number}"
+        stems.append(stem)
+    return stems

@@ -1,0 +1,134 @@
+"""A table as LaTeX that fits one column of a two-column article, and needs no package."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+from acoustic_rot.files.tables import printable
+from acoustic_rot.report.comparison.latex_text import LETTER_OR_CODE, POINTS, escaped, text_width
+from acoustic_rot.report.comparison.typesetting import Table
+
+# Lengths are in points. This is a column of LaTeX's article class on A4, the narrowest in use.
+_COLUMN = 221.0
+_LEAST_PADDING, _MOST_PADDING = 2.0, 6.0  # on each side of a cell
+# Text is wrapped to no less than this, and its words are broken only if they are wider.
+_LEAST_WRAPPED = 34.0
+_LONGEST_WORD = 55.0  # of a heading, before it is broken
+# Where a table has to be cut anyway, its names get this much room.
+_ROOMY_KEY = 75.0
+# So many lines fill most of a page's height.
+_MOST_LINES = 51
+
+
+class _Column(NamedTuple):
+    """A column's place in the table, and its width with the most wrapping and with none."""
+
+    at: int
+    least: float
+    natural: float
+    is_text: bool
+
+
+def latex_table(table: Table, footnotes: Sequence[str], comments: Sequence[str]) -> str:
+    r"""Return text to `\input`: the table, with the footnotes below it and the comments above.
+
+    Long text is wrapped. A table that is still too wide or too long is cut into several, one
+    below the other, each with the headings and the key columns.
+    """
+    headings = [printable(each).replace(" %", "\xa0%") for each in table.headings]
+    table = table._replace(headings=headings)
+    tabulars = [
+        tabular for columns in _blocks(table) for tabular in _tabulars(table, _widths(columns))
+    ]
+    if footnotes:
+        text = escaped(printable(" ".join(footnotes)), _COLUMN)
+        tabulars[-1] += (
+            "\n" + rf"\par\smallskip\noindent\parbox{{\linewidth}}{{\raggedright {text}}}"
+        )
+    size = rf"\fontsize{{{POINTS}}}{{{POINTS + 1}}}\selectfont"
+    lines = [f"% {printable(comment)}" for comment in comments]
+    lines.append(rf"\begingroup{size}\renewcommand{{\arraystretch}}{{1.1}}%")
+    body = "\n\\par\\medskip\n".join(tabulars)
+    lines += [LETTER_OR_CODE] * ("\\LetterOrCode" in body)
+    return "\n".join([*lines, body, r"\par\endgroup", ""])
+
+
+def _blocks(table: Table) -> list[list[_Column]]:
+    """Return runs of columns that fit side by side, each after the key columns."""
+    columns = []
+    for at, (heading, is_text) in enumerate(zip(table.headings, table.are_text(), strict=True)):
+        body = max(text_width(row[at].text) for row in table.rows)
+        natural = max(body, text_width(heading))
+        word = max(map(text_width, heading.split(" ")))
+        word = min(word, _LONGEST_WORD) if natural > _LEAST_WRAPPED else natural
+        least = _LEAST_WRAPPED if is_text else max(body, word)
+        columns.append(_Column(at, min(least, natural), natural, is_text))
+    if _spare(columns) >= 0:
+        return [columns]
+    room = _ROOMY_KEY / table.keys
+    keys = [each._replace(least=min(each.natural, room)) for each in columns[: table.keys]]
+    blocks = [[*keys, columns[table.keys]]]
+    for column in columns[table.keys + 1 :]:
+        if _spare([*blocks[-1], column]) < 0:
+            blocks.append([*keys])
+        blocks[-1].append(column)
+    return blocks
+
+
+def _spare(columns: Sequence[_Column]) -> float:
+    return _COLUMN - sum(each.least for each in columns) - 2 * _LEAST_PADDING * (len(columns) - 1)
+
+
+def _widths(columns: Sequence[_Column]) -> dict[int, float]:
+    """Share the spare room among the columns that would wrap. Rows come before headings."""
+    spare, widths = max(_spare(columns), 0), {}
+    for is_text in (True, False):
+        own = [each for each in columns if each.is_text == is_text]
+        for done, column in enumerate(sorted(own, key=lambda each: each.natural - each.least)):
+            added = min(column.natural - column.least, spare / (len(own) - done))
+            widths[column.at], spare = column.least + added, spare - added
+    return dict(sorted(widths.items()))
+
+
+def _tabulars(table: Table, widths: dict[int, float]) -> Iterator[str]:
+    """Yield the rows in these columns, in as many tabulars as it takes to fit each on a page."""
+    are_text = table.are_text()
+
+    def row_of(texts: Sequence[str]) -> tuple[str, int]:
+        """Return a row, and about how many lines it takes."""
+        cells = [_cell(texts[at], width, are_text[at]) for at, width in widths.items()]
+        fills = [text_width(texts[at]) / width for at, width in widths.items() if width]
+        # Lines end early, at the last word that fits.
+        return " & ".join(cells) + r" \\", 1 if max(fills) <= 1.001 else math.ceil(1.3 * max(fills))
+
+    heading, heading_lines = row_of(table.headings)
+    pages: list[list[str]] = [[]]
+    used = heading_lines
+    for cells in table.rows:
+        row, lines = row_of([c.text if c.is_text else _as_number(c.text) for c in cells])
+        if pages[-1] and used + lines > _MOST_LINES:
+            pages.append([])
+            used = heading_lines
+        pages[-1].append(row)
+        used += lines
+    alignment = "".join("l" if are_text[at] else "r" for at in widths)
+    gaps = 2 * max(len(widths) - 1, 1)
+    padding = min(_MOST_PADDING, math.floor(100 * (_COLUMN - sum(widths.values())) / gaps) / 100)
+    for rows in pages:
+        body = "\n".join([r"\hline", heading, r"\hline", *rows, r"\hline"])
+        yield (
+            f"\\setlength{{\\tabcolsep}}{{{padding:g}pt}}%\n"
+            f"\\noindent\\begin{{tabular}}{{@{{}}{alignment}@{{}}}}\n{body}\n\\end{{tabular}}"
+        )
+
+
+def _as_number(text: str) -> str:
+    """Return a number with a true minus sign, and a dash where it is missing."""
+    return "–" if text == "-" else text.replace("-", "−", text.startswith("-"))
+
+
+def _cell(text: str, width: float, is_text: bool) -> str:
+    if text_width(text) <= width + 1e-6:
+        return escaped(text)
+    side = "raggedright" if is_text else "raggedleft"
+    return rf"\parbox[t]{{{width:.2f}pt}}{{\{side}\strut {escaped(text, width)}\strut}}"

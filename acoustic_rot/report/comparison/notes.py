@@ -1,0 +1,81 @@
+"""What a reader must know beside the scores: the runs' warnings, and how they were tuned."""
+
+import re
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from acoustic_rot.report.comparison.pools import Pool
+from acoustic_rot.report.table import SYNTHETIC
+from acoustic_rot.report.tuning import OPTIMISTIC
+
+# Warnings that a score may be too high, by a phrase of theirs in any release. Each has the parts
+# that it bears on, and a footnote for a paper.
+_CAVEATS = {
+    "identical to ones that are also trained on": (["test"], "training clips were tested on"),
+    "recordings also trained on": (["test"], "test and training clips share recordings"),
+    "keeps only some of its training": (["test"], "training clips may have been tested on"),
+    "score is transductive": (["test"], "test clips were learned from, without their labels"),
+    "chosen on its test split": (["cv"], "tuned on the test split"),
+    "recordings on both sides|tested on pieces of it|held out in turn, which flatters": (
+        ["cv"],
+        "folds share recordings with their training clips",
+    ),
+    "labels are a detector's results": (["cv", "test"], "the labels are a detector's"),
+    "hits are no random sample": (["cv", "test"], "the labelled clips are no random sample"),
+}
+_HOUSEKEEPING = "kept files of an earlier search"
+
+
+class Note(NamedTuple):
+    """A remark on the `systems` with these names. If it must be printed, it has a `footnote`."""
+
+    systems: tuple[str, ...]
+    text: str
+    footnote: str = ""
+
+
+def notes_on(pools: Sequence[Pool], part: str) -> list[Note]:
+    """Return all that bears on these systems' scores on a part, which is "cv" or "test"."""
+    found: dict[tuple[str, str], dict[str, None]] = {}
+    for pool in pools:
+        for remark in _remarks(pool, part):
+            found.setdefault(remark, {})[pool.name] = None
+    return [Note(tuple(names), *remark) for remark, names in found.items()]
+
+
+def in_full(notes: Sequence[Note]) -> list[str]:
+    """Return a line for each note, with its whole text."""
+    return [f"{', '.join(note.systems)}: {note.text}" for note in notes]
+
+
+def footnotes(notes: Sequence[Note], pools: Sequence[Pool]) -> list[str]:
+    """Return a short sentence for each caveat that a table or figure of `pools` must show."""
+    names, by_footnote = [pool.name for pool in pools], dict[str, set[str]]()
+    for note in notes:
+        if note.footnote and (own := set(note.systems).intersection(names)):
+            by_footnote.setdefault(note.footnote, set()).update(own)
+    return [
+        f"{text[0].upper()}{text[1:]}."
+        if len(own) == len(names)
+        else f"{', '.join(name for name in names if name in own)}: {text}."
+        for text, own in by_footnote.items()
+    ]
+
+
+def _remarks(pool: Pool, part: str) -> list[tuple[str, str]]:
+    """Return each remark's text and footnote."""
+    remarks = []
+    for run in pool.runs:
+        if part == "cv" and run.protocol == OPTIMISTIC:
+            text = "the score is optimistic, since it is the best of a grid"
+            remarks.append((f"{text}. `search --nested` removes that bias", text))
+        if run.unconverged:
+            remarks.append(("some transport problems did not converge",) * 2)
+        if run.synthetic:
+            remarks.append((SYNTHETIC, "the audio is synthetic"))
+        for warning in run.warnings:
+            known = (own for phrase, own in _CAVEATS.items() if re.search(phrase, warning))
+            parts, footnote = next(known, ([part], ""))
+            if part in parts and _HOUSEKEEPING not in warning:
+                remarks.append((warning, footnote))
+    return remarks

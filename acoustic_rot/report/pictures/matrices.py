@@ -1,0 +1,131 @@
+"""Figures of one system for a paper: its λ × τ heat map, and its confusion matrix."""
+
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.collections import QuadMesh
+from matplotlib.figure import Figure
+from matplotlib.patches import Rectangle
+
+from acoustic_rot.report.comparison.pools import Pool
+from acoustic_rot.report.pictures.curves import AXES, grid_score_label
+from acoustic_rot.report.pictures.figures import plain
+from acoustic_rot.report.pictures.paper_style import (
+    COLOURS,
+    COLUMN_INCHES,
+    PAGE_INCHES,
+    paper_style,
+    save_with_notes,
+)
+from acoustic_rot.report.tuning import NESTED
+from acoustic_rot.util.arrays import Floats
+
+# The colours span so many points below the best, since hopeless corners would take the whole scale.
+_SHADED_POINTS = 10
+_MOST_TICKS = 8
+# Up to so many classes, a confusion matrix fits a column with a number in each cell.
+_MOST_IN_A_COLUMN = 16
+# Past so many, not even a page has room for their names.
+_MOST_NAMED = 100
+_LONGEST_NAME = 20
+
+
+def has_heat_map(pool: Pool) -> bool:
+    """Return whether the system's grid has several values of λ or of τ."""
+    return len({point[:2] for point in pool.grid()}) > 1
+
+
+def draw_heat_map(paths: Sequence[Path], pool: Pool, notes: Sequence[str]) -> None:
+    """Draw the cross-validated score at each λ and τ, for the best C, and mark what was chosen."""
+    grid = pool.grid()
+    lams, taus = (sorted({point[at] for point in grid}) for at in (0, 1))
+    scores = np.zeros((len(taus), len(lams)))
+    for (lam, tau, _), score in grid.items():
+        cell = taus.index(tau), lams.index(lam)
+        scores[cell] = max(scores[cell], 100 * score)
+    with paper_style():
+        figure = Figure((COLUMN_INCHES, 2.3), layout="constrained")
+        axes, least = figure.subplots(), scores.max() - _SHADED_POINTS
+        mesh = _draw_cells(axes, scores, least, scores.max())
+        bar = figure.colorbar(mesh, label=grid_score_label(pool), extend="min")
+        bar.solids.set(rasterized=False, edgecolor="face")  # type: ignore[union-attr]
+        if max(scores.shape) <= _MOST_TICKS:
+            _write_values(axes, scores, "{:.1f}", least + 0.6 * _SHADED_POINTS, 6)
+        for axis, values in ((axes.xaxis, lams), (axes.yaxis, taus)):
+            step = -(-len(values) // _MOST_TICKS)
+            axis.set_ticks(range(0, len(values), step), [f"{x:g}" for x in values[::step]])
+        points = (point for run in pool.runs for point in run.parts["cv"].points)
+        for lam, tau in {(point["lam"], point["tau"]) for point in points}:
+            if lam in lams and tau in taus:
+                corner = lams.index(lam) - 0.45, taus.index(tau) - 0.45
+                axes.add_patch(Rectangle(corner, 0.9, 0.9, fill=False, color=COLOURS[1]))
+        title = f"{plain(pool.name, 30)}\nAt the best C, not nested (optimistic)"
+        axes.set(xlabel=AXES["lam"], ylabel=AXES["tau"], title=title)
+        chooser = (
+            "the folds of the nested score" if pool.runs[0].protocol == NESTED else "the search"
+        )
+        save_with_notes(figure, [f"Frames mark what {chooser} chose.", *notes], paths)
+
+
+def confusion_shares(pool: Pool, part: str) -> tuple[list[str], Floats]:
+    """Return the classes, and the share in % of each true class (row) given each class (column).
+
+    The clips of all folds and seeds are counted together. A class without clips has a row of 0.
+    """
+    answers = (answer for run in pool.runs for answer in run.parts[part].answers.values())
+    pairs = Counter((str(answer.label), str(answer.predicted)) for answer in answers)
+    places = {label: at for at, label in enumerate(sorted({x for pair in pairs for x in pair}))}
+    counts = np.zeros((len(places), len(places)))
+    for (label, predicted), count in pairs.items():
+        counts[places[label], places[predicted]] = count
+    return list(places), 100 * counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
+
+
+def draw_confusion(
+    paths: Sequence[Path], pool: Pool, part: str, title: str, notes: Sequence[str]
+) -> None:
+    """Draw a system's confusion matrix on a part, which the `title` names."""
+    classes, shares = confusion_shares(pool, part)
+    is_small = len(classes) <= _MOST_IN_A_COLUMN
+    side = COLUMN_INCHES if is_small else PAGE_INCHES
+    size = min(7.0, 0.55 * 72 * side / len(classes))  # of the type, in points
+    with paper_style():
+        figure = Figure((side, side + 0.15), layout="constrained")
+        axes = figure.subplots()
+        # A root shows the small shares, which are the mistakes.
+        _draw_cells(axes, np.ma.masked_equal(np.sqrt(shares), 0), 0, 10)
+        if len(classes) <= _MOST_NAMED:
+            _write_values(
+                axes,
+                np.ma.masked_less(shares, 0.5),
+                "{:.0f}",
+                36,
+                min(7, 0.72 * size + (len(classes) < 9) * 2),
+            )
+            names = [plain(label, _LONGEST_NAME) for label in classes]
+            axes.set_xticks(range(len(names)), names, rotation=90, size=min(size, 6.5))
+            axes.set_yticks(range(len(names)), names, size=min(size, 6.5))
+        axes.tick_params(length=0)
+        axes.invert_yaxis()
+        axes.set(xlabel="predicted class", ylabel="true class")
+        axes.set_title(f"{plain(pool.name, 30)}\n{title}")
+        save_with_notes(figure, ["In % of each true class.", *notes], paths)
+
+
+def _draw_cells(axes: Axes, values: Floats, least: float, most: float) -> QuadMesh:
+    """Shade a cell for each value, as shapes and not as pixels."""
+    rows, columns = (np.arange(count + 1) - 0.5 for count in values.shape)
+    return axes.pcolormesh(columns, rows, values, cmap="Blues", vmin=least, vmax=most)
+
+
+def _write_values(axes: Axes, values: Floats, form: str, dark: float, size: float) -> None:
+    """Write each value that is not masked in its cell, in white if it is above `dark`."""
+    for (row, column), value in np.ma.ndenumerate(values):
+        ink = "white" if value > dark else "0.15"
+        text = form.format(value)
+        axes.text(
+            column, row, text, ha="center", va="center", color=ink, size=size, in_layout=False
+        )
