@@ -155,8 +155,13 @@ def merit(outcomes: Sequence[Any], class_weight: object) -> float:
 
 def best_point(outcomes: dict[Point, list[Any]], class_weight: object = "none") -> Point:
     """The point of most merit. Among equals, the one nearest the middle of the grid."""
-    ordered = from_the_middle(list(outcomes))
-    return max(ordered, key=lambda point: round(merit(outcomes[point], class_weight), 12))
+    ordered = {point: outcomes[point] for point in from_the_middle(list(outcomes))}
+    return first_best(ordered, class_weight)
+
+
+def first_best(outcomes: dict[Point, list[Any]], class_weight: object) -> Point:
+    """Return the point of most merit, and among equals the first."""
+    return max(outcomes, key=lambda point: round(merit(outcomes[point], class_weight), 12))
 
 
 def from_the_middle(grid: Sequence[Point]) -> list[Point]:

@@ -13,7 +13,7 @@ from acoustic_rot.errors import warn
 from acoustic_rot.learn.adaptation import adapted, with_class_weights
 from acoustic_rot.learn.examples import Examples
 from acoustic_rot.learn.fitting import Fitter, Tally
-from acoustic_rot.learn.outcomes import best_point, from_the_middle, merit
+from acoustic_rot.learn.outcomes import best_point, first_best, from_the_middle, mean_score, merit
 from acoustic_rot.learn.trainers import caps_counted
 from acoustic_rot.learn.unlabelled import Unlabelled
 from acoustic_rot.model.classifier import Classifier, Point
@@ -30,6 +30,9 @@ from acoustic_rot.util.arrays import Ints
 _ENOUGH_HELD_OUT = 1000
 # So many held-out clips tell a grid's points apart to well under a point of accuracy.
 ENOUGH_TO_CHOOSE = 4000
+# Over the root of the number of recordings, this is about three standard errors of a difference
+# of accuracies, at worst.
+_HOPELESS_GAP = 2.0
 # Folds that run together may take this share of the memory. With its copies, a pair of clips is
 # nine entries in each of three matrices.
 _MOST_FOLDS_AT_ONCE, _FOLDS_SHARE, _BYTES_A_PAIR = 4, 0.25, 9 * 3 * 4
@@ -55,7 +58,8 @@ class Learner(NamedTuple):
     def choose(self, enough: float = np.inf) -> Point:
         """Return the grid's best point by cross-validation within this learner's clips.
 
-        Only as many folds are run as it takes to hold out `enough` clips.
+        Only as many folds are run as it takes to hold out `enough` clips. Points that have
+        fallen hopelessly behind are not run on the later ones.
         """
         fitter, grid = self.fitter, self.fitter.grid
         if len(grid) == 1:
@@ -66,9 +70,18 @@ class Learner(NamedTuple):
                 "choose λ, τ and C from, so it takes the middle of the grid. Add recordings"
             )
             return from_the_middle(grid)[0]
-        folds = map(fitter.examples.rows, first_folds(self.folds, enough))
-        by_fold = [fitter.validate(fold, grid) for fold in folds]
-        return best_point(_by_point(grid, by_fold), fitter.settings.class_weight)
+        settings, groups = fitter.settings, fitter.examples.dataset.groups
+        # Scores that count each class alike may hang on a few clips, so they are not pruned by.
+        may_prune = settings.class_weight != "balanced" and not settings.multi_label
+        outcomes: dict[Point, list[Any]] = {point: [] for point in from_the_middle(grid)}
+        recordings = 0
+        for fold in first_folds(self.folds, enough):
+            left = [point for point in grid if point in outcomes]
+            for point, outcome in fitter.validate(fitter.examples.rows(fold), left).items():
+                outcomes[point].append(outcome)
+            recordings += len(set(groups[fold.test]))
+            outcomes = _contenders(outcomes, recordings) if may_prune else outcomes
+        return first_best(outcomes, settings.class_weight)
 
     def at(self, point: Point) -> "Learner":
         return self._replace(fitter=with_class_weights(self.fitter, self.folds, point))
@@ -154,7 +167,7 @@ def cross_validate(fitter: Fitter) -> tuple[list[Learner], dict[Point, list[Any]
             done[at] = result
             advance(1)
     learners, by_fold = map(list, zip(*(done[at] for at in range(len(folds))), strict=True))
-    return learners, _by_point(fitter.grid, by_fold)
+    return learners, {point: [each[point] for each in by_fold] for point in fitter.grid}
 
 
 def _folds_at_once(fitter: Fitter) -> int:
@@ -167,5 +180,8 @@ def _folds_at_once(fitter: Fitter) -> int:
     return max(1, min(fitter.threads.count, _MOST_FOLDS_AT_ONCE, int(room)))
 
 
-def _by_point(grid: Sequence[Point], by_fold: Sequence[dict[Point, Any]]) -> dict[Point, list[Any]]:
-    return {point: [outcomes[point] for outcomes in by_fold] for point in grid}
+def _contenders(outcomes: dict[Point, list[Any]], recordings: int) -> dict[Point, list[Any]]:
+    """Return the points whose accuracy, on so many held-out recordings, could still be the best."""
+    scores = {point: mean_score(own) for point, own in outcomes.items()}
+    least = max(scores.values()) - _HOPELESS_GAP / recordings**0.5
+    return {point: own for point, own in outcomes.items() if scores[point] >= least}

@@ -11,6 +11,7 @@ from helpers import expecting, tone, write_audio
 from acoustic_rot import Settings, search, train
 from acoustic_rot.datasets.dataset import Fold
 from acoustic_rot.datasets.folds import first_folds
+from acoustic_rot.learn import trainers, tuning
 
 pytestmark = expecting("grid's edge", "never predicted")
 
@@ -76,6 +77,15 @@ def test_too_few_recordings_to_nest_give_the_middle_of_the_grid(cli, tmp_path):
     done = cli("search", tmp_path / "list.csv", "--lam", "10,100,1000", "--out", tmp_path / "out")
     assert "takes the middle of the grid" in done.err
     assert done.out.splitlines()[1].split()[:2] == ["hell", "100"]
+
+
+def test_pruning_the_inner_grid_saves_fits_and_changes_no_choice(scenes, monkeypatch):
+    fits, fit = [], trainers.ExactTrainer.fit
+    monkeypatch.setattr(trainers.ExactTrainer, "fit", lambda *a: fits.append(1) or fit(*a))
+    pruned, count = search(scenes)["systems"], len(fits)
+    monkeypatch.setattr(tuning, "_HOPELESS_GAP", np.inf)
+    assert search(scenes)["systems"] == pruned
+    assert count < len(fits) - count
 
 
 def test_only_enough_inner_folds_are_run():
