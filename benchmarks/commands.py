@@ -31,6 +31,7 @@ def main() -> None:
             folder / "model",
             Reader().read(options.data).clips[0].path,
         )
+        row("`compare`, with figures", "compare", folder / "default", "--out", folder / "paper")
         row("`demo`", "demo", "--out", folder / "demo", "--cache", folder / "demo" / "cache")
         row("`--help`", "--help")
 

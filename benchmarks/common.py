@@ -22,7 +22,7 @@ from acoustic_rot.workflow.preparation import prepare
 from acoustic_rot.workflow.run import Run
 
 CHECKOUT = Path(__file__).parents[1]
-RELEASE = "4fded44"
+RELEASE = "55e090c"
 
 
 def data_options(description: str | None) -> argparse.ArgumentParser:

@@ -14,15 +14,17 @@ from benchmarks.season import write_hours
 def search(tree: Path, *arguments: object) -> tuple[float, float]:
     with tempfile.TemporaryDirectory() as scratch:
         places = "--out", scratch, "--cache", Path(scratch, "cache")
-        return measure("search", *arguments, "--preset", "best", *places, tree=tree)
+        return measure("search", *arguments, *places, tree=tree)
 
 
 def compare_searches(release: Path, datasets: list[Path], flags: list[str], folder: Path) -> None:
     write_scenes(scenes := folder / "scenes", recordings=4)
-    for tree in (CHECKOUT, release):  # compiles
-        search(tree, scenes)
-    for data in datasets:
-        row(f"`search`, {data.name}", search(CHECKOUT, data, *flags), search(release, data, *flags))
+    for preset in ("best", "standard"):
+        for tree in (CHECKOUT, release):  # compiles
+            search(tree, scenes, "--preset", preset)
+        for data in datasets:
+            times = (search(tree, data, "--preset", preset, *flags) for tree in (CHECKOUT, release))
+            row(f"`search --preset {preset}`, {data.name}", *times)
 
 
 def compare_detection(release: Path, data: Path, folder: Path, repeats: int) -> None:

@@ -31,6 +31,7 @@ def private_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("ACOUSTIC_ROT_CACHE", str(tmp_path_factory.mktemp("cache")))
         state = tmp_path_factory.mktemp("state")
+        patch.setenv("XDG_STATE_HOME", str(state))  # for other processes
         patch.setattr("platformdirs.user_state_path", lambda name: state / name)
         yield
 

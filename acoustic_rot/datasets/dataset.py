@@ -48,6 +48,8 @@ class Clip(NamedTuple):
             without labels speaks of every class.
         covers: The classes that are absent wherever they are not marked. None is all of them.
         cells: What its list has in some other columns, each with the column's name.
+        sample_digest: A digest of its whole file's samples, which a lossless copy has too. Only
+            training and test clips get one, when they are checked.
     """
 
     file: str
@@ -65,6 +67,7 @@ class Clip(NamedTuple):
     doubts: tuple[MarkedEvent, ...] = ()
     covers: tuple[str, ...] | None = None
     cells: tuple[tuple[str, str], ...] = ()
+    sample_digest: str = ""
 
     @property
     def is_fully_known(self) -> bool:

@@ -64,7 +64,9 @@ def apart_from_training(test: Dataset, record: TrainingRecord) -> Dataset:
     return test
 
 
-def warn_of_unknown_labels(test: Dataset, classes: Collection[str]) -> None:
-    """Warn of the test set's labels that are not among the `classes` that were trained on."""
+def warn_of_doubtful_labels(test: Dataset, classes: Collection[str]) -> None:
+    """Warn of test labels that are a detector's, or not among the `classes` of the training set."""
+    if len(test.labels.classes) and not any(clip.by_person for clip in test.clips):
+        warn(f"{test.root}: the test score measures only agreement with a detector")
     if unknown := set(test.labels.classes.tolist()).difference(classes):
         warn(f"{test.root}: labels never trained on, which count as errors: {some(unknown)}")

@@ -29,10 +29,10 @@ class TrainingRecord:
 
     Attributes:
         digest: That of the whole training set; see `Dataset.digest`.
-        spans: For the content of each labelled file, the spans in seconds that were trained on.
-            An empty list stands for the whole file.
+        spans: For the digests of each labelled file and of its samples, the spans in seconds that
+            were trained on. An empty list stands for the whole file.
         recordings: The recordings that the clips were cut from, where that is known.
-        unlabelled: The contents of the files that were learned from without labels.
+        unlabelled: Those digests of the files that were learned from without labels.
         values: For each column, such as "device", the values among the training clips; None if
             they were too many to keep.
     """
@@ -48,8 +48,9 @@ class TrainingRecord:
         """Record a dataset whose files have been checked, so that each clip has its `content`."""
         spans: dict[str, list[Span]] = {}
         for clip in dataset.clips:
-            spans.setdefault(clip.content[:_DIGITS], []).extend(filter(None, [clip.source.span]))
-        spans |= {clip.content[:_DIGITS]: [] for clip in dataset.clips if not clip.source.span}
+            for name in _digests(clip):
+                spans.setdefault(name, []).extend(filter(None, [clip.source.span]))
+        spans |= {name: [] for c in dataset.clips if not c.source.span for name in _digests(c)}
         listed = sorted({column for clip in dataset.clips for column, _ in clip.cells})
         values = {}
         for column in (*DERIVED_COLUMNS, *listed):
@@ -57,7 +58,7 @@ class TrainingRecord:
             is_kept = TOO_VARIED not in found and len(found) <= _MOST_VALUES
             values[word_of(column)] = sorted(map(_short, found)) if is_kept else None
         recordings = sorted(map(_short, _known_recordings(dataset.clips)))
-        others = sorted({clip.content[:_DIGITS] for clip in unlabelled})
+        others = sorted({name for clip in unlabelled for name in _digests(clip)})
         return cls(dataset.digest(), spans, recordings, others, values)
 
     @classmethod
@@ -75,22 +76,21 @@ class TrainingRecord:
         """Return the recordings and files of these clips of which any part was trained on."""
         known = set(self.recordings)
         shared = {name for name in _known_recordings(clips) if _short(name) in known}
-        return shared | {clip.file for clip in clips if clip.content[:_DIGITS] in self.spans}
+        return shared | {clip.file for clip in clips if _digests(clip) & self.spans.keys()}
 
     def holds_clip(self, clip: Clip) -> bool:
         """Return whether the clip's sound, or a part of it, was trained on."""
-        if not (spans := self.spans.get(clip.content[:_DIGITS])):
-            return spans is not None
         start, end = clip.source.span or (0.0, math.inf)
         return any(
             min(end, last) - max(start, first) > _TOLERATED_OVERLAP * min(end - start, last - first)
-            for first, last in spans
+            for name in _digests(clip) & self.spans.keys()
+            for first, last in self.spans[name] or [(start, start + clip.seconds)]
         )
 
     def learned_without_labels(self, clips: Iterable[Clip]) -> list[Clip]:
         """Return the clips whose files were among the unlabelled ones."""
         contents = set(self.unlabelled)
-        return [clip for clip in clips if clip.content[:_DIGITS] in contents]
+        return [clip for clip in clips if _digests(clip) & contents]
 
     def has_seen(self, column: str, values: Sequence[str] | np.ndarray) -> Bools | None:
         """Return whether a training clip has each value in this column; None if that is unknown."""
@@ -99,6 +99,11 @@ class TrainingRecord:
         known = set(kept)
         seen = {value for value in set(values) if _short(str(value)) in known}
         return np.array([value in seen for value in values], dtype=bool)
+
+
+def _digests(clip: Clip) -> set[str]:
+    """Both are kept, since another release of a lossy decoder may give other samples."""
+    return {each[:_DIGITS] for each in (clip.content, clip.sample_digest) if each}
 
 
 def _known_recordings(clips: Iterable[Clip]) -> set[str]:

@@ -1,5 +1,6 @@
 """Decoding a file block by block: with libsndfile where it is right, and else with FFmpeg."""
 
+import hashlib
 import mmap
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
@@ -34,19 +35,38 @@ class Audio(NamedTuple):
     remark: str
     gaps: tuple[tuple[float, float], ...]
     channels: int
+    digest: str = ""  # of the samples, if it was asked for
+
+
+class SampleDigest:
+    """A digest of some samples that is the same in any lossless format, and for any blocks."""
+
+    def __init__(self) -> None:
+        self._state = hashlib.sha256()
+
+    def add(self, block: Floats) -> "SampleDigest":
+        """Add samples of shape (time, channels), on a scale of ±1."""
+        self._state.update(np.ascontiguousarray(block, "<f4").data)
+        return self
+
+    def result(self, rate: float) -> str:
+        return hashlib.sha256(self._state.digest() + repr(float(rate)).encode()).hexdigest()
 
 
 class AudioReader:
     """One pass over a file: blocks of shape (time, channels) on a scale of ±1, with their rate.
 
     A gap is in `gaps` before its first silent block is yielded. `audio` is set after the last.
-    `by_ffmpeg` is what an earlier pass found, which spares looking for holes again.
+    `by_ffmpeg` is what an earlier pass found, which spares looking for holes again. With
+    `identifies`, `audio` gets a digest of the samples.
     """
 
     audio: Audio
 
-    def __init__(self, path: Path, *, by_ffmpeg: bool | None = None) -> None:
-        self._path, self._by_ffmpeg = path, by_ffmpeg
+    def __init__(
+        self, path: Path, *, by_ffmpeg: bool | None = None, identifies: bool = False
+    ) -> None:
+        self._path, self._by_ffmpeg, self._identifies = path, by_ffmpeg, identifies
         self.gaps: list[tuple[float, float]] = []
 
     def __iter__(self) -> Iterator[tuple[Floats, int]]:
@@ -62,6 +82,7 @@ class AudioReader:
         self.gaps.clear()
         remarks = [part.remark for part in parts if part.remark]
         samples = silent = rate = channels = 0
+        state = SampleDigest() if self._identifies else None
         blocks = (each for part in parts for each in self._decode(part, remarks, len(parts) == 1))
         for block, own_rate, missing in blocks:
             if not (block.min() > -LOUDEST and block.max() < LOUDEST):
@@ -77,13 +98,21 @@ class AudioReader:
             if own_rate != rate:  # files that were joined may differ
                 block = soxr.resample(block, own_rate, rate)
             samples += len(block)
+            if state:
+                state.add(block)
             yield block, rate
         if self.gaps:
             lack = f"lacks {silent / rate:.2f} s of sound, first at {self.gaps[0][0]:.2f} s"
             remarks.append(f"{lack}, which was filled with silence to keep later times right")
         remark = "; ".join(dict.fromkeys(remarks))
         self.audio = Audio(
-            samples, rate or 1, bool(self._by_ffmpeg), remark, (*self.gaps,), channels
+            samples,
+            rate or 1,
+            bool(self._by_ffmpeg),
+            remark,
+            (*self.gaps,),
+            channels,
+            state.result(rate) if state else "",
         )
 
     def _decode(self, part: Part, remarks: list[str], is_only: bool) -> Iterator[Block]:
@@ -107,14 +136,16 @@ class AudioReader:
                 yield samples[known:], rate, missing
 
 
-def check_audio(path: Path, listen: Callable[[AudioReader], object] | None = None) -> Audio:
+def check_audio(
+    path: Path, listen: Callable[[AudioReader], object] | None = None, *, identifies: bool = False
+) -> Audio:
     """Raise unless all of the file can be read, and find out which decoder does so.
 
-    If that takes decoding it, `listen` may use the blocks.
+    If that takes decoding it, `listen` may use the blocks. See `AudioReader` for `identifies`.
     """
-    if path.suffix.lower() not in _COMPRESSED and (audio := _uncompressed(path)):
+    if not (identifies or path.suffix.lower() in _COMPRESSED) and (audio := _uncompressed(path)):
         return audio
-    reader = AudioReader(path)
+    reader = AudioReader(path, identifies=identifies)
     if listen:
         listen(reader)
     if not hasattr(reader, "audio"):

@@ -17,6 +17,7 @@ from acoustic_rot.decoding.audio import (
     LOUDEST,
     Audio,
     AudioReader,
+    SampleDigest,
     check_audio,
     seek_spans,
 )
@@ -127,11 +128,14 @@ class Extent(NamedTuple):
     remark: str = ""
     gaps: tuple[Span, ...] = ()  # where sound was lost
     channels: int = 1
+    digest: str = ""  # of its samples, if it was asked for
 
     @classmethod
     def of(cls, audio: Audio) -> "Extent":
         seconds = audio.samples / audio.rate
-        return cls(0, seconds, audio.by_ffmpeg, audio.remark, audio.gaps, audio.channels)
+        return cls(
+            0, seconds, audio.by_ffmpeg, audio.remark, audio.gaps, audio.channels, audio.digest
+        )
 
 
 class Sound(NamedTuple):
@@ -188,17 +192,29 @@ def _is_whole(source: Source) -> bool:
     return not (source.span or source.excluded or source.channel is not None)
 
 
-def inspect(source: Source, settings: FeatureSettings, decoded: Decoded | None = None) -> Extent:
-    """Raise if the source's origin cannot be used. `decoded` may keep its sound."""
+def inspect(
+    source: Source,
+    settings: FeatureSettings,
+    decoded: Decoded | None = None,
+    *,
+    identifies: bool = False,
+) -> Extent:
+    """Raise if the source's origin cannot be used. `decoded` may keep its sound.
+
+    With `identifies`, the extent has a digest of the samples.
+    """
     if isinstance(origin := source.origin, Samples):
         if not (np.abs(origin.values) < LOUDEST).all():
             raise BadFileError.about("samples", "holds NaN or infinite samples")
-        return Extent(0, len(origin.values) / origin.rate, channels=origin.values.shape[1])
+        digest = SampleDigest().add(origin.values).result(origin.rate) if identifies else ""
+        return Extent(
+            0, len(origin.values) / origin.rate, channels=origin.values.shape[1], digest=digest
+        )
     if source.is_spectrogram:
         frames, bands = read_spectrogram(origin, settings.logmel).shape
         return Extent(bands, frames / FRAMES_PER_SECOND)
     listen = partial(decoded.listen, source, settings) if decoded else None
-    return Extent.of(check_audio(origin, listen))
+    return Extent.of(check_audio(origin, listen, identifies=identifies))
 
 
 def read_log_mel(source: Source, settings: FeatureSettings) -> Floats:

@@ -1,7 +1,6 @@
 """Opening the results.json of any release."""
 
 import json
-import posixpath
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -31,22 +30,31 @@ def read_results(path: Path) -> dict[str, Any]:
 
 
 def with_relative_names(data: Mapping[str, Any]) -> dict[str, Any]:
-    """Return the `dataset` or `test` of some results, without the folder common to its files.
+    """Return the `dataset` or `test` of some results, without the folders common to its files.
 
     Only absolute names change. Results of releases that kept them so name their clips as ours do.
     """
-    names = set(data["files"])
-    if not (folders := {posixpath.dirname(name) for name in names if _ABSOLUTE.match(name)}):
-        return dict(data)
-    levels = zip(*(folder.rstrip("/").split("/") for folder in folders), strict=False)
-    prefix = "".join(f"{own[0]}/" for own in takewhile(lambda own: len(set(own)) == 1, levels))
-    # A list may mix absolute and relative names, which must stay apart.
-    while len({name.removeprefix(prefix) for name in names}) < len(names):
-        prefix = prefix[: prefix.rfind("/", 0, -1) + 1]
-    shortened = {
-        key: [name.removeprefix(prefix) for name in data[key]] for key in ("files", "groups")
-    }
-    return {**data, **shortened}
+    files = _shortened(set(data["files"]))
+    groups = _shortened(set(data["groups"]) - set(data["files"])) | files
+    renamed = {"files": files, "groups": groups}
+    return {**data} | {key: [own.get(n, n) for n in data[key]] for key, own in renamed.items()}
+
+
+def _shortened(names: set[str]) -> dict[str, str]:
+    """Return a distinct relative name for each absolute one."""
+    by_top: dict[str, list[list[str]]] = {}
+    for name in sorted(filter(_ABSOLUTE.match, names)):
+        by_top.setdefault(name.lstrip("/").partition("/")[0], []).append(name.split("/"))
+    shortened, taken = dict[str, str](), set(names)
+    for number, paths in enumerate(by_top.values(), start=1):
+        levels = zip(*(path[:-1] for path in paths), strict=False)
+        common = len(list(takewhile(lambda own: len(set(own)) == 1, levels)))
+        own = {"/".join(path): "/".join(path[common:]) for path in paths}
+        while not taken.isdisjoint(own.values()):
+            own = {name: f"folder-{number}/{short}" for name, short in own.items()}
+        shortened |= own
+        taken.update(own.values())
+    return shortened
 
 
 @contextmanager

@@ -24,7 +24,7 @@ def duplicated_clips(own: Floats, spans: Spans, trained: Floats) -> list[int]:
     """Return the indices of the clips whose row, or several of whose windows, are training rows.
 
     `own` and `trained` are `fingerprints`, and `spans` says which clip each row of `own` is from.
-    Silent rows do not count, since all silence is alike.
+    All silence is alike, so silent clips count only if the test set has other training clips too.
     """
     from scipy.spatial import KDTree
 
@@ -34,5 +34,7 @@ def duplicated_clips(own: Floats, spans: Spans, trained: Floats) -> list[int]:
     )
     has_sound = spans.flaws != Flaw.SILENT
     matches = np.bincount(spans.owners, has_sound & np.isfinite(nearest))
-    is_mostly_known = 2 * matches > np.bincount(spans.owners, has_sound)
-    return list(np.flatnonzero(is_mostly_known | (matches >= _ENOUGH_WINDOWS)).tolist())
+    is_known = (2 * matches > np.bincount(spans.owners, has_sound)) | (matches >= _ENOUGH_WINDOWS)
+    if is_known.any():
+        is_known |= np.bincount(spans.owners, np.isinf(nearest)) == 0
+    return list(np.flatnonzero(is_known).tolist())

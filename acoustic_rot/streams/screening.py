@@ -74,8 +74,12 @@ def screen(
     bands: int | None = None,
     any_length: bool = False,
     decoded: Decoded | None = None,
+    identifies: bool = False,
 ) -> Screened:
-    """Check all clips. They must have `bands` mel bands; by default, as many as most have."""
+    """Check all clips. They must have `bands` mel bands; by default, as many as most have.
+
+    With `identifies`, each clip gets its `sample_digest`.
+    """
     sources = {clip.source.origin: clip.source for clip in clips}
     if spectrogram := next((o for o, source in sources.items() if source.is_spectrogram), None):
         if settings.keeps_samples:
@@ -89,7 +93,10 @@ def screen(
     extents: dict[Path | Samples, Extent] = {}
     causes: dict[Path | Samples, str] = {}
     with progress("checking files", len(sources)) as advance:
-        tasks = ((origin, (source, settings, store, decoded)) for origin, source in sources.items())
+        tasks = (
+            (origin, (source, settings, store, decoded, identifies))
+            for origin, source in sources.items()
+        )
         for origin, result in workers.run(_inspect, tasks):
             if isinstance(result, BadFile):
                 causes[origin] = result.cause
@@ -117,7 +124,12 @@ def screen(
             bad[index] = BadFile(f"{clip.place}: {name}" if source.span else name, cause)
             continue
         seconds = _seconds(source, extents[origin])
-        usable = clip._replace(source=source, content=contents[origin], seconds=seconds)
+        usable = clip._replace(
+            source=source,
+            content=contents[origin],
+            seconds=seconds,
+            sample_digest=extents[origin].digest,
+        )
         good[index] = UsableClip(usable, extents[origin].seconds)
     short = [clips[i].place for i in good if good[i].clip.source.span != clips[i].source.span]
     note = (
@@ -158,12 +170,18 @@ def content_of(source: Source, settings: FeatureSettings, sha256: str | None = N
 
 
 def _inspect(
-    source: Source, settings: FeatureSettings, store: Store, decoded: Decoded | None
+    source: Source,
+    settings: FeatureSettings,
+    store: Store,
+    decoded: Decoded | None,
+    identifies: bool,
 ) -> tuple[str, Extent] | BadFile:
     """The digest and extent of the source's origin."""
     try:
         if isinstance(origin := source.origin, Samples):
-            return digest(origin.values, origin.rate), inspect(source, settings)
+            return digest(origin.values, origin.rate), inspect(
+                source, settings, identifies=identifies
+            )
         if not origin.exists():
             return BadFile(str(origin), "missing")
         if not origin.is_file():
@@ -171,15 +189,16 @@ def _inspect(
         if origin.stat().st_size == 0:
             return BadFile(str(origin), "empty (0 bytes)")
         key = content_of(source, settings)
-        if stored := store.load("files", key):
+        entry = digest(key, identifies)
+        if stored := store.load("files", entry):
             facts = json.loads(stored["extent"].item())
             return key, Extent(**facts | {"gaps": tuple(map(tuple, facts["gaps"]))})
-        extent = inspect(source, settings, decoded)
+        extent = inspect(source, settings, decoded, identifies=identifies)
     except BadFileError as error:
         return error.files[0]
     except OSError as error:
         return BadFile(str(origin), f"cannot be read: {error.strerror}")
-    store.save("files", key, {"extent": np.array(json.dumps(extent._asdict()))})
+    store.save("files", entry, {"extent": np.array(json.dumps(extent._asdict()))})
     return key, extent
 
 

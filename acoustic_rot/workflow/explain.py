@@ -144,7 +144,7 @@ def find_training_clip(
         for path in dict.fromkeys(folder / tail for tail in tails for folder in folders):
             with suppress(ValueError, OSError):
                 if path.is_file() and (
-                    found := _if_same(model, index, replace(source, origin=path))
+                    found := read_if_same(model, index, replace(source, origin=path))
                 ):
                     return found
     return None
@@ -160,7 +160,8 @@ def _training_clip(model: ModelParts, index: int, places: Sequence[Path]) -> _De
     return None
 
 
-def _if_same(model: ModelParts, index: int, source: Source) -> tuple[Source, _Described] | None:
+def read_if_same(model: ModelParts, index: int, source: Source) -> tuple[Source, _Described] | None:
+    """Return the source with its sound, if that gives the features of the model's clip `index`."""
     recipe = replace(model.recipe, treble=None)  # as in training
     source = replace(source, by_ffmpeg=inspect(source, recipe.features).by_ffmpeg)
     ((_, sound),) = read_sounds([source], recipe.features)

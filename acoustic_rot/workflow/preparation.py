@@ -13,7 +13,7 @@ from acoustic_rot.datasets.folds import (
 )
 from acoustic_rot.datasets.held_out import (
     apart_from_training,
-    warn_of_unknown_labels,
+    warn_of_doubtful_labels,
     without_training_clips,
 )
 from acoustic_rot.datasets.several_labels import why_events
@@ -97,7 +97,13 @@ def prepare(
     any_length = bool(settings.segment or settings.multi_label)
     everything, decoded = [*clips, *unlabelled], None if any_length else run.decoded
     screened = screen(
-        everything, recipe.features, run.threads, run.store, any_length=any_length, decoded=decoded
+        everything,
+        recipe.features,
+        run.threads,
+        run.store,
+        any_length=any_length,
+        decoded=decoded,
+        identifies=True,
     )
     refuse_or_skip(screened, skip_bad=settings.skip_bad)
     usable = [each for index, each in screened.good.items() if index < len(training.clips)]
@@ -114,7 +120,7 @@ def prepare(
         training = with_folds(training, settings.folds, settings.seed)
     if test:
         test = apart_from_training(test, TrainingRecord.of(training))
-        warn_of_unknown_labels(test, training.labels.classes.tolist())
+        warn_of_doubtful_labels(test, training.labels.classes.tolist())
 
     recipe = recipe.with_bands(screened.audio_bands)
     seconds = sum(each.seconds for each in usable)

@@ -1,6 +1,6 @@
 """Repeating a search from its results: finding its data again, and saying whether that changed."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -31,10 +31,17 @@ def network_folder(settings: Settings) -> Path | None:
 
 
 def folder_hider(
-    datasets: Iterable[Dataset], skipped: Iterable[BadFile], settings: Settings, named: list[Any]
+    datasets: Sequence[Dataset], skipped: Iterable[BadFile], settings: Settings, named: list[Any]
 ) -> FolderHider:
     """Return a hider for the folders of all that a run read or wrote. `named` are its arguments."""
     paths = [*named, config_path(settings), network_folder(settings), settings.cache]
+    # A list may lead to several drives, or name its recordings by paths of their own.
+    for dataset in datasets:
+        names = [*dataset.groups.tolist()]
+        names += (
+            [c.file for c in dataset.clips] if dataset.folder() == dataset.folder().parent else []
+        )
+        paths += {Path(name).parent for name in names if Path(name).is_absolute()}
     # A span's entry begins with the list and the line that name it.
     paths += [bad.file.rpartition(": ")[2] for bad in skipped]
     return FolderHider(datasets, [Path(each) for each in paths if isinstance(each, str | PathLike)])

@@ -36,6 +36,7 @@ class Run:
         self._outputs, self.settings = outputs, settings
         self.store = open_store(settings.cache, settings.cache_limit)
         self.decoded = Decoded()
+        self._roots: list[Path] = []  # of the datasets that were read
         self.threads = Workers(settings.jobs)
         self.workers = Cluster(settings.scheduler) if settings.scheduler else self.threads
 
@@ -85,6 +86,7 @@ class Run:
         )
         dataset = reader.read(data)
         self.refuse_outputs_among(dataset.files())
+        self._roots.append(dataset.root)
         if role == "development" and dataset.folds and is_given(self.settings, "folds"):
             warn(
                 f"{dataset.root}: has {len(dataset.folds)} folds of its own, which are used; "
@@ -110,7 +112,8 @@ class Run:
         parts = Reader("any", self.settings.encoding).collect_parts(others)
         parts += [index.clips() for index in indexes]
         if learns:
-            parts = [without_test_clips(part, tested, self.settings.encoding) for part in parts]
+            encoding = self.settings.encoding
+            parts = [without_test_clips(part, tested, self._roots, encoding) for part in parts]
         clips = [clip for part in parts for clip in part]
         bare = [Clip(c.file, c.source, None, c.group, c.device, c.place) for c in clips]
         named = [Path(item) for item in items if isinstance(item, str | PathLike)]

@@ -250,10 +250,19 @@ class _Search:
             return (point := learners[0].choose()), [point]
         choices = [each.choose(ENOUGH_TO_CHOOSE) for each in learners]
         if dataset.tests_on_test_split and len(fitter.grid) > 1:
-            training = np.unique(np.concatenate([fold.train for fold in dataset.folds]))
-            testing = np.concatenate([fold.test for fold in dataset.folds])
-            return Learner.of(fitter, Fold(training, testing)).choose(), choices
+            return self._point_leaving_out(fitter), choices
         return grid_best, choices
+
+    def _point_leaving_out(self, fitter: Fitter) -> Point:
+        """Return the point that `train --leave-out` chooses, which reads no test split."""
+        dataset, settings = self.dataset, self.run.settings
+        training = np.unique(np.concatenate([fold.train for fold in dataset.folds]))
+        values = np.array(values_of(dataset, settings.leave_out or ""))[training]
+        folds = [Fold(training[values != v], training[values == v]) for v in np.unique(values)]
+        if len(folds) < 2 or any(len(dataset.labels[f.train].classes) < 2 for f in folds):
+            testing = np.concatenate([fold.test for fold in dataset.folds])
+            return Learner.of(fitter, Fold(training, testing)).choose()
+        return Learner(fitter, folds).choose()
 
     def illustrations(self, leader: System, hide: FolderHider) -> Illustrations:
         """What the report shows of its best system, beyond the results."""

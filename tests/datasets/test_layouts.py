@@ -6,7 +6,7 @@ import pytest
 
 from acoustic_rot import AcousticRotError, AcousticRotWarning
 from acoustic_rot.datasets.folds import inner_folds, with_folds
-from acoustic_rot.datasets.held_out import warn_of_unknown_labels
+from acoustic_rot.datasets.held_out import warn_of_doubtful_labels
 from acoustic_rot.datasets.layouts.reader import Reader
 
 
@@ -226,4 +226,4 @@ def test_doubtful_folds_are_reported(tmp_path):
     with pytest.raises(AcousticRotError, match="fold 1 would train on a single class"):
         with_folds(listed(tmp_path, sound[:3]), 4, 0)
     with pytest.warns(AcousticRotWarning, match="never trained on.*: z"):
-        warn_of_unknown_labels(listed(tmp_path, ["z,,t1"], "test.csv"), ["a", "b"])
+        warn_of_doubtful_labels(listed(tmp_path, ["z,,t1"], "test.csv"), ["a", "b"])

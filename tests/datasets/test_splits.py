@@ -1,10 +1,11 @@
 """DCASE 2024's splits, folds with names, and leaving out a device or a city."""
 
 import json
+import shutil
 from pathlib import Path
 
 import pytest
-from helpers import ONE_POINT, read_table, tone, write_audio, write_tau
+from helpers import ONE_POINT, posix_only, read_table, tone, write_audio, write_tau
 
 from acoustic_rot import AcousticRotError, Model, Settings
 from acoustic_rot.datasets.layouts.reader import Reader
@@ -53,6 +54,31 @@ def test_a_test_split_is_used_when_it_is_named_by_itself(tau):
     assert names_collected(named) == sorted(names_in(tau, "split50") + names_in(tau, "test"))
 
 
+@posix_only
+def test_links_do_not_hide_a_test_split(tau, tmp_path):
+    (tmp_path / "folder").symlink_to(tau / "audio")
+    (tmp_path / "files").mkdir()
+    for path in tau.glob("audio/*"):
+        (tmp_path / "files" / path.name).symlink_to(path)
+    for name in ("folder", "files"):
+        assert names_collected(tmp_path / name) == names_in(tau, "split100")
+    # The dataset's own audio may be a link to a store that has no lists.
+    moved = write_tau(tmp_path / "tau")
+    (moved / "audio").rename(tmp_path / "store")
+    (moved / "audio").symlink_to(tmp_path / "store")
+    with Run(Settings()) as run:
+        run.read(moved, "development")
+        assert len(run.collect(tmp_path / "store")) == 24
+
+
+def test_the_single_fold_of_earlier_years_has_a_test_split_and_several_folds_have_none(
+    tau, scenes, tmp_path
+):
+    earlier = shutil.copytree(tau, tmp_path / "tau", ignore=shutil.ignore_patterns("split_setup"))
+    assert names_collected(earlier) == names_in(tau, "split100")
+    assert len(names_collected(scenes)) == 40
+
+
 def test_unlisted_clips_of_a_test_splits_recordings_stay_out_too(tmp_path):
     setup = write_tau(tmp_path) / "split_setup"
     rows = (setup / "test.csv").read_text(encoding="utf-8").splitlines(keepends=True)
@@ -65,6 +91,8 @@ def test_a_folder_named_test_beside_one_named_train_stays_out(tmp_path):
         write_audio(tmp_path / name, tone(200, 0.1))
     assert names_collected(tmp_path) == ["a.wav", "b.wav", "d.wav"]
     assert names_collected(tmp_path / "Test") == ["c.wav"]
+    (tmp_path / "list.txt").write_text("Test/bus/c.wav\nsite/test/d.wav\n")
+    assert names_collected(tmp_path / "list.txt") == ["d.wav"]
 
 
 def test_the_clips_of_a_test_set_stay_out_of_a_larger_folder(tones):

@@ -139,6 +139,16 @@ def test_damaged_results_are_named(cli, runs, tmp_path):
     assert "r.json: is damaged (it lacks 'groups')" in cli("compare", tmp_path / "r.json").err
 
 
+@pytest.mark.parametrize(
+    "key, value", [("cv_class_accuracy", None), ("cv_by", "city"), ("cv_log_loss", "low")]
+)
+def test_edited_scores_are_named(runs, key, value):
+    results = results_in(runs / "few")
+    results["systems"][0][key] = value
+    with pytest.raises(AcousticRotError, match="results 1: is damaged"):
+        compare(results)
+
+
 def test_the_results_of_earlier_releases_are_compared(cli):
     printed = cli("compare", STORED / "results-0.1.json", STORED / "results-0.3.json").out
     assert printed.count("77.5") >= 2

@@ -7,9 +7,11 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import soundfile
 from helpers import ONE_POINT, halves, tone, write_audio, write_field, write_table
 
-from acoustic_rot import AcousticRotError, Model, Settings, evaluate, search, train
+from acoustic_rot import AcousticRotError, Model, Settings, compare, evaluate, search, train
+from acoustic_rot.model.model import parts_of
 from acoustic_rot.workflow.synthetic import write_scenes
 
 pytestmark = pytest.mark.filterwarnings("ignore::acoustic_rot.AcousticRotWarning")
@@ -150,11 +152,39 @@ def test_an_earlier_model_knows_its_training_clips_by_their_features(tones, new_
     train(tones, Settings(preset="best"), out=tmp_path / "m")
     with pytest.raises(AcousticRotError, match="were trained on"):
         evaluate(as_version_4(tmp_path / "m"), tones)
+    with pytest.raises(AcousticRotError, match="were trained on"):
+        evaluate(tmp_path / "m", tones, Settings(segment=0.4))
+    # Other sounds under the training clips' names are scored.
+    for path in sorted(new_tones.glob("*/*")):
+        write_audio(
+            tmp_path / "alike" / path.parent.name / f"take{path.name[3:]}", *soundfile.read(path)
+        )
+    assert len(evaluate(tmp_path / "m", tmp_path / "alike")["test"]["files"]) == 6
     (system,) = evaluate(tmp_path / "m", new_tones, Settings(by="label"))["systems"]
     assert system["test_by"]["label"]["low"]["seen"] is None
     train(tones, Settings(preset="best", landmarks=6), out=tmp_path / "m")
     (warning,) = evaluate(as_version_4(tmp_path / "m"), new_tones)["warnings"]
     assert "keeps only some of its training clips" in warning
+
+
+@pytest.mark.parametrize("stored", [Path, as_version_4])
+def test_the_seeds_of_models_are_pooled_and_those_of_evaluations_are_not(
+    tones, new_tones, tmp_path, stored
+):
+    results = []
+    for seed in (0, 1):
+        train(tones, Settings(lam=100, tau=100, C=100, seed=seed), out=tmp_path / "m")
+        model = Model.load(stored(tmp_path / "m"))
+        results += [evaluate(model, new_tones, Settings(seed=own)) for own in (None, 5)]
+    assert [row["Seeds"] for row in compare(results)["test"]["systems"]] == [2]
+
+
+def test_a_stored_model_of_version_5_knows_its_training_data(tones):
+    record = parts_of(Model.load(STORED / "v5-landmarks.model")).training
+    assert record.has_seen("label", ["low", "bus"]).tolist() == [True, False]
+    with pytest.warns(UserWarning, match="left out 12 clips"):
+        results = evaluate(STORED / "v5-landmarks.model", tones)
+    assert results["systems"][0]["test_accuracy"] == 1
 
 
 def test_a_model_of_an_index_is_not_scored_on_the_recordings_with_verdicts(card, tmp_path):

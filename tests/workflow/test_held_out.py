@@ -2,12 +2,22 @@
 
 import shutil
 
+import numpy as np
 import pandas as pd
 import pytest
 import soundfile
-from helpers import ONE_POINT, write_field
+from helpers import ONE_POINT, tone, write_audio, write_field
 
-from acoustic_rot import AcousticRotError, AcousticRotWarning, Settings, evaluate, search, train
+from acoustic_rot import (
+    AcousticRotError,
+    AcousticRotWarning,
+    SceneClassifier,
+    Settings,
+    compare,
+    evaluate,
+    search,
+    train,
+)
 
 # The results must keep their warnings even where a program silences them.
 pytestmark = pytest.mark.filterwarnings("ignore::acoustic_rot.AcousticRotWarning")
@@ -52,15 +62,39 @@ def test_copies_in_any_name_or_format_are_left_out(tones, new_tones, tmp_path, r
         path.relative_to(new_tones).as_posix() for path in sorted(new_tones.glob("*/*"))
     ]
     assert sum(map(sum, results["systems"][0]["test_confusion"])) == 6
-    assert "renamed.wav" in results["warnings"][0]
-    assert "other.flac" in results["warnings"][1]
+    assert "training set: high/other.flac, low/renamed.wav" in results["warnings"][0]
 
 
 @both_routes
 @pytest.mark.parametrize("options", [{"landmarks": 4}, {"segment": 0.5}])
-def test_training_clips_are_known_even_if_the_model_keeps_few_or_cuts_them(tones, route, options):
+def test_lossless_copies_are_known_even_if_the_model_keeps_few_clips_or_cuts_them(
+    tones, tmp_path, route, options
+):
+    for number, path in enumerate(sorted(tones.glob("*/*"))):
+        write_audio(tmp_path / path.parent.name / f"{number}.flac", *soundfile.read(path))
     with pytest.raises(AcousticRotError, match="were trained on"):
-        scored(route, tones, tones, Settings(**QUICK, **options))
+        scored(route, tones, tmp_path, Settings(**QUICK, **options))
+
+
+def test_samples_in_memory_are_known_as_files(tones, tmp_path):
+    paths = sorted(tones.glob("*/*"))
+    classifier = SceneClassifier(**QUICK, landmarks=4)
+    classifier.fit(list(map(soundfile.read, paths)), [path.parent.name for path in paths])
+    classifier.save(tmp_path / "m")
+    with pytest.raises(AcousticRotError, match="were trained on"):
+        evaluate(tmp_path / "m", tones)
+
+
+def test_clips_cut_from_a_training_recording_are_known_by_their_features(tmp_path):
+    for k in range(4):
+        sound = np.r_[tone(200, seed=k), tone(1000, seed=9 + k), np.zeros(44_100)]
+        write_audio(path := tmp_path / "data" / f"{k}.wav", sound)
+        path.with_suffix(".txt").write_text("0\t1\tlow\n1\t2\tmiddle\n2\t3\tsilent\n")
+        pieces = np.split(soundfile.read(path)[0], 3)
+        for label, piece in zip(["low", "middle", "silent"], pieces, strict=True):
+            write_audio(tmp_path / "cut" / label / f"{k}.wav", piece)
+    with pytest.raises(AcousticRotError, match="were trained on"):
+        search(tmp_path / "data", Settings(**QUICK), test=tmp_path / "cut")
 
 
 @both_routes
@@ -107,6 +141,7 @@ def test_a_detectors_own_events_are_no_labels(cli, marked, tmp_path):
         evaluate(model, tmp_path / "found.csv")
     agreement = evaluate(model, tmp_path / "found.csv", Settings(layout="annotations"))
     assert agreement["systems"][0]["test_f1"] == 1
+    assert any("agreement with a detector" in note for note in compare(agreement)["test"]["notes"])
 
 
 def test_a_test_clip_with_two_labels_is_refused_under_one_label(tones, new_tones):

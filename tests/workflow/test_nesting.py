@@ -13,7 +13,7 @@ from acoustic_rot.datasets.dataset import Fold
 from acoustic_rot.datasets.folds import first_folds
 from acoustic_rot.learn import trainers, tuning
 
-pytestmark = expecting("grid's edge", "never predicted")
+pytestmark = expecting("grid's edge", "never predicted", "recordings on both sides")
 
 
 @pytest.fixture(scope="module")
@@ -53,15 +53,15 @@ def test_the_score_stands_beside_the_folds_own_choices(cli, scenes, nested, tmp_
     assert f"`train` would use lam {nested['lam']:g}" in printed
 
 
-@pytest.mark.parametrize("leave_out", [[], ["--leave-out", "device"]])
-def test_no_point_is_chosen_on_a_test_split(cli, tau, tmp_path, leave_out):
+@pytest.mark.parametrize("column", [None, "device", "city"])
+def test_no_point_is_chosen_on_a_test_split(cli, tau, tmp_path, column):
     # With wrong labels in the test split, its best point is a bad one.
     tau = shutil.copytree(tau, tmp_path / "tau", ignore=shutil.ignore_patterns("meta*", "eval*"))
     listed = tau / "split_setup" / "test.csv"
     listed.write_text(re.sub(r"\t(park|tram)", r"\tbus", listed.read_text(encoding="utf-8")))
-    cli("search", tau, *leave_out, "--out", tmp_path)
+    cli("search", tau, *(["--leave-out", column] if column else []), "--out", tmp_path)
     (system,) = json.loads((tmp_path / "results.json").read_text(encoding="utf-8"))["systems"]
-    assert point_of(system) == point_of(train(tau).info)
+    assert point_of(system) == point_of(train(tau, Settings(leave_out=column)).info)
     assert point_of(system) != point_of(system["optimistic_grid_best"])
 
 

@@ -9,6 +9,7 @@ import pytest
 from helpers import ONE_POINT, tone, write_audio
 
 from acoustic_rot import AcousticRotError, Settings
+from acoustic_rot.files.results import with_relative_names
 from acoustic_rot.files.tables import json_text
 from acoustic_rot.settings.keys import changed, recorded_settings
 from acoustic_rot.workflow.repeat import describe_inputs, network_folder
@@ -69,6 +70,15 @@ def test_results_name_no_folder_of_this_machine(cli, tones, new_tones, tmp_path)
     assert "the data is the same" in again.err
     cli("search", tones, *ONE_POINT, "--out", tmp_path / "out")
     assert not predicted.exists()
+
+
+def test_absolute_names_become_distinct_relative_ones():
+    files = ["/mnt/card/a/1.wav", "/mnt/card/b/1.wav", "/home/me/x/2.wav", "C:/me/2.wav", "3.wav"]
+    groups = ["/home/me/raw/day.wav", "/home/me/raw/night.wav", *files[2:]]
+    assert with_relative_names({"files": files, "groups": groups}) == {
+        "files": ["a/1.wav", "b/1.wav", "2.wav", "folder-3/2.wav", "3.wav"],
+        "groups": ["day.wav", "night.wav", "2.wav", "folder-3/2.wav", "3.wav"],
+    }
 
 
 def test_data_is_found_again_without_spelling_out_the_home_folder(

@@ -69,10 +69,13 @@ def _training_split(root: Path, percent: int | None) -> Path | None:
 
 
 def held_back_lists(root: Path) -> list[Path]:
-    """Return the lists of the test split that nothing may learn from, if the dataset has one."""
-    if not ((root / "split_setup").is_dir() and _training_split(root, None)):
+    """Return the lists of the dataset's test split. One with several folds has no such split."""
+    if not any((root / name).is_dir() for name in SETUP_FOLDERS):
         return []
-    return [path for path, side in dcase_lists(root).items() if side == (1, "test")]
+    sides = dcase_lists(root)
+    if set(filter(None, sides.values())) != {(1, "train"), (1, "test")}:
+        return []
+    return [path for path, side in sides.items() if side == (1, "test")]
 
 
 def read_dcase(root: Path, options: Options) -> Dataset:

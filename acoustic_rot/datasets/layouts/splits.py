@@ -1,6 +1,8 @@
 """Keeping a dataset's test split out of the clips that are learned from without labels."""
 
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from functools import cache
 from pathlib import Path
 
 from acoustic_rot.datasets.dataset import Clip
@@ -13,38 +15,49 @@ from acoustic_rot.files.paths import absolute
 
 
 def without_test_clips(
-    clips: Sequence[Clip], tested: Sequence[Clip], encoding: str | None
+    clips: Sequence[Clip], tested: Sequence[Clip], datasets: Sequence[Path], encoding: str | None
 ) -> list[Clip]:
     """Return the clips of one folder or list without its test clips, unless it holds only those.
 
     Test clips are those of a dataset's test split, those in `tested`, and the other clips of their
-    recordings. A test split is found from where the files lie, so it makes no difference whether
-    the user named the dataset, its folder of audio or one of its lists.
+    recordings. A test split is looked for above the files, and in the `datasets` that the run has
+    read. So it makes no difference whether the user named the dataset, its folder of audio, one of
+    its lists, or links to any of those.
     """
-    paths = [clip.path and absolute(clip.path) for clip in clips]
-    parents = {path.parent for path in paths if path}
-    folders = {folder for parent in parents for folder in (parent, *parent.parents)}
+    real_folder = cache(Path.resolve)
+
+    def places(clip: Clip) -> set[Path]:
+        """Return where the clip's file seems to be, and where it is."""
+        if not clip.path:
+            return set()
+        path = absolute(clip.path)
+        return {path, path.resolve() if path.is_symlink() else real_folder(path.parent) / path.name}
+
+    paths = list(map(places, clips))
+    parents = {path.parent for own in paths for path in own}
+    folders = {f for start in (*parents, *map(absolute, datasets)) for f in (start, *start.parents)}
     lists = {path: folder for folder in folders for path in held_back_lists(folder)}
     options = Options("evaluation", encoding)
-    listed = (
-        clip for path, root in lists.items() for clip in read_manifest(path, root, options).clips
-    )
-    held_back = _recordings(absolute(clip.path) for clip in (*listed, *tested) if clip.path)
-    test_folders = _test_folders(folders)
-    inside = {
-        parent for parent in parents if not test_folders.isdisjoint([parent, *parent.parents])
+    listed = (c for path, root in lists.items() for c in read_manifest(path, root, options).clips)
+    held_back = _recordings(path for clip in (*listed, *tested) for path in places(clip))
+    # A folder that holds all the clips was named by itself, but may hold a dataset in its turn.
+    test_folders = {
+        folder
+        for folder in filter(_is_test_folder, folders)
+        if not all(parent.is_relative_to(folder) for parent in parents)
     }
+    inside = {each for each in parents if not test_folders.isdisjoint([each, *each.parents])}
     if not (held_back or inside):
         return list(clips)
     kept = [
         clip
-        for clip, path in zip(clips, paths, strict=True)
-        if not (path and (path.parent in inside or _recordings([path]) <= held_back))
+        for clip, own in zip(clips, paths, strict=True)
+        if inside.isdisjoint(path.parent for path in own) and held_back.isdisjoint(_recordings(own))
     ]
     if 0 < len(kept) < len(clips):
-        places = some(path.name for path in (*lists, *test_folders)) or "--test"
+        names = some(path.name for path in (*lists, *test_folders)) or "--test"
         tell(
-            f"left out {counted(len(clips) - len(kept), 'clip')} of the test split ({places}), "
+            f"left out {counted(len(clips) - len(kept), 'clip')} of the test split ({names}), "
             "which is used only when it is named by itself"
         )
     return kept or list(clips)
@@ -55,8 +68,14 @@ def _recordings(paths: Iterable[Path]) -> set[tuple[Path, str]]:
     return {(path.parent, provenance(path.name).recording) for path in paths}
 
 
-def _test_folders(folders: set[Path]) -> set[Path]:
-    """Return the folders named like `test` that lie beside one named like `train` or `val`."""
-    sides = {folder: SPLITS.get(folder.name.lower()) for folder in folders}
-    roots = {folder.parent for folder, side in sides.items() if side in ("train", "validation")}
-    return {folder for folder, side in sides.items() if side == "test" and folder.parent in roots}
+def _is_test_folder(folder: Path) -> bool:
+    """Return whether it is named like `test`, and lies beside one named like `train` or `dev`."""
+    if SPLITS.get(folder.name.lower()) != "test" or folder.parent in (
+        Path.home(),
+        Path(folder.anchor),
+    ):
+        return False
+    with suppress(OSError):
+        beside = (each.name.lower() for each in folder.parent.iterdir() if each.is_dir())
+        return any(SPLITS.get(name) in ("train", "validation") for name in beside)
+    return False

@@ -20,7 +20,8 @@ _CAVEATS = {
         ["cv"],
         "folds share recordings with their training clips",
     ),
-    "labels are a detector's results": (["cv", "test"], "the labels are a detector's"),
+    "the only labels are a detector's": (["cv"], "the labels are a detector's"),
+    "measures only agreement with a detector": (["test"], "the labels are a detector's"),
     "hits are no random sample": (["cv", "test"], "the labelled clips are no random sample"),
 }
 _HOUSEKEEPING = "kept files of an earlier search"

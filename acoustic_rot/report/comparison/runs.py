@@ -130,7 +130,7 @@ def _run(
     about_others = tuple(f"{other}{ending}" for other in others for ending in (": ", " at λ"))
     return SystemRun(
         path,
-        results["settings"]["seed"],
+        (results.get("model") or results["settings"])["seed"],
         _traits(results, system) | {"name": name},
         parts,
         {point: float(each[score]) for point, each in grid.items()},
@@ -166,7 +166,24 @@ def _scores(
         if is_several:
             label, said = tuple(label), dict(zip(classes, map(float, probabilities), strict=True))
         answers[name] = ClipResult(label, said, fold, group or name, content)
+    _check_numbers(stored)
     return Scores(answers, stored, scored_points(system, part))
+
+
+def _check_numbers(stored: dict[str, Any]) -> None:
+    """Raise now whatever the tables would, if someone has edited the scores."""
+    if "mean_average_precision" in stored:
+        keys = "mean_average_precision", "auc", "f1", "segment_f1", "false_alarms_per_hour"
+        numbers = [stored[key] for key in keys]
+        numbers += (stored["intervals"] or {}).get(keys[0]) or ()
+        numbers += [each["average_precision"] for each in stored["class_scores"].values()]
+    else:
+        numbers = [stored.get("log_loss"), *stored["class_accuracy"].values()]
+        for values in (stored.get("by") or {}).values():
+            for own in values.values():
+                numbers += [own[key] for key in ("accuracy", "log_loss", "clips", "seen")]
+    if odd := [each for each in numbers if not isinstance(each, int | float | None)]:
+        raise ValueError(f"the score {odd[0]!r} is no number")
 
 
 def _traits(results: dict[str, Any], system: dict[str, Any]) -> dict[str, Any]:

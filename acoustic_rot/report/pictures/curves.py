@@ -12,19 +12,19 @@ from matplotlib.figure import Figure
 from acoustic_rot.report.comparison.pools import Pool
 from acoustic_rot.report.comparison.runs import GridPoint
 from acoustic_rot.report.comparison.significance import Comparison, Standing
-from acoustic_rot.report.pictures.figures import plain
 from acoustic_rot.report.pictures.paper_style import (
     COLOURS,
     COLUMN_INCHES,
     MARKERS,
     paper_style,
     save_with_notes,
+    wrapped,
 )
 from acoustic_rot.report.tuning import NESTED, OPTIMISTIC
 
 AXES = {"lam": "penalty λ", "tau": "kernel width τ", "C": "soft-margin cost C"}
 _DASHES = "--", ":", "-."
-_LONGEST_NAME = 26  # letters, so that the axes keep their room
+_LONGEST_NAME = 22  # letters a line, so that the axes keep their room
 _LEAST_POINTS = 2.0  # of the vertical axis, so that noise does not look like a trend
 _DODGE = 0.12  # decades between the outermost systems, so that their intervals stay apart
 _ROW_INCHES = 0.15
@@ -53,12 +53,14 @@ def best_points(pool: Pool, parameter: str) -> dict[float, GridPoint]:
 def draw_scores(paths: Sequence[Path], comparison: Comparison, notes: Sequence[str]) -> None:
     """Draw each system's reported score as a dot, with its 95 % interval."""
     pools = comparison.pools
+    names = [wrapped(pool.name, _LONGEST_NAME) for pool in pools]
+    row_inches = _ROW_INCHES * (1 + max(name.count("\n") for name in names))
     with paper_style():
-        figure = Figure((COLUMN_INCHES, 0.7 + _ROW_INCHES * len(pools)), layout="constrained")
+        figure = Figure((COLUMN_INCHES, 0.7 + row_inches * len(pools)), layout="constrained")
         axes = figure.subplots()
         for row, (standing, style) in enumerate(zip(comparison.standings, _styles(), strict=False)):
             axes.errorbar(100 * standing.scores.mean(), row, xerr=_reach(standing), **style)
-        axes.set_yticks(range(len(pools)), [plain(pool.name, _LONGEST_NAME) for pool in pools])
+        axes.set_yticks(range(len(pools)), names)
         score = "mAP" if comparison.multi_label else "accuracy"
         axes.set(xlabel=f"{score} (%), with 95 % interval", ylim=(len(pools) - 0.5, -0.5))
         axes.set_title(score_name(comparison))
@@ -115,7 +117,7 @@ def draw_curves(
         # Matplotlib would hide a name that begins with an underscore, if it saw that name.
         legend = figure.legend(lines, ["x"] * len(lines), loc="outside upper center", ncols=columns)
         for text, name in zip(legend.get_texts(), names, strict=True):
-            text.set_text(plain(name, 45))
+            text.set_text(wrapped(name, 45))
         figure.set_size_inches(COLUMN_INCHES, 2.2 + _ROW_INCHES * -(-len(names) // columns))
         save_with_notes(figure, ["Bars are 95 % intervals.", *notes], paths)
 

@@ -19,6 +19,7 @@ from acoustic_rot.report.pictures.paper_style import (
     PAGE_INCHES,
     paper_style,
     save_with_notes,
+    wrapped,
 )
 from acoustic_rot.report.tuning import NESTED
 from acoustic_rot.util.arrays import Floats
@@ -30,7 +31,7 @@ _MOST_TICKS = 8
 _MOST_IN_A_COLUMN = 16
 # Past so many, not even a page has room for their names.
 _MOST_NAMED = 100
-_LONGEST_NAME = 20
+_LONGEST_IN_A_COLUMN, _LONGEST_NAME = 22, 50  # letters
 
 
 def has_heat_map(pool: Pool) -> bool:
@@ -62,7 +63,7 @@ def draw_heat_map(paths: Sequence[Path], pool: Pool, notes: Sequence[str]) -> No
             if lam in lams and tau in taus:
                 corner = lams.index(lam) - 0.45, taus.index(tau) - 0.45
                 axes.add_patch(Rectangle(corner, 0.9, 0.9, fill=False, color=COLOURS[1]))
-        title = f"{plain(pool.name, 30)}\nAt the best C, not nested (optimistic)"
+        title = f"{wrapped(pool.name, 36)}\nAt the best C, not nested (optimistic)"
         axes.set(xlabel=AXES["lam"], ylabel=AXES["tau"], title=title)
         chooser = (
             "the folds of the nested score" if pool.runs[0].protocol == NESTED else "the search"
@@ -89,7 +90,7 @@ def draw_confusion(
 ) -> None:
     """Draw a system's confusion matrix on a part, which the `title` names."""
     classes, shares = confusion_shares(pool, part)
-    is_small = len(classes) <= _MOST_IN_A_COLUMN
+    is_small = len(classes) <= _MOST_IN_A_COLUMN and max(map(len, classes)) <= _LONGEST_IN_A_COLUMN
     side = COLUMN_INCHES if is_small else PAGE_INCHES
     size = min(7.0, 0.55 * 72 * side / len(classes))  # of the type, in points
     with paper_style():
@@ -111,7 +112,7 @@ def draw_confusion(
         axes.tick_params(length=0)
         axes.invert_yaxis()
         axes.set(xlabel="predicted class", ylabel="true class")
-        axes.set_title(f"{plain(pool.name, 30)}\n{title}")
+        axes.set_title(f"{wrapped(pool.name, 30)}\n{title}")
         save_with_notes(figure, ["In % of each true class.", *notes], paths)
 
 

@@ -27,6 +27,11 @@ def paper_style() -> AbstractContextManager[None]:
     return mpl.rc_context(_STYLE)  # type: ignore[arg-type]
 
 
+def wrapped(name: str, letters: int) -> str:
+    """Return a user's name for a system, whole, in lines of so many letters."""
+    return textwrap.fill(plain(name, 4 * letters), letters)
+
+
 def save_with_notes(figure: Figure, notes: Sequence[str], paths: Sequence[Path]) -> None:
     """Write the figure to each path, made taller by the sentences that go below it."""
     width, height = figure.get_size_inches()

@@ -13,7 +13,7 @@ from acoustic_rot.datasets.attributes import required_values
 from acoustic_rot.datasets.dataset import Clip, Dataset
 from acoustic_rot.datasets.held_out import (
     apart_from_training,
-    warn_of_unknown_labels,
+    warn_of_doubtful_labels,
     why_unscorable,
 )
 from acoustic_rot.datasets.in_memory import AnyPath
@@ -23,7 +23,6 @@ from acoustic_rot.learn.examples import Examples
 from acoustic_rot.learn.fitting import Tally
 from acoustic_rot.learn.tuning import answer_test_set
 from acoustic_rot.model.classifier import ModelParts
-from acoustic_rot.model.file import fingerprint
 from acoustic_rot.model.model import Model, parts_of
 from acoustic_rot.report.files import files_touched, write_outputs
 from acoustic_rot.report.page import Illustrations
@@ -44,6 +43,7 @@ from acoustic_rot.streams.conditions import warn_of_cut_classes
 from acoustic_rot.streams.duplicates import fingerprints
 from acoustic_rot.streams.screening import refuse_or_skip, screen
 from acoustic_rot.util.arrays import Floats
+from acoustic_rot.workflow.evaluate.earlier_models import record_from_names, training_digest
 from acoustic_rot.workflow.evaluate.mistakes import misclassified, surest_mistakes, worst_events
 from acoustic_rot.workflow.evaluate.warnings import (
     system_name,
@@ -127,7 +127,7 @@ def evaluate_with_command(
         results |= {"unlabelled": None, "model": _describe_model(model, path), "command": command}
         results["inputs"] = path and describe_inputs(Path(out or ""), model=path, test=data)
         if out is not None:
-            places = usual_places(parts, *filter(None, [path, test.root]))
+            places = usual_places(parts, *filter(None, [path, test.root, test.folder()]))
             mistakes = {"cv": [], "test": _mistakes(answers, examples, parts, settings, places)}
             hide = folder_hider([test], skipped, settings, [out, data, path, embed])
             write_outputs(Path(out), results, Illustrations(None, mistakes, hide))
@@ -177,6 +177,7 @@ def _checked(run: Run, test: Dataset, parts: ModelParts) -> tuple[Dataset, list[
         bands=parts.bands,
         any_length=any_length,
         decoded=None if any_length else run.decoded,
+        identifies=True,
     )
     refuse_or_skip(screened, skip_bad=run.settings.skip_bad)
     if screened.note:
@@ -187,15 +188,15 @@ def _checked(run: Run, test: Dataset, parts: ModelParts) -> tuple[Dataset, list[
 def _held_out(run: Run, test: Dataset, parts: ModelParts, info: Mapping[str, Any]) -> Examples:
     """Return the features of the test clips that the model was not trained on."""
     classifier = parts.classifier
-    if record := parts.training:
-        test = apart_from_training(test, record)
-        warn_of_transduction(test, len(record.learned_without_labels(test.clips)))
-    elif "index" in info or run.settings.landmarks:
+    record = parts.training or record_from_names(parts, test, run.threads)
+    test = apart_from_training(test, record)
+    warn_of_transduction(test, len(record.learned_without_labels(test.clips)))
+    if not parts.training and ("index" in info or run.settings.landmarks):
         warn(
             f"{test.root}: this model is of an earlier release, and keeps only some of its "
             "training clips. Any others in the test set may inflate the score; train it again"
         )
-    warn_of_unknown_labels(test, parts.classes)
+    warn_of_doubtful_labels(test, parts.classes)
     if test.multi_label:
         warn_of_flattering_labels(test, has_test=False)
     trained = fingerprints(classifier.clips)
@@ -221,7 +222,10 @@ def _describe_model(model: Model, path: Path | None) -> dict[str, Any]:
         "name": path and path.name,
         "release": model.info.get("acoustic_rot"),
         "clips": model.info.get("clips"),
-        "trained_on": parts.training.digest if parts.training else fingerprint(parts),
+        "trained_on": parts.training.digest
+        if parts.training
+        else training_digest(parts, model.info),
+        "seed": model.info["settings"]["seed"],
         "unlabelled": model.info.get("unlabelled"),
     }
 

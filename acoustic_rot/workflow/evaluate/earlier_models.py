@@ -1,0 +1,60 @@
+"""What can be found out about the training data of a model that has no `TrainingRecord`."""
+
+from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from acoustic_rot.datasets.dataset import Clip, Dataset
+from acoustic_rot.datasets.source import Source
+from acoustic_rot.datasets.training_record import TrainingRecord
+from acoustic_rot.model.classifier import ModelParts
+from acoustic_rot.runtime.store import digest
+from acoustic_rot.runtime.threads import Workers
+from acoustic_rot.workflow.explain import read_if_same
+
+# Of a file's training clips, so many must come out as the model has them. One might be silent.
+_PROBED_CLIPS = 3
+
+
+def record_from_names(parts: ModelParts, test: Dataset, threads: Workers) -> TrainingRecord:
+    """Return a record of those of the test set's files that the model was trained on.
+
+    Such a file has the name of a training file, and still gives the features that the model holds
+    for its spans. A model of several labels needs none of this, since a recording always gives the
+    same windows, which are known by their features alone.
+    """
+    by_file: dict[Path, dict[Source, int]] = {}
+    for at, source in enumerate(() if parts.windows else parts.sources):
+        if source and isinstance(source.origin, Path) and parts.labels[at]:
+            by_file.setdefault(source.origin, {}).setdefault(source, at)  # its copies come later
+    by_name: dict[str, list[Path]] = {}
+    for path in by_file:
+        by_name.setdefault(path.stem, []).append(path)
+
+    def trained_clips(path: Path, clip: Clip) -> list[Clip]:
+        namesake = max(by_name[path.stem], key=lambda other: _shared_folders(path, other))
+        sources = list(by_file[namesake].items())
+        probed = sources[:: -(-len(sources) // _PROBED_CLIPS)]
+        with suppress(ValueError, OSError):  # such as a span that lies outside this file
+            if all(read_if_same(parts, at, replace(own, origin=path)) for own, at in probed):
+                return [clip._replace(source=own, group=clip.file) for own, _ in sources]
+        return []
+
+    files = {c.path: c for c in test.clips if c.path and c.path.stem in by_name}
+    clips = tuple(clip for own in threads.map(trained_clips, files.items()) for clip in own)
+    return TrainingRecord.of(Dataset(test.root, "files", clips))
+
+
+def training_digest(parts: ModelParts, info: Mapping[str, Any]) -> str:
+    """Return a digest that models of the same training data share, whatever their seeds."""
+    keeps_all = not (parts.windows or info["settings"].get("landmarks") or info.get("unlabelled"))
+    names = sorted(set(parts.files)) if keeps_all else None
+    return digest(parts.folder.name, info.get("clips"), parts.classes, names)
+
+
+def _shared_folders(first: Path, second: Path) -> int:
+    """Return how many of the folders just above two files have the same names."""
+    pairs = zip(reversed(first.parent.parts), reversed(second.parent.parts), strict=False)
+    return sum(own == other for own, other in pairs)
