@@ -25,7 +25,9 @@ class FolderHider:
         parents = {absolute(path).parent for path in named}
         folders = [each for each in (*parents, Path.cwd(), Path.home()) if each != each.parent]
         longest_first = sorted((f"{each}{os.sep}" for each in folders), key=len, reverse=True)
-        self._pattern = re.compile(r"(?<![\w/])(?:" + "|".join(map(re.escape, longest_first)) + ")")
+        self._pattern = re.compile(
+            r"(?<![\w/.])(?:" + "|".join(map(re.escape, longest_first)) + ")"
+        )
 
     def __call__(self, value: Any) -> Any:
         if not isinstance(value, str) or os.sep not in value:

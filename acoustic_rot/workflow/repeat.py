@@ -35,12 +35,11 @@ def folder_hider(
 ) -> FolderHider:
     """Return a hider for the folders of all that a run read or wrote. `named` are its arguments."""
     paths = [*named, config_path(settings), network_folder(settings), settings.cache]
-    # A list may lead to several drives, or name its recordings by paths of their own.
+    # A list may have files under several top folders, or name its recordings by paths of their own.
     for dataset in datasets:
-        names = [*dataset.groups.tolist()]
-        names += (
-            [c.file for c in dataset.clips] if dataset.folder() == dataset.folder().parent else []
-        )
+        names = dataset.groups.tolist()
+        if not dataset.folder().name:
+            names += [clip.file for clip in dataset.clips]
         paths += {Path(name).parent for name in names if Path(name).is_absolute()}
     # A span's entry begins with the list and the line that name it.
     paths += [bad.file.rpartition(": ")[2] for bad in skipped]

@@ -9,6 +9,7 @@ import pytest
 from helpers import ONE_POINT, tone, write_audio
 
 from acoustic_rot import AcousticRotError, Settings
+from acoustic_rot.datasets.privacy import FolderHider
 from acoustic_rot.files.results import with_relative_names
 from acoustic_rot.files.tables import json_text
 from acoustic_rot.settings.keys import changed, recorded_settings
@@ -70,6 +71,12 @@ def test_results_name_no_folder_of_this_machine(cli, tones, new_tones, tmp_path)
     assert "the data is the same" in again.err
     cli("search", tones, *ONE_POINT, "--out", tmp_path / "out")
     assert not predicted.exists()
+
+
+def test_a_relative_path_is_not_taken_for_a_folder_to_hide():
+    hide = FolderHider([], [Path("/data/set")])
+    assert hide(str(Path("../data/set"))) == str(Path("../data/set"))
+    assert hide(str(Path("/data/set").absolute())) == "set"
 
 
 def test_absolute_names_become_distinct_relative_ones():
