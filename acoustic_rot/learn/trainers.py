@@ -1,4 +1,7 @@
-"""Training machines: exactly on the whole kernel, or approximately through landmarks."""
+"""Training machines: exactly on the whole kernel, or approximately through landmarks.
+
+scikit-learn is imported where it is used, which spares `evaluate` and `compare` half a second.
+"""
 
 import threading
 import warnings
@@ -9,8 +12,6 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 from scipy.linalg import lapack
-from sklearn.exceptions import ConvergenceWarning
-from sklearn.svm import SVC, LinearSVC
 
 from acoustic_rot.datasets.labels import Labels
 from acoustic_rot.model.machine import Machine
@@ -39,6 +40,8 @@ class Trainer(Protocol):
 @contextmanager
 def caps_counted() -> Iterator[None]:
     """Silence scikit-learn's warning for each fit; callers report `Trained.capped` once."""
+    from sklearn.exceptions import ConvergenceWarning
+
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         warnings.filterwarnings("ignore", "The number of unique classes")
@@ -53,6 +56,8 @@ class ExactTrainer:
         self._classes, self._labels = labels.classes, labels
 
     def fit(self, C: float) -> Trained:
+        from sklearn.svm import SVC
+
         svc = SVC(
             kernel="precomputed",
             C=C,
@@ -212,6 +217,8 @@ class LandmarkTrainer:
         return Trained(machine, np.arange(len(self._map)), capped)
 
     def _hinge(self, C: float) -> tuple[Floats, Floats, bool]:
+        from sklearn.svm import LinearSVC
+
         # The primal solver draws no random numbers, so threads cannot change its result.
         svm = LinearSVC(
             C=C,

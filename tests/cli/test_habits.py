@@ -38,6 +38,11 @@ def test_predicting_needs_no_training_library(model_file, tones):
     assert not modules & {"sklearn", "librosa", "matplotlib"}
 
 
+def test_evaluating_and_comparing_need_no_training_library(model_file, new_tones, tmp_path):
+    assert "sklearn" not in imported("evaluate", model_file, new_tones, "--out", tmp_path)[1]
+    assert "sklearn" not in imported("compare", tmp_path)[1]
+
+
 def test_quiet_leaves_results_only(cli, tones, tmp_path):
     done = cli("search", tones, *ONE_POINT, "--out", tmp_path, "--quiet")
     assert done.err == ""
