@@ -4,13 +4,14 @@ import gc
 import multiprocessing
 import os
 import pickle
+import queue
 import signal
 import sys
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from itertools import islice
 from multiprocessing import resource_tracker
 from typing import Any
@@ -74,6 +75,11 @@ class Processes(Workers):
         except BrokenExecutor as error:
             raise AcousticRotError(_LOST) from error
         finally:
+            # loky forgets the waiting tasks when it kills its workers, and would then print a
+            # traceback on finding their numbers still in this queue.
+            with suppress(AttributeError, queue.Empty):
+                while True:
+                    pool._work_ids.get_nowait()  # noqa: SLF001
             pool.shutdown(kill_workers=True)
 
 
