@@ -35,7 +35,10 @@ class Encoder(ABC):
         """From (clips, samples) at `rate` to (clips, layers, frames, size)."""
         import torch
 
-        torch.set_num_threads(1)  # on each call, since OpenMP has a limit for each thread
+        # OpenMP has a limit for each thread, which PyTorch overwrites when that thread first asks
+        # for it. So it is asked for before it is set, on each call.
+        if torch.get_num_threads() != 1:
+            torch.set_num_threads(1)
         with torch.inference_mode():
             return torch.stack(self._states(batch), dim=1).numpy()
 
