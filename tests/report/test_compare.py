@@ -15,13 +15,13 @@ from sklearn.metrics import confusion_matrix
 
 from acoustic_rot import AcousticRotError, Settings, compare, evaluate, search, train
 from acoustic_rot.learn.outcomes import Ranking
+from acoustic_rot.report.comparison import paper_style
+from acoustic_rot.report.comparison.curves import best_points
+from acoustic_rot.report.comparison.matrices import confusion_shares
 from acoustic_rot.report.comparison.pools import pooled
 from acoustic_rot.report.comparison.runs import runs_in
 from acoustic_rot.report.comparison.significance import tested_pairs as pairs_of
 from acoustic_rot.report.event_scores import resamplings
-from acoustic_rot.report.pictures import paper_style
-from acoustic_rot.report.pictures.curves import best_points
-from acoustic_rot.report.pictures.matrices import confusion_shares
 from acoustic_rot.report.uncertainty import Scored, bootstrap_test, holm
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*grid's edge", "ignore:.*never predicted")

@@ -98,7 +98,7 @@ def _protocol_notes(pools: Sequence[Pool], part: str) -> list[str]:
 
 def _figures(sections: Sequence[Section]) -> Iterator[tuple[str, Draw]]:
     """Yield each figure's name without its suffix, and the function that draws it."""
-    from acoustic_rot.report.pictures import curves, matrices
+    from acoustic_rot.report.comparison import curves, matrices
 
     for comparison, notes, _ in sections:
         pools, part = comparison.pools, comparison.part

@@ -9,10 +9,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from acoustic_rot.report.comparison.pools import Pool
-from acoustic_rot.report.comparison.runs import GridPoint
-from acoustic_rot.report.comparison.significance import Comparison, Standing
-from acoustic_rot.report.pictures.paper_style import (
+from acoustic_rot.report.comparison.paper_style import (
     COLOURS,
     COLUMN_INCHES,
     MARKERS,
@@ -20,6 +17,9 @@ from acoustic_rot.report.pictures.paper_style import (
     save_with_notes,
     wrapped,
 )
+from acoustic_rot.report.comparison.pools import Pool
+from acoustic_rot.report.comparison.runs import GridPoint
+from acoustic_rot.report.comparison.significance import Comparison, Standing
 from acoustic_rot.report.tuning import NESTED, OPTIMISTIC
 
 AXES = {"lam": "penalty λ", "tau": "kernel width τ", "C": "soft-margin cost C"}

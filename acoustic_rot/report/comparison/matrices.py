@@ -10,10 +10,8 @@ from matplotlib.collections import QuadMesh
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
-from acoustic_rot.report.comparison.pools import Pool
-from acoustic_rot.report.pictures.curves import AXES, grid_score_label
-from acoustic_rot.report.pictures.figures import plain
-from acoustic_rot.report.pictures.paper_style import (
+from acoustic_rot.report.comparison.curves import AXES, grid_score_label
+from acoustic_rot.report.comparison.paper_style import (
     COLOURS,
     COLUMN_INCHES,
     PAGE_INCHES,
@@ -21,6 +19,8 @@ from acoustic_rot.report.pictures.paper_style import (
     save_with_notes,
     wrapped,
 )
+from acoustic_rot.report.comparison.pools import Pool
+from acoustic_rot.report.pictures.figures import plain
 from acoustic_rot.report.tuning import NESTED
 from acoustic_rot.util.arrays import Floats
 
