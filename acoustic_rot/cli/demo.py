@@ -5,7 +5,8 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from acoustic_rot.cli.options import EVENTS_ONLY, add_settings, command_of, read_settings, typed
-from acoustic_rot.errors import tell
+from acoustic_rot.errors import tell, warn
+from acoustic_rot.files.ledger import EditedError
 from acoustic_rot.settings.keys import Settings
 
 SUMMARY = "on synthetic audio: compare the systems, label a new clip, and find events"
@@ -84,7 +85,10 @@ def _show_events(out: Path, chosen: Settings) -> None:
         print(f"{start:5.1f} to {end:4.1f} s  {label}, with probability {probability:.2f}")
     sys.stdout.flush()
     found = Detections(named_clip(new), events, NEW_SECONDS)
-    draw_detections(out / "timeline.png", parts_of(model), found)
+    try:
+        draw_detections(out / "timeline.png", parts_of(model), found)
+    except EditedError as error:
+        warn(str(error))
 
     index = Index.build([marked, new.parent], out / "synthetic.index", Settings(**shared))
     review = typed("review", Path(index), out / "verdicts.csv")

@@ -11,6 +11,8 @@ from typing import Any
 from acoustic_rot.cli.options import add_network_place, add_some, read_settings, typed
 from acoustic_rot.errors import AcousticRotError, BadFileError, tell, warn
 from acoustic_rot.files.atomic import check_writable, refuse_inputs
+from acoustic_rot.files.known_detections import remember_detections
+from acoustic_rot.files.ledger import PICTURE, Ledger
 from acoustic_rot.files.paths import absolute
 
 SUMMARY = "find events in recordings of any length, and say when"
@@ -123,7 +125,9 @@ def run(options: Namespace) -> None:
     if out and not folder:
         write_table(out, style, results, options.clock)
     elif not out:
-        sys.stdout.write(as_text(results, style, has_clock=options.clock))
+        text = as_text(results, style, has_clock=options.clock)
+        remember_detections(text, Path(results[0].clip.file))
+        sys.stdout.write(text)
         sys.stdout.flush()
     hours = sum(each.seconds for each in results) / 3600
     tell(f"events: {events:,}, in {hours:.3g} hours" + (f"; written to {out}" if out else ""))
@@ -188,11 +192,11 @@ def _check_outputs(options: Namespace, count: int, style: str, file: Path | None
         check_picture_name(options.timeline)
     _require_apart(paths)
     if options.timeline:
-        check_writable(options.timeline)
+        Ledger(PICTURE).check(options.timeline)
     if options.summary:
         from acoustic_rot.workflow.findings import check_summary
 
-        check_summary(options.summary)
+        check_summary(options.summary, has_clock=options.clock)
     if options.clips:
         if any(absolute(options.clips).is_relative_to(absolute(path)) for path in options.paths):
             raise AcousticRotError(

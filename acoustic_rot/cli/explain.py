@@ -6,7 +6,8 @@ from pathlib import Path
 
 from acoustic_rot.cli.options import add_network_place, add_some
 from acoustic_rot.errors import AcousticRotError, tell
-from acoustic_rot.files.atomic import check_writable, refuse_inputs
+from acoustic_rot.files.atomic import refuse_inputs
+from acoustic_rot.files.ledger import PICTURE, Ledger
 
 SUMMARY = "show a clip's nearest training clips, and draw how it maps onto the nearest"
 EXAMPLES = """\
@@ -44,7 +45,7 @@ def run(options: Namespace) -> None:
     out = options.out or Path(f"{options.file.stem}-plan.png")
     check_picture_name(out)
     refuse_inputs([out], [options.model, options.file])
-    check_writable(out)
+    Ledger(PICTURE).check(out)
     parts = parts_of(Model.load(options.model, embed=options.embed))
     if options.data and not options.data.exists():
         raise AcousticRotError(f"{options.data}: no such file or folder")

@@ -27,12 +27,13 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 def run(options: Namespace) -> None:
     from acoustic_rot.collection.storage import StoredIndex
-    from acoustic_rot.collection.table import check_replaceable, write_hits
+    from acoustic_rot.collection.table import write_hits
+    from acoustic_rot.files.ledger import HITS, Ledger
     from acoustic_rot.workflow.by_example import find
     from acoustic_rot.workflow.run import Run
 
     settings, index = read_settings(options), StoredIndex(options.index, options.embed)
-    check_replaceable(options.out)
+    Ledger(HITS).check(options.out)
     with Run(settings, [options.out]) as started:
         hits = find(started, index, options.labels, options.top)
     write_hits(options.out, hits)

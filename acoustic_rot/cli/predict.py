@@ -6,7 +6,8 @@ from pathlib import Path
 
 from acoustic_rot.cli.options import add_network_place, add_some
 from acoustic_rot.errors import AcousticRotError, tell, warn
-from acoustic_rot.files.atomic import check_writable, refuse_inputs
+from acoustic_rot.files.atomic import refuse_inputs
+from acoustic_rot.files.ledger import PICTURE, Ledger
 
 SUMMARY = "label files, folders or datasets with a model"
 EXAMPLES = """\
@@ -69,7 +70,7 @@ def run(options: Namespace) -> None:
         _require_windows_of_one_file("--timeline", options)
         check_picture_name(options.timeline)
         refuse_inputs([options.timeline], [options.model, *options.paths])
-        check_writable(options.timeline)
+        Ledger(PICTURE).check(options.timeline)
     if options.format == "dcase":
         _require_one_answer_a_file(options, model.multi_label)
     if not model.calibrated and (options.timeline or options.reject or options.format == "dcase"):

@@ -1,5 +1,6 @@
 """Writing files so that a reader sees the old content or the new, never a part."""
 
+import errno
 import os
 import secrets
 import sys
@@ -72,12 +73,20 @@ def patiently_replace(temporary: Path, path: Path) -> None:
 
 @contextmanager
 def locked(file: RawIOBase) -> Iterator[None]:
-    """Keeps out other processes that ask for the lock. It ends with a process that is killed."""
+    """Wait for the file's lock however long it takes. A process that is killed gives it up."""
     if sys.platform == "win32":
         import msvcrt
 
         file.seek(_LOCKED_BYTE)
-        msvcrt.locking(file.fileno(), msvcrt.LK_LOCK, 1)
+        while True:
+            try:
+                msvcrt.locking(file.fileno(), msvcrt.LK_NBLCK, 1)
+                break
+            except OSError as error:
+                # Windows' own wait gives up after ten seconds, and tries only once a second.
+                if error.errno not in (errno.EACCES, errno.EDEADLOCK):
+                    raise
+                time.sleep(_WAITS[0])
         try:
             yield
         finally:
@@ -93,6 +102,13 @@ def locked(file: RawIOBase) -> Iterator[None]:
         finally:
             with suppress(OSError):
                 fcntl.flock(file, fcntl.LOCK_UN)
+
+
+def append_text(file: RawIOBase, text: str) -> None:
+    """Write all of the text to a file that has no buffer, or raise OSError."""
+    rest = text.encode()
+    while rest:  # a disk that fills up takes a part, and fails only the next time
+        rest = rest[file.write(rest) :]
 
 
 def check_writable(path: Path) -> None:

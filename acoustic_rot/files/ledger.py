@@ -1,6 +1,7 @@
-"""Telling the label files that we wrote from those that a person wrote or has edited.
+"""Telling the tables and pictures that we wrote from those that a person wrote or has changed.
 
-docs/formats.md describes the record.
+One rule holds for them all: a file is replaced only if it was written as the same kind of output,
+and is still as it was then. docs/formats.md describes the record that each folder keeps for this.
 """
 
 import hashlib
@@ -16,20 +17,38 @@ from typing import NamedTuple
 from acoustic_rot.errors import AcousticRotError, warn
 from acoustic_rot.files.atomic import (
     PARTIAL_SUFFIX,
+    append_text,
     atomic_path,
+    check_writable,
     locked,
     partial_beside,
     patiently_replace,
 )
+from acoustic_rot.files.known_detections import KnownDetections, remember_detections
+from acoustic_rot.files.verdict_records import has_recorded_verdicts, retire_records
 
+# The kinds of output.
+DETECTIONS, HITS, SUMMARY, COMPARISON, PICTURE = (
+    "detections",
+    "hits",
+    "summary",
+    "comparison",
+    "picture",
+)
 EDITED = "may hold a person's labels, since `detect` did not write it or it was edited"
 OF_OTHERS = (
     "holds the events of a recording that is not in this run, or has changed since. "
     "Choose another --out, or delete the file if you no longer need it"
 )
+_NOT_OURS = (
+    "exists and may hold your own work, since this command did not write it or it has been "
+    "changed. Choose another name, or delete the file if you no longer need it"
+)
 _NAME = ".acoustic-rot-written"
 _REPLACED = ".acoustic-rot-replaced"
-_LINE = re.compile(r"2 (\w{16}) (\w{64}) (\.\w{16}" + re.escape(PARTIAL_SUFFIX) + r") ([\w ]*);")
+_LINE = re.compile(
+    r"([23]) (\w{16}) (\w{64}) (\.\w{16}" + re.escape(PARTIAL_SUFFIX) + r") ([\w ]*);"
+)
 _DIGEST_LENGTH = 64
 _PIECES, _PIECE_BYTES = 8, 32_768
 
@@ -43,6 +62,7 @@ class _Write(NamedTuple):
     digest: str
     partial: str = ""
     recordings: Sequence[str] | None = None  # version 1 does not tell
+    kind: str = DETECTIONS
 
 
 class _Record:
@@ -74,17 +94,24 @@ class _Record:
     def _add(self, line: str) -> None:
         self._count += 1
         if match := _LINE.fullmatch(line):
-            name, digest, partial, recordings = match.groups()
-            write = _Write(self._count, digest, partial, recordings.split())
+            version, name, digest, partial, rest = match.groups()
+            write = _Write(self._count, digest, partial, rest.split())
+            if version == "3":
+                write = write._replace(recordings=[], kind=rest)
             self._by_name.setdefault(name, []).append(write)
         else:
             digest = line[-_DIGEST_LENGTH:]  # version 1 appends to a torn line
             self._bare[digest] = _Write(self._count, digest)
 
+    def may_list(self, path: Path) -> bool:
+        """Return whether something was written under this name. Version 1 kept no names."""
+        return _name_digest(path) in self._by_name or bool(self._bare)
+
     def write_of(self, path: Path) -> _Write | None:
         """The last write under this name, if the file still holds it."""
         writes = self._by_name.get(_name_digest(path), [])
-        if not (writes or self._bare) or not path.is_file():
+        # A spreadsheet may have saved the very same bytes over a table with verdicts.
+        if not (writes or self._bare) or not path.is_file() or has_recorded_verdicts(path):
             return None
         done = (each for each in reversed(writes) if not path.with_name(each.partial).exists())
         last = next(done, _Write(0, ""))
@@ -96,13 +123,38 @@ class _Record:
 
 
 class Ledger:
-    """Reads each folder's record once, and again to write. `recordings` are fingerprints."""
+    """Checks and writes outputs of one kind. It reads a folder's record once, and again to write.
 
-    def __init__(self) -> None:
+    Only detections have `recordings`: the fingerprints of those whose events a file holds.
+    """
+
+    def __init__(self, kind: str = DETECTIONS) -> None:
+        self._kind = kind
         self._records: dict[Path, _Record] = {}
+        self._known = KnownDetections()
 
     def is_unedited(self, path: Path) -> bool:
-        return self._write_of(path) is not None
+        """Return whether the folder's record lists the file as it is now, and as of this kind."""
+        write = self._write_of(path)
+        return write is not None and write.kind == self._kind
+
+    def holds_detections(self, path: Path) -> bool | None:
+        """Return whether the file is an output of `detect` that nobody has checked.
+
+        It is False if `detect` wrote to this path, and a person has since edited the file or
+        deleted the folder's record, which says that all are checked. It is None if nothing is
+        known of the file, so that only its columns can tell.
+        """
+        if self.is_unedited(path):
+            return True
+        if has_recorded_verdicts(path):
+            return False
+        if (is_in_place := self._known.was_written_at(path)) is not None:
+            return not is_in_place
+        with suppress(OSError):
+            if self._record(path.parent).may_list(path):
+                return False
+        return None
 
     def may_write(self, path: Path) -> bool:
         return not os.path.lexists(path) or self.is_unedited(path)
@@ -111,34 +163,42 @@ class Ledger:
         write = self._write_of(path)
         return bool(write and Counter(write.recordings) - Counter(recordings))
 
-    def check(self, path: Path, recordings: Sequence[str]) -> None:
-        """Fail if the events of these recordings may not replace the file."""
-        if not self.may_write(path):
-            raise EditedError(f"{path}: {EDITED}. Choose another --out")
-        if self.holds_others(path, recordings):
-            raise AcousticRotError(f"{path}: {OF_OTHERS}")
+    def check(self, path: Path, recordings: Sequence[str] = ()) -> None:
+        """Raise an error now, and not after the work, if `write` would refuse or fail."""
+        check_writable(path)
+        self._require_replaceable(path, recordings)
 
-    def write(self, path: Path, text: str, recordings: Sequence[str] = ()) -> None:
-        """Checks and writes under a lock, so that no other run comes between the two."""
-        content = text.encode("utf-8", "surrogateescape")
+    def write(self, path: Path, content: str | bytes, recordings: Sequence[str] = ()) -> None:
+        """Check and write under a lock, so that no other run comes between the two."""
+        data = content.encode("utf-8", "surrogateescape") if isinstance(content, str) else content
         record = self._records.setdefault(path.parent, _Record())
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
             with (path.parent / _NAME).open("a+b", buffering=0) as file, locked(file):
                 record.catch_up(file)
-                self.check(path, recordings)
+                self._require_replaceable(path, recordings)
                 last = record.write_of(path)
-                is_same = last and last.digest == _digest(path, content)
+                is_same = last and last.digest == _digest(path, data)
                 if last and is_same and last.recordings == list(recordings):
                     return
                 if last and not is_same and last.recordings is None:
                     _keep_copy(path)
                 if record.is_torn:
-                    _append(file, "\n")
-                _replace(path, content, recordings, file)
+                    append_text(file, "\n")
+                retire_records(path)
+                _replace(path, data, self._kind, recordings, file)
                 record.catch_up(file)
         except OSError as error:
             raise AcousticRotError(f"{path}: cannot be written: {error.strerror}") from error
+        if self._kind == DETECTIONS and isinstance(content, str):
+            remember_detections(content, path)
+
+    def _require_replaceable(self, path: Path, recordings: Sequence[str]) -> None:
+        if not self.may_write(path):
+            cause = f"{EDITED}. Choose another --out" if self._kind == DETECTIONS else _NOT_OURS
+            raise EditedError(f"{path}: {cause}")
+        if self.holds_others(path, recordings):
+            raise AcousticRotError(f"{path}: {OF_OTHERS}")
 
     def _write_of(self, path: Path) -> _Write | None:
         with suppress(OSError):
@@ -165,17 +225,20 @@ def sampled_digest(path: Path) -> str:
     return digest.hexdigest()
 
 
-def _replace(path: Path, content: bytes, recordings: Sequence[str], record: RawIOBase) -> None:
+def _replace(
+    path: Path, content: bytes, kind: str, recordings: Sequence[str], record: RawIOBase
+) -> None:
     """A line counts once its partial file is gone, so one rename changes both file and record."""
     partial = partial_beside(path)
-    fields = ["2", _name_digest(path), _digest(path, content), partial.name, " ".join(recordings)]
+    version, rest = ("2", " ".join(recordings)) if kind == DETECTIONS else ("3", kind)
+    fields = [version, _name_digest(path), _digest(path, content), partial.name, rest]
     size = record.seek(0, os.SEEK_END)
     try:
         with partial.open("wb") as file:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
-        _append(record, " ".join(fields) + ";\n")
+        append_text(record, " ".join(fields) + ";\n")
         os.fsync(record.fileno())
         patiently_replace(partial, path)
     finally:
@@ -183,12 +246,6 @@ def _replace(path: Path, content: bytes, recordings: Sequence[str], record: RawI
             if partial.exists():
                 record.truncate(size)
                 partial.unlink()
-
-
-def _append(record: RawIOBase, text: str) -> None:
-    rest = text.encode()
-    while rest:  # a disk that fills up takes a part, and fails only the next time
-        rest = rest[record.write(rest) :]
 
 
 def _keep_copy(path: Path) -> None:

@@ -13,11 +13,12 @@ from io import RawIOBase
 from itertools import takewhile
 from pathlib import Path
 
-from acoustic_rot.collection.table import latest_beside, name_in
+from acoustic_rot.collection.table import name_in
 from acoustic_rot.errors import AcousticRotError, counted, warn
 from acoustic_rot.files.atomic import check_replaceable, locked, write_text
 from acoustic_rot.files.encodings import read_text
 from acoustic_rot.files.ledger import Ledger
+from acoustic_rot.files.verdict_records import latest_beside
 from acoustic_rot.review.sheet import Row, Sheet
 
 _VERSION = 1

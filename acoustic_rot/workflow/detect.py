@@ -74,9 +74,7 @@ class FolderOutput:
 
 def check_table(path: Path, clips: Sequence[Clip]) -> None:
     """Fail now, and not after the work, if one file may not take the events of all these."""
-    check_writable(path)
-    if os.path.lexists(path):
-        Ledger().check(path, _fingerprints(clips))
+    Ledger().check(path, _fingerprints(clips) if os.path.lexists(path) else ())
 
 
 def write_table(

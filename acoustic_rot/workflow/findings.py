@@ -5,8 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from acoustic_rot.errors import AcousticRotError, some, tell, warn
-from acoustic_rot.files.atomic import check_writable, write_text
-from acoustic_rot.files.encodings import read_start
+from acoustic_rot.files.ledger import SUMMARY, Ledger
 from acoustic_rot.model.classifier import ModelParts
 from acoustic_rot.model.detect import Detections
 from acoustic_rot.report.activity import activity, activity_text, sites_of
@@ -55,17 +54,18 @@ def warn_of_clocks(found: Sequence[Detections]) -> None:
         warn("--clock: the files are in several zones, or some state none. Each keeps its own")
 
 
-def check_summary(path: Path) -> None:
-    check_writable(path)
+def check_summary(path: Path, *, has_clock: bool) -> None:
+    """Raise an error if the summary, or the picture that comes with a clock, cannot be written."""
     if path.suffix.lower() != ".csv":
         raise AcousticRotError(f"{path}: --summary must end in .csv")
-    if path.is_file() and "seconds_listened" not in read_start(path).partition("\n")[0]:
-        raise AcousticRotError(f"{path}: exists, and is no summary; choose another name")
+    Ledger(SUMMARY).check(path)
+    if has_clock:
+        Ledger(SUMMARY).check(path.with_suffix(".png"))
 
 
 def write_summary(path: Path, found: Sequence[Detections]) -> None:
     tallies, classes = activity(found), found[0].classes
-    write_text(path, activity_text(tallies, classes))
+    Ledger(SUMMARY).write(path, activity_text(tallies, classes))
     if not any(slot.hour for slot in tallies):
         tell(f"summary: {path}, by file. Hours and a picture take --clock")
         return

@@ -11,10 +11,11 @@ import numpy as np
 from acoustic_rot.collection.hits import Hit
 from acoustic_rot.collection.storage import StoredIndex, is_index
 from acoustic_rot.collection.suggestions import suggestions
-from acoustic_rot.collection.table import check_replaceable, write_hits
+from acoustic_rot.collection.table import write_hits
 from acoustic_rot.datasets.dataset import Clip, Dataset
 from acoustic_rot.distances.whitened import Whitened
 from acoustic_rot.errors import AcousticRotError, warn
+from acoustic_rot.files.ledger import HITS, Ledger
 from acoustic_rot.runtime.threads import one_blas_thread
 from acoustic_rot.settings.keys import Settings, checked_settings
 from acoustic_rot.streams.screening import refuse_or_skip, screen
@@ -29,7 +30,7 @@ from acoustic_rot.workflow.unlabelled import unlabelled_dataset
 def suggest(path: Any, labels: Any, count: int, out: Path, settings: Settings) -> list[Hit]:
     """Write the table. It holds no guesses, which would sway the person or pass for their word."""
     check_count("count", count)
-    check_replaceable(out)
+    Ledger(HITS).check(out)
     with Run(checked_settings(settings, from_best=True), [out]) as run:
         if is_index(path):
             require_same_settings(index := StoredIndex(Path(path), settings.embed), settings)

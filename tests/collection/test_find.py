@@ -123,7 +123,7 @@ def test_a_table_with_verdicts_is_never_replaced(cli, card, tmp_path):
     table = write_table(tmp_path / "v.csv", [card.mark("day0.wav", "wren")])
     other = shutil.copy(table, tmp_path / "hits.csv")
     for out in (table, other):
-        assert "may hold your labels" in cli("find", card.index, table, "--out", out).err
+        assert "may hold your own work" in cli("find", card.index, table, "--out", out).err
     for _ in range(2):
         assert cli("find", card.index, table, "--out", tmp_path / "new.csv").status == 0
 

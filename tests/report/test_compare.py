@@ -54,9 +54,9 @@ def paper(runs):
     """The files for the first run, with its figures by name."""
     figures, save = {}, paper_style.save_figure
 
-    def kept(figure, path, named):
+    def kept(figure, path, *others):
         figures[path.stem] = figure
-        save(figure, path, named)
+        save(figure, path, *others)
 
     with patch.object(paper_style, "save_figure", kept):
         compare(runs / "0", {"_draft": with_one_system(runs / "few")}, out=runs / "paper")

@@ -15,11 +15,12 @@ from acoustic_rot.datasets.formats import (
     raven,
     unread,
 )
-from acoustic_rot.datasets.text.answer_columns import has_answers
+from acoustic_rot.datasets.text.answer_columns import has_answers, has_corrections
 from acoustic_rot.datasets.text.marks import LabelFile
 from acoustic_rot.datasets.text.table import Document
 from acoustic_rot.errors import AcousticRotError
 from acoustic_rot.files.encodings import read_start, read_text
+from acoustic_rot.files.ledger import Ledger
 
 
 class Format(Protocol):
@@ -58,14 +59,29 @@ class Found(NamedTuple):
         whole = replace(self.start, text=read_text(self.path, encoding), is_whole=True)
         return (self.format or audacity).read(whole)
 
-    def is_detectors(self) -> bool:
-        if not (holds_guesses := getattr(self.format, "holds_guesses", None)):
+    def is_detectors(self, ledger: Ledger) -> bool:
+        """Return whether the file holds a detector's results that nobody has checked."""
+        if is_ours := ledger.holds_detections(self.path):
+            return True
+        holds_guesses = getattr(self.format, "holds_guesses", None)
+        may_be_a_copy = is_ours is None and self.format and "probability" in self.start.text.lower()
+        if not (holds_guesses or may_be_a_copy):
             return False
         try:
             label_file = self.read("latin-1")
-            return bool(holds_guesses(label_file)) and not has_answers(label_file.table)
         except AcousticRotError:  # which is reported if the file is used
-            return self.format is not events
+            return bool(holds_guesses) and self.format is not events
+        if has_answers(label_file.table) or has_corrections(label_file.table):
+            return False
+        is_a_copy = may_be_a_copy and _has_columns_of_detect(label_file)
+        return bool(is_a_copy or (holds_guesses and holds_guesses(label_file)))
+
+
+def _has_columns_of_detect(label_file: LabelFile) -> bool:
+    """A row without a probability was added by a person, who has therefore checked the table."""
+    table = label_file.table
+    probabilities = table.texts(table.find("probability"))
+    return "start" in label_file.roles and bool(probabilities) and all(probabilities)
 
 
 def identify(path: Path, is_near: Callable[[str], bool] | None = None) -> Found:

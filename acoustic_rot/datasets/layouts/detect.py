@@ -118,8 +118,7 @@ def _read_file(path: Path, options: Options) -> Dataset:
     else:
         index = RecordingIndex.around(path.parent)
         dataset = with_annotations(Dataset(path.parent, "files", ()), [found], index, options)
-    is_detectors = Ledger().is_unedited(path) or found.is_detectors()
-    return _as_guesses(dataset, [found], options) if is_detectors else dataset
+    return _as_guesses(dataset, [found], options) if found.is_detectors(Ledger()) else dataset
 
 
 def _as_named(found: Found, layout: str | None) -> Found:
@@ -230,6 +229,8 @@ def _warn_of_other_readings(dataset: Dataset, survey: Survey, folders: set[str])
         advice = f"To use them instead, add --layout {layout}"
         if survey.annotations and Ledger().is_unedited(guesses[0].path):
             advice = "If you have checked them all, delete .acoustic-rot-written from their folder"
+        elif survey.annotations and guesses[0].start.table.find("probability"):
+            advice = "If you have checked or corrected them, delete their column of probabilities"
         warn(f"{root}: a detector's results are not used as labels: {names}. {advice}")
     if others := [str(each.path) for each in survey.others if each.path not in used]:
         (tell if dataset.lists or len(dataset.labels.classes) > 1 else warn)(

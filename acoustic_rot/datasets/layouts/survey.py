@@ -54,7 +54,7 @@ class Survey(NamedTuple):
     def add(self, found: Found, ledger: Ledger) -> None:
         if found.why_unread:
             self.unread.append(found)
-        elif ledger.is_unedited(found.path) or found.is_detectors():
+        elif found.is_detectors(ledger):
             self.guesses.append(found)
         elif found.is_blank and (self.has_namesake(found) or not self.recordings):
             self.blanks.append(found)

@@ -32,6 +32,12 @@ def has_answers(table: Table) -> bool:
     return any(any(cells) and _is_answered(heading, cells) for heading, cells in columns.items())
 
 
+def has_corrections(table: Table) -> bool:
+    """Return whether a person has filled in a column of labels beside a detector's."""
+    headings = (heading for heading in table.columns if _CORRECTION.fullmatch(word_of(heading)))
+    return any(any(table.texts(heading)) for heading in headings)
+
+
 def with_answer_columns(files: Sequence[LabelFile], named: str | None) -> list[LabelFile]:
     """A column is judged by its cells in all the tables. `named` is the user's column of labels."""
     cells: dict[str, set[str]] = {}

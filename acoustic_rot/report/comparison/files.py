@@ -6,8 +6,9 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
-from acoustic_rot.errors import some, warn
-from acoustic_rot.files.atomic import check_writable, refuse_inputs, write_text
+from acoustic_rot.errors import AcousticRotError, some, warn
+from acoustic_rot.files.atomic import refuse_inputs
+from acoustic_rot.files.ledger import COMPARISON, Ledger
 from acoustic_rot.files.tables import printable
 from acoustic_rot.report.comparison.latex import latex_table
 from acoustic_rot.report.comparison.latex_text import missing_letters
@@ -39,17 +40,23 @@ class Section(NamedTuple):
 
 
 def write_comparison(out: Path, sections: Sequence[Section], inputs: Sequence[Path]) -> None:
-    """Write all tables and figures into `out`, unless one would replace any of the `inputs`."""
+    """Write all tables and figures into `out`, unless one would replace an input or an edit."""
     texts = {out / name: text for section in sections for name, text in _texts(section)}
     figures = {
         (out / f"{stem}.pdf", out / f"{stem}.svg"): draw for stem, draw in _figures(sections)
     }
     outputs = [*texts, *(path for paths in figures for path in paths)]
     refuse_inputs(outputs, inputs)
+    ledger = Ledger(COMPARISON)
+    if len(kept := [path.name for path in outputs if not ledger.may_write(path)]) > 1:
+        raise AcousticRotError(
+            f"{out}: these files may hold your own work, since `compare` did not write them or "
+            f"they have been changed: {some(kept)}. Choose another --out, or move them away"
+        )
     for path in outputs:
-        check_writable(path)
+        ledger.check(path)
     for path, text in texts.items():
-        write_text(path, text)
+        ledger.write(path, text)
     for paths, draw in figures.items():
         draw(paths)
 

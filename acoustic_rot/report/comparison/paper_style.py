@@ -8,6 +8,7 @@ from pathlib import Path
 import matplotlib as mpl
 from matplotlib.figure import Figure
 
+from acoustic_rot.files.ledger import COMPARISON
 from acoustic_rot.report.pictures.figures import plain, save_figure
 
 COLUMN_INCHES, PAGE_INCHES = 3.05, 6.3
@@ -44,5 +45,5 @@ def save_with_notes(figure: Figure, notes: Sequence[str], paths: Sequence[Path])
         figure.text(0.01, 0.005, text, size=_NOTE_POINTS, va="bottom", color="0.25")
         figure.get_layout_engine().set(rect=(0, share, 1, 1 - share))  # type: ignore[union-attr, call-arg]
     for path in paths:
-        save_figure(figure, path, path.parent)
+        save_figure(figure, path, COMPARISON, path.parent)
         figure.set_layout_engine("none")  # the layout is the slowest step, and holds for all

@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
+from acoustic_rot.files.ledger import SUMMARY
 from acoustic_rot.report.activity import Slot, Tally
 from acoustic_rot.report.pictures.figures import plain, save_figure
 
@@ -55,4 +56,4 @@ def draw_activity(path: Path, tallies: dict[Slot, Tally], classes: Sequence[str]
     figure.suptitle(
         "Events for each hour listened, at all sites. Grey: nothing was recorded", size=10
     )
-    save_figure(figure, path)
+    save_figure(figure, path, SUMMARY)

@@ -17,7 +17,7 @@ from acoustic_rot.features.descriptions.segments import even_edges
 from acoustic_rot.features.reading import Sound
 from acoustic_rot.features.settings import NEPERS_PER_DB, FeatureSettings
 from acoustic_rot.features.spectrum import band_edges
-from acoustic_rot.files.atomic import atomic_path
+from acoustic_rot.files.ledger import PICTURE, Ledger
 from acoustic_rot.files.tables import printable
 from acoustic_rot.util.arrays import Floats
 
@@ -84,8 +84,11 @@ def check_picture_name(path: Path) -> None:
         raise AcousticRotError(f"{path}: the name must end in one of {', '.join(_FORMATS)}")
 
 
-def save_figure(figure: Figure, path: Path, named: Path | None = None) -> None:
-    """Save with fonts for the user's script, or warn that `named` has none; by default `path`."""
+def save_figure(figure: Figure, path: Path, kind: str = PICTURE, named: Path | None = None) -> None:
+    """Save the figure as an output of this kind, unless that would replace a person's file.
+
+    If no font has some of its letters, a warning says so of `named`, which by default is `path`.
+    """
     texts = figure.findobj(Text)
     families, missing = _fonts_for({letter for text in texts for letter in text.get_text()})
     for text in texts:
@@ -95,9 +98,10 @@ def save_figure(figure: Figure, path: Path, named: Path | None = None) -> None:
             f"{named or path}: no installed font has {' '.join(sorted(missing)[:8])}, which the "
             "picture shows as boxes. Install one that does, such as Noto Sans CJK"
         )
-    with atomic_path(path) as temporary, warnings.catch_warnings():
+    with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        figure.savefig(temporary, format=path.suffix.lower()[1:], dpi=110)
+        figure.savefig(image := io.BytesIO(), format=path.suffix.lower()[1:], dpi=110)
+    Ledger(kind).write(path, image.getvalue())
 
 
 def _fonts_for(letters: set[str]) -> tuple[list[str], set[str]]:

@@ -1,0 +1,38 @@
+"""The hidden files that `review` keeps beside a table of verdicts.
+
+docs/formats.md describes them, and `datasets/verdicts/history.py` reads and writes them.
+"""
+
+import os
+from contextlib import suppress
+from pathlib import Path
+
+
+def history_beside(table: Path) -> Path:
+    """Return the path of the record of every change to the table."""
+    return table.with_name(f".{table.name}.history")
+
+
+def latest_beside(table: Path) -> Path:
+    """Return the path at which release 0.4 kept the table's latest verdicts."""
+    return table.with_name(f".{table.name}.latest")
+
+
+def has_recorded_verdicts(table: Path) -> bool:
+    """Return whether the page has changed the table, whatever the file holds now."""
+    signs = {history_beside(table): b'\n{"by": "page"', latest_beside(table): b'"latest": [['}
+    for path, sign in signs.items():
+        with suppress(OSError):
+            if sign in path.read_bytes():
+                return True
+    return False
+
+
+def retire_records(table: Path) -> None:
+    """Set a deleted table's records aside, so that a new table of its name starts empty."""
+    is_precious = has_recorded_verdicts(table)
+    for path in (history_beside(table), latest_beside(table)):
+        if os.path.lexists(path) and is_precious:  # the table may have been deleted by mistake
+            path.replace(path.with_name(f"{path.name}.old"))
+        elif os.path.lexists(path):
+            path.unlink()
