@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain, compress
@@ -101,6 +101,21 @@ class Clip(NamedTuple):
     @property
     def path(self) -> Path | None:
         return self.source.origin if isinstance(self.source.origin, Path) else None
+
+    def renamed(self, names: Mapping[str, str]) -> "Clip":
+        """Return the clip with these new names for some classes, wherever it speaks of them."""
+
+        def new(labels: tuple[str, ...]) -> tuple[str, ...]:
+            return tuple(names.get(label, label) for label in labels)
+
+        events, denials, doubts = (
+            tuple(mark._replace(labels=new(mark.labels)) for mark in marks)
+            for marks in (self.events, self.denials, self.doubts)
+        )
+        labels, covers = (own and new(own) for own in (self.labels, self.covers))
+        return self._replace(
+            labels=labels, covers=covers, events=events, denials=denials, doubts=doubts
+        )
 
 
 class Fold(NamedTuple):

@@ -136,7 +136,7 @@ def _recording(clips: Sequence[Clip], parts: Mapping[str, list[str]], names: set
         own -= nothing | unknown
         span, is_blank = (
             clip.source.span,
-            clip.labels == () and clip.covers is None and not clip.doubts,
+            clip.labels == () and clip.covers is None and not (clip.doubts or clip.denials),
         )
         labels |= own
         if span and (own or is_blank):

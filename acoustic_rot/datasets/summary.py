@@ -3,6 +3,7 @@
 from collections.abc import Sized
 
 from acoustic_rot.datasets.dataset import Dataset
+from acoustic_rot.datasets.text.marks import LEAST_AGREEMENT
 from acoustic_rot.errors import counted, some
 from acoustic_rot.files.tables import printable
 
@@ -26,6 +27,11 @@ def summarize(dataset: Dataset, *, needs_folds: bool) -> tuple[str, ...]:
         lines.append(f"split: {dataset.split}")
     if dataset.columns:
         lines.append(_columns(dataset))
+    if shares := dataset.columns.get("agreement"):
+        lines.append(
+            f"soft labels: {_columns_of('agreement', shares)} is taken for the share of annotators "
+            f"who agree, and a row under {LEAST_AGREEMENT} counts as absent"
+        )
     classes = dataset.labels.classes.tolist()
     clips, recordings = _counted(dataset.clips, "clip"), _counted(set(dataset.groups), "recording")
     labelled = f"in {_counted(classes, 'class')}: {some(classes)}" if classes else "without labels"

@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from acoustic_rot.datasets.class_names import as_spelled_in
 from acoustic_rot.datasets.labels import Labels
 from acoustic_rot.errors import AcousticRotError, some
 from acoustic_rot.learn.outcomes import Outcome
@@ -26,14 +27,20 @@ def log_weights(class_weight: ClassWeight, labels: Labels, classes: np.ndarray) 
     if isinstance(class_weight, str):
         weights = 1 / np.maximum(labels.under(classes).rows.sum(axis=0), 1)
     else:
-        weights = np.array([class_weight.get(label, 1.0) for label in classes.tolist()])
+        given = _by_class(class_weight, labels)
+        weights = np.array([given.get(label, 1.0) for label in classes.tolist()])
     logs = np.log(np.maximum(weights, _LEAST_WEIGHT))
     return np.asarray(logs - logs.mean())
 
 
 def require_known_classes(class_weight: ClassWeight, labels: Labels) -> None:
-    if isinstance(class_weight, Mapping) and (unknown := set(class_weight) - set(labels.classes)):
+    given = _by_class(class_weight, labels) if isinstance(class_weight, Mapping) else {}
+    if unknown := set(given) - set(labels.classes):
         raise AcousticRotError(f"class_weight: names classes that the data lacks: {some(unknown)}")
+
+
+def _by_class(weights: Mapping[str, float], labels: Labels) -> dict[str, float]:
+    return {as_spelled_in(labels.classes.tolist(), name): own for name, own in weights.items()}
 
 
 def likeliest_factor(held_out: Sequence[tuple[Outcome, Floats]]) -> float:

@@ -9,6 +9,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from acoustic_rot.datasets.class_names import as_spelled_in
 from acoustic_rot.datasets.dataset import Clip
 from acoustic_rot.datasets.source import Span
 from acoustic_rot.errors import AcousticRotError, BadFile
@@ -95,7 +96,7 @@ class Detector:
         thresholds = _thresholds(head.thresholds(len(model.classes)), model.classes, threshold)
         if only is not None:
             names = [only] if isinstance(only, str) else only
-            wanted = [check_choice("only", name, model.classes) for name in names]
+            wanted = [_class_named("only", name, model.classes) for name in names]
             thresholds[[label not in wanted for label in model.classes]] = np.inf
         merge = check_number("merge", merge, zero=True)
         return cls(scanner, Windows(length, hop or length / 2), thresholds, merge)
@@ -189,8 +190,12 @@ def _thresholds(usual: Floats, classes: list[str], given: Thresholds) -> Floats:
         if label is None:
             thresholds[:] = value
         else:
-            thresholds[classes.index(check_choice("threshold", label, classes))] = value
+            thresholds[classes.index(_class_named("threshold", label, classes))] = value
     return thresholds
+
+
+def _class_named(option: str, name: str, classes: list[str]) -> str:
+    return check_choice(option, as_spelled_in(classes, name), classes)
 
 
 def _without(start: float, end: float, lost: Sequence[Span]) -> list[Span]:

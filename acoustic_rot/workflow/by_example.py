@@ -9,6 +9,7 @@ from acoustic_rot.collection.judged import Judge, Judged
 from acoustic_rot.collection.storage import StoredIndex
 from acoustic_rot.collection.suggestions import typical_windows
 from acoustic_rot.collection.teaching import Lesson
+from acoustic_rot.datasets.class_names import normalized
 from acoustic_rot.datasets.dataset import Clip, Dataset
 from acoustic_rot.datasets.formats import LABEL_SUFFIXES
 from acoustic_rot.datasets.layouts.walk import files_in
@@ -44,7 +45,7 @@ def read_examples(run: Run, labels: Any) -> Dataset:
     """As under several labels. A recording, or a folder of only those, names its own class."""
     path = Path(labels) if isinstance(labels, str | PathLike) else None
     if path and (files := _bare_examples(path)):
-        name = path.stem if path.is_file() else absolute(path).name
+        name = normalized(path.stem if path.is_file() else absolute(path).name)
         tell(f"{path}: taken for examples of the class {name!r}")
         clips = tuple(Clip(file.name, Source(file), (name,), file.name) for file in files)
         dataset = Dataset(path, "folders", clips, multi_label=True)

@@ -7,7 +7,7 @@ from acoustic_rot.datasets.text.columns import names_a_span
 from acoustic_rot.datasets.text.label_column import any_label_headings
 from acoustic_rot.datasets.text.marks import LabelFile
 from acoustic_rot.datasets.text.table import Document, Table, is_timed
-from acoustic_rot.datasets.text.values import holds_answers, is_words, seconds
+from acoustic_rot.datasets.text.values import are_shares, holds_answers, is_words, seconds
 from acoustic_rot.errors import AcousticRotError
 
 NAME = "audacity"
@@ -43,6 +43,8 @@ def read(document: Document) -> LabelFile:
         roles = _roles(table)
         return LabelFile(table, roles, any_label_headings(table, roles))
     further = [cells for cells in list(table.columns.values())[3:] if not _holds_verdicts(cells)]
+    if len(table.columns) == 4 and further and are_shares(further[0]):  # soft labels
+        return LabelFile(table, _UNNAMED | {"agreement": "4"}, ["3"])
     for place, *others in zip(table.places, *further, strict=True):
         if any(others):
             raise AcousticRotError(f"{place}: has more than 3 columns; separate them by tabs")

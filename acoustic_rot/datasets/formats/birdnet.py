@@ -7,13 +7,14 @@ from acoustic_rot.datasets.formats import kaleidoscope, raven
 from acoustic_rot.datasets.text.columns import named_roles, names_a_span, word_of
 from acoustic_rot.datasets.text.marks import LabelFile
 from acoustic_rot.datasets.text.table import Document, Table, is_timed
-from acoustic_rot.datasets.text.values import is_words, seconds
+from acoustic_rot.datasets.text.values import are_shares, is_words, seconds
 
 NAME = "birdnet"
 _SPECIES = ("commonname", "scientificname", "speciescode", "speciesname", "top1match")
 _OWN_COLUMNS = (*_SPECIES, "confidence", "model", "specieslist", "indir", "folder", "input")
 _NOTHING = "nocall"
 _LATIN_NAME = re.compile(r"^.+?(?:, |_)")
+_TWO_NAMES = re.compile(r"[A-Z][a-z]+ [a-z-]+(?:, |_).|[A-Z][^,_]*, [A-Z]|(.+)(?:, |_)\1$")
 
 
 def recognizes(document: Document) -> bool:
@@ -26,7 +27,9 @@ def recognizes(document: Document) -> bool:
         return is_named
     rows = zip(*table.columns.values(), strict=True)
     has_form = len(table.columns) > 3 and all(is_timed(row) and is_words(row[2]) for row in rows)
-    return has_form and (is_named or _are_confidences(table.texts("4"), table))
+    # People's soft labels have the same columns, but one name for each class.
+    has_names = any(map(_TWO_NAMES.match, table.texts("3")))
+    return has_form and (is_named or (has_names and _are_confidences(table.texts("4"), table)))
 
 
 def holds_guesses(label_file: LabelFile) -> bool:
@@ -63,5 +66,6 @@ def _are_confidences(cells: list[str], table: Table) -> bool:
     """People rate their own marks too, but in words or in round numbers."""
     numbers = [number for number in map(seconds, cells) if number is not None]
     is_fine = any(round(number, 1) != number for number in numbers)
-    are_shares = len(numbers) == len(cells) and all(0 <= number <= 1 for number in numbers)
-    return are_shares and (is_fine or bool(table.find("speciescode", "scientificname")))
+    return (not cells or are_shares(cells)) and (
+        is_fine or bool(table.find("speciescode", "scientificname"))
+    )

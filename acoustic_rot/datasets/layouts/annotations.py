@@ -81,13 +81,22 @@ def _by_people_first(
     ]
     plain = {mark.file for _, marks, is_detected in located if not is_detected for mark in marks}
     kept, unused = [], []
+    tables: dict[str, dict[str, None]] = {}
     for table, marks, is_detected in located:
         own = [mark for mark in marks if not (is_detected and mark.file in plain)]
         kept += own
+        for mark in own:
+            tables.setdefault(mark.file, {})[str(table.path)] = None
         if len(own) < len(marks):
             unused.append(str(table.path))
     if unused:
         warn(f"detections are not used where a recording has labels too: {some(unused, 3)}")
+    if shared := [(file, own) for file, own in tables.items() if len(own) > 1]:
+        more = f", like {len(shared) - 1:,} more recordings" if shared[1:] else ""
+        warn(
+            f"{Path(shared[0][0]).name}: has several label files{more}, and the marks of all are "
+            f"used: {some(shared[0][1])}. If one is an old copy, move it away"
+        )
     return kept
 
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from acoustic_rot.datasets.dataset import WHOLE, Clip, Dataset, Fold, MarkedEvent
 from acoustic_rot.datasets.folds import require_one_spelling
+from acoustic_rot.datasets.layouts.majority import by_majority
 from acoustic_rot.datasets.layouts.options import Options
 from acoustic_rot.datasets.names import is_recording, provenance
 from acoustic_rot.datasets.source import Samples, Source
@@ -18,12 +19,13 @@ from acoustic_rot.datasets.text.answer_columns import (
 from acoustic_rot.datasets.text.columns import word_of
 from acoustic_rot.datasets.text.label_column import with_guessed_column, with_named_column
 from acoustic_rot.datasets.text.marks import EVERY_CLASS, LabelFile, Mark
+from acoustic_rot.datasets.text.values import are_shares
 from acoustic_rot.errors import SEVERAL_LABELS, AcousticRotError, some, warn
 
 
 def with_label_column(files: Sequence[LabelFile], options: Options) -> list[LabelFile]:
     """Settle what each table's columns say of its rows."""
-    name = options.label_column
+    name, files = options.label_column, list(map(_with_agreement, files))
     has_it = name and any(each.table.find(word_of(name)) for each in files)
     if name and (has_it or options.role != "evaluation"):
         files = with_named_column(with_answer_columns(files, name), name)
@@ -35,6 +37,16 @@ def with_label_column(files: Sequence[LabelFile], options: Options) -> list[Labe
     if options.role == "development":
         warn_of_open_rows(files, expects_hits=options.as_examples)
     return files
+
+
+def _with_agreement(label_file: LabelFile) -> LabelFile:
+    """Note a column of soft labels: the share of annotators who heard each row's class."""
+    table = label_file.table
+    is_dcase = table.find("eventlabel")
+    heading = table.find("agreement", "softlabel", *["confidence"] * bool(is_dcase))
+    if label_file.guess is None and heading and are_shares(set(table.texts(heading)) - {""}):
+        return label_file._replace(roles=label_file.roles | {"agreement": heading})
+    return label_file
 
 
 def _with_second_labels(label_file: LabelFile) -> LabelFile:
@@ -65,7 +77,7 @@ def merged(marks: Sequence[Mark], options: Options) -> list[Mark]:
     if {mark.channel for mark in marks} - {None} == {0}:
         marks = [mark._replace(channel=None) for mark in marks]
     found: dict[object, Mark] = {}
-    for mark in marks:
+    for mark in by_majority(marks, multi_label=bool(options.multi_label)):
         key = mark.file, mark.span, mark.channel
         found[key] = _joined(found[key], mark, options) if key in found else mark
     return list(found.values())
@@ -85,7 +97,7 @@ def _joined(first: Mark, other: Mark, options: Options) -> Mark:
             f"{other.place}: gives {what} the label {', '.join(other.labels or ())!r}, but "
             f"{first.place} gives it {', '.join(first.labels or ())!r}. Keep one. {SEVERAL_LABELS}"
         )
-    absent = (*first.absent, *other.absent)
+    absent = tuple(dict.fromkeys((*first.absent, *other.absent)))
     if disputed := tuple(label for label in labels or () if label in absent):
         warn(
             f"{other.place}: disagrees with {first.place} on {some(disputed)}, which is therefore "
@@ -95,7 +107,7 @@ def _joined(first: Mark, other: Mark, options: Options) -> Mark:
     return first._replace(
         labels=labels and tuple(label for label in dict.fromkeys(labels) if label not in disputed),
         absent=tuple(label for label in absent if label not in disputed),
-        unsure=(*first.unsure, *other.unsure, *disputed),
+        unsure=tuple(dict.fromkeys((*first.unsure, *other.unsure, *disputed))),
         covers=None
         if is_whole
         else tuple(dict.fromkeys((first.covers or ()) + (other.covers or ()))),

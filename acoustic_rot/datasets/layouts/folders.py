@@ -1,12 +1,13 @@
 """A folder for each class, perhaps within folders for folds, or for training and testing."""
 
-import unicodedata
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from acoustic_rot.datasets.class_names import normalized
 from acoustic_rot.datasets.dataset import WHOLE, Clip, Dataset, Fold, MarkedEvent
 from acoustic_rot.datasets.layouts.assembly import with_folds_of
 from acoustic_rot.datasets.layouts.options import Options
@@ -15,6 +16,7 @@ from acoustic_rot.datasets.source import Source
 from acoustic_rot.errors import AcousticRotError, some, warn
 
 _BACKGROUNDS = ("noise", "other", "background", "silence")
+_BESIDE_A_SPLIT = {"source", "target", "set", "data", "audio", "split"}
 
 
 def read_folders(
@@ -49,6 +51,13 @@ def _with_folds(
 ) -> Dataset:
     if _are_splits(parts, is_annotated):
         return _from_splits(root, parts, role)
+    tops = {found[0] for found in parts.values()}
+    are_sides = len(tops) > 1 and all(map(_names_a_split, tops))
+    if are_sides and role == "development" and not is_annotated:
+        raise AcousticRotError(
+            f"{root}: its folders ({some(tops)}) look like splits, not classes. Give a list of "
+            "files and their labels, or put each split's recordings in a folder for each class"
+        )
     dataset = Dataset(root, "folders", _clips(parts))
     numbers = [
         next((n for n in map(folder_fold, found[:-1]) if n is not None), None)
@@ -65,7 +74,10 @@ def folder_classes(root: Path, recordings: list[Path], options: Options) -> set[
     if _are_splits(parts, is_annotated=True):
         parts = {path: found[1:] for path, found in parts.items() if _side(found) == "train"}
     meant = [_meant(found) for found in parts.values()]
-    return {found[0] for found in meant} if all(len(found) > 1 for found in meant) else set()
+    classes = {normalized(found[0]) for found in meant}
+    are_classes = all(len(found) > 1 for found in meant)
+    are_sides = len(classes) > 1 and all(map(_names_a_split, classes))
+    return classes if are_classes and not are_sides else set()
 
 
 def _below_wrappers(
@@ -74,7 +86,9 @@ def _below_wrappers(
     """One folder is the parent of the classes, but a test set may have a single class."""
     parts = {path: path.relative_to(root).parts for path in recordings}
     while len(tops := {found[0] for found in parts.values()}) == 1:
-        if tops & options.classes or any(len(found) < 3 for found in parts.values()):
+        if options.classes.intersection(map(normalized, tops)):
+            break
+        if any(len(found) < 3 for found in parts.values()):
             break
         root, parts = root / tops.pop(), {path: found[1:] for path, found in parts.items()}
     return root, parts
@@ -82,6 +96,12 @@ def _below_wrappers(
 
 def _side(parts: tuple[str, ...]) -> str | None:
     return SPLITS.get(parts[0].lower())
+
+
+def _names_a_split(folder: str) -> bool:
+    """Such as `train`, `test_data`, `Test set` or DCASE's `source_test`."""
+    words = set(re.findall("[a-z]+", folder.lower())) - _BESIDE_A_SPLIT
+    return bool(words) and words <= SPLITS.keys()
 
 
 def _are_splits(parts: dict[Path, tuple[str, ...]], is_annotated: bool) -> bool:
@@ -102,7 +122,7 @@ def _clips(parts: dict[Path, tuple[str, ...]], skipped: int = 0) -> tuple[Clip, 
     first_of_stem: dict[str, str] = {}  # a video and its sound track are one recording
     for path, found in parts.items():
         name, meant = "/".join(found), _meant(found[skipped:])
-        labels = (unicodedata.normalize("NFC", meant[0]),) if len(meant) > 1 else None
+        labels = (normalized(meant[0]) or meant[0],) if len(meant) > 1 else None
         group, device = provenance(first_of_stem.setdefault(name.removesuffix(path.suffix), name))
         if len(meant) > 2:
             group = "/".join([*found[:skipped], *meant[:2]])

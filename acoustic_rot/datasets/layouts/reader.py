@@ -1,7 +1,6 @@
 """The way in: from whatever the user gives to a dataset, or to clips to label."""
 
 import gc
-import unicodedata
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -11,6 +10,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from acoustic_rot.datasets.class_names import as_spelled_in, look_alike_warnings, normalized
 from acoustic_rot.datasets.dataset import Clip, Dataset
 from acoustic_rot.datasets.folds import leaving_out
 from acoustic_rot.datasets.formats import LABEL_SUFFIXES
@@ -57,18 +57,20 @@ class Reader(Options):
         path = Path("DataFrame" if is_table(given) else given)
         if not (is_table(given) or path.exists()):
             raise AcousticRotError(f"{path}: no such file or folder")
-        dataset = read_dataframe(given, self) if is_table(given) else read_path(path, self)
+        classes = frozenset(map(normalized, self.classes))
+        options = replace(self, classes=classes)
+        dataset = read_dataframe(given, options) if is_table(given) else read_path(path, options)
         is_for_training = self.role == "development" and not self.as_examples
         if self.multi_label and is_for_training:
             _warn_of_blank_end(dataset)
-            dataset = _without_unsaid(as_recordings(dataset, self.classes), path)
+            dataset = _without_unsaid(as_recordings(dataset, classes), path)
         elif self.multi_label:
-            dataset = as_recordings(dataset, self.classes)
+            dataset = as_recordings(dataset, classes)
         elif self.role == "development":
             require_one_label(dataset, commas_are_text=self.multi_label is False)
             dataset = _without_eventless(_without_unsaid(_with_opposite(dataset, ()), path), path)
         else:
-            dataset = _with_opposite(dataset, self.classes)
+            dataset = _with_opposite(dataset, classes)
             if self.classes:  # a test set, of whose labels only the first would be scored
                 require_one_label(dataset, commas_are_text=True)
         if not dataset.clips:
@@ -78,6 +80,11 @@ class Reader(Options):
             )
         if is_for_training:
             _require_labels(dataset, path)
+        if self.role == "development":
+            denied = (name for c in dataset.clips for each in c.denials for name in each.labels)
+            for sentence in look_alike_warnings([*dataset.labels.classes.tolist(), *denied]):
+                warn(f"{path}: {sentence}")
+        dataset = _as_trained(dataset, self.classes)
         if self.split and not dataset.split:
             raise AcousticRotError(
                 f"{path}: has no training splits to choose from. --split needs a dataset's folder "
@@ -168,7 +175,7 @@ def _without_unsaid(dataset: Dataset, path: Path) -> Dataset:
         unsaid = {
             at
             for at, c in enumerate(dataset.clips)
-            if not c.labels and (c.doubts or c.covers is not None)
+            if not c.labels and (c.doubts or c.denials or c.covers is not None)
         }
     if unsaid and len(unsaid) == len(dataset.clips):
         raise AcousticRotError(
@@ -220,12 +227,11 @@ def _require_labels(dataset: Dataset, path: Path) -> None:
             f"({some(unlabelled, 3)}); {fix}. To learn from them as they are, list them apart "
             "and give that as --unlabelled; to have them labelled, use --test or predict."
         )
-    spellings: dict[str, str] = {}
-    for label in dataset.labels.classes.tolist():
-        if (other := spellings.setdefault(_look(label), label)) != label:
-            warn(f"{path}: the labels {other!r} and {label!r} count as two classes")
 
 
-def _look(label: str) -> str:
-    """What is left of a label without the differences that a slip of the hand makes."""
-    return " ".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".")
+def _as_trained(dataset: Dataset, classes: Collection[str]) -> Dataset:
+    """Spell a test set's labels as the model does, whose own may not be normalized."""
+    spellings = {normalized(each): as_spelled_in(classes, normalized(each)) for each in classes}
+    if all(label == own for label, own in spellings.items()):
+        return dataset
+    return replace(dataset, clips=tuple(clip.renamed(spellings) for clip in dataset.clips))

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 
 from acoustic_rot.datasets.text.columns import RATINGS, rank, word_of
-from acoustic_rot.datasets.text.marks import PROGRESS, LabelFile, verdicts_of
+from acoustic_rot.datasets.text.marks import PROGRESS, LabelFile, verdicts_of, with_typed_labels
 from acoustic_rot.datasets.text.table import Table
 from acoustic_rot.datasets.text.values import BLANKS, NO, YES, answer_in, holds_answers, is_words
 from acoustic_rot.errors import AcousticRotError, some, tell, warn
@@ -83,7 +83,9 @@ def warn_of_open_rows(files: Sequence[LabelFile], *, expects_hits: bool) -> None
         is_rated = any(ratings)
         if any(verdicts) or each.is_corrected or (each.verdicts and is_rated):
             labels = each.table.texts(each.roles.get("label"))
-            rows = zip(each.table.places, verdicts, labels, ratings, strict=True)
+            rows = zip(
+                each.table.places, with_typed_labels(each, verdicts), labels, ratings, strict=True
+            )
             for place, verdict, label, rating in rows:
                 is_expected = expects_hits and (rating or not label)
                 if not (verdict or (label and each.is_corrected) or is_expected):

@@ -14,6 +14,7 @@ _HEADINGS = {
     "fold": "fold",
     "group": "group recording identifier srcfile recordingid fsid",
     "device": "device deviceid",
+    "annotator": "annotatorid annotator raterid rater workerid worker labeler labeller reviewer",
 }
 # Among an editor's markers, these hold the label and not the file.
 MARKER_NAMES = ("name", "clip")
@@ -67,6 +68,16 @@ def named_roles(header: Collection[str]) -> dict[str, str]:
 
 def names_a_span(roles: dict[str, str]) -> bool:
     return "start" in roles and ("end" in roles or "duration" in roles)
+
+
+def unscored_rows_are_labels(header: Collection[str]) -> bool:
+    """Return whether a row with a label, but no score and no verdict, is a person's label.
+
+    It is in a table where a detector's rows have scores. Under DCASE's heading `event_label`,
+    `detect` writes none.
+    """
+    words = set(map(word_of, header))
+    return bool(words & {"score", "probability"}) and "eventlabel" not in words
 
 
 def is_in_seconds(heading: str) -> bool:

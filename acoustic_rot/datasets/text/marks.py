@@ -4,9 +4,15 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from acoustic_rot.datasets.class_names import normalized
 from acoustic_rot.datasets.names import SPLITS
 from acoustic_rot.datasets.source import Span
-from acoustic_rot.datasets.text.columns import RATINGS, is_in_seconds, word_of
+from acoustic_rot.datasets.text.columns import (
+    RATINGS,
+    is_in_seconds,
+    unscored_rows_are_labels,
+    word_of,
+)
 from acoustic_rot.datasets.text.label_cells import names_one_class, split
 from acoustic_rot.datasets.text.table import Table
 from acoustic_rot.datasets.text.values import (
@@ -15,7 +21,7 @@ from acoustic_rot.datasets.text.values import (
     UNSURE,
     YES,
     Name,
-    answer_in,
+    answers_in,
     labels_in,
     seconds,
     whole_number,
@@ -33,14 +39,17 @@ PROGRESS = re.compile(r"(?:is|was)?(?:checked|reviewed|done|seen|listened)")
 # that of the files, then has `TOO_VARIED` in each cell.
 EVERY_COLUMN, TOO_VARIED = "\0every column", "\0too varied"
 _MOST_VALUES = 1000
+# A soft label counts as present from this share of annotators on.
+LEAST_AGREEMENT = 0.5
 
 
 class LabelFile(NamedTuple):
     """A table whose columns are understood.
 
     Attributes:
-        roles: The heading of each of file, start, end, duration, channel, fold, group and device
-            that it has. That of the label is added once it is chosen, and perhaps a second's.
+        roles: The heading of each of file, start, end, duration, channel, fold, group, device,
+            annotator and agreement that it has. That of the label is added once it is chosen, and
+            perhaps a second's.
         label_headings: The columns that could hold the label.
         first_channel: The number that its tool gives the first channel.
         guess: The column of a detector's labels, beside which a person's blank means "not yet".
@@ -92,6 +101,7 @@ class Mark(NamedTuple):
     group: str = ""
     device: str = ""
     cells: tuple[tuple[str, str], ...] = ()
+    annotator: str = ""
 
     @property
     def has_text(self) -> bool:
@@ -113,6 +123,7 @@ def marks_of(label_file: LabelFile, kept_columns: Sequence[str] = ()) -> list[Ma
         table.texts(roles.get("group")),
         table.texts(roles.get("device")),
         _cells(table, kept_columns),
+        table.texts(roles.get("annotator")),
     )
     rows = zip(*columns, strict=True)
     return [Mark(place, file, *said, *others) for place, file, said, *others in rows]
@@ -124,23 +135,37 @@ def verdicts_of(label_file: LabelFile) -> list[str]:
     given: list[set[str]] = [set() for _ in table.places]
     has_others = not all(PROGRESS.fullmatch(word_of(each)) for each in label_file.verdicts)
     for heading in label_file.verdicts:
-        for own, answer in zip(given, _answers(table, heading), strict=True):
+        for own, answer in zip(given, *_answers(table, [heading]), strict=True):
             is_progress = PROGRESS.fullmatch(word_of(heading))
             if answer and not (is_progress and (answer == NO or has_others)):
                 own.add(answer)
     return [UNSURE if len(own) > 1 else "".join(own) for own in given]
 
 
-def _answers(table: Table, heading: str) -> list[str]:
-    answers = []
-    for place, cell in zip(table.places, table.texts(heading), strict=True):
-        if (answer := answer_in(cell)) is None:
-            raise AcousticRotError(
-                f"{place}: {cell!r} in the column {heading!r} is no verdict. Write yes, no or "
-                "unsure, or leave it empty"
-            )
-        answers.append(answer)
-    return answers
+def with_typed_labels(label_file: LabelFile, verdicts: Sequence[str]) -> list[str]:
+    """Return the rows' verdicts, with a yes for each label that a person has typed in."""
+    table = label_file.table
+    if label_file.guess or not unscored_rows_are_labels(table.columns):
+        return list(verdicts)
+    labels, scores = table.texts(label_file.roles.get("label")), table.texts(table.find(*RATINGS))
+    return [
+        verdict or (YES if label not in BLANKS and score in BLANKS else "")
+        for verdict, label, score in zip(verdicts, labels, scores, strict=True)
+    ]
+
+
+def _answers(table: Table, headings: Sequence[str]) -> list[list[str]]:
+    """Return each column's answers. The columns are read together, since they share a code."""
+    columns = list(map(table.texts, headings))
+    meanings = answers_in({cell for cells in columns for cell in cells})
+    for heading, cells in zip(headings, columns, strict=True):
+        for place, cell in zip(table.places, cells, strict=True):
+            if meanings[cell] is None:
+                raise AcousticRotError(
+                    f"{place}: {cell!r} in the column {heading!r} is no verdict. Write yes, no or "
+                    "unsure, or leave it empty"
+                )
+    return [[meanings[cell] or "" for cell in cells] for cells in columns]
 
 
 def _by_labels(label_file: LabelFile) -> Iterator[Said]:
@@ -156,13 +181,19 @@ def _by_labels(label_file: LabelFile) -> Iterator[Said]:
     )
     verdicts = verdicts_of(label_file)
     # A list of clips to label has a column for verdicts too, which nobody need fill in.
-    awaits_verdicts = label_file.verdicts and (any(verdicts) or any(ratings) or label_file.guess)
-    for own, guess, second, verdict, rating in zip(
-        labels, guesses, others, verdicts, ratings, strict=True
+    is_a_detectors = any(ratings) or label_file.guess or table.find("eventlabel")
+    awaits_verdicts = label_file.verdicts and (any(verdicts) or is_a_detectors)
+    if awaits_verdicts:
+        verdicts = with_typed_labels(label_file, verdicts)
+    shares = map(seconds, table.texts(roles.get("agreement")))
+    for own, guess, second, verdict, rating, share in zip(
+        labels, guesses, others, verdicts, ratings, shares, strict=True
     ):
         correction = own if label_file.is_corrected else ()
         judged = (guess or own) if verdict == NO or not own else own
-        if not awaits_verdicts:
+        if not awaits_verdicts and share is not None and share < LEAST_AGREEMENT:
+            yield Said((), own)
+        elif not awaits_verdicts:
             is_open = not own and (rating or label_file.is_corrected or label_file.verdicts)
             yield Said((), (), (EVERY_CLASS,)) if is_open else Said((*own, *second))
         elif verdict == YES:
@@ -190,8 +221,9 @@ def _labels(table: Table, heading: str | None, is_one_a_row: bool) -> list[tuple
 
 def _by_class_columns(label_file: LabelFile) -> Iterator[Said]:
     """Where only the classes that are there get a sign, a blank beside one is a no."""
-    table, classes = label_file.table, tuple(Name(as_written(h)) for h in label_file.class_columns)
-    columns = [_answers(table, heading) for heading in label_file.class_columns]
+    table = label_file.table
+    classes = tuple(Name(normalized(as_written(heading))) for heading in label_file.class_columns)
+    columns = _answers(table, label_file.class_columns)
     has_signs_only = not any(NO in column for column in columns)
     covers = classes if "start" in label_file.roles else ()
     for verdict, *answers in zip(verdicts_of(label_file), *columns, strict=True):

@@ -11,6 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from acoustic_rot.datasets.class_names import normalized
+
 _NUMBER = r"(?:\d+[.,]?\d*|[.,]\d+)"
 _CLOCK = re.compile(
     rf"(?:(\d+) days?,? )?(?:(?:(\d+):)?(\d+):)?([+-]?{_NUMBER}(?:e[+-]?\d\d?)?)(?: ?s(?:ecs?)?)?"
@@ -60,7 +62,18 @@ def text_of(cell: Any) -> str:
 
 
 def labels_in(cell: Any) -> tuple[str, ...]:
-    """A list's items are names, also if it is text such as ["dog", "rain"] or pandas' ['dog']."""
+    """Return a cell's labels, normalized.
+
+    Each item of a list is a `Name`, also if the list is text such as ["dog", "rain"] or ['dog'].
+    """
+    return tuple(
+        Name(own) if isinstance(label, Name) else own
+        for label in _labels_as_written(cell)
+        if (own := normalized(label, is_quoted=isinstance(label, Name)))
+    )
+
+
+def _labels_as_written(cell: Any) -> tuple[str, ...]:
     if isinstance(cell, _COLLECTION):
         return tuple(
             Name(item if isinstance(item, str) else text_of(item))
@@ -81,6 +94,21 @@ def answer_in(cell: str) -> str | None:
         return ""
     word = unicodedata.normalize("NFKC", cell).lower().strip("'.!\ufe0f").replace(" ", "")
     return _ANSWERS.get(re.sub(r"(?<=\d)[.,]0+$", "", word))
+
+
+def answers_in(cells: Collection[str]) -> dict[str, str | None]:
+    """Return `answer_in` for each cell of a table. Where 0 says no, -1 says "not labelled"."""
+    numbers = {cell: seconds(cell.strip("'")) for cell in cells}
+    has_zero = 0 in numbers.values()
+    return {
+        cell: UNSURE if has_zero and n == -1 else answer_in(cell) for cell, n in numbers.items()
+    }
+
+
+def are_shares(cells: Collection[str]) -> bool:
+    """Return whether there are cells, and each is a number from 0 to 1."""
+    numbers = list(map(seconds, set(cells)))
+    return bool(numbers) and all(number is not None and 0 <= number <= 1 for number in numbers)
 
 
 def holds_answers(cells: Collection[str]) -> bool:
