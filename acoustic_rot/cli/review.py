@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from acoustic_rot.cli.options import add_for_examples, read_settings, typed
-from acoustic_rot.errors import AcousticRotError, counted, tell
+from acoustic_rot.errors import AcousticRotError, counted, tell, warn
 from acoustic_rot.files.tables import printable
 from acoustic_rot.settings.keys import checked_settings
 from acoustic_rot.settings.values import share
@@ -48,7 +48,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
-    from acoustic_rot.review.opening import open_desk
+    from acoustic_rot.review.opening import open_session
     from acoustic_rot.review.precision import Sampling
     from acoustic_rot.review.server import Server
     from acoustic_rot.workflow.run import Run
@@ -61,8 +61,10 @@ def run(options: Namespace) -> None:
     elif options.precision is not None:
         raise AcousticRotError("--precision: needs a random sample, as in --sample 50")
     with Run(settings) as started:
-        desk = open_desk(started, options.path, options.table, options.examples, typed, sampling)
-        server = Server(desk, options.port)
+        session = open_session(
+            started, options.path, options.table, options.examples, typed, sampling
+        )
+        server = Server(session, options.port)
         print(server.address, flush=True)
         tell("Open that address. Each verdict is saved at once; Ctrl-C stops the server")
         logging.getLogger("acoustic_rot").setLevel(logging.WARNING)  # or each page would be told
@@ -70,9 +72,11 @@ def run(options: Namespace) -> None:
             threading.Thread(target=webbrowser.open, args=[server.address], daemon=True).start()
         with suppress(KeyboardInterrupt):
             server.run()
-        with desk.lock:
-            state = desk.state()
+        with session.lock:
+            state = session.state()
     print(f"\n{options.table}: {counted(state['verdicts'], 'verdict')}")
+    if state["conflicts"]:
+        warn(f"{options.table}: has {counted(state['conflicts'], 'conflict')} to settle")
     if sampling:
         _print_precision(state["classes"], options.path)
     if state["command"]:

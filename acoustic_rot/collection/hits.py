@@ -44,6 +44,7 @@ class _Candidates(NamedTuple):
 def best_hits(lesson: Lesson, said: Sequence[Said], top: int) -> list[Hit]:
     """Up to `top` for each class, the best first."""
     index, taught = lesson.index, lesson.teach()
+    said = in_every_copy(index, said)
     closed = [
         [each for each in said if label in each.labels or not each.labels]
         for label in lesson.classes.tolist()
@@ -69,6 +70,18 @@ def best_hits(lesson: Lesson, said: Sequence[Said], top: int) -> list[Hit]:
 def window_hit(index: StoredIndex, recording: int, bounds: Floats) -> Hit:
     start, end = bounds.tolist()
     return Hit(str(index.path(recording)), start, end)
+
+
+def in_every_copy(index: StoredIndex, said: Sequence[Said]) -> list[Said]:
+    """Return the spans in their own recordings, and in each identical one that the index holds."""
+    copies: dict[str, list[int]] = {}
+    for number, recording in enumerate(index.recordings):
+        copies.setdefault(recording.content, []).append(number)
+    return [
+        span._replace(recording=number)
+        for span in said
+        for number in copies[index.recordings[span.recording].content]
+    ]
 
 
 def touching(owners: Ints, bounds: Floats, spans: Sequence[Said], reach: float = 0.0) -> Ints:

@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.cluster import KMeans
 from sklearn.exceptions import ConvergenceWarning
 
-from acoustic_rot.collection.hits import Hit, touching, window_hit
+from acoustic_rot.collection.hits import Hit, in_every_copy, touching, window_hit
 from acoustic_rot.collection.judged import Said
 from acoustic_rot.collection.space import directions
 from acoustic_rot.collection.storage import StoredIndex
@@ -60,14 +60,15 @@ def typical_windows(index: StoredIndex, said: Sequence[Said], count: int, seed: 
         nearest = np.sqrt(np.maximum(1 - (vectors @ heard.T).max(axis=1, initial=-1), 0))
     # Most of a collection is background, which lies near the centre and needs no name.
     weights = np.argsort(np.argsort(records["length"] * records["scale"])) ** 2.0
-    is_open = touching(owners, bounds, said) == 0
+    is_open = touching(owners, bounds, in_every_copy(index, said)) == 0
     chosen: list[Hit] = []
     while len(chosen) < count and is_open.any():
         gains = np.maximum(nearest - gaps, 0) @ weights
         best = int(np.where(is_open, gains, -1).argmax())
         chosen.append(hit := window_hit(index, owners[best], bounds[best]))
         nearest = np.minimum(nearest, gaps[best])
-        is_open &= touching(owners, bounds, [Said(owners[best], hit.start, hit.end, ())]) == 0
+        spans = in_every_copy(index, [Said(owners[best], hit.start, hit.end, ())])
+        is_open &= touching(owners, bounds, spans) == 0
     return chosen
 
 

@@ -31,7 +31,11 @@ def read_text(path: Path, code_page: str | None = None) -> str:
         data = path.read_bytes()
     except OSError as error:
         raise AcousticRotError(f"{path}: cannot be read: {error.strerror}") from error
+    return decoded_text(path, data, code_page)
 
+
+def decoded_text(path: Path, data: bytes, code_page: str | None = None) -> str:
+    """Return what `read_text` would, from bytes that were read from `path`."""
     encoding = _unicode_encoding(data)
     try:
         text = data.decode(encoding)

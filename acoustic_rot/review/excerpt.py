@@ -1,6 +1,7 @@
 """A hit with a little context: as a spectrogram with axes, and as sound that can be heard."""
 
 import io
+import os
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -20,6 +21,13 @@ from acoustic_rot.util.arrays import Floats
 
 _CONTEXT, _LONGEST = 0.75, 30.0  # seconds
 _PLAYED_RATES = 8000, 48_000
+# Hz. A hit that stands out most above this is played more slowly, or it could not be heard.
+_HIGHEST_AUDIBLE = 17_000
+# How many times as slowly, for rates up to and over `_FAST_RATE`. Bat workers are used to ten.
+_SLOWDOWNS, _FAST_RATE = (5, 10), 100_000
+# Noise alone peaks at about twenty times its median power.
+_CLEAR_CONTRAST = 40
+_LONGEST_SLOWED = 3.0  # seconds of the recording
 _PEAK, _MOST_GAIN = 0.8, 10_000.0
 _COLUMNS, _ROWS = 600, 240
 _HIGHEST = 16_000
@@ -39,13 +47,53 @@ class Excerpt(NamedTuple):
     start: float
     end: float
 
-    def wav(self) -> bytes:
-        """The hit itself sets the gain, and whatever is louder beside it is limited."""
-        rate = int(np.clip(self.rate, *_PLAYED_RATES))
-        samples = soxr.resample(self.samples - self.samples.mean(), self.rate, rate)
-        own = samples[
-            round((self.start - self.first) * rate) : round((self.end - self.first) * rate)
+    @property
+    def possible_slowdown(self) -> int:
+        """How many times as slowly it can be played: 1 unless its rate can hold ultrasound."""
+        return 1 if self.rate <= _PLAYED_RATES[1] else _SLOWDOWNS[self.rate > _FAST_RATE]
+
+    def is_ultrasonic(self) -> bool:
+        """Return whether what stands out in the hit lies too high to be heard."""
+        if self.possible_slowdown == 1:
+            return False
+        size = 2 ** round(np.log2(0.003 * self.rate))  # a bat's call lasts a few milliseconds
+        padded = np.pad(self.samples - self.samples.mean(), (0, -len(self.samples) % size))
+        power = np.abs(scipy.fft.rfft(padded.reshape(-1, size) * np.hanning(size))) ** 2
+        first, last = (
+            int((time - self.first) * self.rate / size) for time in (self.start, self.end)
+        )
+        peaks, usual = power[first : last + 1].max(axis=0), np.median(power, axis=0)
+        # A call stands out from its frequency's usual level. Without any, the loudest decides.
+        floor = np.maximum(np.median(usual), 1e-20)
+        contrast = peaks / np.maximum(usual, floor)
+        if contrast.max() < _CLEAR_CONTRAST:
+            contrast = usual * (usual > _CLEAR_CONTRAST * floor)
+        return bool(contrast.argmax() * self.rate / size > _HIGHEST_AUDIBLE)
+
+    def played(self, slowdown: int) -> "Excerpt":
+        """Return the part that is played at this speed. Slowed down, it has little context."""
+        if slowdown == 1:
+            return self
+        first = max(self.first, self.start - _CONTEXT / slowdown)
+        last = min(self.end, self.start + _LONGEST_SLOWED) + _CONTEXT / slowdown
+        samples = self.samples[
+            round((first - self.first) * self.rate) : round((last - self.first) * self.rate)
         ]
+        return self._replace(samples=samples, first=first)
+
+    def span_of(self, part: "Excerpt") -> tuple[float, float]:
+        """Return where a part begins and ends, as shares of the picture's width."""
+        start = (part.first - self.first) * self.rate / len(self.samples)
+        return start, start + len(part.samples) / len(self.samples)
+
+    def wav(self, slowdown: int = 1) -> bytes:
+        """Return a WAV file. The hit sets the gain, and whatever is louder beside it is limited."""
+        rate = int(np.clip(self.rate / slowdown, *_PLAYED_RATES))
+        samples = soxr.resample(self.samples - self.samples.mean(), self.rate / slowdown, rate)
+        first, last = (
+            round((time - self.first) * slowdown * rate) for time in (self.start, self.end)
+        )
+        own = samples[first:last]
         peak = np.quantile(np.abs(own if len(own) else samples), 0.999)
         samples = 0.98 * np.tanh(samples * _PEAK / max(peak, _PEAK / _MOST_GAIN))
         soundfile.write(data := io.BytesIO(), samples, rate, "PCM_16", format="WAV")
@@ -100,11 +148,18 @@ class Excerpt(NamedTuple):
         return np.asarray(levels - _FLATTENING * np.quantile(levels, 0.3, axis=1, keepdims=True))
 
 
+def why_unplayable(path: Path) -> str:
+    """Return a sentence if the file is gone or holds no sound, and otherwise an empty text."""
+    if not os.path.isfile(path):  # noqa: PTH113 - Path.is_file raises if a drive has failed
+        return f"{path.name} is not there. If its drive is unplugged, plug it in."
+    if path.suffix.lower() == ".npy":
+        return f"{path.name} is a spectrogram, which cannot be played."
+    return ""
+
+
 @lru_cache(32)
 def excerpt_of(path: Path, start: float | None, end: float | None) -> Excerpt:
     """Without times, of the whole file or its start."""
-    if path.suffix.lower() == ".npy":
-        raise BadFileError.about(path, "is a spectrogram, which cannot be played")
     start = start or 0.0
     end = start + _LONGEST if end is None else min(end, start + _LONGEST)
     first = max(0.0, start - _CONTEXT)

@@ -1,8 +1,7 @@
-"""From whatever the person has to a desk: an index or recordings, a table, and perhaps examples."""
+"""Starting a session from an index or recordings, a table, and perhaps examples."""
 
 import statistics
 from collections.abc import Callable, Iterator
-from functools import cache, partial
 from pathlib import Path
 
 from acoustic_rot.collection.storage import StoredIndex, is_index
@@ -10,30 +9,32 @@ from acoustic_rot.datasets.dataset import WHOLE, Clip, Dataset
 from acoustic_rot.datasets.names import is_recording
 from acoustic_rot.datasets.text.label_cells import NOTHING
 from acoustic_rot.datasets.text.values import NO, UNSURE, YES
-from acoustic_rot.errors import AcousticRotError, tell
+from acoustic_rot.datasets.verdicts.history import PAGE, Entry
+from acoustic_rot.datasets.verdicts.rows import Changes, Row
+from acoustic_rot.datasets.verdicts.table import VerdictTable
+from acoustic_rot.errors import AcousticRotError, counted, tell
 from acoustic_rot.files.atomic import check_writable
 from acoustic_rot.files.paths import absolute
 from acoustic_rot.model.scanner import rough_seconds
-from acoustic_rot.review.desk import PAGE, Desk
 from acoustic_rot.review.pools import ClipPool, IndexPool, Pool
 from acoustic_rot.review.precision import Sampling
-from acoustic_rot.review.sheet import Row
-from acoustic_rot.review.verdicts import Verdicts
+from acoustic_rot.review.progress import PAGE_SIZE
+from acoustic_rot.review.session import ReviewSession
 from acoustic_rot.workflow.by_example import read_examples
 from acoustic_rot.workflow.run import Run
 
 _LONGEST_CLIP, _PROBES = 60, 20
 
 
-def open_desk(
+def open_session(
     run: Run,
     path: Path,
     table: Path,
     examples: Path | None,
     typed: Callable[..., str],
     sampling: Sampling | None = None,
-) -> Desk:
-    """`typed` spells out a command."""
+) -> ReviewSession:
+    """Return the session for an index or recordings at `path`. `typed` spells out a command."""
     if is_recording(table.name):
         raise AcousticRotError(
             f"{table}: is named like a recording; give a table, as in verdicts.csv"
@@ -43,12 +44,14 @@ def open_desk(
     check_writable(table)
     index = StoredIndex(path, run.settings.embed) if is_index(path) else None
     clips = [] if index else run.collect(path, learns=False)
-    pool = IndexPool(run, index) if index else Pool([c.path for c in clips if c.path], path)
-    verdicts = Verdicts(table, cache(partial(pool.locate, table)), run.settings.encoding)
+    recordings = [clip.path for clip in clips if clip.path]
+    pool = IndexPool(run, index, table) if index else Pool(recordings, path, table)
+    verdicts = VerdictTable(table, pool.locate, run.settings.encoding)
     if examples and absolute(examples) != absolute(table):
         _add_examples(verdicts, read_examples(run, examples))
 
-    rows = verdicts.rows()
+    verdicts.refresh()
+    rows = list(verdicts.history.rows.values())
     waiting = [row for row in rows if not row.verdict]
     has_waiting = any(row.path in pool.recordings for row in waiting)
     if waiting and not has_waiting:
@@ -56,35 +59,37 @@ def open_desk(
             f"{table}: its open rows are of recordings that {path} does not hold, such as "
             f"{waiting[0].path}. Give the folder or the index that holds them"
         )
+    # A detector's rows came with a label and without a verdict, whatever has been judged since.
+    firsts = (versions[0] for versions in verdicts.history.versions.values())
+    is_a_detectors = any(row.score is not None or (row.label and not row.verdict) for row in firsts)
     if sampling:
         if all(row.score is None for row in rows):
             raise AcousticRotError(
                 f"{table}: --sample needs probabilities; have `detect` write --format csv"
             )
-        pool, is_one_label = (
-            Pool(list(pool.recordings), path),
-            False,
-        )  # or hits would join the events
+        # An index would add its hits to the events.
+        pool, is_one_label = Pool(list(pool.recordings), path, table), False
     elif index:
         is_one_label = len(index) == len(index.recordings) and _are_names(rows)
     elif is_one_label := _are_names(rows) and _are_short(clips):
-        pool = ClipPool(run, clips, path)
+        pool = ClipPool(run, clips, path, table)
         if not has_waiting:
             tell(f"{path}: each clip gets one label. To find sounds within them, index them first")
-            pool.new_sounds([], PAGE)  # here, where its progress and its errors show
-    elif not has_waiting:
+            pool.new_sounds([], PAGE_SIZE)  # here, where its progress and its errors show
+    elif not (has_waiting or verdicts.history.conflicts):
         building = typed("index", path, "--out", f"{absolute(path).name}.index")
         raise AcousticRotError(
             f"{table}: has no open rows, and searching {path} takes an index. Build one, and give "
             f"that in its place: {building}"
         )
     else:
-        is_one_label = not any(row.label for row in waiting)  # pieces that `suggest` chose
+        is_one_label = not is_a_detectors  # pieces that `suggest` chose
 
     kind = [] if is_one_label else ["--multi-label"]
     unlabelled = ["--unlabelled", path] if index or is_one_label else []
     model = table.with_suffix(".model")
-    return Desk(verdicts, pool, typed("train", table, *kind, *unlabelled, "--out", model), sampling)
+    command = typed("train", table, *kind, *unlabelled, "--out", model)
+    return ReviewSession(verdicts, pool, command, sampling, is_one_label=is_one_label)
 
 
 def _are_names(rows: list[Row]) -> bool:
@@ -99,13 +104,19 @@ def _are_short(clips: list[Clip]) -> bool:
     return statistics.median(map(rough_seconds, probes)) <= _LONGEST_CLIP
 
 
-def _add_examples(verdicts: Verdicts, dataset: Dataset) -> None:
-    with verdicts.editing() as sheet:
-        judged = {row.key for row in sheet.rows if row.verdict}
-        new = [row for clip in dataset.clips for row in _rows_of(clip) if row.key not in judged]
-        for row in new:
-            sheet.put(row)
-    tell(f"{verdicts.path}: took {len(new):,} rows from {dataset.root}")
+def _add_examples(table: VerdictTable, dataset: Dataset) -> None:
+    def make() -> Entry | None:
+        history, changes = table.history, Changes()
+        for row in {row.key: row for clip in dataset.clips for row in _rows_of(clip)}.values():
+            known = {n: own for n, own in history.rows_at(row.place).items() if own.key == row.key}
+            if not known:
+                changes[history.number_for(row, changes)] = row
+            elif not any(own.verdict for own in known.values()):
+                changes |= {n: own._replace(verdict=row.verdict) for n, own in known.items()}
+        return Entry(PAGE, changes) if changes else None
+
+    count = len(entry.changes) if (entry := table.change(make)) else 0
+    tell(f"{table.path}: took {counted(count, 'row')} from {dataset.root}")
 
 
 def _rows_of(clip: Clip) -> Iterator[Row]:

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
@@ -15,61 +16,79 @@ from acoustic_rot.collection.teaching import Lesson
 from acoustic_rot.datasets.dataset import WHOLE, Clip
 from acoustic_rot.datasets.labels import Labels
 from acoustic_rot.datasets.text.values import YES
-from acoustic_rot.files.paths import absolute
-from acoustic_rot.review.sheet import Row
+from acoustic_rot.datasets.verdicts.rows import Row
+from acoustic_rot.files.ledger import sampled_digest
+from acoustic_rot.files.paths import absolute, relative
 from acoustic_rot.runtime.threads import one_blas_thread
 from acoustic_rot.workflow.run import Run
 from acoustic_rot.workflow.suggest import as_hit, whitened_clips
 
 
 class Pool:
-    """Recordings alone, which serve a table's open rows. No others are ever played."""
+    """Recordings alone, which serve the open rows of a `table`. No others are ever played.
+
+    `given` is the folder or list that they came from.
+    """
 
     offers_hits = offers_new = False
 
-    def __init__(self, recordings: Sequence[Path], given: Path) -> None:
+    def __init__(self, recordings: Sequence[Path], given: Path, table: Path) -> None:
         self.recordings, self._given = frozenset(map(absolute, recordings)), given
+        self._table, self._digests = table, dict[Path, str]()
         self._by_name: dict[str, list[Path]] = {}
         for path in self.recordings:
             self._by_name.setdefault(path.name, []).append(path)
 
-    def locate(self, table: Path, name: str) -> Path:
-        """`detect` names its files from wherever it ran."""
-        places = [absolute(folder / name) for folder in (table.parent, Path(), self._given)]
-        if places[0] in self.recordings or os.path.lexists(places[0]):
-            return places[0]
+    def locate(self, path: Path) -> Path:
+        """Return the recording that the table means, which names its files from its own folder.
+
+        `detect` names them from wherever it ran, and they may have been moved since.
+        """
+        if path in self.recordings or os.path.lexists(path):
+            return path
+        name = relative(path, self._table.parent)
+        places = (absolute(folder / name) for folder in (Path(), self._given))
         if found := next((place for place in places if place in self.recordings), None):
             return found
         # Of a path from before a move, only the end can be right.
-        parts = [part for part in Path(name).parts if part != os.pardir]
-        end = tuple(parts[-2:] if Path(name).is_absolute() else parts)
-        alike = [p for p in self._by_name.get(Path(name).name, ()) if p.parts[-len(end) :] == end]
-        return alike[0] if len(alike) == 1 else places[0]
+        end = name.parts if path.is_relative_to(absolute(self._table.parent)) else path.parts[-2:]
+        alike = [p for p in self._by_name.get(path.name, ()) if p.parts[-len(end) :] == end]
+        return alike[0] if len(alike) == 1 else path
 
-    def hits(self, table: Path, label: str, passed: Sequence[Row], count: int) -> list[Row]:
-        """The best for a class, but for those that were `passed` over."""
+    def identity(self, path: Path) -> object:
+        """Return something that a recording shares with its copies, and with no other."""
+        if path in self.recordings and path not in self._digests:
+            with suppress(OSError):
+                self._digests[path] = sampled_digest(path)
+        return self._digests.get(path, path)
+
+    def hits(self, label: str, passed: Sequence[Row], count: int) -> list[Row]:
+        """Return the best new hits for a class, without those that were `passed` over."""
         return []
 
     def new_sounds(self, rows: Sequence[Row], count: int) -> list[Row]:
-        """Those most worth naming, beside these rows."""
+        """Return the sounds that are most worth naming, beside those of these rows."""
         return []
 
 
 class IndexPool(Pool):
     offers_hits = offers_new = True
 
-    def __init__(self, run: Run, index: StoredIndex) -> None:
-        super().__init__(list(map(index.path, range(len(index.recordings)))), index.folder)
+    def __init__(self, run: Run, index: StoredIndex, table: Path) -> None:
+        super().__init__(list(map(index.path, range(len(index.recordings)))), index.folder, table)
         self._run, self._index = run, index
         self._judge = Judge(index, run.threads, skip_bad=True)
 
-    def locate(self, table: Path, name: str) -> Path:
-        place = absolute(table.parent / name)
-        number = None if os.path.lexists(place) else self._index.number_of(place)
-        return super().locate(table, name) if number is None else absolute(self._index.path(number))
+    def locate(self, path: Path) -> Path:
+        number = None if os.path.lexists(path) else self._index.number_of(path)
+        return super().locate(path) if number is None else absolute(self._index.path(number))
 
-    def hits(self, table: Path, label: str, passed: Sequence[Row], count: int) -> list[Row]:
-        judged = self._judge.of(self._run.read(table, "development", as_examples=True))
+    def identity(self, path: Path) -> object:
+        number = self._index.number_of(path)
+        return path if number is None else self._index.recordings[number].content
+
+    def hits(self, label: str, passed: Sequence[Row], count: int) -> list[Row]:
+        judged = self._judge.of(self._run.read(self._table, "development", as_examples=True))
         if label not in judged.classes:
             return []
         lesson = Lesson.of(
@@ -82,11 +101,11 @@ class IndexPool(Pool):
         return list(map(_row, typical_windows(self._index, self._said(rows), count, seed)))
 
     def _said(self, rows: Sequence[Row]) -> list[Said]:
+        numbers = {path: self._index.number_of(path) for path in {row.path for row in rows}}
         return [
             Said(number, row.start or 0.0, WHOLE[1] if row.end is None else row.end, ())
             for row in rows
-            if row.path in self.recordings
-            and (number := self._index.number_of(row.path)) is not None
+            if (number := numbers[row.path]) is not None
         ]
 
 
@@ -95,15 +114,15 @@ class ClipPool(Pool):
 
     offers_new = True
 
-    def __init__(self, run: Run, clips: list[Clip], given: Path) -> None:
-        super().__init__([clip.path for clip in clips if clip.path], given)
+    def __init__(self, run: Run, clips: list[Clip], given: Path, table: Path) -> None:
+        super().__init__([clip.path for clip in clips if clip.path], given, table)
         self._run, self._described = run, cache(lambda: whitened_clips(run, [], clips))
 
     def new_sounds(self, rows: Sequence[Row], count: int) -> list[Row]:
         dataset, _, whitened = self._described()
         own = [_row(as_hit(clip)) for clip in dataset.clips]
-        numbers = {(row.path, round(row.start or 0, 2)): at for at, row in enumerate(own)}
-        found = [(numbers.get((row.path, round(row.start or 0, 2))), row) for row in rows]
+        numbers = {self._sound_of(row): at for at, row in enumerate(own)}
+        found = [(numbers.get(self._sound_of(row)), row) for row in rows]
         names = {at: row.label for at, row in found if at is not None and row.verdict == YES}
         others = sorted(set(range(len(own))).difference(at for at, _ in found))
         if len(others) > count:
@@ -115,6 +134,10 @@ class ClipPool(Pool):
                     for at in suggestions(vectors, labels, count, self._run.settings.seed)
                 ]
         return [own[at] for at in others]
+
+    def _sound_of(self, row: Row) -> tuple[object, float]:
+        """Of several copies of a clip only one is offered, and the table may name another."""
+        return self.identity(row.path), round(row.start or 0, 2)
 
 
 def _row(hit: Hit) -> Row:

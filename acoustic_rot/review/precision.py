@@ -2,15 +2,17 @@
 
 import math
 from collections.abc import Sequence
-from itertools import takewhile
 from typing import NamedTuple
 
 from acoustic_rot.datasets.text.values import UNSURE, YES
-from acoustic_rot.review.sheet import Row
+from acoustic_rot.datasets.verdicts.rows import Row
 from acoustic_rot.runtime.store import digest
 
 # No threshold is given on fewer events above it.
 _LEAST_EVENTS = 10
+# So many events may be skipped, or this share of those shown, before the rest is no random sample.
+_FEW_SKIPPED = 3
+_SKIPPED_SHARE = 0.2
 
 
 class Sampling(NamedTuple):
@@ -27,13 +29,27 @@ class Sampling(NamedTuple):
         return events[: self.size]
 
     def finding(self, rows: Sequence[Row]) -> tuple[str, float | None]:
-        """In words, and the threshold. Only the verdicts before the first open row are random."""
-        heard = list(takewhile(lambda row: row.verdict, self.drawn(rows)))
+        """Return the precision in words, and the lowest threshold that reaches the wanted one.
+
+        The sample is shown in a random order, so stopping early leaves it random. Skipping an
+        event may not, so the skipped ones are named beside the unsure, and verdicts count only as
+        far as those are few.
+        """
+        drawn = self.drawn(rows)
+        judged = [at for at, row in enumerate(drawn) if row.verdict]
+        heard, skipped = list[Row](), 0
+        for count, at in reversed(list(enumerate(judged, start=1))):
+            if (skipped := at + 1 - count) <= max(_FEW_SKIPPED, _SKIPPED_SHARE * (at + 1)):
+                heard = [drawn[each] for each in judged[:count]]
+                break
+        if judged and not heard:
+            return "Too many events were skipped to measure the precision.", None
         sure = sorted((r for r in heard if r.verdict != UNSURE), key=lambda row: -(row.score or 0))
         if not sure:
             return "", None
-        text = f"Precision {_precision(sure)}"
-        text += f", beside {len(heard) - len(sure)} unsure." if len(heard) > len(sure) else "."
+        left_out = {"unsure": len(heard) - len(sure), "skipped": skipped}
+        beside = " and ".join(f"{count} {word}" for word, count in left_out.items() if count)
+        text = f"Precision {_precision(sure)}" + (f", beside {beside}." if beside else ".")
         for lowest in reversed(sure):
             threshold = math.floor(1000 * (lowest.score or 0) - 0.05) / 1000  # scores are rounded
             above = [row for row in sure if (row.score or 0) >= threshold]

@@ -1,7 +1,6 @@
 """The page in headless Chromium, against the real command."""
 
 import shlex
-import shutil
 import subprocess
 
 import numpy as np
@@ -10,38 +9,8 @@ from helpers import call, read_table, write_audio, write_field, write_table
 
 from acoustic_rot import Model
 
-playwright = pytest.importorskip("playwright.sync_api")
-expect = playwright.expect
-FLAGS = "--disable-quic", "--disable-background-networking", "--disable-component-update"
+expect = pytest.importorskip("playwright.sync_api").expect
 MARKUP = "<img src=x onerror=alert(1)>"
-expect.set_options(timeout=60_000)
-
-
-@pytest.fixture(scope="module")
-def browser():
-    if not (program := shutil.which("chromium") or shutil.which("chromium-browser")):
-        pytest.skip("Chromium is not installed")
-    with playwright.sync_playwright() as driver:
-        yield driver.chromium.launch(executable_path=program, args=FLAGS)
-
-
-@pytest.fixture
-def open_tab(browser):
-    """No tab may raise an error, open an alert, or ask for anything beyond loopback."""
-    context, faults = browser.new_context(viewport={"width": 1366, "height": 740}), []
-    context.on("weberror", lambda error: faults.append(error.error))
-    context.on("dialog", faults.append)
-    context.on("console", lambda note: "Content Security" in note.text and faults.append(note.text))
-    context.on("request", lambda r: r.url.startswith("http://127.0.0.1:") or faults.append(r.url))
-
-    def open_tab(server):
-        (tab := context.new_page()).goto(server.address)
-        expect(tab.locator("#cards")).to_have_attribute("aria-busy", "false")
-        return tab
-
-    yield open_tab
-    context.close()
-    assert not faults
 
 
 def shown(tab):

@@ -5,9 +5,9 @@ import pytest
 from helpers import write_table
 
 from acoustic_rot import Settings
-from acoustic_rot.review.opening import open_desk
+from acoustic_rot.datasets.verdicts.rows import Row
+from acoustic_rot.review.opening import open_session
 from acoustic_rot.review.precision import Sampling
-from acoustic_rot.review.sheet import Row
 from acoustic_rot.workflow.run import Run
 
 
@@ -41,13 +41,16 @@ def test_the_page_shows_the_sample_alone_and_without_scores(card, tmp_path):
         for k in range(38)
     ]
     table, sampling = write_table(tmp_path / "events.csv", rows), Sampling(20, 0.9, 0)
-    desk, starts = open_desk(Run(Settings()), card.index, table, None, lambda *_: "", sampling), []
-    while cards := desk.page("", "", [])["cards"]:
+    session, starts = (
+        open_session(Run(Settings()), card.index, table, None, lambda *_: "", sampling),
+        [],
+    )
+    while cards := session.page("", "", [])["cards"]:
         for each in cards:
             assert each["score"] is None
             starts.append(each["start"])
-            desk.answer(each["id"], "yes" if each["start"] >= 5 else "no", "")
-    (owl,) = desk.state()["classes"]
+            session.answer(each["id"], "yes" if each["start"] >= 5 else "no", "")
+    (owl,) = session.state()["classes"]
     assert len(set(starts)) == 20
     assert starts != sorted(starts, reverse=True)
     assert f"{owl['yes'] / 20:.0%} of 20" in owl["advice"]

@@ -1,10 +1,14 @@
 """The guards of a real server on loopback, and what it serves."""
 
+import errno
 import http.client
 import io
 import json
 import os
 import signal
+import socket
+import sys
+from types import SimpleNamespace
 from urllib.parse import urlsplit
 
 import numpy as np
@@ -12,6 +16,9 @@ import psutil
 import pytest
 import soundfile
 from helpers import posix_only, read_table, write_audio, write_field, write_table
+
+from acoustic_rot.files import atomic
+from acoustic_rot.review import server as review_server
 
 
 def ask(server, path, body=None, token=None, **headers):
@@ -48,9 +55,10 @@ def test_each_guard(server, tmp_path):
 
     assert ask(server, "/page", {}).status == 200
     before = (tmp_path / "events.csv").read_bytes()
-    requests = dict.fromkeys(["/", "/review.js", "/cards/0.wav", "/cards/0.svg"])
+    requests = dict.fromkeys(["/", "/review.js", "/cards/0.wav", "/cards/0.svg", "/cards/0.json"])
     requests |= {
-        path: {"card": 0, "verdict": "yes"} for path in ("/state", "/page", "/answer", "/stop")
+        path: {"card": 0, "verdict": "yes"}
+        for path in ("/state", "/page", "/answer", "/choose", "/undo", "/stop")
     }
     wrongs = [
         *({"token": token} for token in ("", "wrong", "%C3%A9")),
@@ -126,3 +134,26 @@ def test_a_port_in_use_is_reported(cli, server, tmp_path):
     port = urlsplit(server.address).port
     done = cli("review", tmp_path / "card", tmp_path / "events.csv", "--port", port, "--no-browser")
     assert f"--port {port}: " in done.err
+
+
+def test_on_windows_the_port_is_bound_for_one_server_alone(monkeypatch):
+    """There, SO_REUSEADDR lets a second server bind a port that is in use."""
+    monkeypatch.setattr(socket, "SO_EXCLUSIVEADDRUSE", socket.SO_KEEPALIVE, raising=False)
+    with review_server._listener(0) as listener:
+        assert listener.getsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE)
+        assert not listener.getsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR)
+
+
+def test_on_windows_a_lock_is_waited_for_however_long(tmp_path, monkeypatch):
+    waited = []
+
+    def locking(descriptor, mode, size):
+        if mode == "lock" and sum(waited) < 60:
+            raise OSError(errno.EACCES, "Permission denied")
+
+    msvcrt = SimpleNamespace(LK_NBLCK="lock", LK_UNLCK="unlock", locking=locking)
+    monkeypatch.setitem(sys.modules, "msvcrt", msvcrt)
+    monkeypatch.setattr(atomic, "sys", SimpleNamespace(platform="win32"))
+    monkeypatch.setattr(atomic, "time", SimpleNamespace(sleep=waited.append))
+    with (tmp_path / "lock").open("ab", buffering=0) as file, atomic.locked(file):
+        assert sum(waited) >= 60

@@ -18,6 +18,7 @@ from acoustic_rot.datasets.formats import (
 from acoustic_rot.datasets.text.answer_columns import has_answers, has_corrections
 from acoustic_rot.datasets.text.marks import LabelFile
 from acoustic_rot.datasets.text.table import Document
+from acoustic_rot.datasets.verdicts.reading import merged_text
 from acoustic_rot.errors import AcousticRotError
 from acoustic_rot.files.encodings import read_start, read_text
 from acoustic_rot.files.ledger import Ledger
@@ -56,8 +57,8 @@ class Found(NamedTuple):
         return self.start.text.strip() in ("", "[]")
 
     def read(self, encoding: str | None) -> LabelFile:
-        whole = replace(self.start, text=read_text(self.path, encoding), is_whole=True)
-        return (self.format or audacity).read(whole)
+        text = merged_text(self.path, read_text(self.path, encoding))
+        return (self.format or audacity).read(replace(self.start, text=text, is_whole=True))
 
     def is_detectors(self, ledger: Ledger) -> bool:
         """Return whether the file holds a detector's results that nobody has checked."""

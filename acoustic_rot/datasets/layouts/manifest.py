@@ -3,6 +3,7 @@
 import posixpath
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 
 from acoustic_rot.datasets.dataset import Dataset
@@ -21,6 +22,7 @@ from acoustic_rot.datasets.names import esc_fold, is_hidden
 from acoustic_rot.datasets.text.columns import named_roles
 from acoustic_rot.datasets.text.marks import LabelFile, Mark, marks_of
 from acoustic_rot.datasets.text.table import Document
+from acoustic_rot.datasets.verdicts.reading import merged_text
 from acoustic_rot.errors import AcousticRotError
 from acoustic_rot.files.encodings import UnknownEncodingError, read_text
 
@@ -79,11 +81,12 @@ def require_distinct(found: Mapping[str, Path | None], table: Path) -> None:
 def read_list_text(path: Path, root: Path, options: Options) -> Document:
     """A legacy code page is settled by the files on disk, if all that fit them agree."""
     try:
-        return Document(path, read_text(path, options.encoding), is_near=names_near(path))
+        document = Document(path, read_text(path, options.encoding), is_near=names_near(path))
     except UnknownEncodingError:
-        if options.encoding is None and (document := _by_existing_files(path, root, options)):
-            return document
-        raise
+        if options.encoding or not (found := _by_existing_files(path, root, options)):
+            raise
+        document = found
+    return replace(document, text=merged_text(path, document.text))
 
 
 def _by_existing_files(path: Path, root: Path, options: Options) -> Document | None:

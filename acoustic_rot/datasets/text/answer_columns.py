@@ -114,8 +114,13 @@ def _is_answered(heading: str, cells: Sequence[str] | set[str]) -> bool:
     return holds_answers(cells) and (not is_a_number or any(map(is_words, values)))
 
 
+def is_verdict_heading(heading: str) -> bool:
+    """Return whether a column of this name says if its rows are right, as `valid` does."""
+    return bool(_VERDICT.fullmatch(word_of(heading)))
+
+
 def _is_verdict(heading: str) -> bool:
-    return bool(_VERDICT.fullmatch(word_of(heading)) or PROGRESS.fullmatch(word_of(heading)))
+    return bool(is_verdict_heading(heading) or PROGRESS.fullmatch(word_of(heading)))
 
 
 def _with_answers(

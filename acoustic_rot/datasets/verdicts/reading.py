@@ -1,0 +1,120 @@
+"""Bringing a table's text together with its history, as every command does before it reads one."""
+
+import json
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from acoustic_rot.datasets.text.label_cells import split
+from acoustic_rot.datasets.text.values import UNSURE
+from acoustic_rot.datasets.verdicts.history import PAGE, TABLE, Entry, History
+from acoustic_rot.datasets.verdicts.matching import numbers_of
+from acoustic_rot.datasets.verdicts.merge import Merge, differences, merge
+from acoustic_rot.datasets.verdicts.rows import Row, contradictions
+from acoustic_rot.datasets.verdicts.sheet import Sheet
+from acoustic_rot.errors import AcousticRotError, counted, some, tell, warn
+from acoustic_rot.files.paths import absolute
+from acoustic_rot.files.verdict_records import has_recorded_verdicts, history_beside, latest_beside
+
+
+def merged_text(path: Path, text: str) -> str:
+    """Return a label file's text with the verdicts of the review page, if it has had any.
+
+    No file is changed. Rows that are in conflict become unsure, and warnings say what was done.
+    """
+    if not has_recorded_verdicts(path):
+        return text
+    history = History(path)
+    try:
+        with suppress(FileNotFoundError), history_beside(path).open("rb", buffering=0) as file:
+            history.catch_up(file)
+    except OSError as error:
+        raise AcousticRotError(f"{error.filename}: cannot be read: {error.strerror}") from error
+    sheet, result = merged_sheet(path, text, history)
+    for sentence in warnings_of(result):
+        warn(f"{path}: {sentence}. `acoustic-rot review` brings the file up to date")
+    if note := note_of(result):
+        tell(f"{path}: {note}")
+    history.add(result.entry)
+    disputed = [
+        n for each in history.conflicts.values() if each.twin is not None for n in each.numbers
+    ]
+    disputed += [number for rows in contradictions(result.rows) for number in rows]
+    if disputed:
+        warn(
+            f"{path}: several verdicts disagree on {_described(result, disputed)}, so "
+            "none is used. Choose in `acoustic-rot review`"
+        )
+    rows = result.rows | {n: result.rows[n]._replace(verdict=UNSURE) for n in disputed}
+    sheet.apply(changes := differences(sheet.rows, rows))
+    has_commas = any(len(split(label)) > 1 for label in history.labels)
+    return sheet.text() if changes or has_commas else text
+
+
+def merged_sheet(path: Path, text: str, history: History) -> tuple[Sheet, Merge]:
+    """Return the sheet as it was saved, with the history's row numbers, and its merge.
+
+    An empty history first takes in the latest verdicts of release 0.4, if the table has those.
+    """
+    sheet = Sheet(path, text, history.labels)
+    lines = list(sheet.rows.values())
+    if not history.entries:
+        for entry in _entries_of_latest(path, lines):
+            history.add(entry)
+    sheet.renumber(numbers_of(lines, history))
+    return sheet, merge(history, sheet.rows)
+
+
+def warnings_of(result: Merge) -> list[str]:
+    """Return a sentence for each way in which a merge may surprise the person."""
+    sentences, entry = [], result.entry
+    if result.put_back:
+        sentence = (
+            f"was saved from an older copy, without {counted(len(result.put_back), 'change')} "
+            "made on the page, now put back"
+        )
+        if entry.renames:
+            sentence += " with " + some(f"{a!r} renamed {b!r}" for a, b in entry.renames.items())
+        sentences.append(f"{sentence}. To withdraw a verdict, make it unsure")
+    if replaced := [
+        c for c in entry.conflicts if c.twin is None and c.number not in result.put_back
+    ]:
+        sentences.append(
+            f"was saved with {counted(len(replaced), 'verdict')} changed or removed. The table is "
+            "followed, and in case it was an older copy, the earlier verdicts are kept aside"
+        )
+    return sentences
+
+
+def note_of(result: Merge) -> str:
+    """Return a sentence on the page's verdicts that were edited in the table, if there are any."""
+    if not result.overruled:
+        return ""
+    return (
+        f"the table's edits replace the page's verdicts on {_described(result, result.overruled)}"
+    )
+
+
+def _described(result: Merge, numbers: Sequence[int]) -> str:
+    rows = (result.rows[number] for number in numbers)
+    return some((row.path.name + (f" at {row.start:g} s" if row.start else "") for row in rows), 3)
+
+
+def _entries_of_latest(table: Path, lines: Sequence[Row]) -> list[Entry]:
+    """Return the history that release 0.4's list of the latest verdicts implies."""
+    try:
+        stored = json.loads(latest_beside(table).read_bytes())["latest"]
+        latest = [Row(absolute(table.parent / name), *others) for name, *others in stored]
+    except (OSError, ValueError, LookupError, TypeError):  # there is none, or a kill tore it
+        return []
+    answers = [Entry(PAGE, {number: row}) for number, row in enumerate(latest)]
+    alone = History(table)
+    for entry in answers:
+        alone.add(entry)
+    # That list does not say what a row held before. Those that are in the table were open.
+    first = Entry(TABLE, {})
+    for number, line in zip(numbers_of(lines, alone), lines, strict=True):
+        if number < len(latest):
+            line = line._replace(label=line.label and latest[number].label, verdict="")
+        first.changes[number] = line
+    return [first, *answers] if answers else []

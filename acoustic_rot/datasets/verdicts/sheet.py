@@ -1,0 +1,257 @@
+"""A table of verdicts as text. Its dialect, and the columns that a person has added, are kept."""
+
+import csv
+import io
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+from acoustic_rot.datasets.text.answer_columns import is_verdict_heading
+from acoustic_rot.datasets.text.columns import (
+    RATINGS,
+    is_in_seconds,
+    named_roles,
+    unscored_rows_are_labels,
+    word_of,
+)
+from acoustic_rot.datasets.text.label_cells import (
+    NOT_KNOWN,
+    NOTHING,
+    cell_of,
+    names_one_class,
+    parts_of_cells,
+    split,
+)
+from acoustic_rot.datasets.text.values import (
+    BLANKS,
+    UNSURE,
+    YES,
+    Name,
+    answers_in,
+    holds_answers,
+    labels_in,
+    seconds,
+)
+from acoustic_rot.datasets.verdicts.rows import COLUMNS, Changes, Row, Rows, name_in, time_text
+from acoustic_rot.errors import AcousticRotError
+from acoustic_rot.files.paths import absolute
+from acoustic_rot.files.tables import as_written, guarded
+
+_DELIMITERS = ",", ";", "\t", "|"
+_MOST_TITLE_LINES = 10
+
+
+class _Grid(NamedTuple):
+    """The text in cells. `lines` has each row's, by the number of its line."""
+
+    delimiter: str
+    title: list[list[str]]
+    header: list[str]
+    lines: dict[int, list[str]]
+
+
+class Sheet:
+    """The cells of a table, and in `rows` what each line of them says.
+
+    A line that names several classes becomes a line for each, and a label that a person has typed
+    gets the verdict yes. The rows are numbered from 0 until `renumber` is called.
+
+    Args:
+        path: The table's file, from whose folder its recordings are named.
+        text: Its content. Blank text is a table without rows.
+        names: Labels that are known to be one class each, whatever commas they hold.
+    """
+
+    def __init__(self, path: Path, text: str, names: Collection[str] = ()) -> None:
+        self._path = path
+        self._delimiter, self._title, self._header, lines = _split(path, text)
+        self._columns = _columns(path, self._header, list(lines.values()))
+        self._path_of = cache(lambda name: absolute(path.parent / name))
+        self._name_of = cache(lambda recording: guarded(name_in(path, recording)))
+        self._lines: dict[int, list[str]] = {}
+        self.rows: Rows = {}
+        parsed = list(self._parsed(lines, names))
+        is_typed = self._add_missing_columns([row for row, _, _ in parsed])
+        for number, (row, cells, is_split) in enumerate(parsed):
+            self._lines[number] = cells + [""] * (len(self._header) - len(cells))
+            self.rows[number] = row
+            if is_split:
+                self._set_label(number, row.label, ())
+            if is_typed and row.label and row.score is None and not row.verdict:
+                self.apply({number: row._replace(verdict=YES)})
+
+    def renumber(self, numbers: Sequence[int]) -> None:
+        """Give the rows these numbers, in the order of their lines."""
+        self._lines = dict(zip(numbers, self._lines.values(), strict=True))
+        self.rows = dict(zip(numbers, self.rows.values(), strict=True))
+
+    def apply(self, changes: Changes) -> None:
+        """Change only the cells that differ. A row of a new number goes at the end."""
+        for number, row in changes.items():
+            old = self.rows.get(number)
+            if row is None:
+                self.rows.pop(number, None)
+                self._lines.pop(number, None)
+                continue
+            cells = self._lines.setdefault(number, [""] * len(self._header))
+            if not old or old.path != row.path:
+                cells[self._columns["file"]] = self._name_of(row.path)
+            for role in self._columns.keys() & {"start", "end", "score"}:
+                if (value := getattr(row, role)) != (old and getattr(old, role)):
+                    cells[self._columns[role]] = "" if value is None else time_text(value)
+            if not old or old.label != row.label:
+                self._set_label(number, row.label, ())
+            if not old or old.verdict != row.verdict:
+                cells[self._columns["verdict"]] = row.verdict
+            self.rows[number] = row
+
+    def removal(self, number: int) -> Row | None:
+        """Return what to put in place of a row to remove it: an open row, if it holds a note."""
+        ours, cells = set(self._columns.values()), self._lines.get(number, [])
+        if not any(cell.strip() for at, cell in enumerate(cells) if at not in ours):
+            return None
+        row = self.rows[number]
+        return row._replace(label="" if row.score is None else row.label, verdict="")
+
+    def text(self) -> str:
+        # "Wren, Robin" would be read as two classes, once each of those has rows of its own.
+        classes = {row.label for row in self.rows.values()}
+        if doubtful := {label for label in classes if not names_one_class(label, classes)}:
+            for number, row in self.rows.items():
+                if row.label in doubtful:
+                    self._set_label(number, row.label, classes)
+        text = io.StringIO()
+        writer = csv.writer(text, delimiter=self._delimiter, lineterminator="\r\n")
+        writer.writerows([*self._title, self._header, *self._lines.values()])
+        return text.getvalue().replace("\r\n", "\n")
+
+    def _set_label(self, number: int, label: str, classes: Collection[str]) -> None:
+        cell = label if label in ("", NOTHING[0]) else cell_of(label, classes, is_rated=True)
+        self._lines[number][self._columns["label"]] = guarded(cell)
+
+    def _add_missing_columns(self, rows: Sequence[Row]) -> bool:
+        """Return whether a label without a score or a verdict was typed by a person."""
+        is_a_list = not any(row.verdict or row.score is not None for row in rows)
+        is_of_detect = "eventlabel" in map(word_of, self._header)
+        is_typed = unscored_rows_are_labels(self._header) or (is_a_list and not is_of_detect)
+        # Beside an empty score, open rows would pass for typed labels from then on.
+        has_open_labels = any(row.label and not row.verdict for row in rows)
+        may_add_score = is_typed or is_of_detect or not has_open_labels
+        for role in COLUMNS:
+            if role not in self._columns and (role != "score" or may_add_score):
+                self._columns[role] = len(self._header)
+                self._header.append(role)
+        return is_typed
+
+    def _parsed(
+        self, lines: dict[int, list[str]], names: Collection[str]
+    ) -> Iterator[tuple[Row, list[str], bool]]:
+        """Yield each row, its cells, and whether it is one of several classes of its line."""
+        files, firsts, lasts, labels, scores, verdicts = (
+            [_cell(cells, self._columns.get(role)) for cells in lines.values()] for role in COLUMNS
+        )
+        has_one_a_row = "verdict" in self._columns or any(scores)
+        classes_in = _classes_in(set(labels), names, has_one_a_row=has_one_a_row)
+        answers, number_in = answers_in(set(verdicts)), cache(seconds)
+        columns = lines.items(), files, firsts, lasts, labels, scores, verdicts
+        for (line, cells), file, first, last, label, score, verdict in zip(*columns, strict=True):
+            start, end, answer = number_in(first), number_in(last), answers[verdict]
+            if not file:
+                raise AcousticRotError(f"{self._path}, line {line}: names no file")
+            if (first or last) and (start is None or end is None or not 0 <= start <= end):
+                raise AcousticRotError(
+                    f"{self._path}, line {line}: expected a start and a later end in seconds, "
+                    f"found {first!r} and {last!r}"
+                )
+            if answer is None:
+                raise AcousticRotError(
+                    f"{self._path}, line {line}: {verdict!r} is no verdict. Write yes, no or "
+                    "unsure, or leave it empty"
+                )
+            if label in NOT_KNOWN and label not in BLANKS:
+                answer = UNSURE
+            path, classes = self._path_of(as_written(file).replace("\\", "/")), classes_in[label]
+            for each in classes:
+                yield Row(path, start, end, each, number_in(score), answer), cells, len(classes) > 1
+
+
+def _cell(cells: list[str], column: int | None) -> str:
+    return cells[column].strip() if column is not None and column < len(cells) else ""
+
+
+def _classes_in(
+    cells: Iterable[str], names: Collection[str], *, has_one_a_row: bool
+) -> dict[str, list[str]]:
+    """Return the classes that each cell names, by the rules of the other commands' reader."""
+    labels = {cell: labels_in(as_written(cell)) for cell in cells}
+    every = {label for own in labels.values() for label in own}
+    parts = parts_of_cells(every)
+    if has_one_a_row:
+        parts = {each: [each] if names_one_class(each, every) else split(each) for each in every}
+
+    def classes(label: str) -> list[str]:
+        if isinstance(label, Name):
+            return [str(label)]
+        if label in NOT_KNOWN:
+            return []
+        if label.lower() in NOTHING:
+            return [NOTHING[0]]
+        return [label] if label in names else parts[label]
+
+    return {
+        cell: [each for label in own for each in classes(label)] or [""]
+        for cell, own in labels.items()
+    }
+
+
+def _split(path: Path, text: str) -> _Grid:
+    text = text if text.strip() else ",".join(COLUMNS)
+    for delimiter in _DELIMITERS:
+        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+        try:
+            lines = [(reader.line_num, cells) for cells in reader if any(map(str.strip, cells))]
+        except csv.Error as error:
+            raise AcousticRotError(f"{path}, line {reader.line_num}: {error}") from error
+        roles = [named_roles(cells) for _, cells in lines[:_MOST_TITLE_LINES]]
+        headers = [at for at, own in enumerate(roles) if "file" in own]
+        if not headers:
+            continue
+        at = max(headers, key=lambda at: len(roles[at]))
+        header, body = lines[at][1], lines[at + 1 :]
+        for line, cells in body:
+            if any(cells[len(header) :]):
+                raise AcousticRotError(f"{path}, line {line}: has more columns than the header")
+            if _swallows(cells, delimiter):
+                raise AcousticRotError(f"{path}, line {line}: a quote was left open above")
+        # Tables that were joined repeat their header.
+        rows = {line: cells[: len(header)] for line, cells in body if cells != header}
+        return _Grid(delimiter, [cells for _, cells in lines[:at]], header, rows)
+    raise AcousticRotError(
+        f"{path}: must begin with a header such as {','.join(COLUMNS)}. Have `detect` write "
+        "--format csv, or give other labels as --examples beside a new table"
+    )
+
+
+def _swallows(cells: list[str], delimiter: str) -> bool:
+    """Return whether a cell has run on over whole rows."""
+    return any("\n" in cell and cell.partition("\n")[2].count(delimiter) >= 3 for cell in cells)
+
+
+def _columns(path: Path, header: list[str], lines: Sequence[list[str]]) -> dict[str, int]:
+    """Return the position of each of `COLUMNS` that the table has."""
+    roles, words = named_roles(header), list(map(word_of, header))
+    times = [roles[role] for role in ("start", "end") if role in roles]
+    if len(times) == 1 or not all(map(is_in_seconds, times)) or "selection" in words:
+        raise AcousticRotError(
+            f"{path}: needs the columns start and end, in seconds from each file's start. Give it "
+            "as --examples beside a new table, or have `detect` write --format csv"
+        )
+    columns = {role: header.index(roles[role]) for role in COLUMNS if role in roles}
+    for at, heading in enumerate(header):
+        if is_verdict_heading(heading) and holds_answers({_cell(cells, at) for cells in lines}):
+            columns.setdefault("verdict", at)
+    for role, names in {"score": RATINGS, "verdict": ("verdict",)}.items():
+        if found := [words.index(name) for name in names if name in words]:
+            columns[role] = found[0]
+    return columns
