@@ -172,6 +172,15 @@ def test_verdicts_that_were_taken_for_withdrawn_can_be_had_back(desk):
     assert desk.in_file() == "yyyyyyyyyy.."
 
 
+@pytest.mark.parametrize("text", ["", "file,start,end,label,score,verdict\n"])
+def test_a_save_that_failed_and_left_no_rows_loses_none(desk, text):
+    desk.judge("yn")
+    desk.table.write_text(text)
+    assert desk.for_training() == "yn.........."
+    desk.restart()
+    assert desk.in_file() == "yn.........."
+
+
 def test_rounded_times_are_the_same_rows(tmp_path):
     rows = [["card/a.wav", k + 0.126, k + 0.875, "owl", 0.9 - k / 100, ""] for k in range(12)]
     write_table(tmp_path / "verdicts.csv", rows)

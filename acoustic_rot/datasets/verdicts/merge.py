@@ -59,6 +59,9 @@ class _Versions(NamedTuple):
 
 def merge(history: History, saved: Rows) -> Merge:
     """Merge a saved table, whose rows have the history's numbers. The history is not changed."""
+    if not saved:  # as a failed save leaves it
+        entry = Entry(TABLE, {}, saved=dict.fromkeys(history.rows))
+        return Merge(dict(history.rows), entry, put_back=list(history.rows))
     base = _base(history, saved)
     renames = _renames(base, saved)
     differing = {}
