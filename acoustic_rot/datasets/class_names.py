@@ -40,7 +40,7 @@ def look_alike_warnings(labels: Iterable[str]) -> list[str]:
     """Return a sentence for each pair that differs only as by a slip of the hand, as in case."""
     spellings: dict[str, list[str]] = {}
     for label in sorted(set(labels)):
-        words = re.findall(r"[^\s_-]+", unicodedata.normalize("NFKC", label).casefold())
+        words = re.findall(r"[^\s_-]+", unicodedata.normalize("NFKC", normalized(label)).casefold())
         spellings.setdefault(" ".join(words).rstrip(".") or label, []).append(label)
     return [
         f"the labels {first!r} and {second!r} count as two classes"

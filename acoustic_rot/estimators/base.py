@@ -8,11 +8,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator
 
+from acoustic_rot.datasets.class_names import look_alike_warnings
 from acoustic_rot.datasets.dataset import Clip
 from acoustic_rot.datasets.in_memory import Recording, checked_labels, clip_of, origins_of
 from acoustic_rot.datasets.layouts.finder import Finder
 from acoustic_rot.datasets.source import Source
-from acoustic_rot.errors import AcousticRotError
+from acoustic_rot.errors import AcousticRotError, warn
 from acoustic_rot.util.arrays import Floats
 from acoustic_rot.util.checks import check_count
 
@@ -52,6 +53,9 @@ def targets_of(labels: ArrayLike, count: int) -> tuple[np.ndarray, np.ndarray]:
     if labels is None:
         raise AcousticRotError("fit requires y to be passed, but the target y is None")
     classes, targets = np.unique(checked_labels(labels, "y"), return_inverse=True)
+    # scikit-learn requires the classes as they were given, so they are not normalized.
+    for sentence in look_alike_warnings(each for each in classes.tolist() if isinstance(each, str)):
+        warn(f"y: {sentence}")
     if targets.shape != (count,) or len(classes) < 2:
         raise AcousticRotError(
             f"y: must be {count} labels, one for each clip, of two or more classes"

@@ -149,12 +149,12 @@ class Ledger:
             return True
         if has_recorded_verdicts(path):
             return False
-        if (is_in_place := self._known.was_written_at(path)) is not None:
-            return not is_in_place
+        was_written = False
         with suppress(OSError):
-            if self._record(path.parent).may_list(path):
-                return False
-        return None
+            was_written = self._record(path.parent).may_list(path)
+        # What is left after a person has deleted one recording's rows would pass for joined runs.
+        is_copy = self._known.is_copy(path, may_be_joined=not was_written)
+        return False if is_copy is None and was_written else is_copy
 
     def may_write(self, path: Path) -> bool:
         return not os.path.lexists(path) or self.is_unedited(path)
@@ -191,7 +191,12 @@ class Ledger:
         except OSError as error:
             raise AcousticRotError(f"{path}: cannot be written: {error.strerror}") from error
         if self._kind == DETECTIONS and isinstance(content, str):
-            remember_detections(content, path)
+            remember_detections(content, path, path)
+
+    def remove(self, path: Path) -> None:
+        """Delete an earlier output that would mislead beside a new one, unless it was changed."""
+        if self.is_unedited(path):
+            path.unlink()
 
     def _require_replaceable(self, path: Path, recordings: Sequence[str]) -> None:
         if not self.may_write(path):

@@ -1,10 +1,12 @@
 """A trained model: it labels files, and is kept as one file."""
 
+import zipfile
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from acoustic_rot.datasets.formats import LABEL_SUFFIXES
 from acoustic_rot.datasets.in_memory import AnyPath, Recording
 from acoustic_rot.datasets.layouts.reader import Reader
 from acoustic_rot.datasets.names import is_recording
@@ -60,7 +62,7 @@ class Model:
         return Model(*read_model(Path(path), embed))
 
     def save(self, path: AnyPath) -> None:
-        refuse_recording(Path(path))
+        refuse_users_file(Path(path))
         write_model(self._parts, self.info, Path(path))
 
     def predict(
@@ -156,9 +158,9 @@ def parts_of(model: Model) -> ModelParts:
     return model._parts
 
 
-def refuse_recording(path: Path) -> None:
-    """A slip such as `--out *.wav` must not cost a recording, even one that is no input."""
-    if is_recording(path.name) and path.is_file():
-        raise AcousticRotError(
-            f"{path}: is a recording, and writing would destroy it. Choose another name"
-        )
+def refuse_users_file(path: Path) -> None:
+    """A slip such as `--out *.wav` must not cost a recording or labels, even unused ones."""
+    is_text = path.suffix.lower() in LABEL_SUFFIXES and not zipfile.is_zipfile(path)
+    if (is_recording(path.name) or is_text) and path.is_file():
+        what = "may hold labels" if is_text else "is a recording"
+        raise AcousticRotError(f"{path}: {what}, and writing would destroy it. Choose another name")

@@ -114,6 +114,14 @@ def check_target(path: Path, rows: int = 0, columns: int = 0) -> None:
         require_memory(4 * 8 * rows * columns, f"{path}: writing it", "Write .npz instead.")
 
 
+def refuse_users_table(path: Path) -> None:
+    """Raise an error if a CSV file of this name exists, and is no earlier kernel."""
+    if path.suffix.lower() == ".csv" and path.is_file() and not files_of(path)[-1].exists():
+        raise AcousticRotError(
+            f"{path}: exists and is no kernel, so it may hold your own work. Choose another name"
+        )
+
+
 def files_of(path: Path) -> list[Path]:
     """All that an export may write or remove: the kernel, then the test kernel and the lists."""
     if path.suffix.lower() in (".npz", ".mat"):

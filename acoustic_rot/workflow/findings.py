@@ -67,6 +67,7 @@ def write_summary(path: Path, found: Sequence[Detections]) -> None:
     tallies, classes = activity(found), found[0].classes
     Ledger(SUMMARY).write(path, activity_text(tallies, classes))
     if not any(slot.hour for slot in tallies):
+        Ledger(SUMMARY).remove(path.with_suffix(".png"))
         tell(f"summary: {path}, by file. Hours and a picture take --clock")
         return
     from acoustic_rot.report.pictures.calendar import draw_activity

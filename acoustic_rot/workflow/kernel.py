@@ -26,6 +26,7 @@ from acoustic_rot.report.kernel_files import (
     check_target,
     files_of,
     fold_file,
+    refuse_users_table,
     write_kernel,
 )
 from acoustic_rot.runtime.memory import require_memory
@@ -109,6 +110,8 @@ def export_kernel(
         refuse_inputs(outputs, chain(dataset.files(), tested.files() if tested else ()))
         for path in outputs:
             check_writable(path)
+        for path in [out] * is_whole + [fold_file(out, number) for number in numbers]:
+            refuse_users_table(path)
         check = partial(_require_room, out, repair)
         prepared = prepare(run, dataset, tested, needs_folds=per_fold, check=check)
 

@@ -22,7 +22,7 @@ from acoustic_rot.learn.outcomes import balanced_accuracy, grid_edges, mean_scor
 from acoustic_rot.learn.tuning import fit
 from acoustic_rot.model.calibration import LEAST_CLIPS
 from acoustic_rot.model.classifier import Classifier, ModelParts
-from acoustic_rot.model.model import Model, refuse_recording
+from acoustic_rot.model.model import Model, refuse_users_file
 from acoustic_rot.settings.keys import Settings, checked_settings, point_count, recorded_settings
 from acoustic_rot.util.version import __version__
 from acoustic_rot.workflow.evaluate.warnings import system_name, warn_about, warn_of_unpredicted
@@ -48,7 +48,7 @@ def train(
     outputs = [] if out is None else [Path(out)]
     for path in outputs:
         check_writable(path)
-        refuse_recording(path)
+        refuse_users_file(path)
     with Run(checked_settings(settings, from_best=unlabelled is not None), outputs) as run:
         if (index := index_to_train_on(run.settings, unlabelled)) is not None:
             model = _train_on_index(run, data, index)

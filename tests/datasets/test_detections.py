@@ -54,6 +54,7 @@ def test_the_columns_tell_on_another_machine(detect, tmp_path, style):
     "text",
     [
         "file,start,end,label\ndawn.wav,0,1,low",
+        "file,start,end,label,probability\ndawn.wav,0,1,low,certain",
         "filename\tonset\toffset\tevent_label\ndawn.wav\t0.000\t1.000\tlow",
         "file,start,end,label,probability\ndawn.wav,0,1,low,0.9\ndawn.wav,1,2,hum,",
         "file,start,end,label,probability,verdict\ndawn.wav,0,1,low,0.9,yes",
@@ -70,3 +71,33 @@ def test_the_same_marks_for_another_recording_are_a_persons(detect, tmp_path):
     shutil.copy(tmp_path / "dawn.wav", tmp_path / "dusk.wav")
     (tmp_path / "dusk.txt").write_text(detect("--format", "audacity"))
     assert is_by_person(tmp_path / "dusk.txt")
+
+
+def test_outputs_that_were_joined_or_given_another_ending_are_known(
+    detect, cli, model_file, tmp_path
+):
+    write_audio(tmp_path / "dusk.wav", tone(1000, 2))
+    outputs = {
+        "all.tsv": detect() + cli("detect", model_file, "dusk.wav").out,
+        "dawn_labels.txt": detect("--format", "audacity"),
+        "dusk.txt": cli(
+            "predict", model_file, "dusk.wav", "--window", 1, "--format", "audacity"
+        ).out,
+    }
+    for name, text in outputs.items():
+        (tmp_path / name).write_text(text)
+        assert not is_by_person(tmp_path / name)
+
+
+@pytest.mark.parametrize("style", ["audacity", "raven"])
+def test_files_that_were_declared_checked_stay_so_when_their_folder_moves(detect, tmp_path, style):
+    detect("--format", style, "--out", "old/")
+    shutil.copy(tmp_path / "dawn.wav", tmp_path / "old")
+    (tmp_path / "old" / ".acoustic-rot-written").unlink()
+    assert is_by_person((tmp_path / "old").rename(tmp_path / "new"))
+
+
+def test_output_that_is_redirected_over_an_earlier_file_is_a_detectors(detect, tmp_path):
+    detect("--out", "events.tsv")
+    (tmp_path / "events.tsv").write_text(detect("--hop", 0.1))
+    assert not is_by_person(tmp_path / "events.tsv")

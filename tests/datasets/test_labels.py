@@ -80,13 +80,33 @@ def test_a_soft_label_under_a_half_is_absent(read, files):
     ]
 
 
-def test_birdnets_track_is_known_by_its_names(read):
+@pytest.mark.parametrize("cells", [("90%", "10 %", ""), ("0.9", "0.1", "NA")])
+def test_agreement_may_be_in_percent_or_missing(read, cells):
+    rows = (f"\na.wav,{k},{k + 1},car,{cell}" for k, cell in enumerate(cells))
+    dataset = read({"t.csv": "file,start,end,label,agreement" + "".join(rows)}, "t.csv")
+    assert knowledge(dataset, seconds=3) == {"car": "YnY"}
+
+
+def test_soft_labels_of_only_0_and_1_are_no_verdicts_beside_others(read):
+    dataset = read(
+        {"a.txt": "0.0\t1.0\tcar\t1.0\n1.0\t2.0\tcar\t0.0", "b.txt": "0.0\t1.0\tcar\t0.7"}
+    )
+    assert knowledge(dataset, seconds=3) == {"car": "Ynn"}
+
+
+def test_low_ratings_that_may_be_soft_labels_are_warned_of(read):
+    with pytest.warns(AcousticRotWarning, match="name that column 'agreement'"):
+        read({"t.csv": "file,start,end,label,confidence\na.wav,0,1,car,0.1"}, "t.csv")
+
+
+@pytest.mark.parametrize("row", ["2.0\tStrix aluco, Tawny Owl", "3.0\tTawny Owl"])
+def test_birdnets_track_is_known_by_its_names_or_windows(read, row):
     with pytest.warns(AcousticRotWarning, match="detector's"):
-        dataset = read({"a.txt": "0.0\t3.0\tStrix aluco, Tawny Owl\t0.31", "b.wav": None})
+        dataset = read({"a.txt": f"0.0\t{row}\t0.31", "b.wav": None})
     assert dataset.labels.classes.tolist() == ["Tawny Owl"]
 
 
-@pytest.mark.parametrize(("no", "meaning"), [("0", "."), ("0.0", "."), ("-1", "n")])
+@pytest.mark.parametrize(("no", "meaning"), [("0", "."), ("False", "."), ("-1", "n")])
 def test_minus_one_is_not_known_where_zero_is_no(read, no, meaning):
     dataset = read({"t.csv": f"file,hum,rain\na.wav,-1,1\nb.wav,1,{no}"}, "t.csv")
     assert knowledge(dataset) == {"hum": meaning, "rain": "Y"}
@@ -109,16 +129,45 @@ def test_annotators_vote_on_lists_of_labels(read):
     assert knowledge(dataset) == {"dog": "Y", "hum": "n", "rain": "n"}
 
 
+def test_annotators_vote_on_a_span(read):
+    votes = [(0, "dog"), (0, "dog"), (0, "cat"), (1, "nothing"), (1, "nothing"), (1, "dog")]
+    votes += [(2, "cat"), (2, "dog"), (2, ""), (3, "cat")]
+    rows = (f"\na.wav,{at},{at + 1},{label},{k % 3}" for k, (at, label) in enumerate(votes))
+    dataset = read({"t.csv": "file,start,end,label,labeled_by" + "".join(rows)}, "t.csv")
+    assert knowledge(dataset, seconds=4) == {"cat": "nn.Y", "dog": "Yn.n"}
+
+
+def test_a_worker_may_be_a_bee(read):
+    dataset = read({"t.csv": "file,worker,queen\na.wav,1,0\nb.wav,0,1"})
+    assert dataset.labels.classes.tolist() == ["queen", "worker"]
+
+
 def test_under_one_label_a_tie_leaves_the_clip_out(read):
     rows = ["a.wav,dog,1", "a.wav,cat,2", "a.wav,dog,3", "b.wav,dog,1", "b.wav,cat,2"]
     dataset = read({"t.csv": "\n".join(["file,label,rater", *rows])}, multi_label=False)
     assert [(clip.file, clip.labels) for clip in dataset.clips] == [("a.wav", ("dog",))]
 
 
-@pytest.mark.parametrize("tops", [("train", "test"), ("train", "source_test", "Target test")])
+@pytest.mark.parametrize(
+    "tops",
+    [
+        ("train", "test"),
+        ("train", "source_test", "Target test"),
+        ("trainset", "eval_audio", "supplemental"),
+    ],
+)
 def test_splits_without_classes_are_an_error(read, tops):
     with pytest.raises(AcousticRotError, match="look like splits, not classes"):
         read({f"fan/{top}/{k}.wav": "" for top in tops for k in range(2)}, "fan", None)
+
+
+def test_test_folders_within_the_classes_are_not_trained_on(read):
+    files = {
+        f"all/{kind}/{split}/a.wav": "" for kind in ("fan", "pump") for split in ("train", "test")
+    }
+    with pytest.warns(AcousticRotWarning, match="left out the test split"):
+        dataset = read(files, "all", None)
+    assert dataset.names == ["fan/train/a.wav", "pump/train/a.wav"]
 
 
 def test_a_train_beside_a_bus_is_a_class(read):
@@ -188,3 +237,9 @@ def test_a_model_keeps_its_spelling_and_is_still_understood(tones, tmp_path):
     new = write_audio(tmp_path / "test" / SPELLINGS[0] / "a.wav", tone(PITCHES["low"], 2))
     assert ar.evaluate(model, tmp_path / "test")["systems"][0]["test_accuracy"] == 1
     assert {event.label for event in model.detect(new, only=[NAME])} == {SPELLINGS[1]}
+
+
+def test_an_estimator_warns_of_look_alikes(tones):
+    files = sorted(tones.glob("*/*.wav"))
+    with pytest.warns(AcousticRotWarning, match="count as two classes"):
+        ar.SceneClassifier(lam=100, tau=100, C=100).fit(files, [NAME] * 9 + [SPELLINGS[3]] * 9)

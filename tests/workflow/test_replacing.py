@@ -82,3 +82,19 @@ def test_outputs_are_known_after_their_folder_has_moved(run, tmp_path):
     run("suggest {index} --count 3 --out old/todo.csv")
     shutil.move(tmp_path / "old", tmp_path / "new")
     assert run("suggest {index} --count 4 --out new/todo.csv").status == 0
+
+
+def test_a_summary_without_hours_removes_the_picture_of_the_last(run, tmp_path):
+    run(COMMANDS["calendar"][1])
+    run(COMMANDS["summary"][1])
+    assert not (tmp_path / "out" / "site.png").exists()
+
+
+@pytest.mark.parametrize("command", ["train", "kernel"])
+def test_a_model_or_kernel_replaces_its_like_and_no_table(cli, tones, tmp_path, command):
+    (table := tmp_path / "labels.csv").write_text("file,label\n")
+    point = ONE_POINT if command == "train" else ONE_POINT[:4]
+    assert cli(command, tones, *point, "--out", table).status == 1
+    assert table.read_text() == "file,label\n"
+    table.unlink()
+    assert [cli(command, tones, *point, "--out", table).status for _ in range(2)] == [0, 0]

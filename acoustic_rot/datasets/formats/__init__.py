@@ -18,6 +18,7 @@ from acoustic_rot.datasets.formats import (
 from acoustic_rot.datasets.text.answer_columns import has_answers, has_corrections
 from acoustic_rot.datasets.text.marks import LabelFile
 from acoustic_rot.datasets.text.table import Document
+from acoustic_rot.datasets.text.values import are_shares
 from acoustic_rot.datasets.verdicts.reading import merged_text
 from acoustic_rot.errors import AcousticRotError
 from acoustic_rot.files.encodings import read_start, read_text
@@ -82,7 +83,7 @@ def _has_columns_of_detect(label_file: LabelFile) -> bool:
     """A row without a probability was added by a person, who has therefore checked the table."""
     table = label_file.table
     probabilities = table.texts(table.find("probability"))
-    return "start" in label_file.roles and bool(probabilities) and all(probabilities)
+    return "start" in label_file.roles and are_shares(probabilities)
 
 
 def identify(path: Path, is_near: Callable[[str], bool] | None = None) -> Found:

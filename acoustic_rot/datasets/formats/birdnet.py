@@ -13,6 +13,7 @@ NAME = "birdnet"
 _SPECIES = ("commonname", "scientificname", "speciescode", "speciesname", "top1match")
 _OWN_COLUMNS = (*_SPECIES, "confidence", "model", "specieslist", "indir", "folder", "input")
 _NOTHING = "nocall"
+_WINDOW = 3  # seconds
 _LATIN_NAME = re.compile(r"^.+?(?:, |_)")
 _TWO_NAMES = re.compile(r"[A-Z][a-z]+ [a-z-]+(?:, |_).|[A-Z][^,_]*, [A-Z]|(.+)(?:, |_)\1$")
 
@@ -27,9 +28,13 @@ def recognizes(document: Document) -> bool:
         return is_named
     rows = zip(*table.columns.values(), strict=True)
     has_form = len(table.columns) > 3 and all(is_timed(row) and is_words(row[2]) for row in rows)
-    # People's soft labels have the same columns, but one name for each class.
-    has_names = any(map(_TWO_NAMES.match, table.texts("3")))
-    return has_form and (is_named or (has_names and _are_confidences(table.texts("4"), table)))
+    # People's soft labels have the same columns, but other windows and one name for each class.
+    if not has_form or is_named:
+        return has_form
+    times = zip(*(map(seconds, table.texts(heading)) for heading in "12"), strict=True)
+    has_its_windows = all(round((end or 0) - (start or 0), 3) == _WINDOW for start, end in times)
+    is_like_it = has_its_windows or all(map(_TWO_NAMES.match, table.texts("3")))
+    return is_like_it and _are_confidences(table.texts("4"), table)
 
 
 def holds_guesses(label_file: LabelFile) -> bool:

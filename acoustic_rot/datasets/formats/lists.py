@@ -22,7 +22,9 @@ NAME = "list"
 _TIMES: tuple[str, ...] = ("start", "end", "duration")
 _MOST_UNNAMED_FOLDS = 20
 _MOST_WORDS = 7
-_NO_TIME = re.compile(r"^(?:lat|lon|lng)|id$|freq|hz|rate|channel|year|month|day|size|gain|temp")
+_NO_TIME = re.compile(
+    r"^(?:lat|lon|lng)|id$|freq|hz|rate|channel|year|month|day|size|gain|temp|week|borough|block"
+)
 
 
 def recognizes(document: Document) -> bool:

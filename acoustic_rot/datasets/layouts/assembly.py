@@ -18,14 +18,14 @@ from acoustic_rot.datasets.text.answer_columns import (
 )
 from acoustic_rot.datasets.text.columns import word_of
 from acoustic_rot.datasets.text.label_column import with_guessed_column, with_named_column
-from acoustic_rot.datasets.text.marks import EVERY_CLASS, LabelFile, Mark
-from acoustic_rot.datasets.text.values import are_shares
+from acoustic_rot.datasets.text.marks import EVERY_CLASS, LEAST_AGREEMENT, LabelFile, Mark
+from acoustic_rot.datasets.text.values import BLANKS, are_shares, share_in
 from acoustic_rot.errors import SEVERAL_LABELS, AcousticRotError, some, warn
 
 
 def with_label_column(files: Sequence[LabelFile], options: Options) -> list[LabelFile]:
     """Settle what each table's columns say of its rows."""
-    name, files = options.label_column, list(map(_with_agreement, files))
+    name, files = options.label_column, _with_agreement(files)
     has_it = name and any(each.table.find(word_of(name)) for each in files)
     if name and (has_it or options.role != "evaluation"):
         files = with_named_column(with_answer_columns(files, name), name)
@@ -36,17 +36,39 @@ def with_label_column(files: Sequence[LabelFile], options: Options) -> list[Labe
         files = [_with_second_labels(each) for each in without_answers_as_classes(files)]
     if options.role == "development":
         warn_of_open_rows(files, expects_hits=options.as_examples)
+        _warn_of_low_ratings(files)
     return files
 
 
-def _with_agreement(label_file: LabelFile) -> LabelFile:
-    """Note a column of soft labels: the share of annotators who heard each row's class."""
-    table = label_file.table
-    is_dcase = table.find("eventlabel")
-    heading = table.find("agreement", "softlabel", *["confidence"] * bool(is_dcase))
-    if label_file.guess is None and heading and are_shares(set(table.texts(heading)) - {""}):
-        return label_file._replace(roles=label_file.roles | {"agreement": heading})
-    return label_file
+def _with_agreement(files: Sequence[LabelFile]) -> list[LabelFile]:
+    """Note each column of soft labels: the share of annotators who heard a row's class."""
+    # Among soft labels without a header, a file of only 0 and 1 would pass for verdicts.
+    unnamed = {each.roles.get("agreement") for each in files} - {None}
+
+    def noted(label_file: LabelFile) -> LabelFile:
+        table = label_file.table
+        words = ["agreement", "softlabel", *["confidence"] * bool(table.find("eventlabel"))]
+        heading = table.find(*words, *filter(None, unnamed))
+        if label_file.guess is None and heading and are_shares({*table.texts(heading)} - {*BLANKS}):
+            return label_file._replace(roles=label_file.roles | {"agreement": heading})
+        return label_file
+
+    return list(map(noted, files))
+
+
+def _warn_of_low_ratings(files: Sequence[LabelFile]) -> None:
+    """They may be soft labels, or a detector's scores, or someone's own doubt."""
+    for each in files:
+        heading = each.table.find("confidence", "score")
+        if not heading or each.verdicts or each.guess or "agreement" in each.roles:
+            continue
+        cells = {*each.table.texts(heading)} - {*BLANKS}
+        if are_shares(cells) and any((share_in(cell) or 0) < LEAST_AGREEMENT for cell in cells):
+            warn(
+                f"{each.table.path}: rows with a {heading!r} under {LEAST_AGREEMENT} count as "
+                "present. If they are soft labels, and so absent, name that column 'agreement'"
+            )
+            return
 
 
 def _with_second_labels(label_file: LabelFile) -> LabelFile:

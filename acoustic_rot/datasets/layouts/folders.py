@@ -16,7 +16,6 @@ from acoustic_rot.datasets.source import Source
 from acoustic_rot.errors import AcousticRotError, some, warn
 
 _BACKGROUNDS = ("noise", "other", "background", "silence")
-_BESIDE_A_SPLIT = {"source", "target", "set", "data", "audio", "split"}
 
 
 def read_folders(
@@ -52,12 +51,13 @@ def _with_folds(
     if _are_splits(parts, is_annotated):
         return _from_splits(root, parts, role)
     tops = {found[0] for found in parts.values()}
-    are_sides = len(tops) > 1 and all(map(_names_a_split, tops))
-    if are_sides and role == "development" and not is_annotated:
+    if _look_like_splits(tops) and role == "development" and not is_annotated:
         raise AcousticRotError(
             f"{root}: its folders ({some(tops)}) look like splits, not classes. Give a list of "
             "files and their labels, or put each split's recordings in a folder for each class"
         )
+    if role == "development":
+        parts = _without_test_folders(root, parts)
     dataset = Dataset(root, "folders", _clips(parts))
     numbers = [
         next((n for n in map(folder_fold, found[:-1]) if n is not None), None)
@@ -76,8 +76,7 @@ def folder_classes(root: Path, recordings: list[Path], options: Options) -> set[
     meant = [_meant(found) for found in parts.values()]
     classes = {normalized(found[0]) for found in meant}
     are_classes = all(len(found) > 1 for found in meant)
-    are_sides = len(classes) > 1 and all(map(_names_a_split, classes))
-    return classes if are_classes and not are_sides else set()
+    return classes if are_classes and not _look_like_splits(classes) else set()
 
 
 def _below_wrappers(
@@ -98,10 +97,31 @@ def _side(parts: tuple[str, ...]) -> str | None:
     return SPLITS.get(parts[0].lower())
 
 
-def _names_a_split(folder: str) -> bool:
-    """Such as `train`, `test_data`, `Test set` or DCASE's `source_test`."""
-    words = set(re.findall("[a-z]+", folder.lower())) - _BESIDE_A_SPLIT
-    return bool(words) and words <= SPLITS.keys()
+def _split_named_in(folder: str) -> str | None:
+    """As in `train`, `testset`, `eval_audio` or DCASE's `source_test`."""
+    words = (word.removesuffix("set") for word in re.findall("[a-z]+", folder.lower()))
+    return next(filter(None, map(SPLITS.get, words)), None)
+
+
+def _look_like_splits(folders: set[str]) -> bool:
+    """One other folder may lie beside them. Among more, `train` is likely a vehicle."""
+    splits = list(map(_split_named_in, folders))
+    return len(set(splits) - {None}) > 1 and splits.count(None) <= 1
+
+
+def _without_test_folders(
+    root: Path, parts: dict[Path, tuple[str, ...]]
+) -> dict[Path, tuple[str, ...]]:
+    """Leave out the test split, where each class's folder holds a folder for each split."""
+    if not _look_like_splits({found[1] for found in parts.values() if len(found) > 2}):
+        return parts
+    tested = {p for p, found in parts.items() if found[2:] and _split_named_in(found[1]) == "test"}
+    if tested:
+        folders = some(("/".join(parts[path][:2]) for path in tested), 3)
+        warn(
+            f"{root}: left out the test split: {folders}. To score on it, give {root} as --test too"
+        )
+    return {path: found for path, found in parts.items() if path not in tested}
 
 
 def _are_splits(parts: dict[Path, tuple[str, ...]], is_annotated: bool) -> bool:

@@ -56,8 +56,9 @@ def _vote(marks: Sequence[Mark], multi_label: bool) -> tuple[tuple[str, ...], ..
     abstaining |= {who for who, label in unsure if label == EVERY_CLASS}
     yes = {vote for vote in yes if vote[0] not in abstaining}
     no = {(mark.annotator, label) for mark in marks for label in mark.absent}
-    # Whoever lists the classes of a whole clip says that the others are absent.
-    listing = {m.annotator for m in marks if m.covers is None and not m.span} - abstaining
+    # Whoever lists a clip's classes says that the others are absent. A span without text is open.
+    listing = {m.annotator for m in marks if m.covers is None and (m.labels or not m.span)}
+    listing -= abstaining
     if not (yes or no or listing):
         return (), (), (EVERY_CLASS,)
     votes_for, votes_against = Counter(c for _, c in yes), Counter(c for _, c in no - yes)
@@ -71,6 +72,10 @@ def _vote(marks: Sequence[Mark], multi_label: bool) -> tuple[tuple[str, ...], ..
         margins[label] = votes_for[label] - votes_against[label] - rival
     return (
         tuple(label for label in classes if margins[label] > 0),
-        tuple(label for label in classes if margins[label] < 0 and votes_against[label]),
+        tuple(
+            label
+            for label in classes
+            if margins[label] < 0 and (multi_label or votes_against[label])
+        ),
         tuple(label for label in classes if margins[label] == 0),
     )

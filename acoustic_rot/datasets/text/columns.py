@@ -14,7 +14,8 @@ _HEADINGS = {
     "fold": "fold",
     "group": "group recording identifier srcfile recordingid fsid",
     "device": "device deviceid",
-    "annotator": "annotatorid annotator raterid rater workerid worker labeler labeller reviewer",
+    "annotator": """annotatorid annotator annotatorname annotatedby raterid rater workerid labeler
+        labeller labeledby labelledby reviewer observer listener coder userid user""",
 }
 # Among an editor's markers, these hold the label and not the file.
 MARKER_NAMES = ("name", "clip")

@@ -24,6 +24,7 @@ from acoustic_rot.datasets.text.values import (
     answers_in,
     labels_in,
     seconds,
+    share_in,
     whole_number,
 )
 from acoustic_rot.errors import AcousticRotError
@@ -157,7 +158,7 @@ def with_typed_labels(label_file: LabelFile, verdicts: Sequence[str]) -> list[st
 def _answers(table: Table, headings: Sequence[str]) -> list[list[str]]:
     """Return each column's answers. The columns are read together, since they share a code."""
     columns = list(map(table.texts, headings))
-    meanings = answers_in({cell for cells in columns for cell in cells})
+    meanings = answers_in(columns)
     for heading, cells in zip(headings, columns, strict=True):
         for place, cell in zip(table.places, cells, strict=True):
             if meanings[cell] is None:
@@ -185,7 +186,7 @@ def _by_labels(label_file: LabelFile) -> Iterator[Said]:
     awaits_verdicts = label_file.verdicts and (any(verdicts) or is_a_detectors)
     if awaits_verdicts:
         verdicts = with_typed_labels(label_file, verdicts)
-    shares = map(seconds, table.texts(roles.get("agreement")))
+    shares = (share_in(cell) if cell else None for cell in table.texts(roles.get("agreement")))
     for own, guess, second, verdict, rating, share in zip(
         labels, guesses, others, verdicts, ratings, shares, strict=True
     ):

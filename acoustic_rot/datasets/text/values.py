@@ -4,7 +4,7 @@ import json
 import math
 import re
 import unicodedata
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from numbers import Real
 from typing import Any
@@ -96,19 +96,27 @@ def answer_in(cell: str) -> str | None:
     return _ANSWERS.get(re.sub(r"(?<=\d)[.,]0+$", "", word))
 
 
-def answers_in(cells: Collection[str]) -> dict[str, str | None]:
-    """Return `answer_in` for each cell of a table. Where 0 says no, -1 says "not labelled"."""
-    numbers = {cell: seconds(cell.strip("'")) for cell in cells}
-    has_zero = 0 in numbers.values()
-    return {
-        cell: UNSURE if has_zero and n == -1 else answer_in(cell) for cell, n in numbers.items()
-    }
+def answers_in(columns: Sequence[Collection[str]]) -> dict[str, str | None]:
+    """Return `answer_in` for each cell of some columns that share a code.
+
+    -1 is a no only among 1s. If half of the columns say no in another way, it is "not labelled".
+    """
+    answers = {cell: answer_in(cell) for cells in columns for cell in set(cells)}
+    minus = {cell for cell in answers if seconds(cell.strip("'")) == -1}
+    with_other_no = sum(any(answers[c] == NO for c in set(own) - minus) for own in columns)
+    return answers | dict.fromkeys(minus if 2 * with_other_no >= len(columns) else (), UNSURE)
+
+
+def share_in(cell: str) -> float | None:
+    """Return the number from 0 to 1 in a cell such as 0.9 or 90%, or None for anything else."""
+    number = seconds(cell.removesuffix("%").strip())
+    share = number / 100 if number is not None and cell.endswith("%") else number
+    return share if share is not None and 0 <= share <= 1 else None
 
 
 def are_shares(cells: Collection[str]) -> bool:
     """Return whether there are cells, and each is a number from 0 to 1."""
-    numbers = list(map(seconds, set(cells)))
-    return bool(numbers) and all(number is not None and 0 <= number <= 1 for number in numbers)
+    return bool(cells) and None not in map(share_in, set(cells))
 
 
 def holds_answers(cells: Collection[str]) -> bool:

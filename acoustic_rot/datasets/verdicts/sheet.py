@@ -153,7 +153,7 @@ class Sheet:
         )
         has_one_a_row = "verdict" in self._columns or any(scores)
         classes_in = _classes_in(set(labels), names, has_one_a_row=has_one_a_row)
-        answers, number_in = answers_in(set(verdicts)), cache(seconds)
+        answers, number_in = answers_in([verdicts]), cache(seconds)
         columns = lines.items(), files, firsts, lasts, labels, scores, verdicts
         for (line, cells), file, first, last, label, score, verdict in zip(*columns, strict=True):
             start, end, answer = number_in(first), number_in(last), answers[verdict]
