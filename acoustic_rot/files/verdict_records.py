@@ -8,8 +8,14 @@ from contextlib import suppress
 from pathlib import Path
 
 
+def linked_file(table: Path) -> Path:
+    """Return the file that a symbolic link leads to, or else the path itself."""
+    return Path(os.path.realpath(table)) if os.path.islink(table) else table  # noqa: PTH114
+
+
 def history_beside(table: Path) -> Path:
     """Return the path of the record of every change to the table."""
+    table = linked_file(table)
     return table.with_name(f".{table.name}.history")
 
 

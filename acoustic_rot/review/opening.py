@@ -67,6 +67,7 @@ def open_session(
             raise AcousticRotError(
                 f"{table}: --sample needs probabilities; have `detect` write --format csv"
             )
+        sampling = sampling._replace(first_name=verdicts.history.first_name)
         # An index would add its hits to the events.
         pool, is_one_label = Pool(list(pool.recordings), path, table), False
     elif index:
@@ -109,9 +110,14 @@ def _add_examples(table: VerdictTable, dataset: Dataset) -> None:
         history, changes = table.history, Changes()
         for row in {row.key: row for clip in dataset.clips for row in _rows_of(clip)}.values():
             known = {n: own for n, own in history.rows_at(row.place).items() if own.key == row.key}
+            earlier = (
+                old for n in history.places.get(row.place, ()) for old in history.versions[n]
+            )
+            if any(old.key == row.key and old.verdict for old in earlier):
+                continue  # it was taken before, and any correction since then stands
             if not known:
                 changes[history.number_for(row, changes)] = row
-            elif not any(own.verdict for own in known.values()):
+            else:
                 changes |= {n: own._replace(verdict=row.verdict) for n, own in known.items()}
         return Entry(PAGE, changes) if changes else None
 

@@ -1,7 +1,7 @@
 """A detector's precision, from verdicts on a random sample of its events."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from acoustic_rot.datasets.text.values import UNSURE, YES
@@ -16,16 +16,22 @@ _SKIPPED_SHARE = 0.2
 
 
 class Sampling(NamedTuple):
-    """So many events of each class, and the precision that is wanted."""
+    """So many events of each class, and the precision that is wanted.
+
+    `first_name` gives a class's original name, so that renaming it does not change the draw.
+    """
 
     size: int
     wanted: float
     seed: int
+    first_name: Callable[[str], str] = str
 
     def drawn(self, rows: Sequence[Row]) -> list[Row]:
         """Of one class's rows. The draw depends on neither their order nor their verdicts."""
         events = [row for row in rows if row.score is not None]
-        events.sort(key=lambda row: digest(self.seed, row.path.name, *row.key[1:]))
+        events.sort(
+            key=lambda row: digest(self.seed, row.path.name, *row.times, self.first_name(row.label))
+        )
         return events[: self.size]
 
     def finding(self, rows: Sequence[Row]) -> tuple[str, float | None]:

@@ -265,10 +265,10 @@ def test_recordings_of_two_rates_are_searched_alike(card, tmp_path):
     )
 
 
-def test_a_named_row_without_a_verdict_is_warned_of(card, tmp_path):
+def test_a_label_typed_beside_verdicts_is_an_example(card, tmp_path):
     rows = [card.mark("day0.wav", "owl"), card.mark("day1.wav", "wren", "")]
-    with pytest.warns(AcousticRotWarning, match="line 3: nobody has reviewed this row"):
-        Index.load(card.index).find(write_table(tmp_path / "v.csv", rows))
+    hits = Index.load(card.index).find(write_table(tmp_path / "v.csv", rows))
+    assert {hit.label for hit in hits} == {"owl", "wren"}
 
 
 def test_a_recording_in_an_index_and_in_its_folder_counts_once(cli, card, model_of_both):

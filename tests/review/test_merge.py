@@ -1,11 +1,12 @@
 """What becomes of the page's verdicts when a spreadsheet saves its copy of the table."""
 
+import re
 import shutil
 import warnings
 from pathlib import Path
 
 import pytest
-from helpers import read_table, write_field, write_table
+from helpers import posix_only, read_table, write_field, write_table
 
 from acoustic_rot import AcousticRotError, AcousticRotWarning
 from acoustic_rot.datasets.layouts.reader import Reader
@@ -179,6 +180,88 @@ def test_a_save_that_failed_and_left_no_rows_loses_none(desk, text):
     assert desk.for_training() == "yn.........."
     desk.restart()
     assert desk.in_file() == "yn.........."
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda text: re.sub(r"0\.(\d\d?)\d*,", r"\1%,", text),
+        lambda text: re.sub(r"0\.\d+,", ",", text),
+        lambda text: re.sub(r"(0\.\d+|score),", "", text),
+        lambda text: text.replace("score", "rating"),
+    ],
+)
+@pytest.mark.parametrize("is_stale", [False, True])
+def test_detections_that_lose_their_scores_stay_open(desk, damage, is_stale):
+    older = desk.table.read_text(encoding="utf-8")
+    desk.judge("nny")
+    desk.table.write_text(damage(older if is_stale else desk.table.read_text(encoding="utf-8")))
+    assert desk.for_training().replace("u", ".") == "nny........."
+    desk.judge("n", first=3)
+    assert desk.restart()["open"] == 8
+    assert desk.for_training().replace("u", ".") == "nnyn........"
+
+
+def test_letters_that_a_code_page_lacks_do_not_join_two_classes(tmp_path):
+    desk = Desk(tmp_path, label="")
+    for number, name in enumerate(["сова", "утка"]):
+        desk.page.answer(number, "yes", name)
+    desk.table.write_bytes(desk.table.read_text(encoding="utf-8").encode("cp1252", "replace"))
+    assert Reader().read(desk.table).labels.classes.tolist() == ["сова", "утка"]
+    assert [each["label"] for each in desk.restart()["classes"]] == ["сова", "утка"]
+
+
+@pytest.mark.parametrize(
+    ("name", "later", "conflicts"), [("wren", "dog", 0), ("fox", "fox", 1), ("Dog", "Dog", 0)]
+)
+def test_correcting_a_classs_only_row_need_not_rename_it(tmp_path, name, later, conflicts):
+    desk = Desk(tmp_path, label="")
+    for number, label in enumerate(["wren", "dog"]):
+        desk.page.answer(number, "yes", label)
+    older = read_table(desk.table)
+    desk.page.answer(2, "yes", "dog")
+    older[1]["label"] = name
+    desk.save(older)
+    assert desk.page.state()["conflicts"] == conflicts
+    assert read_table(desk.table)[2]["label"] == later
+    desk.page.choose_all("earlier")
+    assert read_table(desk.table)[2]["label"] == ("dog" if conflicts else later)
+
+
+@pytest.mark.parametrize(("typed", "expected"), [("", "yy.........."), ("no", "yn..........y")])
+def test_times_that_were_corrected_in_an_older_copy_stay(desk, typed, expected):
+    older = read_table(desk.table)
+    desk.judge("yy")
+    older[1] |= {"start": "1.2", "end": "1.7", "verdict": typed}
+    desk.save(older)
+    assert desk.restart()["conflicts"] == bool(typed)
+    assert desk.in_file() == expected
+    assert {row["start"] for row in read_table(desk.table) if row["verdict"]} == {"0", "1.2"}
+
+
+@posix_only
+def test_a_link_to_a_table_stays_a_link_and_shares_its_history(desk):
+    older = desk.table.read_bytes()
+    real, desk.table = desk.table, desk.table.with_name("link.csv")
+    desk.table.symlink_to(real)
+    desk.restart()
+    desk.judge("yn")
+    assert desk.table.is_symlink()
+    real.write_bytes(older)
+    assert desk.for_training() == "yn.........."
+    desk.table = real
+    assert desk.for_training() == "yn.........."
+
+
+def test_a_typed_cell_may_name_two_classes(tmp_path):
+    desk = Desk(tmp_path, label="")
+    desk.page.answer(0, "yes", "owl")
+    rows = read_table(desk.table)
+    rows[1]["label"] = "owl;wren"
+    desk.save(rows)
+    plain = shutil.copy(desk.table, tmp_path / "copy.csv")
+    for table in (desk.table, plain):
+        assert Reader(multi_label=True).read(table).labels.classes.tolist() == ["owl", "wren"]
 
 
 def test_rounded_times_are_the_same_rows(tmp_path):

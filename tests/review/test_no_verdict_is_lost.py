@@ -22,6 +22,8 @@ from acoustic_rot.review.pools import Pool
 from acoustic_rot.review.session import ChangedElsewhereError, ReviewSession
 
 SOUNDS, STEPS, VERDICTS = 10, 70, ["yes", "no", "unsure"]
+# Its new names are like it. After an unlike one, the page may offer the old name as a choice.
+OWL = "Eurasian tawny owl"
 SEEDS = range(int(os.environ.get("VERDICT_SEEDS", "40")))
 
 
@@ -42,10 +44,10 @@ class Hits(Pool):
 class World:
     def __init__(self, seed, recording, folder):
         self.rng, self.recording = np.random.default_rng(seed), recording
-        self.table, self.label = folder / "verdicts.csv", "owl"
+        self.table, self.label = folder / "verdicts.csv", OWL
         # Some sounds are a detector's rows, and the others get theirs from the page.
         listed = range(self.rng.choice([1, SOUNDS // 2, SOUNDS]))
-        write_table(self.table, [[recording, k, k + 1, "owl", 0.5, ""] for k in listed])
+        write_table(self.table, [[recording, k, k + 1, OWL, 0.5, ""] for k in listed])
         self.said = {}  # for each sound, the verdict that the person must be able to find
         self.copy, self.typed = None, {}
         self.restart()
@@ -166,7 +168,7 @@ class World:
         if not self.copy:
             return
         if self.rng.random() < 0.15:
-            self.label = f"owl {self.rng.integers(1000)}"
+            self.label = f"{OWL} {self.rng.integers(1000)}"
             self.copy = [row | {"label": self.label} for row in self.copy]
         write_table(self.table, [row.values() for row in self.copy])
         before, notices = dict(self.said), len(self.server._table.notices)

@@ -110,6 +110,17 @@ def test_letters_typed_ahead_are_kept(start, open_tab, table):
     expect(tab.locator("#name")).to_have_value("nightingale")
 
 
+def test_a_name_typed_after_y_while_the_page_loads_is_no_verdict(start, open_tab, table):
+    write_table(table, [["card/a.wav", k, k + 1, "", "", ""] for k in range(3)])
+    release = hold(tab := open_tab(start()), "page")
+    tab.locator(".queue").click()
+    tab.keyboard.type("ynig")
+    release()
+    tab.keyboard.type("htingale")
+    expect(tab.locator("#name")).to_have_value("nightingale")
+    assert said(table) == []
+
+
 @pytest.mark.parametrize("is_slow", [False, True])
 def test_a_double_enter_skips_nothing(start, open_tab, is_slow):
     press(tab := open_tab(start()), "y " * 12, 12)

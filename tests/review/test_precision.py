@@ -55,3 +55,7 @@ def test_the_page_shows_the_sample_alone_and_without_scores(card, tmp_path):
     assert starts != sorted(starts, reverse=True)
     assert f"{owl['yes'] / 20:.0%} of 20" in owl["advice"]
     assert 0.3 < owl["threshold"] <= 0.3 + 10 / 60
+
+    table.write_text(table.read_text(encoding="utf-8").replace(",owl,", ",tawny,"))
+    (tawny,) = session.state()["classes"]
+    assert (tawny["advice"], tawny["open"]) == (owl["advice"], 0)

@@ -171,6 +171,15 @@ def test_examples_are_added_once(card, tmp_path):
     ]
 
 
+@pytest.mark.parametrize(("old", "new"), [("owl", "tawny"), (",yes", ",no")])
+def test_examples_that_were_corrected_do_not_come_back(card, tmp_path, old, new):
+    marks = write_table(tmp_path / "marks.csv", [card.mark("day0.wav", "owl")])
+    session_of(card.index, table := tmp_path / "v.csv", marks)
+    table.write_text(corrected := table.read_text(encoding="utf-8").replace(old, new))
+    session_of(card.index, table, marks)
+    assert table.read_text(encoding="utf-8") == corrected
+
+
 @pytest.mark.parametrize("suffix", ["csv", "tsv"])
 def test_a_table_of_detect_needs_no_index(cli, own_card, tmp_path, monkeypatch, suffix):
     marks = [own_card.mark(f"day{day}.wav", "owl") for day in range(8)]

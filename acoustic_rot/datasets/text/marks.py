@@ -175,12 +175,14 @@ def _by_labels(label_file: LabelFile) -> Iterator[Said]:
         yield from [Said(None)] * len(table.places)
         return
     ratings = table.texts(table.find(*RATINGS))
-    is_one_a_row = bool(label_file.verdicts or any(ratings))
+    verdicts = verdicts_of(label_file)
+    is_one_a_row = [
+        bool(verdict or rating) for verdict, rating in zip(verdicts, ratings, strict=True)
+    ]
     labels, guesses, others = (
         _labels(table, heading, is_one_a_row)
         for heading in (roles["label"], label_file.guess, roles.get("second label"))
     )
-    verdicts = verdicts_of(label_file)
     # A list of clips to label has a column for verdicts too, which nobody need fill in.
     is_a_detectors = any(ratings) or label_file.guess or table.find("eventlabel")
     awaits_verdicts = label_file.verdicts and (any(verdicts) or is_a_detectors)
@@ -209,15 +211,20 @@ def _by_labels(label_file: LabelFile) -> Iterator[Said]:
             )
 
 
-def _labels(table: Table, heading: str | None, is_one_a_row: bool) -> list[tuple[str, ...]]:
+def _labels(
+    table: Table, heading: str | None, is_one_a_row: Sequence[bool]
+) -> list[tuple[str, ...]]:
     if heading not in table.columns:
         return [()] * len(table.places)
     rows = [labels_in(as_written(cell)) for cell in table.columns[heading]]
-    if not is_one_a_row:
+    if not any(is_one_a_row):
         return rows
     cells = {label for own in rows for label in own}
     names = {c: Name(c) for c in cells if split(c) != [c] and names_one_class(c, cells)}
-    return [tuple(names.get(label, label) for label in own) for own in rows]
+    return [
+        tuple(names.get(label, label) for label in own) if is_one else own
+        for own, is_one in zip(rows, is_one_a_row, strict=True)
+    ]
 
 
 def _by_class_columns(label_file: LabelFile) -> Iterator[Said]:

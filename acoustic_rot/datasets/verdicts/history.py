@@ -131,6 +131,12 @@ class History:
                 row = renamed(row, renames)
         return row
 
+    def first_name(self, label: str) -> str:
+        """Return what a class was called before any renaming."""
+        for _, renames in reversed(self._renames):
+            label = next((old for old, new in renames.items() if new == label), label)
+        return label
+
     def rows_at(self, place: object) -> Rows:
         rows = ((number, self.rows.get(number)) for number in self.places.get(place, ()))
         return {number: row for number, row in rows if row and row.place == place}

@@ -51,7 +51,8 @@ def _has_other_times(line: Row, row: Row) -> bool:
         return False
     is_rounded = max(abs(line.start - row.start), abs(line.end - row.end)) <= _ROUNDING_SECONDS
     overlaps = max(line.start, row.start) < min(line.end, row.end)
-    return is_rounded or (overlaps and bool(line.verdict) and line.verdict == row.verdict)
+    has_its_score = line.score is not None and line.score == row.score
+    return is_rounded or (overlaps and (has_its_score or line.verdict == row.verdict != ""))
 
 
 # What two rows must share, and a further check, from the closest match to the loosest.

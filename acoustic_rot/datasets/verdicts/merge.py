@@ -7,8 +7,9 @@ have seen or meant to change, the entry keeps it as a conflict. So a wrong base 
 """
 
 import os
-from collections import defaultdict
+from collections import Counter, defaultdict
 from dataclasses import dataclass, field
+from difflib import SequenceMatcher
 from typing import NamedTuple
 
 from acoustic_rot.datasets.text.label_cells import NOTHING
@@ -20,6 +21,10 @@ from acoustic_rot.datasets.verdicts.rows import Changes, Row, Rows, annotation, 
 _REMOVAL_COST = 2
 # Nobody types in a row's exact times by chance, so a copy that has the row was opened after it.
 _FORESIGHT_COST = 1000
+# Giving fewer rows another label may be a correction of those alone, and no renaming of the class.
+_CLEAR_RENAME_ROWS = 3
+# Two names are spellings of one word from this similarity on, as "wrne" and "wren" are.
+_RESPELLING_LIKENESS = 0.75
 
 
 @dataclass
@@ -69,33 +74,17 @@ def merge(history: History, saved: Rows) -> Merge:
         recorded = renamed(history.rows.get(number), renames)
         if annotation(recorded) != annotation(line := saved.get(number)):
             differing[number] = _Versions(renamed(base.get(number), renames), recorded, line)
-    # The copy was surely opened before the first change of the page that it lacks. A twin is no
-    # such sign, since deleting it is how a conflict is settled in a spreadsheet.
-    turns = {number: history.by_page[number].turn for number in differing.keys() & history.by_page}
-    lacking = (
-        n for n in turns if differing[n].is_untouched and history.entries[turns[n]].by == PAGE
-    )
-    opened_before = min((turns[number] for number in lacking), default=None)
+    later = _changed_after_opening(history, differing)
 
     result = Merge(dict(saved), Entry(TABLE, {}, renames=renames))
-    for number, row in saved.items():
-        now = history.rows.get(number)
-        is_former = (
-            now and now.path != row.path and row.path in (v.path for v in history.versions[number])
-        )
-        if now and is_former and not os.path.lexists(row.path):
-            result.rows[number] = row._replace(path=now.path)  # `review` has found it since
+    result.rows |= _with_found_recordings(history, saved)
     next_number = max(history.next_number, max(saved, default=-1) + 1)
     for number, own in differing.items():
-        is_later = (
-            opened_before is not None
-            and number in turns
-            and (own.is_untouched or turns[number] > opened_before)
-        )
-        if is_later and own.is_unseen:
+        if number in later:
             next_number += _merge_unseen(result, history, number, own, next_number)
         elif is_judged(own.recorded):
             _follow_the_table(result, history, number, own)
+    _ask_about_doubtful_renames(result, history, base)
     result.entry.changes = differences(history.rows, result.rows)
     result.entry.saved = differences(result.rows, saved)
     return result
@@ -107,12 +96,40 @@ def differences(old: Rows, new: Rows) -> Changes:
     return changes | dict.fromkeys(sorted(old.keys() - new.keys()))
 
 
+def _changed_after_opening(history: History, differing: dict[int, _Versions]) -> set[int]:
+    """Return those of these rows that the page surely changed after the copy was opened.
+
+    The copy is older than the first change that it lacks. A missing twin is no such sign, since
+    deleting it is how a conflict is settled in a spreadsheet.
+    """
+    turns = {n: history.by_page[n].turn for n in differing.keys() & history.by_page}
+    lacking = {number for number in turns if differing[number].is_untouched}
+    answers = [turns[number] for number in lacking if history.entries[turns[number]].by == PAGE]
+    if not answers:
+        return set()
+    first = min(answers)
+    return lacking | {n for n, turn in turns.items() if turn > first and differing[n].is_unseen}
+
+
+def _with_found_recordings(history: History, saved: Rows) -> Rows:
+    """Return the saved rows that name a missing file which `review` has found since, mended."""
+    return {
+        number: row._replace(path=now.path)
+        for number, row in saved.items()
+        if (now := history.rows.get(number)) and now.path != row.path
+        if any(row.path == old.path for old in history.versions[number])
+        if not os.path.lexists(row.path)
+    }
+
+
 def _merge_unseen(result: Merge, history: History, number: int, own: _Versions, twin: int) -> bool:
     """Merge a row that the page changed after an older copy was opened.
 
     Return whether both versions are kept, the page's in a new row of the number `twin`.
     """
     _, recorded, saved = own
+    if recorded and saved:  # its times may have been corrected
+        recorded = result.rows[number]._replace(label=recorded.label, verdict=recorded.verdict)
     has_new_label = saved and recorded and saved.label not in ("", recorded.label)
     if own.is_untouched or (is_judged(recorded) and not (is_judged(saved) or has_new_label)):
         result.put_back.append(number)
@@ -144,6 +161,22 @@ def _follow_the_table(result: Merge, history: History, number: int, own: _Versio
         result.entry.conflicts.append(Conflict(number, own.recorded, own.saved))
     elif is_by_page:
         result.overruled.append(number)
+
+
+def _ask_about_doubtful_renames(result: Merge, history: History, base: Rows) -> None:
+    """The person may have corrected a class's few rows, and not meant its later ones."""
+    counts = Counter(row.label for row in base.values())
+    asked = {conflict.number for conflict in result.entry.conflicts}
+    for number in result.put_back:
+        old, new = history.rows.get(number), result.rows.get(number)
+        if old and new and old.verdict and old.label != new.label and number not in asked:
+            is_sure = counts[old.label] >= _CLEAR_RENAME_ROWS and not counts[new.label]
+            if not (is_sure or _is_respelling(old.label, new.label)):
+                result.entry.conflicts.append(Conflict(number, new._replace(label=old.label), new))
+
+
+def _is_respelling(old: str, new: str) -> bool:
+    return SequenceMatcher(None, old.casefold(), new.casefold()).ratio() >= _RESPELLING_LIKENESS
 
 
 def _base(history: History, saved: Rows) -> Rows:
@@ -198,6 +231,6 @@ def _renames(base: Rows, saved: Rows) -> dict[str, str]:
         old: new[0]
         for old, new in given.items()
         if len(set(new)) == 1 and new[0] not in (old, "", NOTHING[0])
-        # One row that joins a known class was a mistake, which says nothing of later rows.
-        if len(new) > 1 or new[0] not in given
+        # A few rows that join a known class were mistakes, which say nothing of later rows.
+        if len(new) >= _CLEAR_RENAME_ROWS or new[0] not in given or _is_respelling(old, new[0])
     }

@@ -1,11 +1,10 @@
 """Bringing a table's text together with its history, as every command does before it reads one."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
 
-from acoustic_rot.datasets.text.label_cells import split
 from acoustic_rot.datasets.text.values import UNSURE
 from acoustic_rot.datasets.verdicts.history import PAGE, TABLE, Entry, History
 from acoustic_rot.datasets.verdicts.matching import numbers_of
@@ -41,14 +40,20 @@ def merged_text(path: Path, text: str) -> str:
     ]
     disputed += [number for rows in contradictions(result.rows) for number in rows]
     if disputed:
+        sounds = _described(result.rows[number] for number in disputed)
         warn(
-            f"{path}: several verdicts disagree on {_described(result, disputed)}, so "
-            "none is used. Choose in `acoustic-rot review`"
+            f"{path}: several verdicts disagree on {sounds}, so none is used. "
+            "Choose in `acoustic-rot review`"
         )
     rows = result.rows | {n: result.rows[n]._replace(verdict=UNSURE) for n in disputed}
-    sheet.apply(changes := differences(sheet.rows, rows))
-    has_commas = any(len(split(label)) > 1 for label in history.labels)
-    return sheet.text() if changes or has_commas else text
+    # Open rows without a score could be read as typed labels, so they are marked as not known.
+    rows |= {
+        n: rows[n]._replace(verdict=UNSURE)
+        for n in sheet.typed
+        if n in rows and not rows[n].verdict
+    }
+    sheet.apply(differences(sheet.rows, rows))
+    return sheet.text()
 
 
 def merged_sheet(path: Path, text: str, history: History) -> tuple[Sheet, Merge]:
@@ -62,41 +67,67 @@ def merged_sheet(path: Path, text: str, history: History) -> tuple[Sheet, Merge]
         for entry in _entries_of_latest(path, lines):
             history.add(entry)
     sheet.renumber(numbers_of(lines, history))
+    if any(entry.by == PAGE for entry in history.entries):
+        sheet.apply(dict(_repairs(sheet, history)))
     return sheet, merge(history, sheet.rows)
+
+
+def _repairs(sheet: Sheet, history: History) -> Iterator[tuple[int, Row]]:
+    """Yield the rows that a spreadsheet has damaged, as the history knows them."""
+    for number, row in sheet.rows.items():
+        if not (versions := history.versions.get(number)):
+            continue
+        # Without its score, a detection that nobody has heard would pass for a typed label.
+        first = versions[0]
+        if number in sheet.typed and first.label and (first.score is not None or not first.verdict):
+            yield number, row._replace(score=first.score, verdict="")
+        elif "?" in row.label:
+            for old in versions:
+                if _has_lost_letters(row.label, old.label):
+                    yield number, row._replace(label=old.label)
+
+
+def _has_lost_letters(label: str, original: str) -> bool:
+    """A legacy code page saves a question mark for each letter that it lacks."""
+    return len(label) == len(original) and all(
+        own == letter or (own == "?" and not letter.isascii())
+        for own, letter in zip(label, original, strict=True)
+    )
 
 
 def warnings_of(result: Merge) -> list[str]:
     """Return a sentence for each way in which a merge may surprise the person."""
     sentences, entry = [], result.entry
     if result.put_back:
-        sentence = (
-            f"was saved from an older copy, without {counted(len(result.put_back), 'change')} "
-            "made on the page, now put back"
-        )
-        if entry.renames:
-            sentence += " with " + some(f"{a!r} renamed {b!r}" for a, b in entry.renames.items())
-        sentences.append(f"{sentence}. To withdraw a verdict, make it unsure")
-    if replaced := [
-        c for c in entry.conflicts if c.twin is None and c.number not in result.put_back
-    ]:
         sentences.append(
-            f"was saved with {counted(len(replaced), 'verdict')} changed or removed. The table is "
-            "followed, and in case it was an older copy, the earlier verdicts are kept aside"
+            f"was saved from an older copy, without {counted(len(result.put_back), 'change')} "
+            "made on the page, now put back. To withdraw a verdict, make it unsure"
+        )
+    if entry.renames and (result.put_back or len(set(entry.renames.values())) < len(entry.renames)):
+        sentences.append(f"{_renamings(entry)}, also in the verdicts that were given since")
+    standing = (c for c in entry.conflicts if c.twin is None and c.number not in result.put_back)
+    if replaced := [conflict.earlier for conflict in standing if conflict.earlier]:
+        sentences.append(
+            f"was saved with {counted(len(replaced), 'verdict')} changed or removed "
+            f"({_described(replaced)}). The table is followed. In case it was an older copy, the "
+            "page offers the earlier verdicts under Conflicts"
         )
     return sentences
 
 
 def note_of(result: Merge) -> str:
-    """Return a sentence on the page's verdicts that were edited in the table, if there are any."""
-    if not result.overruled:
-        return ""
-    return (
-        f"the table's edits replace the page's verdicts on {_described(result, result.overruled)}"
-    )
+    """Return a sentence on the edits of a saved table that need no warning, if there are any."""
+    notes = [_renamings(result.entry)] if result.entry.renames and not result.put_back else []
+    if rows := [result.rows[number] for number in result.overruled]:
+        notes.append(f"the table's edits replace the page's verdicts on {_described(rows)}")
+    return "; ".join(notes)
 
 
-def _described(result: Merge, numbers: Sequence[int]) -> str:
-    rows = (result.rows[number] for number in numbers)
+def _renamings(entry: Entry) -> str:
+    return some(f"{old!r} is now {new!r}" for old, new in entry.renames.items())
+
+
+def _described(rows: Iterable[Row]) -> str:
     return some((row.path.name + (f" at {row.start:g} s" if row.start else "") for row in rows), 3)
 
 

@@ -32,6 +32,7 @@ from acoustic_rot.datasets.text.values import (
     holds_answers,
     labels_in,
     seconds,
+    share_in,
 )
 from acoustic_rot.datasets.verdicts.rows import COLUMNS, Changes, Row, Rows, name_in, time_text
 from acoustic_rot.errors import AcousticRotError
@@ -61,6 +62,9 @@ class Sheet:
         path: The table's file, from whose folder its recordings are named.
         text: Its content. Blank text is a table without rows.
         names: Labels that are known to be one class each, whatever commas they hold.
+
+    Attributes:
+        typed: The numbers of the rows that got their yes in that way.
     """
 
     def __init__(self, path: Path, text: str, names: Collection[str] = ()) -> None:
@@ -71,6 +75,7 @@ class Sheet:
         self._name_of = cache(lambda recording: guarded(name_in(path, recording)))
         self._lines: dict[int, list[str]] = {}
         self.rows: Rows = {}
+        self.typed: set[int] = set()
         parsed = list(self._parsed(lines, names))
         is_typed = self._add_missing_columns([row for row, _, _ in parsed])
         for number, (row, cells, is_split) in enumerate(parsed):
@@ -80,9 +85,11 @@ class Sheet:
                 self._set_label(number, row.label, ())
             if is_typed and row.label and row.score is None and not row.verdict:
                 self.apply({number: row._replace(verdict=YES)})
+                self.typed.add(number)
 
     def renumber(self, numbers: Sequence[int]) -> None:
         """Give the rows these numbers, in the order of their lines."""
+        self.typed = {numbers[old] for old in self.typed}
         self._lines = dict(zip(numbers, self._lines.values(), strict=True))
         self.rows = dict(zip(numbers, self.rows.values(), strict=True))
 
@@ -151,8 +158,9 @@ class Sheet:
         files, firsts, lasts, labels, scores, verdicts = (
             [_cell(cells, self._columns.get(role)) for cells in lines.values()] for role in COLUMNS
         )
-        has_one_a_row = "verdict" in self._columns or any(scores)
-        classes_in = _classes_in(set(labels), names, has_one_a_row=has_one_a_row)
+        as_listed, as_judged = (
+            _classes_in(set(labels), names, is_judged=each) for each in (False, True)
+        )
         answers, number_in = answers_in([verdicts]), cache(seconds)
         columns = lines.items(), files, firsts, lasts, labels, scores, verdicts
         for (line, cells), file, first, last, label, score, verdict in zip(*columns, strict=True):
@@ -171,9 +179,13 @@ class Sheet:
                 )
             if label in NOT_KNOWN and label not in BLANKS:
                 answer = UNSURE
-            path, classes = self._path_of(as_written(file).replace("\\", "/")), classes_in[label]
+            # A score that cannot be read still shows that the row is a detector's.
+            rating = None if score in BLANKS else number_in(score) or share_in(score) or 0.0
+            classes = (as_judged if answer or rating is not None else as_listed)[label]
+            path = self._path_of(as_written(file).replace("\\", "/"))
             for each in classes:
-                yield Row(path, start, end, each, number_in(score), answer), cells, len(classes) > 1
+                own = "" if answer == YES and not each else answer
+                yield Row(path, start, end, each, rating, own), cells, len(classes) > 1
 
 
 def _cell(cells: list[str], column: int | None) -> str:
@@ -181,13 +193,16 @@ def _cell(cells: list[str], column: int | None) -> str:
 
 
 def _classes_in(
-    cells: Iterable[str], names: Collection[str], *, has_one_a_row: bool
+    cells: Iterable[str], names: Collection[str], *, is_judged: bool
 ) -> dict[str, list[str]]:
-    """Return the classes that each cell names, by the rules of the other commands' reader."""
+    """Return the classes that each cell names, by the rules of the other commands' reader.
+
+    A row that `is_judged`, by a score or a verdict, usually has one class.
+    """
     labels = {cell: labels_in(as_written(cell)) for cell in cells}
     every = {label for own in labels.values() for label in own}
     parts = parts_of_cells(every)
-    if has_one_a_row:
+    if is_judged:
         parts = {each: [each] if names_one_class(each, every) else split(each) for each in every}
 
     def classes(label: str) -> list[str]:

@@ -21,7 +21,12 @@ from acoustic_rot.datasets.verdicts.sheet import Sheet
 from acoustic_rot.errors import AcousticRotError, counted, tell, warn
 from acoustic_rot.files.atomic import atomic_path, check_replaceable, locked
 from acoustic_rot.files.encodings import decoded_text
-from acoustic_rot.files.verdict_records import history_beside, latest_beside, retire_records
+from acoustic_rot.files.verdict_records import (
+    history_beside,
+    latest_beside,
+    linked_file,
+    retire_records,
+)
 
 # A file that has not changed for so many seconds is taken to be saved whole.
 _SETTLING_SECONDS = 0.05
@@ -167,7 +172,7 @@ class VerdictTable:
         data = ("\ufeff" * has_mark + self._sheet.text()).encode("utf-8", "surrogateescape")
         try:
             check_replaceable(self.path)  # or each try would leave a copy beside it
-            with atomic_path(self.path) as temporary, temporary.open("wb") as new:
+            with atomic_path(linked_file(self.path)) as temporary, temporary.open("wb") as new:
                 new.write(data)
                 new.flush()
                 os.fsync(new.fileno())  # now, so that little time is left after the next check

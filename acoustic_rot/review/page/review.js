@@ -216,7 +216,7 @@ new ResizeObserver(() => {
 
 let drawnLists = "";
 function showState() {
-  const unread = [...new Set(state.notices.slice(noticesRead))].slice(-3);
+  const unread = [...new Set(state.notices.slice(noticesRead))].slice(-3).reverse();
   showMessage("notes", [...new Set([...unread, ...notes, ...state.warnings])].join("\n"));
   byId("read").hidden = !(unread.length || notes.some((note) => !state.warnings.includes(note)));
   if (!state.table) return;
@@ -232,7 +232,8 @@ function showState() {
   entries.push(...state.classes.map(classEntry));
   byId("queues").replaceChildren(...entries);
   showCurrentList();
-  for (const list of document.querySelectorAll(".results")) list.replaceChildren(...state.classes.map(resultEntry));
+  const sampled = state.classes.filter((each) => each.advice || each.open);
+  for (const list of document.querySelectorAll(".results")) list.replaceChildren(...sampled.map(resultEntry));
 }
 
 // Only the list scrolls. scrollIntoView would move the window too.
@@ -516,10 +517,14 @@ async function stop() {
 
 function stepFor(event, key) {
   // A control that was reached with Tab keeps its own keys.
-  const isOnControl = event.target.matches("button:focus-visible, input:focus-visible");
+  const isOnControl = event.target.matches("button:not(#next):focus-visible, input:focus-visible");
   if (key.startsWith("Arrow")) return () => move(key);
   if (event.repeat && (key.length === 1 || key === "Enter")) return () => {}; // a key that is held must not judge a whole page
   if (key === "c") return () => onScreen && act("name", current);
+  if (key === "y") {
+    const judge = ifSeen(() => act("yes", current));
+    return () => (onScreen && page.cards[current]?.label === "" ? act("name", current) : judge());
+  }
   if (Object.hasOwn(ACTIONS, key)) return ifSeen(() => act(ACTIONS[key], current));
   if (/^[1-9]$/.test(key)) return ifSeen(() => answer(current, { verdict: "yes", key: Number(key) }));
   if (VERSION_KEYS.includes(key)) return ifSeen(() => choose(current, VERSION_KEYS.indexOf(key)));
@@ -544,8 +549,11 @@ function markAsRead() {
 
 document.onkeydown = (event) => {
   if (document.querySelector("dialog[open]") || event.altKey) return;
-  const key = event.key.length === 1 ? event.key.toLowerCase() : event.key;
-  if ((event.ctrlKey || event.metaKey) && key !== "z") return;
+  // A layout without Latin letters gives the key at the same place.
+  const isForeign = /^Key/.test(event.code) && /^(?!\p{Script=Latin})[\p{L}\p{M}]$/u.test(event.key);
+  const typed = isForeign ? event.code.at(-1) : event.key;
+  const key = typed.length === 1 ? typed.toLowerCase() : typed;
+  if ((event.ctrlKey || event.metaKey) && (key !== "z" || event.shiftKey)) return;
   const [step, seen] = [stepFor(event, key), onScreen];
   // The dialog may open before the browser has typed this letter, which would then come twice.
   if (step || (key.length === 1 && key !== " ")) event.preventDefault();
@@ -557,6 +565,7 @@ document.onkeydown = (event) => {
 
 byId("next").onclick = () => inTurn(nextPageStep());
 byId("undo").onclick = () => inTurn(undo);
+byId("autoplay").onclick = ({ detail, target }) => detail && target.blur(); // or Space would toggle it
 byId("read").onclick = () => inTurn(markAsRead);
 byId("finish").onclick = () => inTurn(showEnding);
 byId("stop").onclick = () => inTurn(stop);
