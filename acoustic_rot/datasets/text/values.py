@@ -14,6 +14,7 @@ import numpy as np
 from acoustic_rot.datasets.class_names import normalized
 
 _NUMBER = r"(?:\d+[.,]?\d*|[.,]\d+)"
+_DECIMAL = re.compile(r"[0-9]{1,15}(?:\.[0-9]+)?")
 _CLOCK = re.compile(
     rf"(?:(\d+) days?,? )?(?:(?:(\d+):)?(\d+):)?([+-]?{_NUMBER}(?:e[+-]?\d\d?)?)(?: ?s(?:ecs?)?)?"
 )
@@ -132,6 +133,8 @@ def holds_answers(cells: Collection[str]) -> bool:
 
 def seconds(cell: Any) -> float | None:
     """Reads 90.5, 90,5, 1:30.5, 1m30.5s and 0 days 00:01:30.5 alike."""
+    if isinstance(cell, str) and _DECIMAL.fullmatch(cell):  # by far the commonest, and quick
+        return float(cell)
     if isinstance(cell, Real):
         return float(cell) if math.isfinite(cell) else None
     text = unicodedata.normalize("NFKC", str(cell)).lower()
