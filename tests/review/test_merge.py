@@ -264,6 +264,14 @@ def test_a_typed_cell_may_name_two_classes(tmp_path):
         assert Reader(multi_label=True).read(table).labels.classes.tolist() == ["owl", "wren"]
 
 
+def test_another_table_under_the_same_name_gets_none_of_the_verdicts(desk):
+    desk.page.answer(0, "yes", "wren")
+    write_table(desk.table, [["card/a.wav", 0.25, 0.5, "bat", "", "yes"]])
+    with pytest.warns(AcousticRotWarning, match="2 verdicts changed or removed"):
+        assert Reader(multi_label=True).read(desk.table).labels.classes.tolist() == ["bat"]
+    assert desk.restart()["conflicts"] == 2
+
+
 def test_rounded_times_are_the_same_rows(tmp_path):
     rows = [["card/a.wav", k + 0.126, k + 0.875, "owl", 0.9 - k / 100, ""] for k in range(12)]
     write_table(tmp_path / "verdicts.csv", rows)

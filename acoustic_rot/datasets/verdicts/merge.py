@@ -74,7 +74,11 @@ def merge(history: History, saved: Rows) -> Merge:
         recorded = renamed(history.rows.get(number), renames)
         if annotation(recorded) != annotation(line := saved.get(number)):
             differing[number] = _Versions(renamed(base.get(number), renames), recorded, line)
-    later = _changed_after_opening(history, differing)
+    # A table that shares no row with the one that was first opened is no copy of it.
+    is_another = (
+        history.entries and history.entries[0].changes and saved.keys().isdisjoint(history.versions)
+    )
+    later = set() if is_another else _changed_after_opening(history, differing)
 
     result = Merge(dict(saved), Entry(TABLE, {}, renames=renames))
     result.rows |= _with_found_recordings(history, saved)
