@@ -133,6 +133,9 @@ class Moments:
             kept = min(cost.dimensions, max(count - 1, 1), size)
             spreads, axes = _leading_directions(total, nuisance, kept)
             axes = axes if basis is None else basis @ axes
+            # An eigenvector's sign is arbitrary, and rounding may flip it. An index stores the
+            # mapped points, so each axis is made to point along its largest component.
+            axes *= np.sign(axes[np.abs(axes).argmax(axis=0), np.arange(kept)])
             # A stream that never varied must not make much of its first change.
             gain = TYPICAL_COST / np.sqrt(max(spreads.sum(), 1e-12)) if variances.any() else 0.0
             projection = np.ascontiguousarray(gain * axes / scale[:, None])

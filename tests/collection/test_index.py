@@ -129,8 +129,13 @@ def test_it_resumes_after_a_kill_in_the_middle_of_a_write(cli, card, tmp_path):
     done = cli("index", card.folder / "card", "--out", tmp_path / "i")
     assert "described 13 recordings, and kept 3" in done.err
     resumed, whole = (StoredIndex(f).take(np.arange(624)) for f in (tmp_path / "i", card.index))
-    # Code that was just compiled rounds otherwise, which may flip an axis.
-    np.testing.assert_allclose(np.abs(resumed["steps"]), np.abs(whole["steps"]), atol=1)
+    np.testing.assert_allclose(resumed["steps"].astype(int), whole["steps"].astype(int), atol=1)
+
+
+def test_the_sign_of_each_axis_is_fixed(card):
+    for metric in StoredIndex(card.index).space.metrics.values():
+        axes = metric.projection * metric.scale[:, None]
+        assert (axes.max(axis=0) >= -axes.min(axis=0)).all()
 
 
 def test_a_bad_file_loses_nothing_else(cli, tmp_path):
