@@ -24,7 +24,6 @@ from acoustic_rot.runtime.processes import as_processes
 from acoustic_rot.runtime.threads import Workers
 from acoustic_rot.streams.batch import Batch, Extras, Mixtures, Phases, Spans, StreamValues, Vectors
 from acoustic_rot.streams.catalogue import ADDED_STREAMS, PAIR_STREAMS, STREAMS, any_learned
-from acoustic_rot.streams.retired import by_two_recorders
 from acoustic_rot.streams.stream import AnyMixture
 from acoustic_rot.util.arrays import Bools, Floats
 
@@ -36,14 +35,13 @@ _Points = dict[str, np.ndarray]
 
 
 class Imitating(NamedTuple):
-    """What training imitates: recorders, and perhaps surroundings, which are rooms and backgrounds.
+    """How training augments its clips with other recorders, rooms and backgrounds.
 
     Attributes:
         share: Of the clips, drawn at random.
         may_crop: Whether any loud part of a clip has the clip's labels.
     """
 
-    surroundings: bool
     share: float = 1.0
     may_crop: bool = True
 
@@ -176,8 +174,6 @@ class Recipe:
             return [], []
         seed = next(iter(self.streams.values())).seed
         rng = np.random.default_rng([seed, int(abs(log_mel.mean()) * 1e4)])
-        if not self.imitating.surroundings:
-            return self._drifts(log_mel, mixtures, *by_two_recorders(log_mel, rng)), []
         if rng.random() >= self.imitating.share:
             return [], []
 
@@ -187,11 +183,11 @@ class Recipe:
         excerpt = np.log(power) + peak
         noisy = np.log(imitations.over_a_background(power, rng)) + peak
         roomy = np.log(imitations.in_a_room(power, rng, may_crop=may_crop)) + peak
-        rerecorded = [imitations.by_any_recorder(excerpt, rng)]
+        rerecorded = imitations.by_any_recorder(excerpt, rng)
         # These streams need samples, so in a copy they hear what they heard in the clip.
         heard = {s: self._point(s, own) for s, own in mixtures.items() if s in ADDED_STREAMS}
         copies = [self._points(each) | heard for each in (noisy, roomy)]
-        return self._drifts(log_mel, mixtures, excerpt, rerecorded), copies
+        return [self._drift(log_mel, mixtures, excerpt, rerecorded)], copies
 
     def _swaps(self, analysis: Analysis, mixtures: dict[str, AnyMixture]) -> list[_Points]:
         """How the points move if left and right are exchanged."""
@@ -203,23 +199,19 @@ class Recipe:
             moves[name] = self._point(name, moved) - self._point(name, mixtures[name])
         return [moves]
 
-    def _drifts(
-        self,
-        log_mel: Floats,
-        mixtures: dict[str, AnyMixture],
-        excerpt: Floats,
-        copies: list[Floats],
-    ) -> list[_Points]:
-        """How the points move from the excerpt to each copy. One copy counts as much as two."""
+    def _drift(
+        self, log_mel: Floats, mixtures: dict[str, AnyMixture], excerpt: Floats, copy: Floats
+    ) -> _Points:
+        """Return how each stream's point moves from the excerpt to its augmented copy, times √2.
+
+        With that factor, the one copy adds as much to the within-class scatter as two would.
+        """
         if len(excerpt) == len(log_mel):
             clean = {name: self._point(name, own) for name, own in mixtures.items()}
         else:
             clean = self._points(excerpt)
-        weight = np.sqrt(2 / len(copies))
-        return [
-            {name: weight * (point - clean[name]) for name, point in self._points(copy).items()}
-            for copy in copies
-        ]
+        moved = self._points(copy)
+        return {name: np.sqrt(2.0) * (point - clean[name]) for name, point in moved.items()}
 
     def _points(self, log_mel: Floats) -> _Points:
         """Of an imitation, for which a mean is enough, though phases stay apart."""

@@ -1,32 +1,14 @@
-"""What only older models and configs use. None of it may change, or they would answer otherwise."""
+"""The streams of older models and configs. None may change, or they would answer otherwise."""
 
 from collections.abc import Callable
 from dataclasses import replace
 
-import numpy as np
-
-from acoustic_rot.features import imitations
 from acoustic_rot.features.descriptions import segments, texture
 from acoustic_rot.features.descriptions.analysis import Analysis
-from acoustic_rot.features.settings import NEPERS_PER_DB, MixtureSettings
+from acoustic_rot.features.settings import MixtureSettings
 from acoustic_rot.streams.gaussians import fit_mixture
 from acoustic_rot.streams.stream import Centroids, LearnedCost, Stream, by_loudness
 from acoustic_rot.util.arrays import Floats
-
-
-def by_two_recorders(log_mel: Floats, rng: np.random.Generator) -> tuple[Floats, list[Floats]]:
-    """An excerpt, and its copies by a random recorder of narrower band and by one of wider band.
-
-    These are the imitations of `robust` without `adaptive`.
-    """
-    excerpt = log_mel
-    if len(log_mel) > imitations.EXCERPT_FRAMES:
-        start = rng.integers(len(log_mel) - imitations.EXCERPT_FRAMES)
-        excerpt = log_mel[start : start + imitations.EXCERPT_FRAMES]
-    positions = imitations.band_positions(log_mel)
-    narrower = excerpt + NEPERS_PER_DB * imitations.band_pass(positions, rng)
-    copies = narrower, imitations.with_treble(excerpt, rng)
-    return excerpt, [copy + NEPERS_PER_DB * imitations.colour(positions, rng) for copy in copies]
 
 
 def _gaussian_means(vectors: Floats, analysis: Analysis, settings: MixtureSettings) -> Centroids:

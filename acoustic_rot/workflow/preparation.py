@@ -207,11 +207,9 @@ def _imitating(settings: Settings, count: float) -> Imitating | None:
     """The share is a power of two, so that a few more clips do not empty the cache."""
     if not settings.robust:
         return None
-    if not settings.adaptive:
-        return Imitating(surroundings=False)
     most = _MOST_IMITATED_WINDOWS if settings.multi_label else MOST_IMITATED
     share = min(1.0, 2.0 ** math.floor(math.log2(most / count)))
-    return Imitating(True, share, may_crop=not settings.multi_label)
+    return Imitating(share, may_crop=not settings.multi_label)
 
 
 def _stand_ins(trained: Examples) -> dict[str, tuple[float, ...]]:

@@ -155,7 +155,7 @@ class Run:
         settings = self.settings
         component = sum(STREAMS[stream].component_bytes for stream in settings.streams)
         mixtures = clips * settings.components * component
-        rows = clips + (2 * min(clips, MOST_IMITATED) if settings.adaptive and trains else 0)
+        rows = clips + (2 * min(clips, MOST_IMITATED) if settings.robust and trains else 0)
         if landmarks := settings.landmarks and min(settings.landmarks, clips):
             # The features, and LIBLINEAR's copy of twice their size.
             kernel, stored = 24 * rows * landmarks, 8 * rows * landmarks

@@ -6,7 +6,6 @@ from scipy.linalg import logm
 
 from acoustic_rot.features.cepstra import cepstra
 from acoustic_rot.features.descriptions import segments, texture
-from acoustic_rot.streams.retired import by_two_recorders
 
 
 def spectrogram(frames, bands=64):
@@ -44,16 +43,6 @@ def test_any_size_gives_vectors_that_ignore_the_gain(describe, bands):
         vectors = describe(log_mel)
         assert len(vectors) == len(segments.segment_masses(np.ones(frames), len(vectors))) >= 1
         np.testing.assert_allclose(describe(log_mel + 7), vectors, atol=1e-3, equal_nan=False)
-
-
-def test_copies_depend_on_the_sound_and_the_seed_alone():
-    log_mel = spectrogram(900, 41)
-    (excerpt, copies), (_, again), (_, other) = (
-        by_two_recorders(log_mel, np.random.default_rng(seed)) for seed in (0, 0, 1)
-    )
-    assert excerpt.shape == copies[0].shape == copies[1].shape == (256, 41)
-    np.testing.assert_array_equal(copies, again)
-    assert not np.allclose(copies, other)
 
 
 def test_every_second_band_gives_nearly_the_same_texture():

@@ -62,8 +62,8 @@ def test_the_baseline_does_not_depend_on_the_preset(scenes):
     assert standard == best
 
 
-def test_the_first_releases_preset_is_a_config(scenes):
-    settings = Settings(Path(__file__).parents[2] / "configs" / "best-0.1.toml")
+def test_a_stored_config_of_the_first_releases_preset_gives_its_scores(scenes):
+    settings = Settings(Path(__file__).parent / "stored" / "best-0.1.toml")
     (system,) = search(scenes, settings)["systems"]
     # As version 0.1.0 computed them.
     assert [point["cv_accuracy"] for point in system["grid"]] == pytest.approx(
@@ -72,13 +72,14 @@ def test_the_first_releases_preset_is_a_config(scenes):
     assert sum(system["cv_margins"]) == pytest.approx(3.1566, abs=1e-3)
 
 
-def test_the_second_releases_preset_is_a_config(scenes):
-    settings = Settings(Path(__file__).parents[2] / "configs" / "best-0.2.toml")
-    (system,) = search(scenes, settings)["systems"]
-    # As version 0.2.0 computed them.
-    assert (system["cv_accuracy"], sum(system["cv_margins"])) == pytest.approx(
-        (0.675, 1.2602), abs=2e-3
+def test_a_stored_config_of_the_second_releases_preset_trains_with_todays_augmentation(scenes):
+    config = Path(__file__).parent / "stored" / "best-0.2.toml"
+    augmented, plain = (
+        search(scenes, Settings(config, robust=robust))["systems"][0] for robust in (True, False)
     )
+    assert all(each["recorders"] and each["copies"] for each in augmented["adaptations"])
+    assert augmented["cv_margins"] != plain["cv_margins"]
+    assert augmented["cv_accuracy"] > 0.6  # of five classes
 
 
 def test_an_imitation_cannot_erase_the_signal(tmp_path):

@@ -138,7 +138,7 @@ def test_settings_come_back_from_results(settings, tmp_path):
 
 
 def test_the_first_releases_results_give_its_best():
-    expected = Settings(Path(__file__).parents[2] / "configs" / "best-0.1.toml", baseline=True)
+    expected = Settings(STORED / "best-0.1.toml", baseline=True)
     assert Settings(STORED / "results-0.1.json") == changed(expected, averaged=())
 
 
