@@ -11,7 +11,6 @@ from typing import Any
 from acoustic_rot.cli.options import add_network_place, add_some, read_settings, typed
 from acoustic_rot.errors import AcousticRotError, BadFileError, tell, warn
 from acoustic_rot.files.atomic import check_writable, refuse_inputs
-from acoustic_rot.files.known_detections import remember_detections
 from acoustic_rot.files.ledger import PICTURE, Ledger
 from acoustic_rot.files.paths import absolute
 
@@ -79,7 +78,7 @@ def run(options: Namespace) -> None:
     from acoustic_rot.model.model import Model, parts_of
     from acoustic_rot.report.events import as_text
     from acoustic_rot.runtime.threads import Workers
-    from acoustic_rot.workflow.detect import FolderOutput, check_table, write_table
+    from acoustic_rot.workflow.detect import FolderOutput, check_table, remember_output, write_table
     from acoustic_rot.workflow.run import Run
 
     settings = read_settings(options)
@@ -126,7 +125,7 @@ def run(options: Namespace) -> None:
         write_table(out, style, results, options.clock)
     elif not out:
         text = as_text(results, style, has_clock=options.clock)
-        remember_detections(text, Path(results[0].clip.file))
+        remember_output(text, [each.clip for each in results])
         sys.stdout.write(text)
         sys.stdout.flush()
     hours = sum(each.seconds for each in results) / 3600

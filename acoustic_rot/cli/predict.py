@@ -8,7 +8,7 @@ from acoustic_rot.cli.options import add_network_place, add_some
 from acoustic_rot.errors import AcousticRotError, tell, warn
 from acoustic_rot.files.atomic import refuse_inputs
 from acoustic_rot.files.known_detections import remember_detections
-from acoustic_rot.files.ledger import PICTURE, Ledger
+from acoustic_rot.files.ledger import PICTURE, Ledger, digest_if_readable
 
 SUMMARY = "label files, folders or datasets with a model"
 EXAMPLES = """\
@@ -89,7 +89,7 @@ def run(options: Namespace) -> None:
     )
     text = format_predictions(predictions, options.format, top, model)
     if options.window:  # without times, a person's list could well have the very same lines
-        remember_detections(text, options.paths[0])
+        remember_detections(text, lambda name: digest_if_readable(Path(name or options.paths[0])))
     sys.stdout.write(text)
     if options.format == "dcase" and model.size.bytes > MOST_BYTES:
         tell(f"The model has {model.size}; the low-complexity task allows {MOST_BYTES // 1000} kB.")

@@ -24,7 +24,7 @@ from acoustic_rot.files.atomic import (
     partial_beside,
     patiently_replace,
 )
-from acoustic_rot.files.known_detections import KnownDetections, remember_detections
+from acoustic_rot.files.known_detections import KnownDetections, RecordingDigest
 from acoustic_rot.files.verdict_records import has_recorded_verdicts, retire_records
 
 # The kinds of output.
@@ -138,7 +138,7 @@ class Ledger:
         write = self._write_of(path)
         return write is not None and write.kind == self._kind
 
-    def holds_detections(self, path: Path) -> bool | None:
+    def holds_detections(self, path: Path, digest_of: RecordingDigest) -> bool | None:
         """Return whether the file is an output of `detect` that nobody has checked.
 
         It is False if `detect` wrote to this path, and a person has since edited the file or
@@ -153,7 +153,7 @@ class Ledger:
         with suppress(OSError):
             was_written = self._record(path.parent).may_list(path)
         # What is left after a person has deleted one recording's rows would pass for joined runs.
-        is_copy = self._known.is_copy(path, may_be_joined=not was_written)
+        is_copy = self._known.is_copy(path, digest_of, may_be_joined=not was_written)
         return False if is_copy is None and was_written else is_copy
 
     def may_write(self, path: Path) -> bool:
@@ -190,8 +190,6 @@ class Ledger:
                 record.catch_up(file)
         except OSError as error:
             raise AcousticRotError(f"{path}: cannot be written: {error.strerror}") from error
-        if self._kind == DETECTIONS and isinstance(content, str):
-            remember_detections(content, path, path)
 
     def remove(self, path: Path) -> None:
         """Delete an earlier output that would mislead beside a new one, unless it was changed."""
@@ -228,6 +226,14 @@ def sampled_digest(path: Path) -> str:
             file.seek(max(0, size - _PIECE_BYTES) * piece // (_PIECES - 1))
             digest.update(file.read(_PIECE_BYTES))
     return digest.hexdigest()
+
+
+def digest_if_readable(path: Path | None) -> str:
+    """Return the file's `sampled_digest`, or "" if there is no such file."""
+    with suppress(OSError):
+        if path and path.is_file():
+            return sampled_digest(path)
+    return ""
 
 
 def _replace(

@@ -6,14 +6,14 @@ import os
 import unicodedata
 from collections import Counter
 from collections.abc import Sequence
-from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
 from acoustic_rot.datasets.dataset import Clip
 from acoustic_rot.errors import AcousticRotError, some, warn
 from acoustic_rot.files.atomic import check_replaceable, check_writable
-from acoustic_rot.files.ledger import EDITED, OF_OTHERS, EditedError, Ledger, sampled_digest
+from acoustic_rot.files.known_detections import remember_detections
+from acoustic_rot.files.ledger import EDITED, OF_OTHERS, EditedError, Ledger, digest_if_readable
 from acoustic_rot.files.paths import absolute, below, common_folder
 from acoustic_rot.model.detect import Detections
 from acoustic_rot.report.events import STYLES, as_text
@@ -60,6 +60,7 @@ class FolderOutput:
         text = "".join(self._style.lines([own], self._has_clock))
         try:
             self._ledger.write(target, text, _fingerprints([found.clip]))
+            remember_output(text, [found.clip], target)
         except EditedError:
             warn(f"{target}: {EDITED}. It is kept")
         except AcousticRotError as error:
@@ -81,7 +82,19 @@ def write_table(
     path: Path, style: str, found: Sequence[Detections], has_clock: bool = False
 ) -> None:
     recordings = _fingerprints([each.clip for each in found if not each.bad])
-    Ledger().write(path, as_text(found, style, path.suffix, has_clock), recordings)
+    Ledger().write(path, text := as_text(found, style, path.suffix, has_clock), recordings)
+    remember_output(text, [each.clip for each in found], path)
+
+
+def remember_output(text: str, clips: Sequence[Clip], written_to: Path | None = None) -> None:
+    """Note these clips' events, so that no copy of the text passes for a person's marks."""
+    by_name = {clip.file: clip for clip in clips}
+
+    def digest_of(name: str) -> str:
+        clip = clips[0] if len(clips) == 1 else by_name.get(name)
+        return (clip.content or digest_if_readable(clip.path)) if clip else ""
+
+    remember_detections(text, digest_of, written_to)
 
 
 def folded(path: Path) -> Path:
@@ -150,11 +163,9 @@ def _fingerprints(clips: Sequence[Clip]) -> list[str]:
     """Of those that can be read. A clip from an index brings its digest along."""
     found = []
     for clip in clips:
-        with suppress(OSError):
-            if clip.path and (clip.content or clip.path.is_file()):
-                name = unicodedata.normalize("NFC", clip.path.name)
-                sample = clip.content or sampled_digest(clip.path)
-                found.append(_tag(name, sample, clip.source.span, clip.source.channel))
+        if clip.path and (sample := clip.content or digest_if_readable(clip.path)):
+            name = unicodedata.normalize("NFC", clip.path.name)
+            found.append(_tag(name, sample, clip.source.span, clip.source.channel))
     return found
 
 

@@ -67,10 +67,12 @@ def test_a_persons_tables_stay_a_persons(detect, tmp_path, text):
     assert is_by_person(tmp_path / "marks.csv")
 
 
-def test_the_same_marks_for_another_recording_are_a_persons(detect, tmp_path):
-    shutil.copy(tmp_path / "dawn.wav", tmp_path / "dusk.wav")
-    (tmp_path / "dusk.txt").write_text(detect("--format", "audacity"))
-    assert is_by_person(tmp_path / "dusk.txt")
+@pytest.mark.parametrize("style", ["audacity", "tsv"])
+def test_the_same_marks_for_another_recording_of_that_name_are_a_persons(detect, tmp_path, style):
+    write_audio(tmp_path / "site" / "dawn.wav", tone(200, 2, seed=1))
+    (marks := tmp_path / "site" / "dawn.txt").write_text(detect("--format", style))
+    assert is_by_person(marks)
+    assert is_by_person(marks.parent)
 
 
 def test_outputs_that_were_joined_or_given_another_ending_are_known(

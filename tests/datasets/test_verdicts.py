@@ -14,11 +14,11 @@ from acoustic_rot.datasets.dataset import Clip
 from acoustic_rot.datasets.layouts.reader import Reader
 from acoustic_rot.datasets.marked_time import marks_in
 from acoustic_rot.datasets.source import Source
-from acoustic_rot.files.ledger import Ledger
 from acoustic_rot.files.tables import csv_line
 from acoustic_rot.model.detect import Detections
 from acoustic_rot.model.prediction import Event
-from acoustic_rot.report.events import STYLES, as_text
+from acoustic_rot.report.events import STYLES
+from acoustic_rot.workflow.detect import write_table
 
 pytestmark = expecting(
     "nobody has reviewed",
@@ -333,7 +333,7 @@ def test_unedited_detections_are_a_detectors_in_every_format(tmp_path, style, gi
         Clip("a.wav", Source(tmp_path / "a.wav")), [Event("a.wav", 1, 2, "owl", 0.5)]
     )
     path = write(tmp_path, {"a.wav": ""}) / f"a{STYLES[style].ending}"
-    Ledger().write(path, as_text([found], style, path.suffix))
+    write_table(path, style, [found])
     with pytest.warns(AcousticRotWarning, match="only labels are a detector's"):
         assert not read(path if given else tmp_path).labels.by_person.any()
 

@@ -134,7 +134,7 @@ def test_without_a_clock_the_rows_are_files(cli, model, season, tmp_path):
 
 def test_a_summary_replaces_no_other_table(cli, model, season, tmp_path):
     table = write_table(tmp_path / "mine.csv", [])
-    assert "is no summary" in cli("detect", model, season, "--summary", table).err
+    assert "may hold your own work" in cli("detect", model, season, "--summary", table).err
     flags = "--summary", tmp_path / "a.csv", "--out", tmp_path / "a.csv"
     assert "named by both --out and --summary" in cli("detect", model, season, *flags).err
 

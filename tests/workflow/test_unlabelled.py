@@ -170,7 +170,7 @@ def test_suggested_clips_are_labelled_and_trained_on(cli, data, tmp_path):
     assert cli("suggest", data / "card", "--count", 9, "--out", first).status == 0
     assert cli("train", first, "--out", tmp_path / "model").status == 1
     labelled = filled_in(first)
-    assert "may hold your labels" in cli("suggest", data / "card", "--out", first).err
+    assert "may hold your own work" in cli("suggest", data / "card", "--out", first).err
     cli("suggest", data / "card", first, "--count", 4, "--out", second)
     assert len(labelled | filled_in(second)) == 13
     model = train(first, unlabelled=data / "card")

@@ -22,6 +22,7 @@ from acoustic_rot.datasets.text.values import are_shares
 from acoustic_rot.datasets.verdicts.reading import merged_text
 from acoustic_rot.errors import AcousticRotError
 from acoustic_rot.files.encodings import read_start, read_text
+from acoustic_rot.files.known_detections import RecordingDigest
 from acoustic_rot.files.ledger import Ledger
 
 
@@ -61,9 +62,9 @@ class Found(NamedTuple):
         text = merged_text(self.path, read_text(self.path, encoding))
         return (self.format or audacity).read(replace(self.start, text=text, is_whole=True))
 
-    def is_detectors(self, ledger: Ledger) -> bool:
+    def is_detectors(self, ledger: Ledger, digest_of: RecordingDigest) -> bool:
         """Return whether the file holds a detector's results that nobody has checked."""
-        if is_ours := ledger.holds_detections(self.path):
+        if is_ours := ledger.holds_detections(self.path, digest_of):
             return True
         holds_guesses = getattr(self.format, "holds_guesses", None)
         may_be_a_copy = is_ours is None and self.format and "probability" in self.start.text.lower()

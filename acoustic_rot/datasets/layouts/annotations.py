@@ -1,6 +1,5 @@
 """Recordings with label files, which lie beside them or in a folder of their own."""
 
-import os
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -11,7 +10,7 @@ from acoustic_rot.datasets.layouts.assembly import as_marked, columns_of, merged
 from acoustic_rot.datasets.layouts.finder import RecordingIndex
 from acoustic_rot.datasets.layouts.manifest import require_distinct
 from acoustic_rot.datasets.layouts.options import Options
-from acoustic_rot.datasets.names import provenance, stem_of
+from acoustic_rot.datasets.names import provenance
 from acoustic_rot.datasets.source import Source
 from acoustic_rot.datasets.text.columns import RATINGS
 from acoustic_rot.datasets.text.marks import LabelFile, Mark, marks_of
@@ -107,7 +106,7 @@ def _located(
     table = label_file.table.path
     marks = marks_of(label_file, kept_columns) or [Mark(str(table), "", ())]
     written = dict.fromkeys(mark.file for mark in marks)
-    paths = {name: _recording(name, table, index) for name in written}
+    paths = {name: index.recording_of(name, table) for name in written}
     require_distinct({name: path for name, path in paths.items() if name}, table)
     for mark in marks:
         if mark.file and not paths[mark.file]:
@@ -128,13 +127,6 @@ def _located(
         for mark in marks
         if (path := paths[mark.file])
     ]
-
-
-def _recording(name: str, table: Path, index: RecordingIndex) -> Path | None:
-    if not name or ("/" not in name and table.stem in (name, stem_of(name))):
-        return index.namesake(table)
-    as_written = filter(os.path.isfile, [table.parent / name, Path(name)])
-    return index.named(name, table) or next(as_written, None)
 
 
 def _named_clips(marks: Sequence[Mark], root: Path) -> tuple[Clip, ...]:

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 
 from acoustic_rot.datasets.dataset import Clip, Dataset
@@ -118,7 +119,9 @@ def _read_file(path: Path, options: Options) -> Dataset:
     else:
         index = RecordingIndex.around(path.parent)
         dataset = with_annotations(Dataset(path.parent, "files", ()), [found], index, options)
-    return _as_guesses(dataset, [found], options) if found.is_detectors(Ledger()) else dataset
+    recordings = cache(lambda: RecordingIndex(filter(None, {clip.path for clip in dataset.clips})))
+    is_detectors = found.is_detectors(Ledger(), lambda name: recordings().digest_of(path, name))
+    return _as_guesses(dataset, [found], options) if is_detectors else dataset
 
 
 def _as_named(found: Found, layout: str | None) -> Found:

@@ -12,6 +12,7 @@ from pathlib import Path
 
 from acoustic_rot.datasets.names import is_hidden, is_recording, stem_of
 from acoustic_rot.errors import AcousticRotError, some
+from acoustic_rot.files.ledger import digest_if_readable
 
 _USUAL_SUFFIXES = ("wav", "WAV", "flac", "ogg", "mp3", "npy")
 _LABEL_FOLDER = re.compile(
@@ -94,6 +95,19 @@ class RecordingIndex:
                     return _likeliest(found, table.absolute().parts[:-1], name, table)
             stem = stem.rpartition(".")[0]
         return None
+
+    def recording_of(self, name: str, table: Path) -> Path | None:
+        """Return the recording that a label file's row means. `name` is empty if it gives none."""
+        if not name or ("/" not in name and table.stem in (name, stem_of(name))):
+            return self.namesake(table)
+        as_written = filter(os.path.isfile, [table.parent / name, Path(name)])
+        return self.named(name, table) or next(as_written, None)
+
+    def digest_of(self, table: Path, name: str) -> str:
+        """Return the digest of that recording, or "" if it is missing or could be several."""
+        with suppress(AcousticRotError):
+            return digest_if_readable(self.recording_of(name, table))
+        return ""
 
     def has_namesake(self, table: Path) -> bool:
         try:

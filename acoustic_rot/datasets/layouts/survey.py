@@ -1,6 +1,7 @@
 """Sorting a folder's files into recordings and label files."""
 
 import re
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -54,7 +55,7 @@ class Survey(NamedTuple):
     def add(self, found: Found, ledger: Ledger) -> None:
         if found.why_unread:
             self.unread.append(found)
-        elif found.is_detectors(ledger):
+        elif found.is_detectors(ledger, partial(self.by_name.digest_of, found.path)):
             self.guesses.append(found)
         elif found.is_blank and (self.has_namesake(found) or not self.recordings):
             self.blanks.append(found)
