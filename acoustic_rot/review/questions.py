@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from acoustic_rot.datasets.text.label_cells import NOTHING
 from acoustic_rot.datasets.verdicts.history import History
-from acoustic_rot.datasets.verdicts.rows import Changes, Row, contradictions
+from acoustic_rot.datasets.verdicts.rows import Changes, Row, annotation, contradictions
 from acoustic_rot.datasets.verdicts.table import VerdictTable
 
 # Where a version comes from. Of rows that simply contradict each other, nothing more is known.
@@ -43,6 +43,11 @@ class Question(NamedTuple):
         label = labels.pop() if len(labels) == 1 and rows[0].label != NOTHING[0] else ""
         return rows[0]._replace(label=label, score=rows[0].score if label else None, verdict="")
 
+    def joined(self, other: "Question") -> "Question":
+        """Return one question with the versions of two that are about the same card."""
+        distinct = {(v.number, annotation(v.row)): v for v in (*other.versions, *self.versions)}
+        return Question(list(distinct.values()), self.is_undecided or other.is_undecided)
+
     def changes_for(self, version: Version, table: VerdictTable) -> Changes:
         """Return the changes that leave only this version in the table."""
         changes = {number: table.removal(number) for number in self.numbers}
@@ -67,7 +72,11 @@ def questions_of(history: History, *, is_one_label: bool) -> dict[object, Questi
         if rows.keys() - covered
     )
     found = [Question([Version(ROW, *each) for each in rows.items()], True) for rows in others]
-    return {question.card.key: question for question in (*recorded, *found)}
+    questions: dict[object, Question] = {}
+    for question in (*recorded, *found):
+        key = question.card.key
+        questions[key] = questions[key].joined(question) if key in questions else question
+    return questions
 
 
 def _recorded(history: History) -> Iterator[Question]:

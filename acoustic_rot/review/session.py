@@ -32,6 +32,14 @@ class _Card(NamedTuple):
     turn: int
 
 
+class _Change(NamedTuple):
+    """An entry that can be undone, the history's length after it, and its sounds' verdicts then."""
+
+    entry: Entry
+    turn: int
+    verdicts: list[list[str]]
+
+
 class ReviewSession:
     """What all tabs share. Cards are numbered in the order in which they were shown.
 
@@ -53,7 +61,7 @@ class ReviewSession:
         self._sampling, self._is_one_label = sampling, is_one_label
         self._cards: list[_Card] = []
         self._passed: list[Row] = []
-        self._made: list[tuple[int, Entry]] = []  # with their positions in the history
+        self._made: list[_Change] = []
         self._cached: tuple[object, Queues, dict[str, Any]] | None = None
         self._folder = common_folder({path.parent for path in pool.recordings})
         self.lock = threading.RLock()
@@ -138,17 +146,19 @@ class ReviewSession:
         """Take back a change, unless one of its rows has been changed again since."""
         if not 0 <= change < len(self._made):
             raise AcousticRotError("There is no such change. Load the page again.")
-        turn, made = self._made[change]
+        made, turn, verdicts = self._made[change]
 
         def make() -> Entry:
             history, changes = self._table.history, Changes()
             as_named_now = partial(history.renamed_since, turn)
+            # A conflict may have given one of its sounds a further row.
+            is_as_left = self._verdicts_around(made, turn) == verdicts
             for number, row in made.changes.items():
                 now = history.rows.get(number)
                 after, before = as_named_now(row), as_named_now(made.before[number])
                 if annotation(now) == annotation(before):
                     continue
-                if annotation(now) != annotation(after):
+                if annotation(now) != annotation(after) or not is_as_left:
                     raise ChangedElsewhereError(
                         "That answer has been changed in another tab or in the table since, so it "
                         "was not undone."
@@ -201,8 +211,18 @@ class ReviewSession:
 
         if not (entry := self._table.change(if_any)):
             return None
-        self._made.append((len(self._table.history.entries), entry))
+        turn = len(self._table.history.entries)
+        self._made.append(_Change(entry, turn, self._verdicts_around(entry, turn)))
         return len(self._made) - 1
+
+    def _verdicts_around(self, entry: Entry, turn: int) -> list[list[str]]:
+        """Return the table's present verdicts on each sound and class that an entry changed."""
+        history = self._table.history
+        changed = (row or entry.before[number] for number, row in entry.changes.items())
+        return [
+            sorted(own.verdict for own in history.rows_at(row.place).values() if own.key == row.key)
+            for row in filter(None, (history.renamed_since(turn, each) for each in changed))
+        ]
 
     def _require_seen(self, rows: CardRows, seen: str | None) -> None:
         if seen is not None and seen != rows.stamp:

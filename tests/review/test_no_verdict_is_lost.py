@@ -24,7 +24,8 @@ from acoustic_rot.review.session import ChangedElsewhereError, ReviewSession
 SOUNDS, STEPS, VERDICTS = 10, 70, ["yes", "no", "unsure"]
 # Its new names are like it. After an unlike one, the page may offer the old name as a choice.
 OWL = "Eurasian tawny owl"
-SEEDS = range(int(os.environ.get("VERDICT_SEEDS", "40")))
+# The last five have each found a fault.
+SEEDS = sorted({*range(int(os.environ.get("VERDICT_SEEDS", "40"))), 158, 240, 1494, 2332, 2360})
 
 
 class Killed(BaseException):

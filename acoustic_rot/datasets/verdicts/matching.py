@@ -19,7 +19,8 @@ Check = Callable[[Row, Row], bool]
 def numbers_of(lines: Sequence[Row], history: History) -> list[int]:
     """Return a distinct row number for each line: the history's, or a new one."""
     numbers: dict[int, int] = {}
-    free = dict(history.versions)
+    # Of two rows that have held the same, the one that still exists is the likelier.
+    free = {number: history.versions[number] for number in history.rows} | history.versions
     for trait, check in _MATCHES:
         # Rows as they are now come first, so that two rows of one sound are not mixed up.
         for is_now in (True, False):
