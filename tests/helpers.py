@@ -14,6 +14,7 @@ import pytest
 import soundfile
 
 from acoustic_rot import Mixture
+from acoustic_rot.datasets.marked_time import marks_in
 
 COMMAND = [sys.executable, "-m", "acoustic_rot"]
 # On Windows, SIGTERM ends a process at once.
@@ -108,6 +109,14 @@ def write_table(path, rows):
 def read_table(path, **dialect):
     with path.open(newline="", encoding="utf-8-sig") as file:
         return list(csv.DictReader(file, **dialect))
+
+
+def knowledge(dataset, clip=0, seconds=6):
+    """For each class, a letter for each second: Y, n, or a dot for not known."""
+    classes, bounds = dataset.labels.classes, np.arange(seconds)[:, None] + [0.0, 1.0]
+    holds, known = marks_in(dataset.clips[clip], bounds, classes, "background")
+    letters = np.where(holds, "Y", np.where(known, "n", "."))
+    return dict(zip(classes.tolist(), map("".join, letters.T), strict=True))
 
 
 def random_problem(seed, m=5, n=7):

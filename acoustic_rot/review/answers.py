@@ -102,8 +102,7 @@ class CardRows:
             agreeing = [number for number, row in known.items() if row.verdict == wanted.verdict]
             numbers = [*agreeing, *known, *unnamed]
             number = numbers[0] if numbers else history.number_for(wanted, changes)
-            row = history.rows.get(number, wanted)
-            changes[number] = row._replace(label=wanted.label, verdict=wanted.verdict)
+            changes[number] = history.rows.get(number, wanted).annotated_as(wanted)
             for other in known.keys() - {number, *agreeing}:
                 is_rival = known[other].verdict or not wanted.label
                 changes[other] = (
@@ -111,9 +110,8 @@ class CardRows:
                     if is_rival
                     else known[other]._replace(verdict=wanted.verdict)
                 )
-        changed = {n: row for n, row in changes.items() if row != history.rows.get(n)}
         settled = self.question.numbers if self.question else []
-        return Entry(PAGE, changed, asked=self.card.label, settled=settled)
+        return Entry(PAGE, history.real_changes(changes), asked=self.card.label, settled=settled)
 
     def _without_name(self, number: int) -> Row | None:
         """Return what a row held before this card's answer gave it a yes."""

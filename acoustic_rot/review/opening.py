@@ -109,16 +109,12 @@ def _add_examples(table: VerdictTable, dataset: Dataset) -> None:
     def make() -> Entry | None:
         history, changes = table.history, Changes()
         for row in {row.key: row for clip in dataset.clips for row in _rows_of(clip)}.values():
-            known = {n: own for n, own in history.rows_at(row.place).items() if own.key == row.key}
-            earlier = (
-                old for n in history.places.get(row.place, ()) for old in history.versions[n]
-            )
-            if any(old.key == row.key and old.verdict for old in earlier):
+            if any(old.verdict for _, old in history.versions_like(row)):
                 continue  # it was taken before, and any correction since then stands
-            if not known:
-                changes[history.number_for(row, changes)] = row
+            if known := history.rows_like(row):
+                changes |= {number: own.annotated_as(row) for number, own in known.items()}
             else:
-                changes |= {n: own._replace(verdict=row.verdict) for n, own in known.items()}
+                changes[history.number_for(row, changes)] = row
         return Entry(PAGE, changes) if changes else None
 
     count = len(entry.changes) if (entry := table.change(make)) else 0

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Sequence
-from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
@@ -17,7 +16,7 @@ from acoustic_rot.datasets.dataset import WHOLE, Clip
 from acoustic_rot.datasets.labels import Labels
 from acoustic_rot.datasets.text.values import YES
 from acoustic_rot.datasets.verdicts.rows import Row
-from acoustic_rot.files.ledger import sampled_digest
+from acoustic_rot.files.ledger import digest_if_readable
 from acoustic_rot.files.paths import absolute, relative
 from acoustic_rot.runtime.threads import one_blas_thread
 from acoustic_rot.workflow.run import Run
@@ -57,10 +56,9 @@ class Pool:
 
     def identity(self, path: Path) -> object:
         """Return something that a recording shares with its copies, and with no other."""
-        if path in self.recordings and path not in self._digests:
-            with suppress(OSError):
-                self._digests[path] = sampled_digest(path)
-        return self._digests.get(path, path)
+        if path in self.recordings and not self._digests.get(path):
+            self._digests[path] = digest_if_readable(path)
+        return self._digests.get(path) or path
 
     def hits(self, label: str, passed: Sequence[Row], count: int) -> list[Row]:
         """Return the best new hits for a class, without those that were `passed` over."""

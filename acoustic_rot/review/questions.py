@@ -50,16 +50,13 @@ class Question(NamedTuple):
 
     def changes_for(self, version: Version, table: VerdictTable) -> Changes:
         """Return the changes that leave only this version in the table."""
+        history, chosen = table.history, version.row
         changes = {number: table.removal(number) for number in self.numbers}
-        if version.row:
-            for number, row in table.history.rows_at(version.row.place).items():
-                if row.label == version.row.label and row.verdict:
-                    changes[number] = table.removal(number)
-            now = table.history.rows.get(version.number, version.row)
-            changes[version.number] = now._replace(
-                label=version.row.label, verdict=version.row.verdict
-            )
-        return {n: row for n, row in changes.items() if row != table.history.rows.get(n)}
+        if chosen:
+            rivals = history.rows_like(chosen)
+            changes |= {n: table.removal(n) for n, row in rivals.items() if row.verdict}
+            changes[version.number] = history.rows.get(version.number, chosen).annotated_as(chosen)
+        return history.real_changes(changes)
 
 
 def questions_of(history: History, *, is_one_label: bool) -> dict[object, Question]:
@@ -86,8 +83,8 @@ def _recorded(history: History) -> Iterator[Question]:
             # A row that was removed may have left another with a verdict on its sound and class.
             for at, other in ((0, saved), (1, earlier)):
                 if other and not versions[at].row:
-                    for own, row in history.rows_at(other.place).items():
-                        if own != number and row.label == other.label and row.verdict:
+                    for own, row in history.rows_like(other).items():
+                        if own != number and row.verdict:
                             versions[at] = versions[at]._replace(number=own, row=row)
         else:
             rows = history.rows

@@ -164,7 +164,7 @@ class ReviewSession:
                         "was not undone."
                     )
                 if now and before:
-                    changes[number] = now._replace(label=before.label, verdict=before.verdict)
+                    changes[number] = now.annotated_as(before)
                 else:
                     changes[number] = before or self._table.removal(number)
             # A conflict comes back only with the very rows that it was about.
@@ -220,7 +220,7 @@ class ReviewSession:
         history = self._table.history
         changed = (row or entry.before[number] for number, row in entry.changes.items())
         return [
-            sorted(own.verdict for own in history.rows_at(row.place).values() if own.key == row.key)
+            sorted(own.verdict for own in history.rows_like(row).values())
             for row in filter(None, (history.renamed_since(turn, each) for each in changed))
         ]
 

@@ -6,13 +6,12 @@ import unicodedata
 import numpy as np
 import pandas as pd
 import pytest
-from helpers import PITCHES, expecting, read_table, tone, write_audio, write_table
+from helpers import PITCHES, expecting, knowledge, read_table, tone, write_audio, write_table
 
 import acoustic_rot as ar
 from acoustic_rot import AcousticRotError, AcousticRotWarning
 from acoustic_rot.datasets.class_names import normalized
 from acoustic_rot.datasets.layouts.reader import Reader
-from acoustic_rot.datasets.marked_time import marks_in
 
 pytestmark = expecting("nobody has said", "taken for one class", "come from one recording")
 NAME = "Grün fink"
@@ -34,17 +33,6 @@ def read(tmp_path):
         return Reader(multi_label=multi_label, **options).read(tmp_path / given)
 
     return read
-
-
-def knowledge(dataset, clip=0, seconds=1):
-    """For each class, a letter for each second: Y, n, or a dot for not known."""
-    bounds = np.arange(seconds)[:, None] + np.array([0.0, 1.0])
-    classes = dataset.labels.classes
-    holds, known = marks_in(dataset.clips[clip], bounds, classes, "background")
-    return {
-        label: "".join("Y" if h else "n" if k else "." for h, k in zip(own, seen, strict=True))
-        for label, own, seen in zip(classes.tolist(), holds.T, known.T, strict=True)
-    }
 
 
 SOFT = [(0, 1, "birds_singing", 0.9), (0, 1, "car", 0.1), (1, 2, "birds_singing", 0.49)]
@@ -109,7 +97,7 @@ def test_birdnets_track_is_known_by_its_names_or_windows(read, row):
 @pytest.mark.parametrize(("no", "meaning"), [("0", "."), ("False", "."), ("-1", "n")])
 def test_minus_one_is_not_known_where_zero_is_no(read, no, meaning):
     dataset = read({"t.csv": f"file,hum,rain\na.wav,-1,1\nb.wav,1,{no}"}, "t.csv")
-    assert knowledge(dataset) == {"hum": meaning, "rain": "Y"}
+    assert knowledge(dataset, seconds=1) == {"hum": meaning, "rain": "Y"}
 
 
 def test_annotators_vote_on_each_column(read, caplog):
@@ -119,14 +107,18 @@ def test_annotators_vote_on_each_column(read, caplog):
     rows = ["a.wav,0,1,0,1,far", "a.wav,7,1,0,-1,-1", "a.wav,9,0,1,0,-1", "b.wav,7,0,1,1,near"]
     with caplog.at_level(logging.INFO, "acoustic_rot"):
         dataset = read({"t.csv": header + "".join(f"\ntrain,{row}" for row in rows)}, "t.csv")
-    assert knowledge(dataset) == {"hum_presence": "Y", "rain_presence": "n", "dog_presence": "."}
+    assert knowledge(dataset, seconds=1) == {
+        "hum_presence": "Y",
+        "rain_presence": "n",
+        "dog_presence": ".",
+    }
     assert caplog.text.count("the majority decides") == 1
 
 
 def test_annotators_vote_on_lists_of_labels(read):
     rows = ['a.wav,"dog,rain",1', "a.wav,dog,2", "a.wav,dog,3", "a.wav,hum,3", "a.wav,?,4"]
     dataset = read({"t.csv": "\n".join(["file,label,annotator", *rows, 'b.wav,"rain,hum",1'])})
-    assert knowledge(dataset) == {"dog": "Y", "hum": "n", "rain": "n"}
+    assert knowledge(dataset, seconds=1) == {"dog": "Y", "hum": "n", "rain": "n"}
 
 
 def test_annotators_vote_on_a_span(read):

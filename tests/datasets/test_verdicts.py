@@ -7,12 +7,11 @@ import warnings
 
 import numpy as np
 import pytest
-from helpers import expecting
+from helpers import expecting, knowledge
 
 from acoustic_rot import AcousticRotError, AcousticRotWarning
 from acoustic_rot.datasets.dataset import Clip
 from acoustic_rot.datasets.layouts.reader import Reader
-from acoustic_rot.datasets.marked_time import marks_in
 from acoustic_rot.datasets.source import Source
 from acoustic_rot.files.tables import csv_line
 from acoustic_rot.model.detect import Detections
@@ -28,7 +27,6 @@ pytestmark = expecting(
     "detector's results",
 )
 
-SECONDS = np.arange(6)[:, None] + [0.0, 1.0]
 RAVEN = "Selection\tView\tChannel\tBegin Time (s)\tEnd Time (s)\tLow Freq (Hz)"
 # Each way of writing a row of a recording, a start, an end, a label and a verdict.
 TABLES = {
@@ -56,14 +54,6 @@ def write(folder, files):
 
 def read(path, multi_label=True, **options):
     return Reader(multi_label=multi_label, **options).read(path)
-
-
-def knowledge(dataset, clip=0):
-    """For each class, a letter for each second: Y, n, or a dot for not known."""
-    classes = dataset.labels.classes
-    holds, known = marks_in(dataset.clips[clip], SECONDS, classes, "background")
-    letters = np.where(holds, "Y", np.where(known, "n", "."))
-    return dict(zip(classes.tolist(), map("".join, letters.T), strict=True))
 
 
 def judged(folder, name, heading, yes, no, unsure):

@@ -4,7 +4,7 @@ import json
 import os
 import secrets
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 from functools import cache, partial
 from io import RawIOBase
@@ -92,7 +92,6 @@ class History:
     Attributes:
         rows: The table as it should be now.
         versions: For each row number, all that the row has ever held, the first version first.
-        places: For each `Row.place`, the numbers of the rows that are or ever were there.
         by_page: The rows whose label or verdict was last changed by the page.
         conflicts: Those that are still open, by row number.
         raised: The row number and saved annotation of every conflict so far.
@@ -109,7 +108,7 @@ class History:
         self.entries: list[Entry] = []
         self.rows: Rows = {}
         self.versions: dict[int, list[Row]] = {}
-        self.places: dict[object, dict[int, None]] = {}
+        self._places: dict[object, dict[int, None]] = {}  # the rows that ever were at each
         self.by_page: dict[int, PageChange] = {}
         self.conflicts: dict[int, Conflict] = {}
         self.raised: set[tuple[int, tuple[str, str] | None]] = set()
@@ -138,14 +137,26 @@ class History:
         return label
 
     def rows_at(self, place: object) -> Rows:
-        rows = ((number, self.rows.get(number)) for number in self.places.get(place, ()))
+        rows = ((number, self.rows.get(number)) for number in self._places.get(place, ()))
         return {number: row for number, row in rows if row and row.place == place}
+
+    def rows_like(self, row: Row) -> Rows:
+        """Return the present rows of this row's sound and class."""
+        return {n: own for n, own in self.rows_at(row.place).items() if own.label == row.label}
+
+    def versions_like(self, row: Row) -> Iterator[tuple[int, Row]]:
+        """Yield all that any row has ever said of this row's sound and class, with its number."""
+        for number in self._places.get(row.place, ()):
+            yield from ((number, old) for old in self.versions[number] if old.key == row.key)
+
+    def real_changes(self, changes: Changes) -> Changes:
+        """Return the changes without those that would leave a row as it is."""
+        return {number: row for number, row in changes.items() if row != self.rows.get(number)}
 
     def number_for(self, row: Row, taken: Changes) -> int:
         """Return a number for a new row. One that was removed and comes back gets its old one."""
-        for number in self.places.get(row.place, ()):
-            is_free = number not in self.rows and number not in taken
-            if is_free and any(old.key == row.key for old in self.versions[number]):
+        for number, _ in self.versions_like(row):
+            if number not in self.rows and number not in taken:
                 return number
         return next(n for n in count(self.next_number + len(taken)) if n not in taken)
 
@@ -157,7 +168,7 @@ class History:
         for number, row in (*entry.changes.items(), *entry.saved.items()):
             if row and row not in (versions := self.versions.setdefault(number, [])):
                 versions.append(row)
-                self.places.setdefault(row.place, {})[number] = None
+                self._places.setdefault(row.place, {})[number] = None
             self.next_number = max(self.next_number, number + 1)
         for number, row in entry.changes.items():
             if row:

@@ -133,7 +133,7 @@ def _merge_unseen(result: Merge, history: History, number: int, own: _Versions, 
     """
     _, recorded, saved = own
     if recorded and saved:  # its times may have been corrected
-        recorded = result.rows[number]._replace(label=recorded.label, verdict=recorded.verdict)
+        recorded = result.rows[number].annotated_as(recorded)
     has_new_label = saved and recorded and saved.label not in ("", recorded.label)
     if own.is_untouched or (is_judged(recorded) and not (is_judged(saved) or has_new_label)):
         result.put_back.append(number)

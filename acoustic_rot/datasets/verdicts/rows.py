@@ -43,6 +43,10 @@ class Row(NamedTuple):
         """What tells the question that it answers from any other."""
         return self.path, *self.times, self.label
 
+    def annotated_as(self, other: "Row") -> "Row":
+        """Return this row with the other's label and verdict, and its own file, times and score."""
+        return self._replace(label=other.label, verdict=other.verdict)
+
 
 # A row keeps its number while it is edited or moved. In `Changes`, None removes the row.
 Rows: TypeAlias = dict[int, Row]
