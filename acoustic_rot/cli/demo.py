@@ -6,7 +6,6 @@ from pathlib import Path
 
 from acoustic_rot.cli.options import EVENTS_ONLY, add_settings, command_of, read_settings, typed
 from acoustic_rot.errors import tell, warn
-from acoustic_rot.files.ledger import EditedError
 from acoustic_rot.settings.keys import Settings
 
 SUMMARY = "on synthetic audio: compare the systems, label a new clip, and find events"
@@ -67,6 +66,7 @@ def run(options: Namespace) -> None:
 
 def _show_events(out: Path, chosen: Settings) -> None:
     from acoustic_rot.datasets.layouts.reader import named_clip
+    from acoustic_rot.files.ledger import EditedError
     from acoustic_rot.model.detect import Detections
     from acoustic_rot.model.model import parts_of
     from acoustic_rot.workflow.findings import draw_detections

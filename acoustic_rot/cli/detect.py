@@ -11,7 +11,6 @@ from typing import Any
 from acoustic_rot.cli.options import add_network_place, add_some, read_settings, typed
 from acoustic_rot.errors import AcousticRotError, BadFileError, tell, warn
 from acoustic_rot.files.atomic import check_writable, refuse_inputs
-from acoustic_rot.files.ledger import PICTURE, Ledger
 from acoustic_rot.files.paths import absolute
 
 SUMMARY = "find events in recordings of any length, and say when"
@@ -172,6 +171,8 @@ def _write_findings(options: Namespace, model: Any, found: list[Any]) -> None:
 
 
 def _check_outputs(options: Namespace, count: int, style: str, file: Path | None) -> None:
+    from acoustic_rot.files.ledger import PICTURE, Ledger
+
     is_folder = options.out and not file
     if style == "audacity" and count > 1 and not is_folder:
         raise AcousticRotError("--format audacity: describes one recording; give a folder as --out")

@@ -7,7 +7,6 @@ from pathlib import Path
 from acoustic_rot.cli.options import add_network_place, add_some
 from acoustic_rot.errors import AcousticRotError, tell
 from acoustic_rot.files.atomic import refuse_inputs
-from acoustic_rot.files.ledger import PICTURE, Ledger
 
 SUMMARY = "show a clip's nearest training clips, and draw how it maps onto the nearest"
 EXAMPLES = """\
@@ -36,6 +35,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
+    from acoustic_rot.files.ledger import PICTURE, Ledger
     from acoustic_rot.files.tables import tab_line
     from acoustic_rot.model.model import Model, parts_of
     from acoustic_rot.report.pictures.figures import Spectrogram, check_picture_name

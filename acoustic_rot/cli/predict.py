@@ -7,8 +7,6 @@ from pathlib import Path
 from acoustic_rot.cli.options import add_network_place, add_some
 from acoustic_rot.errors import AcousticRotError, tell, warn
 from acoustic_rot.files.atomic import refuse_inputs
-from acoustic_rot.files.known_detections import remember_detections
-from acoustic_rot.files.ledger import PICTURE, Ledger, digest_if_readable
 
 SUMMARY = "label files, folders or datasets with a model"
 EXAMPLES = """\
@@ -53,6 +51,8 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(options: Namespace) -> None:
+    from acoustic_rot.files.known_detections import remember_detections
+    from acoustic_rot.files.ledger import PICTURE, Ledger, digest_if_readable
     from acoustic_rot.model.model import Model, parts_of
     from acoustic_rot.model.prediction import UNCALIBRATED
     from acoustic_rot.report.predictions import format_predictions

@@ -74,14 +74,7 @@ def window_hit(index: StoredIndex, recording: int, bounds: Floats) -> Hit:
 
 def in_every_copy(index: StoredIndex, said: Sequence[Said]) -> list[Said]:
     """Return the spans in their own recordings, and in each identical one that the index holds."""
-    copies: dict[str, list[int]] = {}
-    for number, recording in enumerate(index.recordings):
-        copies.setdefault(recording.content, []).append(number)
-    return [
-        span._replace(recording=number)
-        for span in said
-        for number in copies[index.recordings[span.recording].content]
-    ]
+    return [span._replace(recording=n) for span in said for n in index.copies_of(span.recording)]
 
 
 def touching(owners: Ints, bounds: Floats, spans: Sequence[Said], reach: float = 0.0) -> Ints:

@@ -158,6 +158,10 @@ class StoredIndex:
                 return self._by_sample.get(sampled_digest(path))
         return self._by_former_path.get(os.fsencode(absolute(path)))
 
+    def copies_of(self, number: int) -> list[int]:
+        """Return the numbers of all recordings with this one's content, its own included."""
+        return self._by_content[self.recordings[number].content]
+
     def places_of(self, name: str) -> set[str]:
         """Where a recording should be now, and where it was when the index was last written."""
         return {
@@ -212,11 +216,18 @@ class StoredIndex:
 
     @cached_property
     def _by_former_path(self) -> dict[bytes, int]:
-        numbers = {each.content: at for at, each in enumerate(self.recordings)}
-        found = {path: numbers[own] for path, own in self._former.items() if own in numbers}
+        numbers = self._by_content
+        found = {path: numbers[own][-1] for path, own in self._former.items() if own in numbers}
         for at, each in enumerate(self.recordings):
             found |= dict.fromkeys(map(os.fsencode, self.places_of(each.name)), at)
         return found
+
+    @cached_property
+    def _by_content(self) -> dict[str, list[int]]:
+        numbers: dict[str, list[int]] = {}
+        for number, recording in enumerate(self.recordings):
+            numbers.setdefault(recording.content, []).append(number)
+        return numbers
 
     @cached_property
     def _by_sample(self) -> dict[str, int]:

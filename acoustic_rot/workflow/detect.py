@@ -58,9 +58,10 @@ class FolderOutput:
         events = [event._replace(file=name) for event in found.events]
         own = found._replace(clip=found.clip._replace(file=name), events=events)
         text = "".join(self._style.lines([own], self._has_clock))
+        clips = [_with_digest(found.clip)]
         try:
-            self._ledger.write(target, text, _fingerprints([found.clip]))
-            remember_output(text, [found.clip], target)
+            self._ledger.write(target, text, _fingerprints(clips))
+            remember_output(text, clips, target)
         except EditedError:
             warn(f"{target}: {EDITED}. It is kept")
         except AcousticRotError as error:
@@ -81,9 +82,10 @@ def check_table(path: Path, clips: Sequence[Clip]) -> None:
 def write_table(
     path: Path, style: str, found: Sequence[Detections], has_clock: bool = False
 ) -> None:
-    recordings = _fingerprints([each.clip for each in found if not each.bad])
-    Ledger().write(path, text := as_text(found, style, path.suffix, has_clock), recordings)
-    remember_output(text, [each.clip for each in found], path)
+    clips = [_with_digest(each.clip) for each in found if not each.bad]
+    text = as_text(found, style, path.suffix, has_clock)
+    Ledger().write(path, text, _fingerprints(clips))
+    remember_output(text, clips, path)
 
 
 def remember_output(text: str, clips: Sequence[Clip], written_to: Path | None = None) -> None:
@@ -92,7 +94,7 @@ def remember_output(text: str, clips: Sequence[Clip], written_to: Path | None = 
 
     def digest_of(name: str) -> str:
         clip = clips[0] if len(clips) == 1 else by_name.get(name)
-        return (clip.content or digest_if_readable(clip.path)) if clip else ""
+        return _with_digest(clip).content if clip else ""
 
     remember_detections(text, digest_of, written_to)
 
@@ -159,11 +161,16 @@ def _shortened(target: Path, ending: str) -> Path:
     return target.with_name(start + end)
 
 
+def _with_digest(clip: Clip) -> Clip:
+    """Read the file's digest, unless the clip has one already, as those of an index do."""
+    return clip._replace(content=clip.content or digest_if_readable(clip.path))
+
+
 def _fingerprints(clips: Sequence[Clip]) -> list[str]:
-    """Of those that can be read. A clip from an index brings its digest along."""
+    """Of those that can be read."""
     found = []
     for clip in clips:
-        if clip.path and (sample := clip.content or digest_if_readable(clip.path)):
+        if clip.path and (sample := _with_digest(clip).content):
             name = unicodedata.normalize("NFC", clip.path.name)
             found.append(_tag(name, sample, clip.source.span, clip.source.channel))
     return found

@@ -97,13 +97,15 @@ class VerdictTable:
         text = decoded_text(self.path, data, self._encoding)
         self._sheet, result = merged_sheet(self.path, text, history)
         # `detect` names its files from wherever it ran, and recordings may have been moved.
-        rows = {
-            number: row if (path := self._locate(row.path)) == row.path else row._replace(path=path)
+        moved = {
+            number: row._replace(path=path)
             for number, row in result.rows.items()
+            if (path := self._locate(row.path)) != row.path
         }
-        entry = result.entry
-        entry.changes = differences(history.rows, rows)
-        entry.saved = differences(rows, self._sheet.rows)
+        rows, entry = result.rows | moved, result.entry
+        if moved:
+            entry.changes = differences(history.rows, rows)
+            entry.saved = differences(rows, self._sheet.rows)
         self._sheet.apply(differences(self._sheet.rows, rows))
         self._data, self._size = data, history.size
         is_incomplete = bool(result.put_back or entry.twins)
