@@ -10,10 +10,10 @@ regularized discriminant analysis [1]_, W is shrunk toward the identity, by the 
 
     W' = (1 − α) W + α v I
 
-Here v is the mean variance about the class means, or without labels that of the other two terms.
-The columns of the projection A are the leading solutions a of T a = μ W' a, where T is the total
-covariance. The cost between two points is then ‖Aᵀ(x − y)‖ / √2. Up to a scale, that is their
-Mahalanobis distance under W', in the directions that are kept.
+Here v is the mean variance about the class means or, if no class has two clips, that of the other
+two terms. The columns of the projection A are the leading solutions a of T a = μ W' a, where T is
+the total covariance. The cost between two points is then ‖Aᵀ(x − y)‖ / √2. Up to a scale, that is
+their Mahalanobis distance under W', in the directions that are kept.
 
 All of this is learned from sums that are gathered a chunk at a time, so the clips need not be in
 memory together.
@@ -180,7 +180,9 @@ class Moments:
         if has_labels := len(self._gram) > 1:
             unexplained = second_moments - _outer_sum(self._explained(), scale, basis) / count
             within += unexplained
-        typical = np.trace(unexplained if has_labels else within + augmentation) / size
+        # With one clip a class, the labels show no variance about the class means.
+        has_repeats = has_labels and self._gram.diagonal()[:-1].max() > 1
+        typical = np.trace(unexplained if has_repeats else within + augmentation) / size
         floor = shrinkage * max(typical, _LEAST_VARIANCE) * np.eye(len(total))
 
         metrics = {}

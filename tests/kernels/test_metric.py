@@ -5,8 +5,10 @@ from sklearn.cluster import KMeans
 
 from acoustic_rot import Mixture, ground_cost, pairwise_distances
 from acoustic_rot.encoders.batch import Batch, ExtraPoints, Vectors
+from acoustic_rot.encoders.catalogue import learned_costs
 from acoustic_rot.encoders.stream import Centroids, LearnedCost, cluster
-from acoustic_rot.kernels.metric import Moments
+from acoustic_rot.kernels.metric import Moments, learn_metrics
+from acoustic_rot.runtime.threads import Workers
 
 PLAIN = LearnedCost()
 
@@ -112,3 +114,15 @@ def test_the_cost_is_that_of_the_definition_however_the_clips_pass(size, parts):
     expected = pdist(points, "mahalanobis", VI=np.linalg.inv(within_scatter))
     found = pdist(centres @ metric.projection)
     np.testing.assert_allclose(found / found.mean(), expected / expected.mean(), rtol=1e-3)
+
+
+def test_one_clip_a_class_is_whitened_no_more_than_without_labels():
+    rng = np.random.default_rng(0)
+    points, offsets = rng.normal(size=(2, 6, 40)).astype(np.float32)
+    within = {"peaks": ExtraPoints(np.ones(6, dtype=int), offsets)}
+    batch, costs = Batch({"peaks": Vectors(points)}, None, within), learned_costs(["peaks"])
+    (labelled,), (unlabelled,) = (
+        learn_metrics([(batch, classes)], costs, 0.25, Workers(1))["peaks"]
+        for classes in (np.eye(6, dtype=bool), None)
+    )
+    np.testing.assert_allclose(labelled.projection, unlabelled.projection, atol=1e-3)
