@@ -1,4 +1,4 @@
-"""Checks that a plain install takes wheels alone, on each system and Python that we declare.
+"""Checks that an install with the extra `pretrained` takes wheels alone, on each system we declare.
 
 pip's --platform leaves the markers as on this machine, so ours are evaluated here. A plain install
 takes the newest release, even from source, so what pip falls back to must be the newest one too.
@@ -68,7 +68,9 @@ def faults(dependencies, system, python):
 
 def main():
     text = (Path(__file__).parents[1] / "pyproject.toml").read_text(encoding="utf-8")
-    dependencies = list(map(Requirement, tomllib.loads(text)["project"]["dependencies"]))
+    project = tomllib.loads(text)["project"]
+    lines = project["dependencies"] + project["optional-dependencies"]["pretrained"]
+    dependencies = list(map(Requirement, lines))
     targets = list(product(SYSTEMS, re.findall(r"Python :: (3\.\d+)", text)))
     with ThreadPoolExecutor(2) as threads:
         results = list(threads.map(lambda target: faults(dependencies, *target), targets))

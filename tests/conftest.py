@@ -3,7 +3,16 @@ import shutil
 from pathlib import Path
 
 import pytest
-from helpers import PITCHES, Card, Finished, tone, write_audio, write_field, write_tau
+from helpers import (
+    PITCHES,
+    Card,
+    Finished,
+    tone,
+    write_audio,
+    write_field,
+    write_small_clap,
+    write_tau,
+)
 
 from acoustic_rot import Index, Settings, train
 from acoustic_rot.cli import run
@@ -34,6 +43,12 @@ def private_cache(tmp_path_factory):
         patch.setenv("XDG_STATE_HOME", str(state))  # for other processes
         patch.setattr("platformdirs.user_state_path", lambda name: state / name)
         yield
+
+
+@pytest.fixture(scope="session")
+def small_clap(tmp_path_factory):
+    """The folder of a CLAP audio encoder with few, random weights. Do not change it."""
+    return write_small_clap(tmp_path_factory.mktemp("clap"))
 
 
 @pytest.fixture(scope="session")

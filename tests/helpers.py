@@ -1,6 +1,8 @@
 """Small data for the tests."""
 
 import csv
+import importlib.util
+import json
 import os
 import signal
 import sys
@@ -35,6 +37,11 @@ class Finished(NamedTuple):
     status: int
     out: str
     err: str
+
+
+needs_clap = pytest.mark.skipif(
+    not importlib.util.find_spec("onnxruntime"), reason="needs: pip install '.[pretrained]'"
+)
 
 
 def expecting(*patterns):
@@ -178,3 +185,44 @@ def clarabel():
     """Its name for CVXPY. It needs a Windows library that Wine 8 lacks."""
     pytest.importorskip("clarabel", exc_type=ImportError)
     return "CLARABEL"
+
+
+def write_small_clap(folder, width=4):
+    """CLAP's audio encoder and its projection, one block deep in each stage, without PyTorch."""
+    from safetensors.numpy import save_file
+
+    rng, tensors = np.random.default_rng(0), {}
+
+    def add(name, outputs, *inputs, prefix="audio_model.audio_encoder."):
+        weight = rng.normal(size=(outputs, *inputs)) / np.prod(inputs) ** 0.5
+        tensors[f"{prefix}{name}.weight"] = weight if inputs else np.ones(outputs)
+        tensors[f"{prefix}{name}.bias"] = rng.normal(0, 0.1, outputs)
+
+    add("batch_norm", 64)
+    add("patch_embed.proj", width, 1, 4, 4)
+    add("patch_embed.norm", width)
+    others = {
+        "batch_norm.running_mean": np.full(64, -10.0),
+        "batch_norm.running_var": np.full(64, 400.0),
+    }
+    for stage, size in enumerate((width * 2 ** np.arange(4)).tolist()):
+        block = f"layers.{stage}.blocks.0"
+        for name in "layernorm_before", "layernorm_after":
+            add(f"{block}.{name}", size)
+        for name in "self.query", "self.key", "self.value", "output.dense":
+            add(f"{block}.attention.{name}", size, size)
+        add(f"{block}.intermediate.dense", 4 * size, size)
+        add(f"{block}.output.dense", size, 4 * size)
+        others[f"{block}.attention.self.relative_position_bias_table"] = rng.normal(size=(225, 1))
+        add(f"layers.{stage}.downsample.norm", 4 * size)
+        add(f"layers.{stage}.downsample.reduction", 2 * size, 4 * size)
+    add("norm", size)
+    add("linear1", 16, size, prefix="audio_projection.")
+    add("linear2", 16, 16, prefix="audio_projection.")
+    tensors |= {f"audio_model.audio_encoder.{name}": own for name, own in others.items()}
+    save_file({k: v.astype(np.float32) for k, v in tensors.items()}, folder / "model.safetensors")
+    audio = {"depths": [1] * 4, "num_attention_heads": [1] * 4, "hidden_size": size}
+    (folder / "config.json").write_text(json.dumps({"model_type": "clap", "audio_config": audio}))
+    (folder / "preprocessor_config.json").write_text('{"frequency_min": 50}')
+    (folder / "tokenizer.json").write_text("{}")
+    return folder

@@ -28,6 +28,11 @@ SHORTEST_WINDOW = 0.1
 # In a band narrower than this, in Hz at the usual speed, mel bands would be finer than FFT bins.
 _NARROWEST_BAND = 2000
 
+# The fast encoder of the network CLAP hears this many seconds at once, at the usual speed.
+CONTEXT_SECONDS = 5.0
+# A sound may exceed that by this share, and still be heard at once.
+CONTEXT_SLACK = 0.05
+
 # The choices for `kind`, `logmel` and `channel` of `FeatureSettings`.
 KINDS = ("rastamat", "librosa")
 SCALES = ("log2", "ln", "log10", "db", "power")
@@ -77,6 +82,9 @@ class FeatureSettings:
         resampled to it. None means no limit.
     single
         Whether the FFT is in single precision, whose rounding noise lies far below the floor.
+    in_context
+        Whether overlapping windows keep `CONTEXT_SECONDS` of the samples around them, in place of
+        their own. Windows longer than half of that never do.
     """
 
     kind: str = "rastamat"
@@ -91,6 +99,7 @@ class FeatureSettings:
     levelled: bool = False
     most_rate: float | None = None
     single: bool = False
+    in_context: bool = False
 
     def __post_init__(self) -> None:
         check_choice("features", self.kind, KINDS)

@@ -37,6 +37,7 @@ _VERSIONS = {
     "baseline": 5,
     "events": 5,
     "frames": 2,
+    "networks": 1,
 }
 # The name of an entry, or of a partly written one. Files with other names are never deleted.
 _OUR_FILE = re.compile(rf"[0-9a-f]{{40}}\.npz|\.[0-9a-f]{{16}}{re.escape(PARTIAL_SUFFIX)}")

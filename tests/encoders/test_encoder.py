@@ -8,7 +8,7 @@ from acoustic_rot import FeatureExtractor, MixtureFitter
 from acoustic_rot.audio.source import Samples, Source
 from acoustic_rot.encoders.combined import CombinedEncoder
 from acoustic_rot.encoders.encoder import NetworkEncoder, SpectrogramEncoder
-from acoustic_rot.encoders.networks.families import Backbone
+from acoustic_rot.encoders.networks.families import TorchBackbone
 from acoustic_rot.encoders.networks.network import open_network
 from acoustic_rot.features.reading import Sound, read_sounds
 from acoustic_rot.features.settings import FeatureSettings, MixtureSettings
@@ -70,9 +70,9 @@ def test_a_network_runs_alone_and_in_batches(monkeypatch):
     pytest.importorskip("transformers", reason="the extra `embed` is not installed")
     encoder = NetworkEncoder(open_network("openai/whisper-tiny"), {"network_4": FEW})
     assert (encoder.rate, encoder.window) == (16_000, 30)
-    sizes, encode = [], Backbone.encode
+    sizes, encode = [], TorchBackbone.encode
     monkeypatch.setattr(
-        Backbone, "encode", lambda self, batch: sizes.append(len(batch)) or encode(self, batch)
+        TorchBackbone, "encode", lambda self, batch: sizes.append(len(batch)) or encode(self, batch)
     )
     sounds = [bare(tone(200 * k, 2, k, 22_050).astype(np.float32), 22_050) for k in range(1, 7)]
     together = [each["network_4"] for each in encoder.encode(sounds)]

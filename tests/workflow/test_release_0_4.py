@@ -2,12 +2,11 @@
 
 import json
 import shutil
-from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import tone, write_field, write_table
+from helpers import needs_clap, tone, write_field, write_table
 
 from acoustic_rot import Index, Model
 
@@ -42,7 +41,7 @@ def test_a_model_of_an_index_gives_its_events(tmp_path):
         assert list(event[1:]) == pytest.approx(stored, abs=1e-3)
 
 
-@pytest.mark.skipif(not find_spec("torch"), reason="needs the extra: pip install '.[embed]'")
+@needs_clap
 def test_a_model_with_clap_gives_its_probabilities():
     """The first run of this test downloads laion/clap-htsat-fused (614 MB)."""
     clips = [(tone(pitch, seed=1), 44_100) for pitch in (450, 2400)]

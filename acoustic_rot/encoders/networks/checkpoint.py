@@ -1,10 +1,12 @@
 """Reading a checkpoint: a folder of settings and weights in Hugging Face's layout.
 
-This needs no PyTorch. Throughout, `name` is what error messages call the network.
+This loads no tensors. Throughout, `name` is what error messages call the network.
 """
 
+import importlib.util
 import json
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -19,9 +21,14 @@ PREPROCESSOR = "preprocessor_config.json"
 PROCESSOR = "processor_config.json"
 WEIGHTS = "model.safetensors"
 INDEX = "model.safetensors.index.json"
+TOKENIZER = "tokenizer.json"
 
 # The most layers of a network that become streams.
 MOST_LAYERS = 4
+# The optional libraries that every Hugging Face network needs, and those that run one.
+HUB_LIBRARIES = "huggingface_hub", "safetensors"
+_ONNX_LIBRARIES = "onnx", "onnxruntime", "tokenizers"
+_TORCH_LIBRARIES = "torch", "transformers"
 
 
 class Checkpoint(NamedTuple):
@@ -29,6 +36,8 @@ class Checkpoint(NamedTuple):
 
     Attributes
     ----------
+    name
+        Its name on Hugging Face, or its folder's absolute path.
     family
         Its architecture.
     config, preprocessor
@@ -39,6 +48,7 @@ class Checkpoint(NamedTuple):
         The layers that become streams, counted from 1.
     """
 
+    name: str
     family: Family
     config: dict[str, Any]
     preprocessor: dict[str, Any]
@@ -66,13 +76,14 @@ def read_checkpoint(name: str, folder: Path) -> Checkpoint:
     depth = config.get(family.depth_key) if family.depth_key else 1
     if not isinstance(depth, int) or depth < 1:
         raise AcousticRotError(f"{name}: {CONFIG} gives no {family.depth_key}")
-    return Checkpoint(family, config, preprocessor, weights, offered_layers(depth))
+    return Checkpoint(name, family, config, preprocessor, weights, offered_layers(depth))
 
 
 def read_config(name: str, folder: Path) -> tuple[Family, dict[str, Any]]:
     """Return how to load and run the network saved in `folder`, and its parsed config.json.
 
-    If its architecture is not supported, raise an error that calls the network `name`.
+    If its architecture is not supported, or needs a library that is not installed, raise an error
+    that calls the network `name`.
     """
     config = _read_json(name, folder / CONFIG)
     kind = str(config.get("model_type", "unknown"))
@@ -82,7 +93,21 @@ def read_config(name: str, folder: Path) -> tuple[Family, dict[str, Any]]:
             "Choose Whisper, wav2vec2, HuBERT, WavLM, AST or CLAP, such as openai/whisper-tiny. "
             "From Python, any other network can be passed as a function"
         )
+    require_libraries(name, _TORCH_LIBRARIES if FAMILIES[kind].torch else _ONNX_LIBRARIES)
     return FAMILIES[kind], config
+
+
+def require_libraries(name: str, libraries: Sequence[str]) -> None:
+    """Raise an error that names the extra to install, if the network lacks any of `libraries`."""
+    if missing := [each for each in libraries if not importlib.util.find_spec(each)]:
+        extra = "embed" if missing[0] in _TORCH_LIBRARIES else "pretrained"
+        others = (
+            ". A network other than CLAP needs '.[embed]'" if libraries == HUB_LIBRARIES else ""
+        )
+        raise AcousticRotError(
+            f"{name}: the network needs {missing[0]}, which comes with the extra "
+            f"acoustic-rot[{extra}]. In the checkout, run pip install '.[{extra}]'{others}"
+        )
 
 
 def weight_names(name: str, folder: Path) -> list[str]:

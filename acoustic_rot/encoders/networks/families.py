@@ -1,4 +1,6 @@
-"""The supported families of pretrained audio networks, and how each is run.
+"""The supported families of pretrained audio networks, and how those on PyTorch are run.
+
+CLAP runs on ONNX Runtime instead; see `clap/`.
 
 References
 ----------
@@ -10,8 +12,6 @@ References
 .. [4] Chen et al. (2022), "WavLM: large-scale self-supervised pre-training for full stack speech
    processing".
 .. [5] Gong, Chung and Glass (2021), "AST: Audio Spectrogram Transformer".
-.. [6] CLAP: Wu et al. (2023), "Large-scale contrastive language-audio pretraining with feature
-   fusion and keyword-to-caption augmentation".
 """
 
 import math
@@ -31,15 +31,12 @@ _TOKENS = 2
 
 
 class Backbone(ABC):
-    """A loaded model with its feature extractor. Threads share it, so encoding changes neither.
+    """A loaded network. Threads share it, so encoding must not change it.
 
-    `layers` are the layers whose outputs are returned, counted from 1. `rate` is the sample rate in
-    Hz that it takes.
+    `rate` is the sample rate in Hz that it takes.
     """
 
-    def __init__(self, model: Any, extractor: Any, layers: list[int]) -> None:
-        self.model, self.extractor, self.layers = model, extractor, layers
-        self.rate: int = extractor.sampling_rate
+    rate: int
 
     @property
     @abstractmethod
@@ -54,6 +51,24 @@ class Backbone(ABC):
         suggests.
         """
         return 0
+
+    @abstractmethod
+    def encode(self, batch: np.ndarray) -> np.ndarray:
+        """Run the network, and return its hidden states, of shape (clips, layers, frames, size).
+
+        `batch` holds mono audio at the network's sample rate, of shape (clips, samples).
+        """
+
+
+class TorchBackbone(Backbone):
+    """A model of transformers with its feature extractor.
+
+    `layers` are the layers whose outputs are returned, counted from 1.
+    """
+
+    def __init__(self, model: Any, extractor: Any, layers: list[int]) -> None:
+        self.model, self.extractor, self.layers = model, extractor, layers
+        self.rate = extractor.sampling_rate
 
     def encode(self, batch: np.ndarray) -> np.ndarray:
         """Run the network, and return its hidden states, of shape (clips, layers, frames, size).
@@ -86,7 +101,7 @@ class Backbone(ABC):
         return self.extractor(list(batch), sampling_rate=self.rate, return_tensors="pt", **options)
 
 
-class Whisper(Backbone):
+class Whisper(TorchBackbone):
     """The encoder of Whisper, a speech recognizer. Short clips are not padded to 30 s."""
 
     def __init__(self, model: Any, extractor: Any, layers: list[int]) -> None:
@@ -123,7 +138,7 @@ class Whisper(Backbone):
         return states
 
 
-class Wav2Vec2(Backbone):
+class Wav2Vec2(TorchBackbone):
     """The self-supervised speech models that take waveforms: wav2vec 2.0, HuBERT and WavLM."""
 
     @property
@@ -141,7 +156,7 @@ class Wav2Vec2(Backbone):
         return [output.hidden_states[layer] for layer in self.layers]
 
 
-class SpectrogramTransformer(Backbone):
+class SpectrogramTransformer(TorchBackbone):
     """The Audio Spectrogram Transformer (AST). Its patches are averaged over frequency."""
 
     @property
@@ -196,52 +211,32 @@ class SpectrogramTransformer(Backbone):
         return torch.cat([tokens.expand(len(patches), -1, -1), patches.flatten(1, 2)], dim=1)
 
 
-class Clap(Backbone):
-    """The audio encoder of CLAP (contrastive language-audio pretraining). It gives one layer."""
-
-    @property
-    def longest(self) -> int:
-        """The most audio samples that one input to CLAP may have, usually 10 s at 48 kHz."""
-        return self.extractor.nb_max_samples
-
-    @property
-    def shortest(self) -> int:
-        """The fewest audio samples that an input counts as when a batch's size is chosen.
-
-        It equals the longest input, since CLAP pads every input and folds it into a fixed square.
-        """
-        return self.longest
-
-    def _states(self, batch: np.ndarray) -> list[Any]:
-        """Run CLAP's audio encoder, and return a list of one tensor: its last hidden state.
-
-        `batch` holds samples of shape (clips, samples). The state is averaged over frequency, and
-        the frames of padding are dropped, which leaves the shape (clips, frames, size).
-        """
-        import torch
-
-        spectrograms = self._inputs(batch).input_features.float()
-        if not self.model.config.enable_fusion:
-            spectrograms = spectrograms[:, :1]
-        # No chunk is too long, but the extractor would flag a random one in each batch as such.
-        is_longer = torch.zeros(len(batch), 1, dtype=torch.bool)
-        output = self.model(spectrograms, is_longer=is_longer)
-        state = output.last_hidden_state.mean(dim=2)  # This leaves (clips, size, frames).
-        unpadded = math.ceil(state.shape[2] * batch.shape[1] / self.longest)
-        return [state[:, :, :unpadded].transpose(1, 2)]
-
-
-class Family(NamedTuple):
-    """How to load and run the networks of one architecture.
+class TorchClasses(NamedTuple):
+    """The classes with which PyTorch runs the networks of one architecture.
 
     Attributes
     ----------
     backbone
-        The class that runs it.
+        Our class that runs it.
     model, extractor
         Its classes in transformers, as "module:name".
     prefixes
         What the names of the encoder's tensors may start with, if it is part of a larger network.
+    """
+
+    backbone: type[TorchBackbone]
+    model: str
+    extractor: str
+    prefixes: tuple[str, ...]
+
+
+class Family(NamedTuple):
+    """How to recognize, load and run the networks of one architecture.
+
+    Attributes
+    ----------
+    torch
+        Its classes, or None for CLAP, which needs no PyTorch.
     config_defaults, preprocessor_defaults
         The settings that change the vectors of given weights, with their defaults. Fingerprints
         leave out values that equal these, so none may change.
@@ -249,10 +244,7 @@ class Family(NamedTuple):
         The setting that counts its layers, or None if only its final output is used.
     """
 
-    backbone: type[Backbone]
-    model: str
-    extractor: str
-    prefixes: tuple[str, ...]
+    torch: TorchClasses | None
     config_defaults: dict[str, Any]
     preprocessor_defaults: dict[str, Any]
     depth_key: str | None = "num_hidden_layers"
@@ -265,10 +257,7 @@ def _waveform_family(model: str, prefix: str) -> Family:
     when it is saved inside a larger network.
     """
     return Family(
-        Wav2Vec2,
-        model,
-        "transformers:Wav2Vec2FeatureExtractor",
-        prefixes=(prefix,),
+        TorchClasses(Wav2Vec2, model, "transformers:Wav2Vec2FeatureExtractor", (prefix,)),
         config_defaults={
             "num_hidden_layers": 12, "num_attention_heads": 12, "hidden_act": "gelu",
             "layer_norm_eps": 1e-5, "do_stable_layer_norm": False, "feat_extract_norm": "group",
@@ -280,10 +269,12 @@ def _waveform_family(model: str, prefix: str) -> Family:
 
 
 _WHISPER = Family(
-    Whisper,
-    "transformers.models.whisper.modeling_whisper:WhisperEncoder",
-    "transformers:WhisperFeatureExtractor",
-    prefixes=("model.encoder.", "encoder."),
+    TorchClasses(
+        Whisper,
+        "transformers.models.whisper.modeling_whisper:WhisperEncoder",
+        "transformers:WhisperFeatureExtractor",
+        prefixes=("model.encoder.", "encoder."),
+    ),
     config_defaults={
         "encoder_layers": 4, "encoder_attention_heads": 6, "activation_function": "gelu",
     },
@@ -294,10 +285,12 @@ _WHISPER = Family(
     depth_key="encoder_layers",
 )  # fmt: skip
 _AST = Family(
-    SpectrogramTransformer,
-    "transformers:ASTModel",
-    "transformers:ASTFeatureExtractor",
-    prefixes=("audio_spectrogram_transformer.",),
+    TorchClasses(
+        SpectrogramTransformer,
+        "transformers:ASTModel",
+        "transformers:ASTFeatureExtractor",
+        prefixes=("audio_spectrogram_transformer.",),
+    ),
     config_defaults={
         "num_hidden_layers": 12, "num_attention_heads": 12, "hidden_act": "gelu",
         "layer_norm_eps": 1e-12, "frequency_stride": 10, "time_stride": 10, "max_length": 1024,
@@ -308,11 +301,8 @@ _AST = Family(
         "mean": -4.2677393, "std": 4.5689974,
     },
 )  # fmt: skip
-_CLAP = Family(
-    Clap,
-    "transformers:ClapAudioModel",
-    "transformers:ClapFeatureExtractor",
-    prefixes=("audio_model.",),
+CLAP = Family(
+    None,
     config_defaults={
         "hidden_act": "gelu", "layer_norm_eps": 1e-5, "spec_size": 256, "patch_stride": [4, 4],
         "enable_fusion": False, "flatten_patch_embeds": True,
@@ -332,6 +322,6 @@ FAMILIES = {
     "hubert": _waveform_family("transformers:HubertModel", "hubert."),
     "wavlm": _waveform_family("transformers:WavLMModel", "wavlm."),
     "audio-spectrogram-transformer": _AST,
-    "clap": _CLAP,
-    "clap_audio_model": _CLAP,
+    "clap": CLAP,
+    "clap_audio_model": CLAP,
 }

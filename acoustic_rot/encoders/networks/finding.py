@@ -1,20 +1,21 @@
 """Finding the checkpoint that a name or a folder stands for, on disk or on the hub."""
 
-import importlib.util
 import os
 from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
 from acoustic_rot.encoders.networks import hub
-from acoustic_rot.encoders.networks.checkpoint import Checkpoint, read_checkpoint
+from acoustic_rot.encoders.networks.checkpoint import (
+    HUB_LIBRARIES,
+    Checkpoint,
+    read_checkpoint,
+    require_libraries,
+)
 from acoustic_rot.encoders.networks.fingerprint import difference, fingerprint_of
 from acoustic_rot.errors import AcousticRotError
 from acoustic_rot.runtime.cache import Cache, default_folder
 from acoustic_rot.runtime.store import Store
-
-# The optional libraries that a Hugging Face network needs.
-_LIBRARIES = ("torch", "transformers", "huggingface_hub", "safetensors")
 
 
 def full_name(embed: str | os.PathLike[str]) -> str:
@@ -40,7 +41,7 @@ def find_checkpoint(
     matches it is returned, and an error says how the last one differs if none does. `store` caches
     the hashes of weight files; None means the default cache.
     """
-    _require_libraries()
+    require_libraries(name, HUB_LIBRARIES)
     store = store or Cache(default_folder())
     fault = None
     try:
@@ -71,12 +72,3 @@ def _candidates(name: str) -> Iterator[Checkpoint]:
         with suppress(AcousticRotError):  # A download may have been interrupted.
             yield read_checkpoint(name, snapshot)
     yield read_checkpoint(name, hub.download(name))
-
-
-def _require_libraries() -> None:
-    """Raise an error with instructions if PyTorch or a Hugging Face library is not installed."""
-    if not all(importlib.util.find_spec(library) for library in _LIBRARIES):
-        raise AcousticRotError(
-            "Hugging Face networks need PyTorch and transformers, which come with the extra "
-            "acoustic-rot[embed]. In the checkout of acoustic-rot, run: pip install '.[embed]'"
-        )

@@ -6,61 +6,67 @@ repository's code or pickles.
 
 import pkgutil
 import threading
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 from acoustic_rot.encoders.networks.checkpoint import Checkpoint
-from acoustic_rot.encoders.networks.families import Backbone
+from acoustic_rot.encoders.networks.families import Backbone, TorchClasses
 from acoustic_rot.encoders.networks.finding import find_checkpoint
 from acoustic_rot.encoders.networks.hub import quiet_transformers
 from acoustic_rot.errors import AcousticRotError
 
+Loaded = TypeVar("Loaded")
+
 _LOCK = threading.Lock()
-# The networks that this process has loaded, by fingerprint.
-_BACKBONES: dict[str, Backbone] = {}
+# What this process has loaded, by the network's fingerprint and the function that loaded it.
+_LOADED: dict[tuple[str, object], Any] = {}
 # Only training uses these weights, and fine-tuned checkpoints often leave them out.
 _OPTIONAL_WEIGHTS = {"masked_spec_embed"}
 
 
-def shared_backbone(name: str, fingerprint: str) -> Backbone:
-    """Return a pretrained network ready to run, loading it only once in each process.
+def shared(name: str, fingerprint: str, load: Callable[[Checkpoint], Loaded]) -> Loaded:
+    """Return what `load` makes of a pretrained network's files, calling it once in each process.
 
-    `name` is its Hugging Face name or folder. `fingerprint` identifies the weights and settings
-    that it must have.
+    `name` is the network's Hugging Face name or folder. `fingerprint` identifies the weights and
+    settings that it must have.
     """
     with _LOCK:
-        if fingerprint not in _BACKBONES:
+        if (fingerprint, load) not in _LOADED:
             # The files are looked for again, since a worker's machine has its own copy.
             checkpoint, _ = find_checkpoint(name, fingerprint)
-            _BACKBONES[fingerprint] = _load(name, checkpoint)
-        return _BACKBONES[fingerprint]
+            try:
+                if "quantization_config" in checkpoint.config:
+                    raise AcousticRotError("its weights are quantized. Give the original network")
+                _LOADED[fingerprint, load] = load(checkpoint)
+            except MemoryError:
+                raise
+            except Exception as error:  # Damaged files fail in many ways, in several libraries.
+                cause = " ".join(str(error).split())
+                raise AcousticRotError(f"{name}: the network cannot be loaded: {cause}") from error
+        return _LOADED[fingerprint, load]
 
 
-def _load(name: str, checkpoint: Checkpoint) -> Backbone:
-    """Load a saved network and its feature extractor, and return them ready to embed audio.
+def load_backbone(checkpoint: Checkpoint) -> Backbone:
+    """Load a saved network and its feature extractor, and return them ready to embed audio."""
+    if not (classes := checkpoint.family.torch):
+        from acoustic_rot.encoders.networks.clap.backbone import ClapBackbone
 
-    `name` is what error messages call the network.
-    """
-    family = checkpoint.family
-    try:
-        with quiet_transformers():
-            extractor_class = pkgutil.resolve_name(family.extractor)
-            extractor = extractor_class.from_dict(dict(checkpoint.preprocessor))
-            return family.backbone(_model(checkpoint), extractor, checkpoint.layers)
-    except Exception as error:  # Damaged files fail in many ways, in three libraries.
-        cause = " ".join(str(error).split())
-        raise AcousticRotError(f"{name}: the network cannot be loaded: {cause}") from error
+        return ClapBackbone(checkpoint)
+    with quiet_transformers():
+        extractor = pkgutil.resolve_name(classes.extractor).from_dict(dict(checkpoint.preprocessor))
+        return classes.backbone(_model(checkpoint, classes), extractor, checkpoint.layers)
 
 
-def _model(checkpoint: Checkpoint) -> Any:
+def _model(checkpoint: Checkpoint, classes: TorchClasses) -> Any:
     """Return the checkpoint's model in evaluation mode, or raise if its weights do not fit it."""
     import torch
 
     torch.set_num_threads(1)
-    model_class = pkgutil.resolve_name(checkpoint.family.model)
+    model_class = pkgutil.resolve_name(classes.model)
     model, report = model_class.from_pretrained(
         None,
         config=_config(model_class.config_class, checkpoint),
-        state_dict=_tensors(checkpoint),
+        state_dict=_tensors(checkpoint, classes.prefixes),
         dtype=torch.float32,
         ignore_mismatched_sizes=True,
         output_loading_info=True,
@@ -82,25 +88,26 @@ def _config(config_class: Any, checkpoint: Checkpoint) -> Any:
     """Return an instance of the transformers `config_class` with a saved network's settings.
 
     Only the architecture's own settings are passed on, since others can name code to fetch, such as
-    an attention kernel. Raise an error if the weights are quantized.
+    an attention kernel.
     """
     from transformers import PreTrainedConfig
 
-    if "quantization_config" in checkpoint.config:
-        raise AcousticRotError("its weights are quantized. Give the original network")
     given = checkpoint.audio_config
     own = config_class().to_dict().keys() - PreTrainedConfig().to_dict().keys()
     return config_class(**{key: value for key, value in given.items() if key in own})
 
 
-def _tensors(checkpoint: Checkpoint) -> dict[str, Any]:
-    """Load a saved network's audio encoder weights by name, without those of a decoder or head."""
+def _tensors(checkpoint: Checkpoint, prefixes: tuple[str, ...]) -> dict[str, Any]:
+    """Load a saved network's audio encoder weights by name, without those of a decoder or head.
+
+    If the encoder is part of a larger network, its tensors' names start with one of `prefixes`.
+    """
     from safetensors.torch import load_file
 
     tensors: dict[str, Any] = {}
     for path in checkpoint.weights:
         tensors |= load_file(path)  # The file is memory-mapped, so unused tensors are not read.
-    for prefix in checkpoint.family.prefixes:
+    for prefix in prefixes:
         if inner := [key for key in tensors if key.startswith(prefix)]:
             tensors = {key.removeprefix(prefix): tensors[key] for key in inner}
             break

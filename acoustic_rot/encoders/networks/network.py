@@ -5,7 +5,7 @@ import secrets
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import ClassVar
+from typing import TYPE_CHECKING, ClassVar
 
 import numpy as np
 from joblib import wrap_non_picklable_objects
@@ -13,11 +13,15 @@ from joblib import wrap_non_picklable_objects
 from acoustic_rot.encoders.networks import functions
 from acoustic_rot.encoders.networks.checkpoint import CONFIG, PREPROCESSOR
 from acoustic_rot.encoders.networks.chunks import encode_clips
+from acoustic_rot.encoders.networks.families import CLAP, Backbone
 from acoustic_rot.encoders.networks.finding import find_checkpoint, full_name
 from acoustic_rot.encoders.networks.functions import Function
-from acoustic_rot.encoders.networks.loading import shared_backbone
+from acoustic_rot.encoders.networks.loading import load_backbone, shared
 from acoustic_rot.errors import AcousticRotError
 from acoustic_rot.runtime.store import Store
+
+if TYPE_CHECKING:
+    from acoustic_rot.encoders.networks.clap.backbone import FastClap
 
 
 @dataclass(frozen=True)
@@ -96,12 +100,12 @@ class CheckpointNetwork(Network):
     @property
     def rate(self) -> float:
         """The sample rate in Hz that the network takes. Asking for it loads the weights."""
-        return shared_backbone(self.name, self.fingerprint).rate
+        return self._backbone().rate
 
     @property
     def window(self) -> float:
         """The network's longest input in seconds. Asking for it loads the weights."""
-        return shared_backbone(self.name, self.fingerprint).longest / self.rate
+        return self._backbone().longest / self.rate
 
     def has_size(self, size: int) -> bool:
         """Return whether the network's embedding vectors have `size` dimensions.
@@ -118,7 +122,7 @@ class CheckpointNetwork(Network):
 
         Raise `AcousticRotError` if the network cannot be run, or gives NaN or infinite values.
         """
-        backbone = shared_backbone(self.name, self.fingerprint)
+        backbone = self._backbone()
         try:
             results = encode_clips(backbone, clips, rate)
         except MemoryError:
@@ -134,6 +138,27 @@ class CheckpointNetwork(Network):
                 f"{self.name}: the network gave NaN or infinite values. Its weights may be damaged"
             )
         return results
+
+    def _backbone(self) -> Backbone:
+        """Return the loaded network, which this process's threads share."""
+        return shared(self.name, self.fingerprint, load_backbone)
+
+
+@dataclass(frozen=True)
+class ClapNetwork(CheckpointNetwork):
+    """A CLAP network, which also has a fast audio encoder and a text encoder."""
+
+    def fast(self) -> "FastClap":
+        """Return the audio encoder that takes 5 s and computes in 8-bit integers."""
+        from acoustic_rot.encoders.networks.clap.backbone import FastClap
+
+        return shared(self.name, self.fingerprint, FastClap)
+
+    def text_vectors(self, texts: Sequence[str]) -> np.ndarray:
+        """Return each text's unit vector in the space shared with sounds; shape (texts, 512)."""
+        from acoustic_rot.encoders.networks.clap.text import TextEncoder
+
+        return shared(self.name, self.fingerprint, TextEncoder).vectors(texts)
 
 
 @dataclass(frozen=True)
@@ -181,7 +206,18 @@ def open_network(
     name = full_name(embed)
     checkpoint, found = find_checkpoint(name, fingerprint, store)
     size = checkpoint.audio_config.get("d_model") or checkpoint.audio_config.get("hidden_size")
-    return CheckpointNetwork(name, found, len(checkpoint.layers), size)
+    kind = ClapNetwork if checkpoint.family is CLAP else CheckpointNetwork
+    return kind(name, found, len(checkpoint.layers), size)
+
+
+def open_clap(embed: str | os.PathLike[str] | Function, *, store: Store | None = None) -> Network:
+    """Return the CLAP network with this Hugging Face name or folder, or raise if it is another."""
+    if not isinstance(network := open_network(embed, store=store), ClapNetwork):
+        raise AcousticRotError(
+            f"{network.name}: the preset pretrained needs a CLAP network, or its folder. "
+            "To add another network, use --preset best"
+        )
+    return network
 
 
 def _open_function(function: Function, stored: str | None) -> Network:

@@ -97,7 +97,7 @@ def saved(tmp_path_factory):
 @pytest.fixture
 def folder(saved, tmp_path, monkeypatch):
     """A small wav2vec2 that a test may change, and that is not yet loaded."""
-    monkeypatch.setattr(loading, "_BACKBONES", {})
+    monkeypatch.setattr(loading, "_LOADED", {})
     return Path(shutil.copytree(saved("wav2vec2")[0], tmp_path / "network"))
 
 
@@ -210,8 +210,8 @@ def test_other_rates_are_resampled(saved):
 def test_threads_share_one_load_and_torch_keeps_to_one_thread(folder, monkeypatch):
     import torch
 
-    loads, load = [], loading._load
-    monkeypatch.setattr(loading, "_load", lambda *given: loads.append(1) or load(*given))
+    loads, load = [], loading._model
+    monkeypatch.setattr(loading, "_model", lambda *given: loads.append(1) or load(*given))
     network = open_network(folder)
     pickled = pickle.dumps(network)
     clips = [sound(8000 + 320 * seed, seed) for seed in range(8)]
@@ -233,7 +233,7 @@ def test_threads_share_one_load_and_torch_keeps_to_one_thread(folder, monkeypatc
 
 def test_loading_is_silent(saved, monkeypatch, capfd, caplog):
     network = open_network(saved("ast")[0])
-    monkeypatch.setattr(loading, "_BACKBONES", {})
+    monkeypatch.setattr(loading, "_LOADED", {})
     monkeypatch.setattr(logging.getLogger("transformers"), "propagate", True)
     capfd.readouterr()
     with warnings.catch_warnings(action="error"):
@@ -419,7 +419,7 @@ def hub(folder, tmp_path, monkeypatch):
     repository = tmp_path / "hub" / "models--some--network"
     mock = SimpleNamespace(commit="a" * 40, asked=[], error=None, repository=repository)
 
-    def download(name, file, revision):
+    def download(name, file, revision, tqdm_class):
         mock.asked.append(file)
         if mock.error:
             raise mock.error
