@@ -78,6 +78,10 @@ class _SoundGroup:
         self.owners.append(owner)
         self.seconds += sound.end - sound.start
 
+    def shares_context_with(self, sound: Sound) -> bool:
+        """Return whether a window has the context of the group's last, and so must join it."""
+        return sound.context is not None and sound.context is self.sounds[-1].context
+
 
 class _Piece(NamedTuple):
     """The results for consecutive sounds of one source, from `start` to `end` in seconds."""
@@ -180,7 +184,7 @@ class SoundMap(NamedTuple):
             counts, reader, bad = [0] * len(file), _reader(sources[0]), None
             try:
                 for at, sound in read_sounds(sources, self.features, self.windows, reader):
-                    if group.seconds >= self.seconds:
+                    if group.seconds >= self.seconds and not group.shares_context_with(sound):
                         yield group
                         group = _SoundGroup()
                     group.add(sound, indices[at])

@@ -34,6 +34,9 @@ _ORDERS = np.arange(1, 13)
 _REVERBERATION_SECONDS = (0.3, 4.0)
 # The range of the direct-to-reverberant ratio.
 _DIRECT_DB = (-15, 5)
+# The ranges of the signal-to-noise ratio, in dB, over a background and in a room.
+BACKGROUND_SNR_DB = (-3, 25)
+ROOM_SNR_DB = (5, 30)
 # A crop is the shorter of two random lengths: one in frames, and one as a share of the sound.
 _CROP_FRAMES = (40, 120)
 _CROP_SHARES = (0.6, 0.9)
@@ -116,7 +119,7 @@ def over_a_background(power: Floats, rng: Generator) -> Floats:
 
     The signal-to-noise ratio is drawn from -3 to 25 dB.
     """
-    return _with_noise(power, rng, rng.uniform(-3, 25))
+    return _with_noise(power, rng, rng.uniform(*BACKGROUND_SNR_DB))
 
 
 def in_a_room(power: Floats, rng: Generator, *, may_crop: bool) -> Floats:
@@ -126,22 +129,36 @@ def in_a_room(power: Floats, rng: Generator, *, may_crop: bool) -> Floats:
     a reverberated excerpt of at most 120 frames, without noise.
     """
     if may_crop and rng.random() < 0.5:
-        most = np.ceil(len(power) * rng.uniform(*_CROP_SHARES))
-        return _reverberated(cropped(power, rng, int(min(rng.uniform(*_CROP_FRAMES), most))), rng)
-    return _with_noise(_reverberated(power, rng), rng, rng.uniform(5, 30))
+        return _reverberated(cropped(power, rng, crop_length(len(power), rng)), rng)
+    return _with_noise(_reverberated(power, rng), rng, rng.uniform(*ROOM_SNR_DB))
+
+
+def crop_length(frames: float, rng: Generator) -> int:
+    """Return a random length for an excerpt of a sound of so many `frames`, also in frames."""
+    most = np.ceil(frames * rng.uniform(*_CROP_SHARES))
+    return int(min(rng.uniform(*_CROP_FRAMES), most))
 
 
 def cropped(power: Floats, rng: Generator, frames: int) -> Floats:
     """Return a random excerpt, `frames` long, of a power spectrogram of shape (time, bands).
 
-    It lies around a frame that is drawn with probability proportional to its power. A spectrogram
-    that is no longer than `frames` is returned whole.
+    It lies around a loud frame. A spectrogram that is no longer than `frames` is returned whole.
     """
-    if len(power) <= frames:
-        return power
-    totals = power.sum(axis=1, dtype=float)
-    start = rng.choice(len(power), p=totals / totals.sum()) - rng.uniform(0.1, 0.9) * frames
-    return power[int(np.clip(start, 0, len(power) - frames)) :][:frames]
+    return power[excerpt(power.sum(axis=1, dtype=float), rng, frames)]
+
+
+def excerpt(powers: Floats, rng: Generator, length: int) -> slice:
+    """Return a random slice of `length` frames or samples, given the power of each.
+
+    It lies around one that is drawn with probability proportional to its power. If there are no
+    more than `length`, it holds them all.
+    """
+    if len(powers) <= length:
+        return slice(None)
+    chances = powers / powers.sum(dtype=float)
+    start = rng.choice(len(powers), p=chances) - rng.uniform(0.1, 0.9) * length
+    first = int(np.clip(start, 0, len(powers) - length))
+    return slice(first, first + length)
 
 
 def _reverberated(power: Floats, rng: Generator) -> Floats:
@@ -150,12 +167,22 @@ def _reverberated(power: Floats, rng: Generator) -> Floats:
     Each band gets an exponential tail. The RT60 is 0.3 to 4 s at the bottom and shorter in higher
     bands, and the direct-to-reverberant ratio is -15 to 5 dB.
     """
-    log_seconds = rng.uniform(*np.log(_REVERBERATION_SECONDS))
-    seconds = np.exp(log_seconds - rng.uniform(0, 1.5) * band_positions(power))
+    seconds = reverberation_times(band_positions(power), rng)
     tail = _tails(power, 10 ** (-6 / (seconds * FRAMES_PER_SECOND))) * _ripple(power, rng)
-    direct = 10 ** (rng.uniform(*_DIRECT_DB) / 10)
+    direct = direct_ratio(rng)
     colour = np.exp(rng.normal(0, 1.5 * NEPERS_PER_DB, power.shape[1]))
     return np.asarray((direct * power + tail) * (colour / (1 + direct)))
+
+
+def reverberation_times(positions: Floats, rng: Generator) -> Floats:
+    """Return a random room's RT60 in seconds at `positions`, from 0 to 1, on the mel axis."""
+    log_seconds = rng.uniform(*np.log(_REVERBERATION_SECONDS))
+    return np.exp(log_seconds - rng.uniform(0, 1.5) * positions)
+
+
+def direct_ratio(rng: Generator) -> float:
+    """Return a random ratio of the direct sound's power to that of its reverberation."""
+    return float(10 ** (rng.uniform(*_DIRECT_DB) / 10))
 
 
 @kernel
@@ -193,14 +220,21 @@ def _noise_source(power: Floats, rng: Generator) -> Floats:
     The noise has a tilted, uneven spectrum and a wandering level, and sums to a random total of at
     most 1. The values of `power` are not used.
     """
-    (frames, bands), positions = power.shape, band_positions(power)
-    spectrum = rng.normal(0, 5 / _ORDERS**0.7) @ np.cos(np.pi * np.outer(_ORDERS, positions))
-    spectrum += rng.normal(0, rng.uniform(0, 3), bands) - rng.uniform(0, 60) * positions
-    pace = np.exp(rng.uniform(np.log(2), np.log(50)))
-    knots = rng.normal(0, rng.uniform(0, 4), int(frames / pace) + 2)
-    levels = np.interp(np.arange(frames) / pace, np.arange(len(knots)), knots)
+    spectrum, levels = noise_shape(band_positions(power), len(power), rng)
     source = np.outer(np.exp(NEPERS_PER_DB * levels), np.exp(NEPERS_PER_DB * spectrum))
     return np.asarray(source * (rng.uniform(1e-3, 1) / source.sum()))
+
+
+def noise_shape(positions: Floats, frames: int, rng: Generator) -> tuple[Floats, Floats]:
+    """Return a random noise's spectrum at `positions` on the mel axis, and its level in each frame.
+
+    Both are in dB. The spectrum is tilted and uneven, and the level wanders.
+    """
+    spectrum = rng.normal(0, 5 / _ORDERS**0.7) @ np.cos(np.pi * np.outer(_ORDERS, positions))
+    spectrum += rng.normal(0, rng.uniform(0, 3), len(positions)) - rng.uniform(0, 60) * positions
+    pace = np.exp(rng.uniform(np.log(2), np.log(50)))
+    knots = rng.normal(0, rng.uniform(0, 4), int(frames / pace) + 2)
+    return spectrum, np.interp(np.arange(frames) / pace, np.arange(len(knots)), knots)
 
 
 def _ripple(power: Floats, rng: Generator) -> Floats:

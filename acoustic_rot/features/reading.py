@@ -22,7 +22,14 @@ from acoustic_rot.audio.ffmpeg import declared_seconds
 from acoustic_rot.audio.source import Samples, Source, Span
 from acoustic_rot.errors import BadFileError
 from acoustic_rot.features.cepstra import floored
-from acoustic_rot.features.settings import FRAMES_PER_SECOND, SAMPLE_RATE, FeatureSettings, Windows
+from acoustic_rot.features.settings import (
+    CONTEXT_SECONDS,
+    CONTEXT_SLACK,
+    FRAMES_PER_SECOND,
+    SAMPLE_RATE,
+    FeatureSettings,
+    Windows,
+)
 from acoustic_rot.features.spectrogram_file import read_spectrogram
 from acoustic_rot.features.spectrum import PAIR_PARTS, SILENCE, Analyser, PairAnalyser, band_edges
 from acoustic_rot.features.traits import Flaw, Traits
@@ -172,6 +179,13 @@ class OriginInfo(NamedTuple):
     digest: str = ""
 
 
+class Context(NamedTuple):
+    """The samples around some consecutive windows, which begin at `start` seconds in the origin."""
+
+    start: float
+    samples: np.ndarray
+
+
 class Sound(NamedTuple):
     """A source, or one window of it, as the encoders take it.
 
@@ -187,6 +201,9 @@ class Sound(NamedTuple):
         One channel at the original sample rate. It is empty unless the settings keep samples.
     pair
         The cross-spectra of `PairAnalyser`, of shape (frames, 4, bands), if the channel is "both".
+    context
+        The samples around a window, if the settings ask for them. `samples` is then empty.
+        Neighbouring windows hold the very same object, so that it need be encoded only once.
     """
 
     start: float
@@ -195,6 +212,7 @@ class Sound(NamedTuple):
     traits: Traits
     samples: np.ndarray = _NO_SAMPLES
     pair: Floats | None = None
+    context: Context | None = None
 
     def part(self, frames: slice, settings: FeatureSettings) -> "Sound":
         """Return this sound with its spectrogram, samples and times cropped to a slice of frames.
@@ -448,6 +466,9 @@ class _WindowCutter:
 
     A remainder of less than half a hop gets no window of its own. The last window grows to hold it
     or, if the windows have a hop, moves to the end.
+
+    Contexts overlap by half, so that each sample lies in two at most. A window takes the one whose
+    middle is nearest to its own, and so is held back until that one is complete.
     """
 
     def __init__(
@@ -464,6 +485,13 @@ class _WindowCutter:
         self._held: list[Floats] = []
         # These are the numbers of the first held frame, and of the next window's first frame.
         self._held_from = self._next = 0
+        half = round(CONTEXT_SECONDS * FRAMES_PER_SECOND / 2)
+        has_contexts = settings.in_context and windows and windows.hop and self._length <= half
+        # Contexts start this many frames apart. It is 0 if there are none.
+        self._context_hop = half if has_contexts else 0
+        self._context_slack = int(2 * self._context_hop * CONTEXT_SLACK) - 1
+        # The latest context, by the number of its first frame.
+        self._contexts: dict[int, Context] = {}
 
     def add(self, frames: Floats, last: bool) -> Iterator[Sound]:
         """Take the next log-mel frames, and yield a `Sound` for each time window they complete.
@@ -473,12 +501,16 @@ class _WindowCutter:
         """
         self._held.append(frames)
         end, needed = self._held_from + sum(map(len, self._held)), self._length + self._hop / 2
-        if not last and end < self._next + needed:
+
+        def is_ready() -> bool:
+            return end >= self._next + needed and (last or end > self._context_end(self._next))
+
+        if not (last or is_ready()):
             return
         frames = np.concatenate(self._held)
-        while end >= self._next + needed:
+        while is_ready():
             frames, self._held_from = frames[self._next - self._held_from :], self._next
-            yield self._sound(frames[: self._length], self._next)
+            yield self._sound(frames[: self._length], self._next, end)
             self._next += self._hop
         self._held = [frames]
         if not last:
@@ -490,16 +522,46 @@ class _WindowCutter:
         is_cut = self._source.excluded and not self._windows
         per_second = self._settings.frames_per_second
         kept = kept_frames(len(frames), self._source, per_second) if is_cut else None
-        yield self._sound(frames, start, kept)
+        yield self._sound(frames, start, end, kept)
 
-    def _sound(self, frames: Floats, first: int, kept: Bools | None = None) -> Sound:
+    def _context_start(self, first: int) -> int:
+        """Return the first frame of the context for the window that starts at frame `first`."""
+        hop = self._context_hop
+        return hop and hop * max(0, (2 * first + self._length - hop) // (2 * hop))
+
+    def _context_end(self, first: int) -> int:
+        """Return the frame at which the context for the window from frame `first` ends at most."""
+        return self._context_start(first) + 2 * self._context_hop + self._context_slack
+
+    def _context(self, first: int, available: int, is_last: bool) -> Context:
+        """Return the context for the window from frame `first`, of the `available` frames so far.
+
+        The last context also takes a remainder that is too short for another. The last window, for
+        which `is_last` is set, always has the last context.
+        """
+        assert self._frontend
+        hop, longest = self._context_hop, 2 * self._context_hop + self._context_slack
+        latest = hop * max(0, -((longest - available) // hop))
+        start = latest if is_last else min(self._context_start(first), latest)
+        if start not in self._contexts:
+            count = available - start if available - start <= longest else 2 * hop - 1
+            seconds = self._source.start + start / self._settings.frames_per_second
+            self._contexts = {start: Context(seconds, self._frontend.samples(start, count))}
+        return self._contexts[start]
+
+    def _sound(
+        self, frames: Floats, first: int, available: int, kept: Bools | None = None
+    ) -> Sound:
         """Return log-mel frames as a `Sound`: floored, with times and recording conditions.
 
-        `first` is the index of the first of them within the clip. `kept` is a mask of the frames to
-        keep, or None for all. Raise `BadFileError` if no frame is left.
+        `first` is the index of the first of them within the clip, of which `available` frames have
+        been read. `kept` is a mask of the frames to keep, or None for all. Raise `BadFileError` if
+        no frame is left.
         """
         frontend, settings = self._frontend, self._settings
-        samples = frontend.samples(first, len(frames)) if frontend else _NO_SAMPLES
+        is_last = first + len(frames) == available
+        context = self._context(first, available, is_last) if self._context_hop else None
+        samples = frontend.samples(first, len(frames)) if frontend and not context else _NO_SAMPLES
         if kept is not None and len(frames):
             frames = frames[kept]
             if len(samples):
@@ -513,7 +575,7 @@ class _WindowCutter:
         flaw = frontend.flaw(frames) if frontend else Flaw(np.ptp(frames) == 0)
         edges = band_edges(settings, frames.shape[1])
         traits = Traits.of(frames, edges, flaw, end - start, frontend.rate if frontend else 0.0)
-        return Sound(start, end, floored(frames, settings.floor_db), traits, samples, pair)
+        return Sound(start, end, floored(frames, settings.floor_db), traits, samples, pair, context)
 
     def _frame_count(self, seconds: float) -> int:
         """Return the number of frames in so many seconds, which is at least 1."""
