@@ -1,6 +1,6 @@
 """Measure what unlabelled clips add to a few labels, as means over the folds and several draws.
 
-python pipelines/few_labels.py DATA [--trials few,ceiling] [--draws 3] [--logmel log2]
+python pipelines/few_labels.py DATA [--trials few,ceiling] [--draws 3] [--preset NAME]
 python pipelines/few_labels.py train.csv --sites hall/ porch/
 python pipelines/few_labels.py birds/ --multi-label
 
@@ -127,6 +127,14 @@ def few(draw: Draw, plans: list[str]) -> Scores:
     yield "with a third of the classes", learning.accuracy(draw.some(third))
 
 
+def one(draw: Draw, plans: list[str]) -> Scores:
+    """Score one label a class, alone and with all of the other clips."""
+    rows = np.sort([draw.rng.choice(draw.among(draw.few, [each])) for each in draw.classes])
+    learning, others = draw.learning(rows), draw.some(np.setdiff1d(draw.fold.train, rows))
+    yield "1 label a class, alone", learning.accuracy()
+    yield "1 label a class, with the rest", learning.accuracy(others)
+
+
 def ceiling(draw: Draw, plans: list[str]) -> Scores:
     """Score the imbalanced clips with their true labels, which pseudo-labels aim to match."""
     labelled = np.union1d(draw.few, draw.thinned())
@@ -177,7 +185,7 @@ def every(draw: Draw, plans: list[str]) -> Scores:
 
 
 TRIALS: dict[str, Callable[[Draw, list[str]], Scores]] = {
-    trial.__name__: trial for trial in (few, ceiling, outliers, random, many, suggested, every)
+    trial.__name__: trial for trial in (few, one, ceiling, outliers, random, many, suggested, every)
 }
 
 
@@ -229,14 +237,15 @@ def main() -> None:
     parser.add_argument("--trials", default=",".join(TRIALS))
     parser.add_argument("--plans", default=",".join(PLANS))
     parser.add_argument("--draws", type=int, default=3)
+    parser.add_argument("--preset", default="best")
     parser.add_argument("--logmel")
     parser.add_argument("--cache")
     parser.add_argument("--jobs", type=int)
     options = parser.parse_args()
     warnings.simplefilter("ignore", AcousticRotWarning)
     warnings.simplefilter("always", ConvergenceWarning)
-    keys = "logmel", "cache", "jobs", "multi_label"
-    settings = Settings(preset="best", **{key: getattr(options, key) or None for key in keys})
+    keys = "preset", "logmel", "cache", "jobs", "multi_label"
+    settings = Settings(**{key: getattr(options, key) or None for key in keys})
     measure = on_events if options.multi_label else on_sites if options.sites else on_folds
     scores = defaultdict(list)
     with Run(settings) as run:

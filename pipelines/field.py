@@ -1,6 +1,6 @@
 """Measure the accuracy of a model trained on clean clips, in rooms and over backgrounds.
 
-python pipelines/field.py FOLDER [--config FILE] [--seeds 0,1,2]
+python pipelines/field.py FOLDER [--preset NAME | --config FILE] [--seeds 0,1,2]
 
 FOLDER holds train.csv, and a list of the same classes for each condition; clean.csv is one.
 """
@@ -25,14 +25,17 @@ def scores(model: Model, path: Path) -> tuple[float, float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--config", type=Path, help="settings to use in place of --preset best")
+    parser.add_argument("--preset", default="best")
+    parser.add_argument("--config", type=Path, help="settings to use in place of the preset")
     parser.add_argument("--seeds", default="0,1,2")
     options = parser.parse_args()
     warnings.simplefilter("ignore", AcousticRotWarning)
     hard = sorted(p for p in options.folder.glob("*.csv") if p.stem not in ("train", "clean"))
     paths, runs = [options.folder / "clean.csv", *hard], []
     for seed in map(int, options.seeds.split(",")):
-        settings = Settings(options.config, preset=None if options.config else "best", seed=seed)
+        settings = Settings(
+            options.config, preset=None if options.config else options.preset, seed=seed
+        )
         model = train(options.folder / "train.csv", settings)
         runs.append([scores(model, path) for path in paths])
 

@@ -124,7 +124,8 @@ def _settings_to_compare(options: Namespace) -> list[Settings]:
     those with which the demo trains a model.
     """
     if options.preset or options.config or options.regularizer:
-        systems = {} if options.preset == "best" else {"regularizer": "emd,bskl,hell"}
+        is_learned = options.preset in ("best", "pretrained")
+        systems = {} if is_learned else {"regularizer": "emd,bskl,hell"}
         return [read_settings(options, baseline=True, **systems)]
     # The demo has too few clips for a grid search, so `standard` gets the paper's λ and τ.
     standard = read_settings(options, lam=100, tau=10, C=100)

@@ -160,5 +160,5 @@ def suggest_best(settings: Settings) -> None:
     if settings.preset == "standard" and not is_chosen:
         inform(
             "This run used --preset standard, the paper's system. For your own recordings use "
-            "--preset best, which is more accurate and has nothing to tune."
+            "--preset best or pretrained, which are more accurate and have nothing to tune."
         )

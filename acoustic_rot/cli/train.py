@@ -16,6 +16,7 @@ from acoustic_rot.errors import counted, inform
 SUMMARY = "train a model, tuning any of λ, τ and C that has several values"
 EXAMPLES = """\
   acoustic-rot train recordings/ --preset best --out scenes.model
+  acoustic-rot train recordings/ --preset pretrained --out scenes.model
   acoustic-rot train recordings/ --lam 100 --tau 10 --C 100 --out scenes.model
   acoustic-rot train few/ --unlabelled card/ --out scenes.model
   acoustic-rot train annotated/ --multi-label --out events.model

@@ -1,6 +1,7 @@
 """Data augmentation in training: how a clip's features change under other recording conditions.
 
-`features/augmentation.py` alters the spectrograms. Here they are encoded, and serve in two ways.
+`features/augmentation.py` alters the spectrograms, and `features/sample_augmentation.py` the
+samples that CLAP hears. Here they are encoded, and serve in two ways.
 The deltas under another recorder, or with left and right swapped, join the within-class scatter, so
 that the ground cost learns to ignore them. Clips in a room or over a background become further
 training examples.
@@ -14,13 +15,14 @@ import numpy as np
 
 from acoustic_rot.encoders.batch import Batch, ExtraPoints, StreamValues
 from acoustic_rot.encoders.catalogue import PAIR_STREAMS, STREAMS
-from acoustic_rot.encoders.encoder import Encoding, SpectrogramEncoder
+from acoustic_rot.encoders.encoder import Encoder, Encoding, SpectrogramEncoder
+from acoustic_rot.encoders.pretrained import PretrainedEncoder
 from acoustic_rot.encoders.stream import AnyMixture
-from acoustic_rot.features import augmentation
+from acoustic_rot.features import augmentation, sample_augmentation
 from acoustic_rot.features.cepstra import floored
 from acoustic_rot.features.descriptors.binaural import swapped
 from acoustic_rot.features.reading import Sound
-from acoustic_rot.features.settings import FeatureSettings
+from acoustic_rot.features.settings import CONTEXT_SECONDS, FeatureSettings
 from acoustic_rot.util.arrays import Floats
 
 # One sound's `mean_point` for each stream.
@@ -50,7 +52,7 @@ class Augmentation(NamedTuple):
     def applied(
         self,
         batch: Batch,
-        encoder: SpectrogramEncoder,
+        encoders: Sequence[Encoder],
         sounds: Sequence[Sound],
         encodings: Sequence[Encoding],
     ) -> Batch:
@@ -61,7 +63,7 @@ class Augmentation(NamedTuple):
         feature vector moves under a simulated recorder; `swaps`, how it moves when left and right
         are exchanged; and `augmented`, its values with added noise and with reverberation.
         """
-        found = [self._of_sound(encoder, *each) for each in zip(sounds, encodings, strict=True)]
+        found = [self._of_sound(encoders, *each) for each in zip(sounds, encodings, strict=True)]
         learned = {name: own for name, own in batch.streams.items() if STREAMS[name].cost}
         deltas, swaps, augmented = (
             {name: _table(by_sound, name, own) for name, own in learned.items()}
@@ -70,7 +72,7 @@ class Augmentation(NamedTuple):
         return replace(batch, deltas=deltas, swaps=swaps, augmented=augmented)
 
     def _of_sound(
-        self, encoder: SpectrogramEncoder, sound: Sound, encoding: Encoding
+        self, encoders: Sequence[Encoder], sound: Sound, encoding: Encoding
     ) -> tuple[list[_Points], list[_Points], list[_Points]]:
         """Augment one sound, and return three lists of mean feature vectors or their changes.
 
@@ -80,10 +82,32 @@ class Augmentation(NamedTuple):
         with reverberation. `encoding` is the sound's unaugmented mixtures. All lists are empty
         unless the sound is drawn, with probability `self.share`.
         """
-        log_mel = sound.log_mel
-        rng = np.random.default_rng([self.seed, int(abs(log_mel.mean()) * 1e4)])
+        rng = np.random.default_rng([self.seed, int(abs(sound.log_mel.mean()) * 1e4)])
         if rng.random() >= self.share:
             return [], [], []
+        own = {name: mean_point(name, mixture) for name, mixture in encoding.items()}
+        # Streams that are not augmented, such as the binaural ones, keep the clip's own values.
+        clips, swaps = [own, own], []
+        delta: _Points = {}
+        for encoder in encoders:
+            if isinstance(encoder, SpectrogramEncoder):
+                delta, altered = self._of_spectrogram(encoder, sound, own, rng)
+                swaps = _swap_deltas(encoder, sound, own)
+            elif isinstance(encoder, PretrainedEncoder) and self.may_crop:
+                altered = _of_samples(encoder, sound, rng)
+            else:
+                continue
+            clips = [clip | points for clip, points in zip(clips, altered, strict=True)]
+        return [delta], swaps, clips
+
+    def _of_spectrogram(
+        self, encoder: SpectrogramEncoder, sound: Sound, own: _Points, rng: np.random.Generator
+    ) -> tuple[_Points, list[_Points]]:
+        """Return √2 times a recorder's change to the `own` mean vectors, and two augmented clips.
+
+        The clips are the mean vectors of the sound's spectrogram over a background, and in a room.
+        """
+        log_mel = sound.log_mel
         peak = log_mel.max()
         power = np.exp(np.maximum(log_mel - peak, _DEEPEST_LOG_POWER))
         if self.may_crop:
@@ -93,14 +117,23 @@ class Augmentation(NamedTuple):
         roomy = np.log(augmentation.in_a_room(power, rng, may_crop=self.may_crop)) + peak
         rerecorded = augmentation.by_any_recorder(excerpt, rng)
 
-        own = {name: mean_point(name, mixture) for name, mixture in encoding.items()}
         clean = own if len(excerpt) == len(log_mel) else _points(encoder, sound, excerpt)
         # With the factor √2, one delta adds as much to the within-class scatter as two clips would.
         moved = _points(encoder, sound, rerecorded)
         delta = {name: np.sqrt(2.0) * (point - clean[name]) for name, point in moved.items()}
-        # Networks and binaural streams need samples, so they keep the clip's own values.
-        clips = [own | _points(encoder, sound, each) for each in (noisy, roomy)]
-        return [delta], _swap_deltas(encoder, sound, own), clips
+        return delta, [_points(encoder, sound, each) for each in (noisy, roomy)]
+
+
+def _of_samples(
+    encoder: PretrainedEncoder, sound: Sound, rng: np.random.Generator
+) -> list[_Points]:
+    """Return the network's vectors for an excerpt of a clip over a background, and in a room."""
+    rate = sound.traits.rate / encoder.features.speed
+    excerpt = sample_augmentation.cropped(sound.samples, rate, rng, CONTEXT_SECONDS)
+    changes = sample_augmentation.over_a_background, sample_augmentation.in_a_room
+    altered = [sound._replace(samples=change(excerpt, rate, rng)) for change in changes]
+    encodings = encoder.encode(altered)
+    return [{name: mean_point(name, own) for name, own in each.items()} for each in encodings]
 
 
 def mean_point(stream: str, mixture: AnyMixture) -> np.ndarray:

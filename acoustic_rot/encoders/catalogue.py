@@ -108,6 +108,21 @@ _LAYER = Stream("what a layer of the pretrained network hears", USUAL_COST, 8 * 
 
 # One stream for each layer that is taken from a pretrained network.
 NETWORK_STREAMS = {f"network_{number + 1}": _LAYER for number in range(MOST_LAYERS)}
+# The streams of the network CLAP, by `PretrainedEncoder`. Later stages know more about everyday
+# sounds, and earlier ones more about speech and birds.
+CLAP_STREAMS = {
+    name: Stream(
+        meaning, LearnedCost(1.0, within_clip=2.0, shrinkage_factor=2.0), 8 * 768, 2.0, 0.7
+    )
+    for name, meaning in [
+        ("clap_stage_2", "the fine patterns that the pretrained network hears"),
+        ("clap_stage_3", "the broad patterns that the pretrained network hears"),
+        ("clap_stage_4", "the kinds of sound that the pretrained network hears"),
+        ("clap_embedding", "how the pretrained network would describe the sound"),
+    ]
+}
+# All streams that need a network.
+SAMPLE_STREAMS = NETWORK_STREAMS | CLAP_STREAMS
 # The binaural streams, which compare two channels.
 PAIR_STREAMS = {
     "balance": _of_pair("which channel is louder", binaural.balance, 32),
@@ -132,7 +147,9 @@ SPECTROGRAM_STREAMS = {
     **PAIR_STREAMS,
     **RETIRED_STREAMS,
 }
-# The streams that the setting `streams` may name. Binaural and network streams need more than a
-# spectrogram, and have settings of their own.
-SELECTABLE_STREAMS = [name for name in SPECTROGRAM_STREAMS if name not in PAIR_STREAMS]
-STREAMS = {name: each.stream for name, each in SPECTROGRAM_STREAMS.items()} | NETWORK_STREAMS
+# The streams that the setting `streams` may name. The binaural streams, and those of a network's
+# layers, have settings of their own.
+SELECTABLE_STREAMS = [
+    name for name in SPECTROGRAM_STREAMS | CLAP_STREAMS if name not in PAIR_STREAMS
+]
+STREAMS = {name: each.stream for name, each in SPECTROGRAM_STREAMS.items()} | SAMPLE_STREAMS

@@ -1,6 +1,6 @@
 """A model's whole encoder: preprocessing, the encoders of its streams, and augmentation."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import accumulate
 from typing import Any
@@ -10,14 +10,18 @@ import numpy as np
 from acoustic_rot.encoders.augmented import Augmentation, levelled, mean_point, offsets_in_clip
 from acoustic_rot.encoders.batch import Batch, Mixtures, Phases, Spans, StreamValues, Vectors
 from acoustic_rot.encoders.catalogue import (
+    CLAP_STREAMS,
     NETWORK_STREAMS,
     PAIR_STREAMS,
+    SAMPLE_STREAMS,
+    SPECTROGRAM_STREAMS,
     STREAMS,
     any_learned,
     learned_costs,
 )
 from acoustic_rot.encoders.encoder import Encoder, Encoding, NetworkEncoder, SpectrogramEncoder
-from acoustic_rot.encoders.networks.network import Network
+from acoustic_rot.encoders.networks.network import ClapNetwork, Network
+from acoustic_rot.encoders.pretrained import PretrainedEncoder
 from acoustic_rot.encoders.stream import AnyMixture
 from acoustic_rot.features.descriptors.analysis import Analysis
 from acoustic_rot.features.imputation import HighBandImputer
@@ -53,7 +57,7 @@ class CombinedEncoder(Encoder):
     focus : float or None
         A clip far longer than so many seconds is cropped to its most salient part.
     network : Network or None
-        Computes the streams `network_1` and so on.
+        Computes CLAP's streams, or else the streams `network_1` and so on.
     imputer : HighBandImputer or None
         Fills in the high bands that another sample rate or codec has changed.
     mono_defaults : dict of str to tuple of float
@@ -116,7 +120,7 @@ class CombinedEncoder(Encoder):
         batch = Batch(streams, spans, offsets)
         if not self.augmentation:
             return batch
-        return self.augmentation.applied(batch, self._spectrogram_encoder(), inputs, encodings)
+        return self.augmentation.applied(batch, self._parts(), inputs, encodings)
 
     def stacked(self, encodings: Sequence[Encoding]) -> tuple[dict[str, StreamValues], Bools]:
         """Gather the sounds' mixtures into one table per feature type, with a row for each sound.
@@ -173,6 +177,16 @@ class CombinedEncoder(Encoder):
         """Return a copy of the encoder with these fields of its `FeatureSettings` changed."""
         return replace(self, features=replace(self.features, **changes))
 
+    def only(self, names: Collection[str]) -> "CombinedEncoder":
+        """Return an encoder of just these streams. If none needs the network, it has none."""
+        streams = {name: own for name, own in self.streams.items() if name in names}
+        kept = replace(
+            self, streams=streams, averaged=tuple(n for n in self.averaged if n in names)
+        )
+        if streams.keys().isdisjoint(SAMPLE_STREAMS):
+            return replace(kept, network=None).with_features(keeps_samples=False, in_context=False)
+        return kept
+
     def for_baseline(self) -> "CombinedEncoder":
         """Return an encoder that only reads the plain 40-band spectrograms of the GMM baseline.
 
@@ -180,7 +194,7 @@ class CombinedEncoder(Encoder):
         only in those give equal encoders, and share the baseline's cached features.
         """
         channel = "mid" if self.features.channel == "both" else self.features.channel
-        plain = replace(self.features, bands=PAPER_BANDS, channel=channel, keeps_samples=False)
+        plain = replace(self.only(()).features, bands=PAPER_BANDS, channel=channel)
         return CombinedEncoder(replace(plain, centred=False, levelled=False, single=False), {})
 
     def workers_for(self, seconds: Iterable[float], workers: Workers) -> Workers:
@@ -197,17 +211,17 @@ class CombinedEncoder(Encoder):
         return as_processes(workers) if is_long else workers
 
     def _parts(self) -> list[Encoder]:
-        """Return the spectrogram encoder and the network encoder, omitting one with no features."""
-        parts: list[Encoder] = [self._spectrogram_encoder()]
-        if self.network:
-            layers = {name: own for name, own in self.streams.items() if name in NETWORK_STREAMS}
-            parts.append(NetworkEncoder(self.network, layers))
-        return [part for part in parts if part.streams]
+        """Return the encoders among which the streams are divided."""
 
-    def _spectrogram_encoder(self) -> SpectrogramEncoder:
-        """Return an encoder of just those feature types that need no pretrained network."""
-        streams = {name: own for name, own in self.streams.items() if name not in NETWORK_STREAMS}
-        return SpectrogramEncoder(self.features, streams)
+        def among(known: Collection[str]) -> dict[str, MixtureSettings]:
+            return {name: own for name, own in self.streams.items() if name in known}
+
+        parts: list[Encoder] = [SpectrogramEncoder(self.features, among(SPECTROGRAM_STREAMS))]
+        if self.network:
+            parts.append(NetworkEncoder(self.network, among(NETWORK_STREAMS)))
+        if isinstance(self.network, ClapNetwork):
+            parts.append(PretrainedEncoder(self.network, self.features, among(CLAP_STREAMS)))
+        return [part for part in parts if part.streams]
 
 
 def mono_rows(streams: Mapping[str, StreamValues]) -> Bools:

@@ -61,8 +61,9 @@ class SceneClassifier(ClassifierMixin, TransformerMixin, ClipEstimator):
 
     Parameters
     ----------
-    preset : {"standard", "paper", "best"}, default "standard"
-        The system to start from. "best" is the most accurate.
+    preset : {"standard", "paper", "best", "pretrained"}, default "standard"
+        The system to start from. "pretrained" is the most accurate, and needs the extra of that
+        name. "best" is the most accurate without a download.
     regularizer : str, default "hell"
         The regularizer of the transport problem, such as "bskl", or "emd" for none.
     lam : float, optional

@@ -48,11 +48,13 @@ class Distance:
         """Return the clips' features projected by the learned metrics, ready to be compared.
 
         Euclidean distances between projected vectors are then Mahalanobis distances. Kinds of
-        feature without a learned metric are unchanged, and augmented data is dropped.
+        feature without a learned metric are unchanged. Those without a weight are dropped, and so
+        is augmented data.
         """
         with one_blas_thread:
             mapped = {name: each.map(batch.streams[name]) for name, each in self.metrics.items()}
-        return Batch(batch.streams | mapped, batch.spans)
+        kept = {name: own for name, own in batch.streams.items() if name in self.weights}
+        return Batch(kept | mapped, batch.spans)
 
     def between(
         self, rows: Batch, columns: Batch | None, workers: Workers, out: Floats | None = None

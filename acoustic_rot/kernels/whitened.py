@@ -18,6 +18,7 @@ from acoustic_rot.kernels.metric import (
     points_of,
     unsupervised_metrics,
 )
+from acoustic_rot.kernels.starting_weights import starting_weights
 from acoustic_rot.runtime.threads import Workers
 from acoustic_rot.util.arrays import Floats, Ints
 
@@ -43,11 +44,14 @@ class _WhitenedStream(NamedTuple):
         The scatter that needs no labels: within each clip, and under simulated recorders.
     dimensions : int
         How many dimensions a metric with labels keeps.
+    weight : float
+        The factor on its distances. The streams' factors average 1.
     """
 
     points: np.ndarray
     within_scatter: Floats
     dimensions: int
+    weight: float
 
 
 @dataclass(frozen=True)
@@ -70,12 +74,14 @@ class Whitened:
         chunks = (chunk for _, chunk in batch.parts(rows))
         metrics = unsupervised_metrics(chunks, wider, _SHRINKAGE, threads)
         parts = [[_mapped(b, *each) for each in metrics.items()] for _, b in batch.parts(rows)]
-        streams = []
-        for cost, own in zip(costs.values(), zip(*parts, strict=True), strict=True):
+        streams, weights = [], starting_weights(batch, rows)
+        mean_weight = sum(weights[name] for name in costs) / len(costs)
+        for (name, cost), own in zip(costs.items(), zip(*parts, strict=True), strict=True):
             points, offsets, deltas = map(np.concatenate, zip(*own, strict=True))
             within_scatter = _WITHIN_CLIP_WEIGHT * offsets.T @ offsets / len(rows)
             within_scatter += deltas.T @ deltas / max(len(deltas), 1)
-            streams.append(_WhitenedStream(points, within_scatter, cost.dimensions))
+            weight = weights[name] / mean_weight
+            streams.append(_WhitenedStream(points, within_scatter, cost.dimensions, weight))
         return cls(streams)
 
     def __getitem__(self, rows: Ints) -> "Whitened":
@@ -84,9 +90,10 @@ class Whitened:
     def vectors(self) -> list[np.ndarray]:
         """Return the whitened features as one (clips, dimensions) array for each kind of feature.
 
-        If a clip has several vectors in the order of time, they are concatenated.
+        If a clip has several vectors in the order of time, they are concatenated. Each array is
+        multiplied by its weight.
         """
-        return [end_to_end(each.points) for each in self.streams]
+        return [each.weight * end_to_end(each.points) for each in self.streams]
 
     def aligned(self, first: int) -> "Whitened":
         """Return a copy in which the clips from index `first` on have the earlier clips' mean.
@@ -117,7 +124,7 @@ class Whitened:
         `classes` holds those clips' one-hot labels, shape (len(rows), classes). The result has one
         (clips, dimensions) array for each kind of feature.
         """
-        return [_relearned(each, rows, classes) for each in self.streams]
+        return [each.weight * _relearned(each, rows, classes) for each in self.streams]
 
     def _with(self, points: Iterable[np.ndarray]) -> "Whitened":
         """Return a copy with other feature vectors, given as one array for each kind of feature."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from acoustic_rot.datasets.dataset import Fold
 from acoustic_rot.encoders.batch import Batch, Vectors
-from acoustic_rot.encoders.catalogue import PAIR_STREAMS, STREAMS, all_learned
+from acoustic_rot.encoders.catalogue import CLAP_STREAMS, PAIR_STREAMS, STREAMS, all_learned
 from acoustic_rot.kernels.distance import Distance, usual_weights
 from acoustic_rot.learn.class_weights import likeliest_factor, log_weights
 from acoustic_rot.learn.fitting import AUGMENTED_SHARE, Fitter
@@ -20,11 +20,15 @@ from acoustic_rot.learn.trainers import BlendedTrainer
 from acoustic_rot.model.classifier import GridPoint
 from acoustic_rot.runtime.threads import one_blas_thread
 from acoustic_rot.settings.keys import changed
-from acoustic_rot.util.arrays import Ints
+from acoustic_rot.util.arrays import Bools, Floats, Ints
 
 # These many training and held-out rows settle a dozen numbers. More would only cost time.
 _MOST_TRAINED = 2000
 _MOST_HELD_OUT = 1000
+# A change of the held-out loss by less than this share counts as none.
+_NEGLIGIBLE_CHANGE = 0.01
+# Weights are rounded to so many decimals, so that the last bits of a sum cannot change cache keys.
+_DECIMALS = 4
 
 
 def adapted(fitter: Fitter, fold: Fold) -> Fitter:
@@ -91,6 +95,7 @@ def _best_weights(fitter: Fitter, fold: Fold, point: GridPoint, batch: Batch) ->
 
     They minimize the loss on the fold's test examples at the hyperparameters `point`, under a
     prior. `batch` holds the features of its training and then its test examples, not yet projected.
+    An encoder that adds nothing gets no weight.
     """
     distance, usual = fitter.distance(fold.train, point.lam), fitter.adaptation.weights
     by_stream = [replace(distance, weights={stream: 1.0}) for stream in usual]
@@ -98,8 +103,40 @@ def _best_weights(fitter: Fitter, fold: Fold, point: GridPoint, batch: Batch) ->
     deviations = np.array([STREAMS[stream].weight_deviation for stream in usual])
     with one_blas_thread:
         weights = problem.best_weights(np.array(list(usual.values())), deviations)
-    # They are rounded, so that the last bits of a sum cannot change the cache's keys.
-    return dict(zip(usual, weights.round(4).tolist(), strict=True))
+        weights = weights.round(_DECIMALS).clip(min=10.0**-_DECIMALS)
+        for is_own in _optional_encoders(list(usual), fitter.settings.multi_label):
+            rest = weights * ~is_own
+            if rest.any() and _adds_nothing(problem, weights * is_own, rest):
+                weights = (rest / rest.sum()).round(_DECIMALS)
+                break
+    return dict(zip(usual, weights.tolist(), strict=True))
+
+
+def _adds_nothing(problem: HoldoutProblem, own: Floats, rest: Floats) -> bool:
+    """Return whether the held-out clips show that an encoder can be dropped.
+
+    `own` holds its streams' weights, and `rest` those of the others. Dropping it must not raise the
+    loss, even by one standard error more than is seen. It must also be the weaker part, since where
+    both are flawless on a few clips, nothing shows which one will cope with harder ones.
+    """
+    together, alone, without = (
+        problem.decision_scores(w / w.sum()) for w in (own + rest, own, rest)
+    )
+    is_harmless = loss_increase(together, without, problem.held_labels) > -_NEGLIGIBLE_CHANGE
+    return is_harmless and loss_increase(alone, without, problem.held_labels) > _NEGLIGIBLE_CHANGE
+
+
+def _optional_encoders(streams: list[str], is_multi_label: bool) -> list[Bools]:
+    """Return a mask of the `streams` for each encoder that may be dropped if it adds nothing.
+
+    Those are CLAP and, beside it, the hand-crafted monaural features. A detector always keeps the
+    latter, since they tell when a sound begins and ends, which the loss of windows hardly shows.
+    """
+    is_clap = np.isin(streams, list(CLAP_STREAMS))
+    if not is_clap.any():
+        return []
+    is_hand_crafted = ~is_clap & ~np.isin(streams, list(PAIR_STREAMS))
+    return [is_clap] if is_multi_label else [is_clap, is_hand_crafted]
 
 
 def _increase_by_deltas(

@@ -56,7 +56,7 @@ class Adaptation(NamedTuple):
     Attributes
     ----------
     weights : dict of str to float
-        Each stream's share of the distance.
+        Each stream's share of the distance. A stream with 0 is left out of the classifier.
     recorders : bool
         Whether the ground costs discount the changes that simulated recorders cause, by counting
         those augmentation deltas as within-class scatter.
@@ -405,7 +405,8 @@ class Fitter:
 
         `lam` is the weight of the transport problem's regularizer.
         """
-        settings, weights = self.settings, self.adaptation.weights
+        settings = self.settings
+        weights = {name: weight for name, weight in self.adaptation.weights.items() if weight}
         wanted = {name: [self.adaptation.uses_deltas(name)] for name in learned_costs(weights)}
         found = training.examples.metrics(training.train, settings.shrinkage, self.threads, wanted)
         metrics = {name: found[name, uses_deltas] for name, (uses_deltas,) in wanted.items()}

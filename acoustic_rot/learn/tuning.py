@@ -23,6 +23,7 @@ from acoustic_rot.datasets.dataset import Fold
 from acoustic_rot.datasets.folds import calibration_folds, first_folds, inner_folds
 from acoustic_rot.encoders.catalogue import any_learned
 from acoustic_rot.errors import warn
+from acoustic_rot.kernels.starting_weights import starting_weights
 from acoustic_rot.learn.adaptation import adapted, with_class_weights
 from acoustic_rot.learn.examples import Examples
 from acoustic_rot.learn.fitting import Fitter, SolveStatistics
@@ -74,8 +75,12 @@ class Learner(NamedTuple):
             folds = inner_folds(examples.dataset, fold, count, seed)
         else:
             folds = calibration_folds(examples.dataset, count, seed, examples.LEAST_HELD_OUT)
-        fitter = adapted(fitter, examples.rows(folds[0])) if folds else fitter
         rows = examples.rows(fold) if fold else examples.everything
+        train = examples.usable(rows.train)
+        sizes = examples.labels.rows[train].sum(axis=0)
+        per_class = sizes[sizes > 0].mean() if sizes.any() else np.inf
+        fitter = fitter.under(weights=starting_weights(examples.batch, train, per_class))
+        fitter = adapted(fitter, examples.rows(folds[0])) if folds else fitter
         return cls(fitter.with_pseudo_labels(rows), folds)
 
     def choose(self, enough: float = np.inf) -> GridPoint:

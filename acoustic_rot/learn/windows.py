@@ -11,6 +11,7 @@ from acoustic_rot.datasets.dataset import Clip, Dataset, Fold
 from acoustic_rot.datasets.interval_labels import label_intervals
 from acoustic_rot.datasets.labels import Labels
 from acoustic_rot.encoders.batch import ChunkedBatch, Spans
+from acoustic_rot.encoders.catalogue import CLAP_STREAMS
 from acoustic_rot.errors import AcousticRotError, first_few, inform, warn
 from acoustic_rot.features.imputation import HighBandImputer
 from acoustic_rot.features.settings import FRAME_SECONDS, FRAMES_PER_SECOND, Windows
@@ -20,7 +21,7 @@ from acoustic_rot.model.heads import Head, MultiLabelHead, Scan
 from acoustic_rot.model.novelty import discounted_scores, novelty_limits
 from acoustic_rot.model.presence import PresenceCalibration
 from acoustic_rot.model.scorer import Decisions
-from acoustic_rot.model.timeline import Timeline
+from acoustic_rot.model.timeline import SMOOTHING, Timeline
 from acoustic_rot.settings.keys import Settings, feature_settings
 from acoustic_rot.util.arrays import Bools, Floats, Ints
 
@@ -36,8 +37,10 @@ _MOST_TRAINED = 24_000
 _BACKGROUND_SHARE = 0.4
 # This many held-out windows are enough to calibrate on. Rare classes need many.
 _ENOUGH_HELD_OUT = 12_000
-# This share of a time step's score comes from the windows near it; see `Timeline.with_context`.
-_CONTEXT = 0.4
+# The weights of a time step's neighbourhood in its score, among which held-out recordings choose if
+# CLAP has heard that neighbourhood already; see `Timeline.with_context`. Hand-crafted features
+# alone are always smoothed, or they would lose parts of long events.
+_CONTEXTS: tuple[float, ...] = SMOOTHING, 0.0, -0.5
 # In `class_bands`, the weight of standing out among the bands, beside standing out in time.
 _STEADY_SHARE = 0.25
 # A class is warned of if it has both fewer recordings and fewer events than these.
@@ -212,15 +215,32 @@ class WindowExamples(Examples):
         `held_out` trains on a split of windows and returns the test results. `tau` is the kernel's
         width. `enough`, a number of clips to hold out, is ignored, since rare classes need more.
         """
-        # Labels without times cannot show what a neighbouring sound does to a time step.
-        context, count = _CONTEXT if self.dataset.has_events else 0.0, 0
+        count = 0
         tested: list[tuple[Fold, WindowOutcome]] = []
         for fold in folds:
             if count < _ENOUGH_HELD_OUT:
                 tested.append((fold, outcome := held_out(self.rows(fold))))
                 count += outcome.truth.known.any(axis=1).sum()
         reach, limit = _novelty_limits([outcome for _, outcome in tested], tau)
+        contexts = (SMOOTHING,) if CLAP_STREAMS.keys().isdisjoint(self.batch.streams) else _CONTEXTS
+        # Labels without times cannot show what a neighbouring sound does to a time step.
+        contexts = contexts if self.dataset.has_events else (0.0,)
+        fits = [self._calibration(tested, classes, each, reach, limit) for each in contexts]
+        return MultiLabelHead(min(fits, key=lambda fit: fit[1])[0])
 
+    def _calibration(
+        self,
+        tested: Sequence[tuple[Fold, WindowOutcome]],
+        classes: np.ndarray,
+        context: float,
+        reach: float,
+        limit: float,
+    ) -> tuple[PresenceCalibration, float]:
+        """Return the calibration of `classes` on some held-out folds, and its log loss on them.
+
+        `context` is the weight of a time step's neighbourhood, and `reach` and `limit` are the
+        bounds on a window's novelty.
+        """
         nothing = np.zeros((0, len(classes)), dtype=bool)
         steps = [(nothing.astype(float), nothing, nothing)]
         for fold, outcome in tested:
@@ -233,7 +253,9 @@ class WindowExamples(Examples):
                 steps.append((timeline.values, truth, known & is_trained))
         values, truth, known = map(np.concatenate, zip(*steps, strict=True))
         curve = PresenceCalibration.fit(values, truth, known, context)
-        return MultiLabelHead(curve._replace(reach=reach, limit=limit))
+        chances = curve.probabilities(values)
+        loss = -np.log(np.where(truth, chances, 1 - chances)[known] + 1e-12).sum()
+        return curve._replace(reach=reach, limit=limit), float(loss)
 
     def through_head(self, outcome: Any, head: Head, clips: Ints) -> list[ClipScores]:
         """Return each clip's class probabilities over time, with the thresholds for detection.

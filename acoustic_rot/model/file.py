@@ -22,6 +22,7 @@ from acoustic_rot.encoders.batch import Batch, Mixtures, Phases, StreamValues
 from acoustic_rot.encoders.catalogue import (
     NETWORK_STREAMS,
     PAIR_STREAMS,
+    SAMPLE_STREAMS,
     SPECTROGRAM_STREAMS,
     STREAMS,
 )
@@ -177,7 +178,8 @@ def read_model(path: Path, embed: Any = None) -> tuple[ModelParts, dict[str, Any
         network = stored_network(path, entry, embed)
         _check_layers(path, network, parts.classifier.distance.metrics)
         parts = replace(parts, encoder=replace(parts.encoder, network=network))
-    elif embed is not None:
+    elif embed is not None and not (info.get("settings") or {}).get("embed"):
+        # Training may have dropped the network that it was given.
         raise AcousticRotError(f"{path}: the model uses no network, so it takes no --embed")
     return parts, info
 
@@ -331,7 +333,7 @@ def stored_encoder(header: Mapping[str, Any]) -> CombinedEncoder:
     kinds = {"name": str, "fingerprint": str, "is_function": bool}
     if network and not all(isinstance(network.get(key), kind) for key, kind in kinds.items()):
         raise ValueError("its network is malformed")
-    if bool(network) == streams.keys().isdisjoint(NETWORK_STREAMS):
+    if bool(network) == streams.keys().isdisjoint(SAMPLE_STREAMS):
         raise ValueError("its streams and its network disagree")
     focus = header["focus"] and check_number("focus", header["focus"])
     if (features["channel"] == "both") != (streams.keys() >= PAIR_STREAMS.keys()):
@@ -404,7 +406,7 @@ def _check_features(
     """
     log_mel = np.random.default_rng(0).normal(size=(FRAMES_PER_SECOND, bands))
     analysis = Analysis(log_mel, encoder.features.kind)
-    for name in encoder.streams.keys() - NETWORK_STREAMS:
+    for name in encoder.streams.keys() - SAMPLE_STREAMS:
         own, settings = SPECTROGRAM_STREAMS[name], encoder.streams[name]
         made = own.fit(analysis, settings).means if own.stream.is_ordered else own.extract(analysis)
         stored = metrics[name].centre if name in metrics else clips.streams[name].points

@@ -14,6 +14,13 @@ from acoustic_rot.util.arrays import Bools, Floats, Ints, RowTable
 
 # How far the context of a step reaches on each side, in window lengths.
 CONTEXT_WINDOWS = 3
+# A neighbourhood's mean decision score rises through this range as it becomes one lasting event.
+_LASTING_SCORES = 0.0, 0.2
+# Within such an event, a step's score is this much above the smoothed score, under a negative
+# weight. That matches the gain of an isolated event, which the thresholds were chosen for.
+_LASTING_GAIN = 0.5
+# The usual weight of the neighbourhood, which smooths the scores.
+SMOOTHING = 0.4
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,8 +91,10 @@ class Timeline(NamedTuple):
         """Return each class's score over time, from overlapping windows, mixed with a moving mean.
 
         `bounds` (windows, 2) holds the windows' starts and ends in seconds, and `decision_scores`
-        has shape (windows, classes). `context`, from 0 to 1, is the weight of the mean over three
-        window lengths on each side. Sounds tend to repeat, so a class is likelier near high scores.
+        has shape (windows, classes). `context` is the weight of the mean over three window lengths
+        on each side. A positive weight suits sounds that repeat, since a class is then likelier
+        near high scores. A negative one suits isolated events, which it sets off from a background.
+        Lest that hide an event that lasts long, a class gains where the mean itself shows it.
         """
         edges, values = cls.of(bounds, decision_scores)
         middles, reach = (edges[:-1] + edges[1:]) / 2, CONTEXT_WINDOWS * np.ptp(bounds[0])
@@ -93,7 +102,11 @@ class Timeline(NamedTuple):
         for track in values.T:
             integral = np.r_[0, np.cumsum(track * np.diff(edges))]
             near = np.interp(ends, edges, integral) - np.interp(starts, edges, integral)
-            track += context * (near / (ends - starts) - track)
+            near /= ends - starts
+            lasting = track + SMOOTHING * (near - track) + _LASTING_GAIN
+            track += context * (near - track)
+            if context < 0:
+                track += np.interp(near, _LASTING_SCORES, (0, 1)) * np.maximum(lasting - track, 0)
         return cls(edges, values)
 
     @property

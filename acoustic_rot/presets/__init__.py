@@ -10,7 +10,7 @@ from typing import Any
 
 from acoustic_rot.transport.regularizers.names import parse_name
 
-PRESETS = ("standard", "paper", "best")
+PRESETS = ("standard", "paper", "best", "pretrained")
 # From the paper's table of results on audio. Each regularizer was tried at four consecutive powers
 # of ten: these are the exponent of the lowest, and the λ that was chosen.
 _PAPER_LAMS = {
@@ -31,7 +31,7 @@ ALL = ("emd", *_PAPER_LAMS)
 
 
 def read_preset(name: str) -> dict[str, Any]:
-    """Return the unvalidated settings, by name, of the preset "standard", "paper" or "best"."""
+    """Return the unvalidated settings, by name, of one of `PRESETS`."""
     return tomllib.loads(resources.files(__name__).joinpath(f"{name}.toml").read_text("utf-8"))
 
 

@@ -20,6 +20,7 @@ from acoustic_rot.review.pools import ClipPool, IndexPool, RecordingPool
 from acoustic_rot.review.precision import PrecisionSampler
 from acoustic_rot.review.progress import PAGE_SIZE
 from acoustic_rot.review.session import ReviewSession
+from acoustic_rot.settings.keys import given_network
 from acoustic_rot.workflow.by_example import read_examples
 from acoustic_rot.workflow.run import Run
 
@@ -62,7 +63,7 @@ def open_session(
     if not path.exists():
         raise AcousticRotError(f"{path}: there is no such file or folder")
     check_writable(table)
-    index = StoredIndex(path, run.settings.embed) if is_index(path) else None
+    index = StoredIndex(path, given_network(run.settings)) if is_index(path) else None
     clips = [] if index else run.collect(path, learns=False)
     recordings = [clip.path for clip in clips if clip.path]
     pool = IndexPool(run, index, table) if index else RecordingPool(recordings, path, table)

@@ -103,7 +103,7 @@ class Settings:
 
     Other Parameters
     ----------------
-    preset : {"standard", "paper", "best"}, default "standard"
+    preset : {"standard", "paper", "best", "pretrained"}, default "standard"
         The system to start from. The default is "best" with `multi_label`, `embed` or
         `channel="both"`.
     features : {"rastamat", "librosa"}, default "rastamat"
@@ -138,6 +138,7 @@ class Settings:
         within long clips. Under `multi_label`, gain and DC offset are ignored too.
     embed : str, path-like or callable, optional
         A pretrained network whose embeddings are added as streams: a name, a folder or a function.
+        Under the preset "pretrained", it is the name or folder of the CLAP network.
     seed : int, default 0
         The seed of all random draws.
     regularizer : list of str, default "hell"
@@ -216,7 +217,7 @@ class Settings:
 
     # fmt: off
     preset: str = _key("standard", values.word(PRESETS),
-        "NAME", "standard (the default), paper, or best (the most accurate)")
+        "NAME", "standard (the default), paper, best, or pretrained (best with a network)")
     # Features and mixtures
     features: str = _key("rastamat", values.word(),
         "KIND", "the MFCC implementation to follow: rastamat (the default) or librosa")
@@ -236,7 +237,7 @@ class Settings:
     robust: bool = _key(False, values.switch)
     adaptive: bool = _key(False, values.switch)
     embed: str | Callable[[Any, Any], Any] | None = _key(None, values.network,
-        "NAME_OR_FOLDER", "add a pretrained network, such as openai/whisper-base, to --preset best")
+        "NAME_OR_FOLDER", "a network to add to --preset best, or pretrained's own as a folder")
     seed: int = _key(0, partial(check_count, least=0), "N", "the random seed (default 0)", int)
     # Distances and classifiers
     regularizer: tuple[str, ...] = _key(("hell",), values.regularizers,
@@ -313,6 +314,8 @@ class Settings:
             if self.loss == "hinge" and "loss" in given:
                 raise AcousticRotError('loss: the value must be "squared" under multi_label')
             object.__setattr__(self, "loss", "squared")
+        if uses_clap(self) and not self.embed:
+            object.__setattr__(self, "embed", read_preset("pretrained")["embed"])
         features, _ = feature_settings(self), mixture_settings(self)  # These check values.
         if self.segment and self.segment < features.shortest_window - 1e-9:
             shortest = f"{features.shortest_window:.3g} seconds"
@@ -353,6 +356,11 @@ def point_count(settings: Settings) -> int:
     They combine a transport regularizer, its strength λ, the kernel width τ and the SVM's cost C.
     """
     return lam_count(settings) * len(settings.tau) * len(settings.C)
+
+
+def uses_clap(settings: Settings) -> bool:
+    """Return whether any stream is one of CLAP's, as under the preset "pretrained"."""
+    return any(name.startswith("clap_") for name in settings.streams)
 
 
 def columns_to_score_by(settings: Settings) -> tuple[str, ...]:
@@ -441,6 +449,14 @@ def differences_from_preset(recorded: Mapping[str, Any]) -> dict[str, Any]:
 def is_given(settings: Settings, key: str) -> bool:
     """Return whether the user set this key, by argument or config file, rather than the preset."""
     return key in settings._given
+
+
+def given_network(settings: Settings) -> Any:
+    """Return the setting `embed` if the user gave it, or None if it is unset or the preset's.
+
+    A stored model or index knows its own network, so only the user's choice may replace that.
+    """
+    return settings.embed if is_given(settings, "embed") else None
 
 
 def config_path(settings: Settings) -> Path | None:

@@ -13,7 +13,7 @@ from acoustic_rot import transport
 from acoustic_rot.audio.source import Source
 from acoustic_rot.datasets.layouts.reader import named_clip
 from acoustic_rot.encoders.batch import Batch
-from acoustic_rot.encoders.catalogue import STREAMS
+from acoustic_rot.encoders.catalogue import CLAP_STREAMS, STREAMS
 from acoustic_rot.encoders.combined import CombinedEncoder
 from acoustic_rot.encoders.stream import AnyMixture
 from acoustic_rot.errors import AcousticRotError, warn
@@ -218,8 +218,17 @@ def read_if_same(
     ((_, sound),) = read_sounds([source], encoder.features)
     found = _ExplainedSound.of(sound, encoder, model)
     stored = model.classifier.clips[[index]].streams
-    pairs = [(own.points, stored[name].points) for name, own in found.mapped.streams.items()]
-    # A window was resampled with its recording and is now resampled alone, so it differs more.
-    tolerance = 1.0 if model.windows else 0.01
-    is_same = all(a.shape == b.shape and np.allclose(a, b, atol=tolerance) for a, b in pairs)
+
+    def agrees(stream: str) -> bool:
+        own, kept = found.mapped.streams[stream].points, stored[stream].points
+        if stream in CLAP_STREAMS and encoder.features.in_context:
+            return (
+                True  # The network heard the window within its recording, and now hears it alone.
+            )
+        # A window was resampled with its recording and is now resampled alone, so it differs more.
+        # So do CLAP's vectors if they are computed on another processor.
+        tolerance = 1.0 if model.windows or stream in CLAP_STREAMS else 0.01
+        return own.shape == kept.shape and np.allclose(own, kept, atol=tolerance)
+
+    is_same = all(map(agrees, stored))
     return (source, found) if is_same else None

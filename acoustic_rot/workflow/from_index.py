@@ -13,7 +13,7 @@ from acoustic_rot.index.storage import StoredIndex, is_index
 from acoustic_rot.index.training import TrainingSet
 from acoustic_rot.learn.fitting import Adaptation
 from acoustic_rot.learn.windows import window_clip
-from acoustic_rot.settings.keys import Settings, is_given
+from acoustic_rot.settings.keys import Settings, given_network, is_given
 from acoustic_rot.workflow.by_example import label_windows, read_examples
 from acoustic_rot.workflow.index import Index, stored_of
 from acoustic_rot.workflow.indexing import require_same_settings
@@ -41,7 +41,11 @@ def index_to_train_on(settings: Settings, unlabelled: Any) -> StoredIndex | None
             "to it, with `acoustic-rot index`"
         )
     (own,) = given
-    return stored_of(own) if isinstance(own, Index) else StoredIndex(Path(own), settings.embed)
+    return (
+        stored_of(own)
+        if isinstance(own, Index)
+        else StoredIndex(Path(own), given_network(settings))
+    )
 
 
 def fit_on_index(run: Run, data: Any, index: StoredIndex) -> TrainingResult:

@@ -10,7 +10,7 @@ from acoustic_rot.audio.ffmpeg import declared_rate
 from acoustic_rot.audio.source import Source
 from acoustic_rot.datasets.dataset import Clip
 from acoustic_rot.datasets.names import is_hidden
-from acoustic_rot.encoders.catalogue import NETWORK_STREAMS
+from acoustic_rot.encoders.catalogue import CLAP_STREAMS, NETWORK_STREAMS
 from acoustic_rot.encoders.combined import CombinedEncoder
 from acoustic_rot.encoders.screening import screen
 from acoustic_rot.errors import AcousticRotError, BadFile, BadFileError, counted, first_few, warn
@@ -22,7 +22,7 @@ from acoustic_rot.index.building import IndexUpdate
 from acoustic_rot.index.sampling import KnownFiles, Sampler
 from acoustic_rot.index.space import SAMPLE_WINDOWS, EmbeddingSpace, learn_space
 from acoustic_rot.index.storage import WINDOWS, StoredIndex, create, is_index
-from acoustic_rot.settings.keys import Settings, is_given
+from acoustic_rot.settings.keys import Settings, given_network, is_given, uses_clap
 from acoustic_rot.workflow.preparation import encoder_of
 from acoustic_rot.workflow.run import Run
 
@@ -60,7 +60,7 @@ def build(paths: Any, folder: Path, settings: Settings) -> tuple[StoredIndex, li
         with (folder / _LOCK).open("ab", buffering=0) as lock, locked(lock):
             known = KnownFiles()
             if is_index(folder):
-                index = StoredIndex(folder, settings.embed, to_update=True)
+                index = StoredIndex(folder, given_network(settings), to_update=True)
                 require_same_settings(index, settings)
                 features, bands = index.space.encoder.features, index.space.bands
                 clips, _, misfits = _with_same_bands(run, clips, features, bands)
@@ -68,7 +68,7 @@ def build(paths: Any, folder: Path, settings: Settings) -> tuple[StoredIndex, li
                 encoder = encoder_of(run)
                 clips, bands, misfits = _with_same_bands(run, clips, encoder.features, None)
                 create(folder, _learned_space(run, encoder, clips, bands, known))
-                index = StoredIndex(folder, settings.embed, to_update=True)
+                index = StoredIndex(folder, given_network(settings), to_update=True)
             given = [paths] if isinstance(paths, str | PathLike) else paths
             folders = [Path(each) for each in given if isinstance(each, str | PathLike)]
             update = IndexUpdate(index, known)
@@ -77,7 +77,7 @@ def build(paths: Any, folder: Path, settings: Settings) -> tuple[StoredIndex, li
     update.report(len(clips))
     bad += misfits + update.bad
     # A `StoredIndex` is a snapshot, so only a new one shows the update.
-    if not len(index := StoredIndex(folder, settings.embed, to_update=True)):
+    if not len(index := StoredIndex(folder, given_network(settings), to_update=True)):
         raise BadFileError(bad)
     _warn_of_contents(index, update.traits)
     return index, bad
@@ -94,7 +94,12 @@ def require_same_settings(index: StoredIndex, settings: Settings) -> None:
                 f"{index.folder}: the index was built with {key} = {value}, not "
                 f"{getattr(settings, key)}. Leave that setting out, or build another index"
             )
-    if settings.embed:
+    if uses_clap(settings) and index.space.encoder.streams.keys().isdisjoint(CLAP_STREAMS):
+        raise AcousticRotError(
+            f"{index.folder}: the index was built without the preset pretrained. Leave that "
+            "setting out, or build another index"
+        )
+    if given_network(settings):
         _ = index.space_with_network  # Loading the network raises if it is a different one.
 
 

@@ -18,6 +18,7 @@ from acoustic_rot.files.atomic import check_writable, refuse_inputs
 from acoustic_rot.kernels.cached import cached_matrices
 from acoustic_rot.kernels.distance import Distance, warn_unconverged
 from acoustic_rot.kernels.metric import unsupervised_metrics
+from acoustic_rot.kernels.starting_weights import starting_weights
 from acoustic_rot.learn.fitting import Fitter
 from acoustic_rot.learn.tuning import Learner
 from acoustic_rot.report.kernel_files import (
@@ -294,7 +295,7 @@ class _Exporter:
         feature keeps its default weight, and its ground cost whitens the variation within clips.
         """
         fitter, settings = self._fitter, self.run.settings
-        weights = fitter.adaptation.weights
+        weights = starting_weights(fitter.examples.batch, rows)
         parts = (part for _, part in fitter.examples.batch.parts(rows))
         costs = learned_costs(weights)
         metrics = unsupervised_metrics(parts, costs, settings.shrinkage, fitter.threads)

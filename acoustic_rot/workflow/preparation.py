@@ -15,12 +15,18 @@ from acoustic_rot.datasets.held_out import (
 from acoustic_rot.datasets.multi_label import event_warning
 from acoustic_rot.datasets.training_record import TrainingRecord
 from acoustic_rot.encoders.batch import Batch
-from acoustic_rot.encoders.catalogue import NETWORK_STREAMS, PAIR_STREAMS, STREAMS, any_learned
+from acoustic_rot.encoders.catalogue import (
+    CLAP_STREAMS,
+    NETWORK_STREAMS,
+    PAIR_STREAMS,
+    STREAMS,
+    any_learned,
+)
 from acoustic_rot.encoders.combined import Augmentation, CombinedEncoder, mono_rows
 from acoustic_rot.encoders.conditions import Conditions, warn_of_confounded_rates, warn_of_flaws
 from acoustic_rot.encoders.duplicates import duplicated_clips, fingerprints
 from acoustic_rot.encoders.extraction import Extractor
-from acoustic_rot.encoders.networks.network import open_network
+from acoustic_rot.encoders.networks.network import open_clap, open_network
 from acoustic_rot.encoders.screening import ScreeningResult, UsableClip, refuse_or_skip, screen
 from acoustic_rot.errors import AcousticRotError, BadFile, first_few, warn
 from acoustic_rot.features.reading import Decoded
@@ -30,7 +36,13 @@ from acoustic_rot.features.traits import Flaw, Traits
 from acoustic_rot.learn.examples import Examples
 from acoustic_rot.learn.unlabelled import Unlabelled
 from acoustic_rot.learn.windows import WindowExamples, choose_windows, in_segments
-from acoustic_rot.settings.keys import Settings, feature_settings, is_given, mixture_settings
+from acoustic_rot.settings.keys import (
+    Settings,
+    feature_settings,
+    is_given,
+    mixture_settings,
+    uses_clap,
+)
 from acoustic_rot.util.arrays import Floats
 from acoustic_rot.workflow.run import MOST_AUGMENTED, Run
 from acoustic_rot.workflow.unlabelled import unlabelled_dataset
@@ -216,29 +228,34 @@ def held_out_examples(
     """
     tested = _examples(run, test, encoder, windows, trains=False)
     own = tested.batch.take(tested.everything.train, fingerprints_of)
-    kept = without_training_clips(test, duplicated_clips(own, tested.batch.spans, trained))
+    duplicates = duplicated_clips(own, tested.batch.spans, trained, encoder.streams)
+    kept = without_training_clips(test, duplicates)
     return tested if kept is test else _examples(run, kept, encoder, windows, trains=False)
 
 
 def encoder_of(run: Run) -> CombinedEncoder:
     """Return the feature extractor for the run's settings, loading any pretrained network."""
     settings = run.settings
-    network = open_network(settings.embed, store=run.store) if settings.embed else None
+    opened = open_clap if uses_clap(settings) else open_network
+    network = opened(settings.embed, store=run.store) if settings.embed else None
     names = stream_names(settings, network.layers if network else 0)
     streams = dict.fromkeys(names, mixture_settings(settings))
-    means_only = [*settings.averaged, *PAIR_STREAMS]
+    means_only = [*settings.averaged, *PAIR_STREAMS, *CLAP_STREAMS]
     averaged = tuple(name for name in streams if name in means_only and STREAMS[name].cost)
     features = replace(feature_settings(settings), keeps_samples=bool(network))
+    features = replace(features, in_context=uses_clap(settings) and settings.multi_label)
     return CombinedEncoder(features, streams, averaged, network=network)
 
 
 def stream_names(settings: Settings, layers: int = 1) -> list[str]:
     """Return the names of all the streams, or kinds of feature, that the settings ask for.
 
-    They are those listed in `settings.streams`, one for each of the `layers` of any pretrained
-    network, and the binaural ones if `settings.channel` is "both".
+    They are those listed in `settings.streams`, the binaural ones if `settings.channel` is "both",
+    and one for each of the `layers` of a pretrained network whose streams are not listed.
     """
-    of_network = list(NETWORK_STREAMS)[:layers] if settings.embed else []
+    of_network = (
+        list(NETWORK_STREAMS)[:layers] if settings.embed and not uses_clap(settings) else []
+    )
     return [*settings.streams, *of_network, *(PAIR_STREAMS if settings.channel == "both" else ())]
 
 

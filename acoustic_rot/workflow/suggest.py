@@ -18,7 +18,7 @@ from acoustic_rot.index.suggestions import suggestions
 from acoustic_rot.index.table import write_hits
 from acoustic_rot.kernels.whitened import Whitened
 from acoustic_rot.runtime.threads import one_blas_thread
-from acoustic_rot.settings.keys import Settings, checked_settings
+from acoustic_rot.settings.keys import Settings, checked_settings, given_network
 from acoustic_rot.util.checks import check_count
 from acoustic_rot.workflow.by_example import suggest_windows
 from acoustic_rot.workflow.indexing import require_same_settings
@@ -38,7 +38,9 @@ def suggest(path: Any, labels: Any, count: int, out: Path, settings: Settings) -
     Ledger(HITS).check(out)
     with Run(checked_settings(settings, from_best=True), [out]) as run:
         if is_index(path):
-            require_same_settings(index := StoredIndex(Path(path), settings.embed), settings)
+            require_same_settings(
+                index := StoredIndex(Path(path), given_network(settings)), settings
+            )
             chosen = suggest_windows(run, index, labels, count)
         else:
             labelled = () if labels is None else run.read(labels, "development").clips

@@ -69,7 +69,7 @@ class TrainingResult(NamedTuple):
             "acoustic_rot": __version__,
         }
         parts = ModelParts(
-            self.encoder,
+            self.encoder.only(self.classifier.distance.weights),
             self.bands,
             self.classifier,
             [hide(clip.name) for clip in self.clips],

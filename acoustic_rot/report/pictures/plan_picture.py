@@ -84,7 +84,9 @@ def draw_plans(path: Path, flows: Sequence[StreamPlan], clip: DrawnClip, other: 
             axis.set_major_locator(MaxNLocator(4, integer=True, min_n_ticks=1))
     figure.supxlabel(
         "Each colour is one component of the clip. Ribbons show the mass that is transported to "
-        "the training clip,\nwhose components take the colour of their main source.",
+        "the training clip,\nwhose components take the colour of their main source."
+        if flows
+        else "This model compares one vector for each clip, so it has no transport plan to show.",
         size=9,
     )
     save_figure(figure, path)

@@ -38,6 +38,7 @@ from acoustic_rot.settings.keys import (
     checked_settings,
     columns_to_score_by,
     differences_from_preset,
+    given_network,
     is_given,
     recorded_settings,
 )
@@ -136,7 +137,7 @@ def evaluate(
     """
     settings = checked_settings(settings)
     given = {key: getattr(settings, key) for key in EVALUATION_KEYS if is_given(settings, key)}
-    return evaluate_with_command(model, data, given, settings.embed, out)
+    return evaluate_with_command(model, data, given, given_network(settings), out)
 
 
 def evaluate_with_command(

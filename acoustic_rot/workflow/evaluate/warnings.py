@@ -14,11 +14,11 @@ from acoustic_rot.settings.keys import Settings
 def system_name(regularizer: str, settings: Settings, has_rivals: bool = False) -> str:
     """Return a classifier's name for tables and warnings, such as "hell", "best" or "best:hell".
 
-    It is the transport regularizer's name, unless the preset is "best" or `has_rivals` says that
-    several presets are compared. Then it is the preset's name, followed by the regularizer's if the
-    settings have several.
+    It is the transport regularizer's name, unless the preset is "best" or "pretrained", or
+    `has_rivals` says that several presets are compared. Then it is the preset's name, followed by
+    the regularizer's if the settings have several.
     """
-    if settings.preset != "best" and not has_rivals:
+    if settings.preset in ("standard", "paper") and not has_rivals:
         return regularizer
     return settings.preset if len(settings.regularizer) == 1 else f"{settings.preset}:{regularizer}"
 
