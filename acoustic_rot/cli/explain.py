@@ -70,4 +70,4 @@ def run(options: Namespace) -> None:
         inform(f"explaining the window from {sound.start:g} to {sound.end:g} s")
     rows += [(each.file, each.label, f"{each.distance:.3f}") for each in neighbours]
     sys.stdout.writelines(map(tab_line, rows))
-    inform(f"picture of the transport plans: {out}")
+    inform(f"picture of the {'transport plans' if plans else 'spectrograms'}: {out}")

@@ -128,8 +128,8 @@ def _of_samples(
     encoder: PretrainedEncoder, sound: Sound, rng: np.random.Generator
 ) -> list[_Points]:
     """Return the network's vectors for an excerpt of a clip over a background, and in a room."""
-    rate = sound.traits.rate / encoder.features.speed
-    excerpt = sample_augmentation.cropped(sound.samples, rate, rng, CONTEXT_SECONDS)
+    rate = sound.traits.rate / encoder.features.network_speed
+    excerpt = sample_augmentation.cropped(encoder.in_band(sound), rate, rng, CONTEXT_SECONDS)
     changes = sample_augmentation.over_a_background, sample_augmentation.in_a_room
     altered = [sound._replace(samples=change(excerpt, rate, rng)) for change in changes]
     encodings = encoder.encode(altered)

@@ -111,9 +111,7 @@ NETWORK_STREAMS = {f"network_{number + 1}": _LAYER for number in range(MOST_LAYE
 # The streams of the network CLAP, by `PretrainedEncoder`. Later stages know more about everyday
 # sounds, and earlier ones more about speech and birds.
 CLAP_STREAMS = {
-    name: Stream(
-        meaning, LearnedCost(1.0, within_clip=2.0, shrinkage_factor=2.0), 8 * 768, 2.0, 0.7
-    )
+    name: Stream(meaning, USUAL_COST, 8 * 768, 2.0, 0.7)
     for name, meaning in [
         ("clap_stage_2", "the fine patterns that the pretrained network hears"),
         ("clap_stage_3", "the broad patterns that the pretrained network hears"),

@@ -6,6 +6,7 @@ from itertools import groupby
 from typing import TYPE_CHECKING
 
 import numpy as np
+import scipy.fft
 import soxr
 
 from acoustic_rot.encoders.encoder import Encoder, Encoding
@@ -44,12 +45,12 @@ class PretrainedEncoder(Encoder):
     @property
     def rate(self) -> float:
         """The sample rate in Hz to which audio is resampled. Asking for it loads the weights."""
-        return self.network.fast().rate * self.features.speed
+        return self.network.fast().rate * self.features.network_speed
 
     @property
     def window(self) -> float:
         """The seconds of sound that the network hears at once."""
-        return CONTEXT_SECONDS / self.features.speed
+        return CONTEXT_SECONDS / self.features.network_speed
 
     def encode(self, sounds: Sequence[Sound]) -> list[Encoding]:
         """Return, for each sound, a dict from each stream's name to weighted cluster centres.
@@ -71,6 +72,22 @@ class PretrainedEncoder(Encoder):
         steps = self._steps(sound)
         return {name: (steps[name][0], own) for name, own in self._pooled(steps, sound).items()}
 
+    def in_band(self, sound: Sound) -> np.ndarray:
+        """Return the samples of a sound's context, or else its own, within any chosen `band`.
+
+        The rest is removed before the level is set, or a loud rumble would turn the sound down.
+        """
+        samples = (sound.context or sound).samples
+        if not self.features.band:
+            return samples
+        # The cosine transform mirrors the ends, where the Fourier transform would add a click.
+        spectrum = scipy.fft.dct(samples)
+        low, high = (
+            round(2 * len(samples) * each / sound.traits.rate) for each in self.features.band
+        )
+        spectrum[:low] = spectrum[high:] = 0
+        return np.asarray(scipy.fft.idct(spectrum))
+
     def _steps(self, sound: Sound) -> dict[str, list[np.ndarray]]:
         """Run the network on a sound or its context, and return three arrays for each stream.
 
@@ -84,23 +101,18 @@ class PretrainedEncoder(Encoder):
         }
 
     def _pieces(self, sound: Sound) -> Iterator["Piece"]:
-        """Yield the network's outputs for each 5 s of a sound's context, or else of its samples.
-
-        Under a `speed` above 1 it hears them slowed down, which brings ultrasound into its range.
-        """
-        samples, rate = (sound.context or sound).samples, sound.traits.rate
-        speed, band, most_rate = self.features.speed, self.features.band, self.features.most_rate
-        if most_rate and most_rate < rate:
-            samples, rate = soxr.resample(samples, rate, most_rate), most_rate
-        heard = band and (band[0] / speed, band[1] / speed)
-        return self.network.fast().pieces(samples, rate / speed, heard, self.features.floor_db)
+        """Yield the network's outputs for each 5 s of a sound's context, or else of its samples."""
+        samples, rate, features = self.in_band(sound), sound.traits.rate, self.features
+        if features.most_rate and features.most_rate < rate:
+            samples, rate = soxr.resample(samples, rate, features.most_rate), features.most_rate
+        return self.network.fast().pieces(samples, rate / features.network_speed, features.floor_db)
 
     def _pooled(self, steps: dict[str, list[np.ndarray]], sound: Sound) -> Encoding:
         """Return weighted cluster centres of each stream's `steps` that lie within the sound."""
         encoding: Encoding = {}
         for name, (vectors, weights, times) in steps.items():
             if sound.context and name in _STAGES:
-                times = sound.context.start + times / self.features.speed
+                times = sound.context.start + times / self.features.network_speed
                 shares = ((sound.start <= times) & (times < sound.end)).mean(axis=1)
                 vectors, weights = vectors[shares > 0], (weights * shares)[shares > 0]
             weights, means = cluster(vectors, weights, self.streams[name].components)

@@ -129,7 +129,7 @@ def screen(
     sources = {clip.source.origin: clip.source for clip in clips}
     if spectrogram := next((o for o, source in sources.items() if source.is_spectrogram), None):
         if settings.keeps_samples or settings.band:
-            needs = "a pretrained network needs" if settings.keeps_samples else "--band needs"
+            needs = "a network needs" if settings.keeps_samples else "--band needs"
             raise AcousticRotError(f"{spectrogram}: the file is a spectrogram, but {needs} audio")
         require_scale(spectrogram, settings.logmel)
     found: dict[Path | Samples, tuple[str, OriginInfo] | BadFile] = {}

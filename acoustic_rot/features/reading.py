@@ -485,7 +485,7 @@ class _WindowCutter:
         self._held: list[Floats] = []
         # These are the numbers of the first held frame, and of the next window's first frame.
         self._held_from = self._next = 0
-        half = round(CONTEXT_SECONDS * FRAMES_PER_SECOND / 2)
+        half = round(CONTEXT_SECONDS / settings.network_speed * settings.frames_per_second / 2)
         has_contexts = settings.in_context and windows and windows.hop and self._length <= half
         # Contexts start this many frames apart. It is 0 if there are none.
         self._context_hop = half if has_contexts else 0

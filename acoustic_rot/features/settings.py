@@ -32,6 +32,8 @@ _NARROWEST_BAND = 2000
 CONTEXT_SECONDS = 5.0
 # A sound may exceed that by this share, and still be heard at once.
 CONTEXT_SLACK = 0.05
+# It hears nothing above this frequency, in Hz.
+_NETWORK_TOP = 14_000
 
 # The choices for `kind`, `logmel` and `channel` of `FeatureSettings`.
 KINDS = ("rastamat", "librosa")
@@ -117,6 +119,15 @@ class FeatureSettings:
     def rate(self) -> float:
         """The sample rate in Hz to which audio is resampled."""
         return SAMPLE_RATE * self.speed
+
+    @property
+    def network_speed(self) -> float:
+        """The factor by which sound is slowed down for CLAP, to bring a high `band` into its range.
+
+        It is `speed`, unless that would leave out the top of a band that lies mostly above 14 kHz.
+        """
+        low, high = self.band or (0, 0)
+        return max(self.speed, high / _NETWORK_TOP if low + high > 2 * _NETWORK_TOP else 0)
 
     @property
     def frames_per_second(self) -> float:

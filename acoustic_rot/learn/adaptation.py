@@ -106,7 +106,7 @@ def _best_weights(fitter: Fitter, fold: Fold, point: GridPoint, batch: Batch) ->
         weights = weights.round(_DECIMALS).clip(min=10.0**-_DECIMALS)
         for is_own in _optional_encoders(list(usual), fitter.settings.multi_label):
             rest = weights * ~is_own
-            if rest.any() and _adds_nothing(problem, weights * is_own, rest):
+            if is_own.any() and rest.any() and _adds_nothing(problem, weights * is_own, rest):
                 weights = (rest / rest.sum()).round(_DECIMALS)
                 break
     return dict(zip(usual, weights.tolist(), strict=True))
@@ -115,15 +115,23 @@ def _best_weights(fitter: Fitter, fold: Fold, point: GridPoint, batch: Batch) ->
 def _adds_nothing(problem: HoldoutProblem, own: Floats, rest: Floats) -> bool:
     """Return whether the held-out clips show that an encoder can be dropped.
 
-    `own` holds its streams' weights, and `rest` those of the others. Dropping it must not raise the
-    loss, even by one standard error more than is seen. It must also be the weaker part, since where
-    both are flawless on a few clips, nothing shows which one will cope with harder ones.
+    `own` holds its streams' weights, and `rest` those of the others. It must be the weaker part,
+    since where both are flawless on a few clips, nothing shows which will cope with harder ones.
+    Dropping it must also be shown to be harmless. For an encoder that is no better than chance, it
+    is enough that no harm shows.
     """
+
+    def is_worse(first: Floats, second: Floats, margin: float = _NEGLIGIBLE_CHANGE) -> bool:
+        return loss_increase(first, second, problem.held_labels) > margin
+
     together, alone, without = (
         problem.decision_scores(w / w.sum()) for w in (own + rest, own, rest)
     )
-    is_harmless = loss_increase(together, without, problem.held_labels) > -_NEGLIGIBLE_CHANGE
-    return is_harmless and loss_increase(alone, without, problem.held_labels) > _NEGLIGIBLE_CHANGE
+    if not is_worse(alone, without):
+        return False
+    if not is_worse(np.broadcast_to(alone.mean(axis=0), alone.shape), alone):
+        return not is_worse(without, together)
+    return is_worse(together, without, -_NEGLIGIBLE_CHANGE)
 
 
 def _optional_encoders(streams: list[str], is_multi_label: bool) -> list[Bools]:

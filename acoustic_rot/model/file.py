@@ -215,8 +215,8 @@ def stored_network(path: Path, entry: Mapping[str, Any], embed: Any) -> Network:
         return open_network(name if embed is None else embed, fingerprint=entry["fingerprint"])
     except AcousticRotError as error:
         raise AcousticRotError(
-            f"{path}: the network that it was trained with cannot be used. Say with --embed where "
-            f"that is now. {error}"
+            f"{path}: the network that it was trained with cannot be used: {error}. If the network "
+            "has moved, say with --embed where it is now"
         ) from error
 
 

@@ -237,7 +237,7 @@ class Settings:
     robust: bool = _key(False, values.switch)
     adaptive: bool = _key(False, values.switch)
     embed: str | Callable[[Any, Any], Any] | None = _key(None, values.network,
-        "NAME_OR_FOLDER", "a network to add to --preset best, or pretrained's own as a folder")
+        "NAME_OR_FOLDER", "a pretrained network to add, such as openai/whisper-base, or its folder")
     seed: int = _key(0, partial(check_count, least=0), "N", "the random seed (default 0)", int)
     # Distances and classifiers
     regularizer: tuple[str, ...] = _key(("hell",), values.regularizers,

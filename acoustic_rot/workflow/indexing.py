@@ -10,7 +10,7 @@ from acoustic_rot.audio.ffmpeg import declared_rate
 from acoustic_rot.audio.source import Source
 from acoustic_rot.datasets.dataset import Clip
 from acoustic_rot.datasets.names import is_hidden
-from acoustic_rot.encoders.catalogue import CLAP_STREAMS, NETWORK_STREAMS
+from acoustic_rot.encoders.catalogue import NETWORK_STREAMS
 from acoustic_rot.encoders.combined import CombinedEncoder
 from acoustic_rot.encoders.screening import screen
 from acoustic_rot.errors import AcousticRotError, BadFile, BadFileError, counted, first_few, warn
@@ -51,6 +51,7 @@ def build(paths: Any, folder: Path, settings: Settings) -> tuple[StoredIndex, li
     empty.
     """
     _check_folder(folder)
+    _refuse_clap(folder, settings)
     with Run(settings) as run:
         clips, bad = _whole_files(run.collect(paths))
         if not clips:
@@ -94,13 +95,15 @@ def require_same_settings(index: StoredIndex, settings: Settings) -> None:
                 f"{index.folder}: the index was built with {key} = {value}, not "
                 f"{getattr(settings, key)}. Leave that setting out, or build another index"
             )
-    if uses_clap(settings) and index.space.encoder.streams.keys().isdisjoint(CLAP_STREAMS):
-        raise AcousticRotError(
-            f"{index.folder}: the index was built without the preset pretrained. Leave that "
-            "setting out, or build another index"
-        )
+    _refuse_clap(index.folder, settings)
     if given_network(settings):
         _ = index.space_with_network  # Loading the network raises if it is a different one.
+
+
+def _refuse_clap(folder: Path, settings: Settings) -> None:
+    """Raise an error if the settings have the streams of the preset "pretrained"."""
+    if uses_clap(settings):
+        raise AcousticRotError(f"{folder}: an index cannot use the preset pretrained. Leave it out")
 
 
 def _check_folder(folder: Path) -> None:

@@ -115,6 +115,13 @@ def test_landmarks_and_unlabelled_clips(small_clap, tones, tmp_path):
     assert model.info["unlabelled"]["offered"] == 12
 
 
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_the_network_can_stand_alone(small_clap, tones):
+    assert labels_of_new_tones(
+        ar.train(tones, settings(small_clap, streams=list(CLAP_STREAMS)))
+    ) == list(PITCHES)
+
+
 def test_the_estimator(small_clap, tones):
     files = sorted(tones.glob("*/*.wav"))
     classifier = ar.SceneClassifier(preset="pretrained", embed=str(small_clap))
@@ -224,20 +231,38 @@ def test_a_window_takes_its_own_time_steps_from_its_context(small_clap):
     np.testing.assert_allclose(np.ptp(streams["clap_embedding"], axis=0), 0, atol=1e-6)
 
 
-def test_the_network_hears_only_the_band_and_ultrasound_slowed_down(small_clap):
-    network, clip = open_clap(small_clap), tone(2000, 1, rate=44_100)
+def test_a_loud_rumble_outside_the_band_changes_nothing(small_clap):
+    def vector(samples, **features):
+        return encoded(open_clap(small_clap), samples, 44_100, **features)["clap_stage_2"]
 
-    def vector(samples, rate, **features):
-        return encoded(network, samples, rate, **features)["clap_stage_2"]
+    clip, rumble = tone(2000) / 100, np.sin(2 * np.pi * 37.3 * np.arange(44_100) / 44_100 + 1)
+    changes = [
+        np.linalg.norm(vector(clip + rumble, band=band) - vector(clip, band=band))
+        for band in [(1000, 8000), None]
+    ]
+    assert changes[0] < changes[1] / 20
 
-    def change(**features):
-        hum = 0.1 * np.sin(2 * np.pi * 200 * np.arange(44_100) / 44_100)
-        return np.linalg.norm(
-            vector(clip + hum, 44_100, **features) - vector(clip, 44_100, **features)
-        )
 
-    assert change(band=(1000, 8000)) < change() / 4
-    np.testing.assert_allclose(vector(clip, 8 * 44_100, speed=8), vector(clip, 44_100), atol=1e-5)
+@pytest.mark.parametrize(("low", "high"), [(15_500, 22_000), (35_000, 55_000), (20_000, 96_000)])
+def test_the_top_of_a_high_band_is_heard(small_clap, runs, low, high):
+    speed, rate = max(1, high / 22_050), 192_000
+    noise = np.random.default_rng(0).normal(0, 0.02, rate)
+
+    def vector(samples, windows=None):
+        features = {"band": (low, high), "speed": speed, "in_context": True}
+        return encoded(open_clap(small_clap), samples, rate, windows, **features)["clap_stage_2"]
+
+    whistle = 0.1 * np.sin(2 * np.pi * 0.9 * high * np.arange(rate) / rate)
+    plain, other = vector(noise), vector(noise[::-1])
+    assert np.linalg.norm(vector(noise + whistle) - plain) > 3 * np.linalg.norm(other - plain)
+    runs.clear()
+    vector(np.tile(noise, 6), Windows(1 / speed, 0.5 / speed))
+    assert 5 * len(runs) <= 2 * 6 * high / 14_000
+
+
+def test_an_index_refuses_the_preset(tones, tmp_path):
+    with pytest.raises(ar.AcousticRotError, match="cannot use the preset pretrained"):
+        ar.Index.build(tones, tmp_path / "index", ar.Settings(preset="pretrained"))
 
 
 def test_one_real_recording_a_class_is_enough(shared, tmp_path):

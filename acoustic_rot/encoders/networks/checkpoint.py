@@ -102,7 +102,7 @@ def require_libraries(name: str, libraries: Sequence[str]) -> None:
     if missing := [each for each in libraries if not importlib.util.find_spec(each)]:
         extra = "embed" if missing[0] in _TORCH_LIBRARIES else "pretrained"
         others = (
-            ". A network other than CLAP needs '.[embed]'" if libraries == HUB_LIBRARIES else ""
+            " (for Whisper, wav2vec 2.0 or AST, '.[embed]')" if libraries == HUB_LIBRARIES else ""
         )
         raise AcousticRotError(
             f"{name}: the network needs {missing[0]}, which comes with the extra "

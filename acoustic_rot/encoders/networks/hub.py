@@ -131,7 +131,7 @@ def _explained(name: str, error: BaseException) -> AcousticRotError:
         return _unknown(name)
     cause = str(error).partition("\n")[0].rstrip(".") or type(error).__name__
     return AcousticRotError(
-        f"{name}: the network is not on this machine, and cannot be downloaded ({cause}). Check "
+        f"{name}: this is not a folder, and the network cannot be downloaded ({cause}). Check "
         "the connection and try again, or give a folder that holds the network with --embed"
     )
 

@@ -92,18 +92,11 @@ class FastClap:
         self._project = Weights(checkpoint.weights).projection("audio_projection")
         self.rate = self._mel.rate
 
-    def pieces(
-        self,
-        samples: np.ndarray,
-        rate: float,
-        band: tuple[float, float] | None = None,
-        floor_db: float = np.inf,
-    ) -> Iterator[Piece]:
+    def pieces(self, samples: np.ndarray, rate: float, floor_db: float = np.inf) -> Iterator[Piece]:
         """Run the network on all of a mono sound at `rate` Hz, and yield the result for each 5 s.
 
         A longer sound is covered by pieces that overlap evenly, and a shorter one is repeated. Gain
-        and DC offset are removed first. If `band` gives the lowest and highest frequency in Hz, the
-        mel bands outside it are emptied. The spectrogram is floored about `floor_db` dB below its
+        and DC offset are removed first. The spectrogram is floored about `floor_db` dB below its
         peak. Without a floor, it matters whether an empty band holds zeros or rounding noise.
         """
         samples = self._levelled(samples, rate)
@@ -115,11 +108,8 @@ class FastClap:
         # Frames that were computed at the shorter hop directly would sound different to it.
         centres = np.linspace(0, length, self._frames).round().astype(int)
         places = np.arange(self._encoder.frames) * length // self._encoder.frames
-        low, high = band or (0, np.inf)
-        is_heard = (low <= self._mel.centres) & (self._mel.centres <= high)
         for first in np.linspace(0, max(0, len(samples) - length), count).astype(int):
             power = self._mel.power(np.resize(samples[first : first + length], length), centres)
-            power *= is_heard
             log_mel = decibels(power).clip(min=_PEAK_DB - floor_db)
             stages = self._encoder.stages(stretched(log_mel, len(places)))
             embedding = self._project(stages[-1].mean(axis=(0, 1)))

@@ -17,7 +17,7 @@ class MelSpectrogram:
     """Computes mel spectrograms as a checkpoint's feature extractor in transformers does.
 
     `settings` are those of preprocessor_config.json, with the defaults filled in. `rate` is the
-    sample rate in Hz that it takes, and `centres` holds each mel band's centre in Hz.
+    sample rate in Hz that it takes.
     """
 
     def __init__(self, settings: Mapping[str, Any]) -> None:
@@ -34,7 +34,6 @@ class MelSpectrogram:
         )
         filters *= 1 if is_htk else 2 / (edges[2:] - edges[:-2])[:, None]
         self._filters = filters[:, bins <= edges[-1]].T.astype(np.float32)
-        self.centres = edges[1:-1]
 
     def power(self, samples: np.ndarray, centres: np.ndarray) -> np.ndarray:
         """Return the mel power of float32 samples, of shape (frames, bands).
