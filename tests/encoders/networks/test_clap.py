@@ -12,6 +12,7 @@ import pytest
 import soundfile
 import soxr
 from helpers import call, needs_clap, tone
+from scipy.special import softmax
 
 from acoustic_rot.encoders.networks import loading
 from acoustic_rot.encoders.networks.clap.graph import Graph, Linear, Weights, runner
@@ -162,6 +163,17 @@ def test_quantized_products_cannot_overflow_on_a_processor_without_vnni():
     assert 2 * 255 * np.abs(steps.astype(int)).max() < 2**15
     inputs = np.ones((2, 96), np.float32)
     np.testing.assert_allclose(runner(model, {})(inputs)[0], inputs @ weight.T, rtol=1e-5)
+
+
+def test_quantized_attention_is_a_softmax_without_the_exponential():
+    """ONNX Runtime's exponential is the one operator that rounds differently with AVX-512."""
+    graph = Graph(1e-5, is_quantized=True)
+    model = graph.serialized((64, 24), [graph.attention("input", (1, 64), 1, 8)])
+    assert b"Softmax" not in model
+    inputs = np.random.default_rng(0).normal(0, 2, (64, 24)).astype(np.float32)
+    queries, keys, values = np.split(inputs, 3, axis=1)
+    expected = softmax(queries @ keys.T, axis=1) @ values
+    np.testing.assert_allclose(runner(model, {})(inputs)[0], expected, atol=1e-4)
 
 
 def test_it_needs_no_pytorch_and_reports_to_nobody(small_clap, tmp_path):

@@ -160,8 +160,7 @@ class Graph:
         queries, keys, values = self.add("Split", by_head, [heads] * 3, axis=1, outputs=3)
         scores = self.add("com.microsoft.FusedMatMul", queries, keys, transB=1)
         scores = scores if bias is None else self.add("Add", scores, bias)
-        mixed = self.add("MatMul", self.add("Softmax", scores, axis=-1), values)
-        by_token = self.add("Transpose", mixed, perm=[0, 2, 1, 3])
+        by_token = self.add("Transpose", self._softmax_times(scores, values), perm=[0, 2, 1, 3])
         return str(self.add("Reshape", by_token, [-1, heads * size]))
 
     def serialized(self, shape: Sequence[int | None], outputs: Sequence[str]) -> bytes:
@@ -180,6 +179,22 @@ class Graph:
             name, values = self._constants.popitem()
             model.graph.initializer.append(numpy_helper.from_array(values, name))
         return bytes(model.SerializeToString())
+
+    def _softmax_times(self, scores: str, values: str) -> str:
+        """Add the product of the softmax of `scores` with `values`.
+
+        ONNX Runtime's exponential rounds differently with AVX-512, and quantizing would amplify
+        that. Its sigmoid σ rounds alike, so a quantized graph takes exp(x) as σ(x) / (1 − σ(x)).
+        """
+        if not self._is_quantized:
+            return str(self.add("MatMul", self.add("Softmax", scores, axis=-1), values))
+        sigmoid = self.add(
+            "Sigmoid", self.add("Sub", scores, self.add("ReduceMax", scores, axes=[-1]))
+        )
+        powers = self.add("Div", sigmoid, self.add("Sub", 1.0, sigmoid))
+        return str(
+            self.add("Div", self.add("MatMul", powers, values), self.add("ReduceSum", powers, [-1]))
+        )
 
     def _constant(self, values: Any) -> str:
         """Add an array as a constant, with any real numbers as float32, and return its name."""

@@ -33,7 +33,7 @@ class MelSpectrogram:
             [np.interp(bins, own, [0, 1, 0]) for own in sliding_window_view(edges, 3)]
         )
         filters *= 1 if is_htk else 2 / (edges[2:] - edges[:-2])[:, None]
-        self._filters = filters[:, bins <= edges[-1]].T.astype(np.float32)
+        self._filters = filters[:, bins <= edges[-1]].T
 
     def power(self, samples: np.ndarray, centres: np.ndarray) -> np.ndarray:
         """Return the mel power of float32 samples, of shape (frames, bands).
@@ -45,12 +45,14 @@ class MelSpectrogram:
         frames = sliding_window_view(padded, len(self._window))[centres]
         frames *= self._window
         spectra = scipy.fft.rfft(frames)[:, : len(self._filters)]
-        return np.asarray((spectra.real**2 + spectra.imag**2) @ self._filters)
+        # The sums are in double precision, so that their order cannot show in the result.
+        return np.asarray((spectra.real**2 + spectra.imag**2) @ self._filters, np.float32)
 
 
 def decibels(power: np.ndarray) -> np.ndarray:
     """Return power in dB, and no lower than -100 dB."""
-    return np.asarray(10 * np.log10(np.maximum(power, _LEAST_POWER)))
+    # In single precision, the logarithm's last digit would depend on the processor.
+    return np.asarray(10 * np.log10(np.maximum(power, _LEAST_POWER), dtype=float), np.float32)
 
 
 def stretched(frames: np.ndarray, count: int) -> np.ndarray:
