@@ -94,7 +94,9 @@ class PretrainedEncoder(Encoder):
         They are the vectors, of shape (steps, features), the steps' weights, and the times of their
         frames, of shape (steps, frames), in seconds from the start of the samples.
         """
-        by_piece = [[_steps(piece, name) for name in self.streams] for piece in self._pieces(sound)]
+        by_piece = [
+            [_stream_in(piece, name) for name in self.streams] for piece in self._pieces(sound)
+        ]
         return {
             name: [np.concatenate(parts) for parts in zip(*own, strict=True)]
             for name, own in zip(self.streams, zip(*by_piece, strict=True), strict=True)
@@ -121,7 +123,7 @@ class PretrainedEncoder(Encoder):
         return encoding
 
 
-def _steps(piece: "Piece", stream: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _stream_in(piece: "Piece", stream: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return a stream's vectors (steps, features) in a piece, their weights, and frames' times."""
     if stream in _STAGES:
         stage, ranges = _STAGES[stream]

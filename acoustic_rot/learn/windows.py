@@ -18,6 +18,7 @@ from acoustic_rot.features.settings import FRAME_SECONDS, FRAMES_PER_SECOND, Win
 from acoustic_rot.learn.examples import Examples, Folds, Validate
 from acoustic_rot.learn.outcomes import ClipScores, WindowOutcome
 from acoustic_rot.model.heads import Head, MultiLabelHead, Scan
+from acoustic_rot.model.likelihood import logistic_loss
 from acoustic_rot.model.novelty import discounted_scores, novelty_limits
 from acoustic_rot.model.presence import PresenceCalibration
 from acoustic_rot.model.scorer import Decisions
@@ -253,9 +254,8 @@ class WindowExamples(Examples):
                 steps.append((timeline.values, truth, known & is_trained))
         values, truth, known = map(np.concatenate, zip(*steps, strict=True))
         curve = PresenceCalibration.fit(values, truth, known, context)
-        chances = curve.probabilities(values)
-        loss = -np.log(np.where(truth, chances, 1 - chances)[known] + 1e-12).sum()
-        return curve._replace(reach=reach, limit=limit), float(loss)
+        losses, _ = logistic_loss(curve.log_odds(values), truth, known)
+        return curve._replace(reach=reach, limit=limit), float(losses.sum())
 
     def through_head(self, outcome: Any, head: Head, clips: Ints) -> list[ClipScores]:
         """Return each clip's class probabilities over time, with the thresholds for detection.

@@ -198,9 +198,12 @@ class PresenceCalibration(NamedTuple):
 
     def probabilities(self, decision_scores: Floats) -> Floats:
         """Return each class's probability of presence, from scores (time steps, classes)."""
+        return np.asarray(np.exp(-np.logaddexp(0, -self.log_odds(decision_scores))))
+
+    def log_odds(self, decision_scores: Floats) -> Floats:
+        """Return each class's log odds of presence, from scores (time steps, classes)."""
         compressed = np.arcsinh((decision_scores - self.centres) / self.spread)
-        logits = self.slope * compressed + self.offsets
-        return np.asarray(np.exp(-np.logaddexp(0, -logits)))
+        return np.asarray(self.slope * compressed + self.offsets)
 
 
 def _fit_to_steps(

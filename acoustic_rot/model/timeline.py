@@ -103,10 +103,11 @@ class Timeline(NamedTuple):
             integral = np.r_[0, np.cumsum(track * np.diff(edges))]
             near = np.interp(ends, edges, integral) - np.interp(starts, edges, integral)
             near /= ends - starts
-            lasting = track + SMOOTHING * (near - track) + _LASTING_GAIN
-            track += context * (near - track)
+            mixed = track + context * (near - track)
             if context < 0:
-                track += np.interp(near, _LASTING_SCORES, (0, 1)) * np.maximum(lasting - track, 0)
+                lasting = track + SMOOTHING * (near - track) + _LASTING_GAIN
+                mixed += np.interp(near, _LASTING_SCORES, (0, 1)) * np.maximum(lasting - mixed, 0)
+            track[:] = mixed
         return cls(edges, values)
 
     @property

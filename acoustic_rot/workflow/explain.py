@@ -222,9 +222,8 @@ def read_if_same(
     def agrees(stream: str) -> bool:
         own, kept = found.mapped.streams[stream].points, stored[stream].points
         if stream in CLAP_STREAMS and encoder.features.in_context:
-            return (
-                True  # The network heard the window within its recording, and now hears it alone.
-            )
+            # The network heard the window within its recording, and now hears it alone.
+            return True
         # A window was resampled with its recording and is now resampled alone, so it differs more.
         # So do CLAP's vectors if they are computed on another processor.
         tolerance = 1.0 if model.windows or stream in CLAP_STREAMS else 0.01

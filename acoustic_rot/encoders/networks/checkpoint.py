@@ -110,6 +110,11 @@ def require_libraries(name: str, libraries: Sequence[str]) -> None:
         )
 
 
+def misfit(tensor: str) -> AcousticRotError:
+    """Return the error for weights that disagree with the network's settings, at this tensor."""
+    return AcousticRotError(f"its weights do not fit its {CONFIG}, as at {tensor}")
+
+
 def weight_names(name: str, folder: Path) -> list[str]:
     """Return the names of the safetensors files that hold the weights of the network in `folder`.
 

@@ -9,7 +9,7 @@ import threading
 from collections.abc import Callable
 from typing import Any, TypeVar
 
-from acoustic_rot.encoders.networks.checkpoint import Checkpoint
+from acoustic_rot.encoders.networks.checkpoint import Checkpoint, misfit
 from acoustic_rot.encoders.networks.families import Backbone, TorchClasses
 from acoustic_rot.encoders.networks.finding import find_checkpoint
 from acoustic_rot.encoders.networks.hub import quiet_transformers
@@ -80,7 +80,7 @@ def _model(checkpoint: Checkpoint, classes: TorchClasses) -> Any:
     unused = {key for key in report["unexpected_keys"] if key.startswith(parts)}
     unfit = unfilled | {key for key in unused if key.endswith((".weight", ".bias"))}
     if unfit:
-        raise AcousticRotError(f"its weights do not fit its config.json, as at {min(unfit)}")
+        raise misfit(min(unfit))
     return model.eval()
 
 

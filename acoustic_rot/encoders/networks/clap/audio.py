@@ -21,7 +21,7 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp
 
-from acoustic_rot.encoders.networks.checkpoint import Checkpoint
+from acoustic_rot.encoders.networks.checkpoint import Checkpoint, misfit
 from acoustic_rot.encoders.networks.clap.graph import Graph, Linear, Weights, runner
 from acoustic_rot.encoders.networks.fingerprint import fingerprint_of
 from acoustic_rot.errors import AcousticRotError
@@ -43,7 +43,7 @@ _MASKED = -100.0
 _PARTLY_MASKED = -1.5
 # The variance that batch normalization adds.
 _BATCH_NORM_EPSILON = 1e-5
-# The settings that the graph is written for. All of LAION's checkpoints have them.
+# The settings that the graph is written for. They are those of laion/clap-htsat-fused.
 _REQUIRED = {
     "spec_size": _STRIP_FRAMES, "num_mel_bins": _BANDS, "window_size": _WINDOW,
     "patch_size": _PATCH, "patch_stride": [_PATCH, _PATCH], "hidden_act": "gelu",
@@ -118,7 +118,7 @@ def _built(graph: Graph, weights: Weights, config: Mapping[str, Any], frames: in
         if stage:
             image.merge(f"layers.{stage - 1}.downsample")
         if (unused := f"layers.{stage}.blocks.{depth}.output.dense.weight") in weights:
-            raise AcousticRotError(f"its weights do not fit its config.json, as at {unused}")
+            raise misfit(unused)
         for block in range(depth):
             image.transform(f"layers.{stage}.blocks.{block}", heads, is_shifted=block % 2 == 1)
         outputs.append(image.by_time())
@@ -161,7 +161,7 @@ class _Image:
 
         bias = _position_bias(self._weights[f"{name}.attention.self.relative_position_bias_table"])
         if len(bias) != heads:
-            raise AcousticRotError(f"its weights do not fit its config.json, as at {name}")
+            raise misfit(name)
         if height < _WINDOW:
             # The window would hold each token twice. A key's two copies attract together, and a
             # query's two copies are averaged.

@@ -7,11 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from acoustic_rot.encoders.networks.checkpoint import misfit
 from acoustic_rot.errors import AcousticRotError
 
 # A quantized weight lies within ± this. x86 processors without VNNI add two products of an input
 # (up to 255) and a weight in 16 bits, which a larger weight could overflow.
-LARGEST_WEIGHT = 64
+_LARGEST_WEIGHT = 64
 # The operator sets that graphs use. The second holds ONNX Runtime's own fused operators.
 _OPERATOR_SETS = {"": 17, "com.microsoft": 1}
 
@@ -50,7 +51,7 @@ class Weights:
         from safetensors import safe_open
 
         if name not in self:
-            raise AcousticRotError(f"its weights do not fit its config.json, as at {name}")
+            raise misfit(name)
         # The file is mapped anew each time, so that the pages that were read do not stay in memory.
         with safe_open(self._files[self._prefix + name], "np") as file:
             tensor = np.asarray(file.get_tensor(self._prefix + name), dtype=np.float32)
@@ -122,7 +123,7 @@ class Graph:
             return str(self.add("Gemm", tokens, name, layer.bias, transB=1))
         if is_exact:
             return str(self.add("Gemm", tokens, *layer, transB=1))
-        scales = np.maximum(np.abs(layer.weight).max(axis=1), 1e-12) / LARGEST_WEIGHT
+        scales = np.maximum(np.abs(layer.weight).max(axis=1), 1e-12) / _LARGEST_WEIGHT
         steps = np.rint(layer.weight / scales[:, None]).astype(np.int8).T
         operator = "com.microsoft.DynamicQuantizeMatMul"
         return str(self.add(operator, tokens, steps, scales, "", layer.bias))
