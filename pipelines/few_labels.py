@@ -1,6 +1,7 @@
 """Measure what unlabelled clips add to a few labels, as means over the folds and several draws.
 
 python pipelines/few_labels.py DATA [--trials few,ceiling] [--draws 3] [--preset NAME]
+python pipelines/few_labels.py DATA --preset pretrained --trials names,wrong_names
 python pipelines/few_labels.py train.csv --sites hall/ porch/
 python pipelines/few_labels.py birds/ --multi-label
 
@@ -29,6 +30,7 @@ from acoustic_rot.learn.pseudo_labels import LabelTransport
 from acoustic_rot.learn.tuning import Learner
 from acoustic_rot.learn.unlabelled import Unlabelled
 from acoustic_rot.runtime.store import Store
+from acoustic_rot.workflow.from_names import from_names_alone
 from acoustic_rot.workflow.preparation import prepare
 from acoustic_rot.workflow.run import Run
 
@@ -63,7 +65,10 @@ class Learning:
             unlabelled = Unlabelled(others, fitter.examples, PLANS[plan])
             fitter = replace(fitter, unlabelled=unlabelled)
             fitter = fitter.with_pseudo_labels(fitter.examples.everything)
-        classifier, _ = fitter.fit(fitter.grid[0])
+        if len(fitter.training_rows(fitter.examples.everything).train):
+            classifier, _ = fitter.fit(fitter.grid[0])
+        else:
+            classifier = from_names_alone(fitter.settings, fitter.names)
         scan = classifier.scan(test.batch.take(test.everything.train), fitter.workers)
         predicted = classifier.scorer.classes[scan.decisions.winners]
         return 100 * float(np.mean(predicted == test.labels.names))
@@ -107,7 +112,8 @@ class Draw:
         clips = (dataset.clips[i]._replace(labels=own) for i, own in zip(rows, labels, strict=True))
         batch = replace(batch, spans=replace(batch.spans, owners=np.arange(len(rows))))
         dataset = replace(dataset, clips=tuple(clips), folds=(), fold_source="none")
-        return Examples.of_clips(dataset, ChunkedBatch([Chunk.of(batch)]))
+        examples = Examples.of_clips(dataset, ChunkedBatch([Chunk.of(batch)]))
+        return replace(examples, names=self.examples.names)
 
     def learning(self, rows: np.ndarray, test: np.ndarray | None = None) -> Learning:
         """Return a `Learning` of these rows, tested on `test` or else on the fold's test clips."""
@@ -133,6 +139,45 @@ def one(draw: Draw, plans: list[str]) -> Scores:
     learning, others = draw.learning(rows), draw.some(np.setdiff1d(draw.fold.train, rows))
     yield "1 label a class, alone", learning.accuracy()
     yield "1 label a class, with the rest", learning.accuracy(others)
+
+
+def names(draw: Draw, plans: list[str]) -> Scores:
+    """Score the classes' names with no labels: alone, and with several unlabelled collections."""
+
+    def learning(classes: np.ndarray) -> Learning:
+        declared = frozenset(draw.examples.labels.classes[classes].tolist())
+        named = replace(draw.some(draw.few), names=replace(draw.examples.names, declared=declared))
+        test = draw.among(draw.fold.test, classes)
+        return Learning(draw.run, named, draw.some(test, test))
+
+    every_class, train = learning(draw.classes), draw.fold.train
+    yield "names alone", every_class.accuracy()
+    for plan in plans:
+        yield f"names, with unlabelled clips, {plan}", every_class.accuracy(draw.some(train), plan)
+        yield f"names, thinned, {plan}", every_class.accuracy(draw.some(draw.thinned()), plan)
+    one_class = draw.some(draw.among(train, draw.classes[:1]))
+    yield "names, with clips of one class", every_class.accuracy(one_class)
+    known, others = np.split(draw.classes, [min(10, len(draw.classes) // 2)])
+    some = learning(known)
+    yield "some names, alone", some.accuracy()
+    yield "some names, with clips of one class", some.accuracy(one_class)
+    yield "some names, with outliers only", some.accuracy(draw.some(draw.among(train, others)))
+
+
+def wrong_names(draw: Draw, plans: list[str]) -> Scores:
+    """Score a few labels without names, and with names that are shuffled or mean nothing."""
+    own, test = draw.examples.names, draw.some(draw.fold.test, draw.fold.test)
+    labels = list(own.descriptions)
+    wrong = {"shuffled": draw.rng.permutation(labels).tolist()}
+    wrong["meaningless"] = [f"class{number}" for number in range(len(labels))]
+    variants = {"no": None} | {
+        kind: replace(own, descriptions={a: (b,) for a, b in zip(labels, words, strict=True)})
+        for kind, words in wrong.items()
+    }
+    for kind, used in variants.items():
+        learning = Learning(draw.run, replace(draw.some(draw.few, draw.few), names=used), test)
+        yield f"3 labels a class, {kind} names", learning.accuracy()
+        yield f"the same with the rest, {kind} names", learning.accuracy(draw.some(draw.rest))
 
 
 def ceiling(draw: Draw, plans: list[str]) -> Scores:
@@ -187,6 +232,8 @@ def every(draw: Draw, plans: list[str]) -> Scores:
 TRIALS: dict[str, Callable[[Draw, list[str]], Scores]] = {
     trial.__name__: trial for trial in (few, one, ceiling, outliers, random, many, suggested, every)
 }
+# These need --preset pretrained, so they run only if they are asked for.
+NAME_TRIALS = {trial.__name__: trial for trial in (names, wrong_names)}
 
 
 def on_folds(run: Run, options: argparse.Namespace) -> Scores:
@@ -198,7 +245,7 @@ def on_folds(run: Run, options: argparse.Namespace) -> Scores:
             for name in options.trials.split(","):
                 if name != "every" or not seed:  # That trial draws nothing, so it runs once.
                     draw = Draw(run, examples, batch, fold, np.random.default_rng([seed, number]))
-                    yield from TRIALS[name](draw, options.plans.split(","))
+                    yield from (TRIALS | NAME_TRIALS)[name](draw, options.plans.split(","))
 
 
 def on_sites(run: Run, options: argparse.Namespace) -> Scores:
@@ -240,11 +287,12 @@ def main() -> None:
     parser.add_argument("--preset", default="best")
     parser.add_argument("--logmel")
     parser.add_argument("--cache")
+    parser.add_argument("--cache-limit", type=float)
     parser.add_argument("--jobs", type=int)
     options = parser.parse_args()
     warnings.simplefilter("ignore", AcousticRotWarning)
     warnings.simplefilter("always", ConvergenceWarning)
-    keys = "preset", "logmel", "cache", "jobs", "multi_label"
+    keys = "preset", "logmel", "cache", "cache_limit", "jobs", "multi_label"
     settings = Settings(**{key: getattr(options, key) or None for key in keys})
     measure = on_events if options.multi_label else on_sites if options.sites else on_folds
     scores = defaultdict(list)

@@ -6,6 +6,7 @@ import json
 import os
 import signal
 import sys
+from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import NamedTuple
@@ -188,8 +189,9 @@ def clarabel():
 
 
 def write_small_clap(folder, width=4):
-    """CLAP's audio encoder and its projection, one block deep in each stage, without PyTorch."""
+    """CLAP's encoders of audio and text, with random weights and one block a stage."""
     from safetensors.numpy import save_file
+    from tokenizers import Tokenizer, models, pre_tokenizers
 
     rng, tensors = np.random.default_rng(0), {}
 
@@ -219,10 +221,25 @@ def write_small_clap(folder, width=4):
     add("norm", size)
     add("linear1", 16, size, prefix="audio_projection.")
     add("linear2", 16, 16, prefix="audio_projection.")
+    text = partial(add, prefix="text_model.")
+    for name, count in {"word": 256, "position": 66, "token_type": 1}.items():
+        text(f"embeddings.{name}_embeddings", count, 12)
+    for name in "self.query", "self.key", "self.value", "output.dense":
+        text(f"encoder.layer.0.attention.{name}", 12, 12)
+    for name in "encoder.layer.0.intermediate", "encoder.layer.0.output", "pooler":
+        text(f"{name}.dense", 12, 12)
+    for name in "embeddings", "encoder.layer.0.attention.output", "encoder.layer.0.output":
+        text(f"{name}.LayerNorm", 12)
+    add("linear1", 16, 12, prefix="text_projection.")
+    add("linear2", 16, 16, prefix="text_projection.")
     tensors |= {f"audio_model.audio_encoder.{name}": own for name, own in others.items()}
     save_file({k: v.astype(np.float32) for k, v in tensors.items()}, folder / "model.safetensors")
     audio = {"depths": [1] * 4, "num_attention_heads": [1] * 4, "hidden_size": size}
-    (folder / "config.json").write_text(json.dumps({"model_type": "clap", "audio_config": audio}))
+    config = {"model_type": "clap", "audio_config": audio, "text_config": {"num_hidden_layers": 1}}
+    (folder / "config.json").write_text(json.dumps(config))
     (folder / "preprocessor_config.json").write_text('{"frequency_min": 50}')
-    (folder / "tokenizer.json").write_text("{}")
+    letters = sorted(pre_tokenizers.ByteLevel.alphabet())
+    tokenizer = Tokenizer(models.BPE({letter: at for at, letter in enumerate(letters)}, []))
+    tokenizer.pre_tokenizer = pre_tokenizers.ByteLevel()
+    tokenizer.save(str(folder / "tokenizer.json"))
     return folder

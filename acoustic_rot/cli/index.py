@@ -33,7 +33,7 @@ def run(options: Namespace) -> None:
 
     A summary of the index is printed, and then any unusable files are reported.
     """
-    settings = checked_settings(read_settings(options), from_best=True)
+    settings = checked_settings(read_settings(options), preset="best")
 
     from acoustic_rot.encoders.screening import warn_of_skipped
     from acoustic_rot.workflow.indexing import build, summary

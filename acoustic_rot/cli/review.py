@@ -61,7 +61,7 @@ def run(options: Namespace) -> None:
     from acoustic_rot.workflow.run import Run
 
     check_count("port", options.port, least=0, most=65_535)
-    settings, sampler = checked_settings(read_settings(options), from_best=True), None
+    settings, sampler = checked_settings(read_settings(options), preset="best"), None
     if options.sample is not None:
         target = share("precision", _PRECISION if options.precision is None else options.precision)
         sampler = PrecisionSampler(check_count("sample", options.sample), target, settings.seed)

@@ -19,31 +19,48 @@ EXAMPLES = """\
   acoustic-rot train recordings/ --preset pretrained --out scenes.model
   acoustic-rot train recordings/ --lam 100 --tau 10 --C 100 --out scenes.model
   acoustic-rot train few/ --unlabelled card/ --out scenes.model
+  acoustic-rot train --classes "dog,siren,rain" --out sounds.model
   acoustic-rot train annotated/ --multi-label --out events.model
 """
 
 
 def add_arguments(parser: ArgumentParser) -> None:
     """Add the arguments of the `train` command, which fits and saves a model, to `parser`."""
-    parser.add_argument("data", type=Path, metavar="DATA", help=DATA_HELP)
+    parser.add_argument("data", type=Path, nargs="?", metavar="DATA", help=DATA_HELP)
     parser.add_argument("--out", type=Path, metavar="MODEL", required=True, help="the model file")
+    parser.add_argument(
+        "--classes",
+        metavar="NAMES",
+        help='the classes in words, as in "dog,siren", or a table of label,description; DATA is '
+        "then optional, and the preset defaults to pretrained",
+    )
     add_unlabelled(parser)
     add_settings(parser, without=SEARCH_ONLY)
 
 
 def run(options: Namespace) -> None:
-    """Run the `train` command: fit a model to labelled audio, and save it to --out.
+    """Run the `train` command: fit a model to labelled audio or to names, and save it to --out.
 
     Its hyperparameters, any cross-validation accuracy, and its size are printed.
     """
+    if options.data is None and options.classes is None:
+        options.refuse("give DATA, or --classes with the names of the classes")
     settings = read_settings(options)
 
     from acoustic_rot.workflow.train import train
 
-    model = train(options.data, settings, unlabelled=options.unlabelled, out=options.out)
+    model = train(
+        options.data,
+        settings,
+        classes=options.classes,
+        unlabelled=options.unlabelled,
+        out=options.out,
+    )
     summary = "{regularizer}, lam {lam:g}, tau {tau:g}, C {C:g}, {clips} clips".format(**model.info)
     if "index" in model.info:
         summary = f"{counted(model.info['index']['judged'], 'window')} with a verdict"
+    if options.data is None:
+        summary = f"{len(model.classes)} classes from their names, with no labelled clips"
     if model.multi_label:
         summary += f"; multi-label, with {counted(len(model.classes), 'class')}"
     accuracy, balanced = model.info["cv_accuracy"], model.info["cv_balanced_accuracy"]
@@ -52,5 +69,5 @@ def run(options: Namespace) -> None:
         summary += f" (balanced: {balanced:.1%})" if abs(accuracy - balanced) > 0.02 else ""
     print(f"{summary}; {model.size}")
     inform(f"model: {options.out}")
-    if not options.unlabelled:
+    if not (options.unlabelled or options.classes):
         suggest_best(settings)

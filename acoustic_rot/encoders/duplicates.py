@@ -44,6 +44,8 @@ def duplicated_clips(
     """
     from scipy.spatial import KDTree
 
+    if not len(trained):
+        return []
     scale = np.where((deviations := trained.std(axis=0)) > 0, deviations, 1.0)
     tolerance = _CLAP_TOLERANCE if CLAP_STREAMS.keys() >= set(streams) else _TOLERANCE
     nearest, _ = KDTree(trained / scale).query(

@@ -15,6 +15,7 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from acoustic_rot.datasets.dataset import Dataset
+from acoustic_rot.datasets.descriptions import Descriptions
 from acoustic_rot.datasets.in_memory import AnyPath, items_of
 from acoustic_rot.errors import AcousticRotError
 from acoustic_rot.estimators.base import (
@@ -240,10 +241,15 @@ class SceneClassifier(ClassifierMixin, TransformerMixin, ClipEstimator):
         multi_label = is_matrix or None  # None leaves the setting at its default.
         settings = self._settings(preset=preset, multi_label=multi_label, class_weight=class_weight)
         dataset = Dataset(Path("X"), "files", tuple(labelled), multi_label=is_matrix)
+        own_names = dict(zip(labels.tolist(), names, strict=True))
+        described: Descriptions = {
+            label: (own_names[label],) for label in dataset.labels.classes.tolist()
+        }
         with Run(settings) as run:
-            model = fit_on_clips(run, dataset, run.collect(unlabelled)).to_model(run.settings)
+            result = fit_on_clips(run, dataset, run.collect(unlabelled), described)
+            model = result.to_model(run.settings)
         self.classes_, self._trained = classes, np.isin(labels, model.classes)
-        self._model = _renamed(model, dict(zip(labels.tolist(), names, strict=True)))
+        self._model = _renamed(model, own_names)
         return self
 
     def save(self, path: AnyPath) -> None:
@@ -456,4 +462,6 @@ def _renamed(model: Model, names: dict[str, str]) -> Model:
     classifier = replace(parts.classifier, scorer=scorer)
     bands = {names[label]: band for label, band in parts.class_bands.items()}
     parts = replace(parts, classifier=classifier, labels=labels, class_bands=bands)
-    return Model(parts, model.info)
+    if used := model.info["names"]:
+        used = used | {"descriptions": {names[c]: own for c, own in used["descriptions"].items()}}
+    return Model(parts, model.info | {"names": used})

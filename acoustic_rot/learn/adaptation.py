@@ -104,7 +104,7 @@ def _best_weights(fitter: Fitter, fold: Fold, point: GridPoint, batch: Batch) ->
     with one_blas_thread:
         weights = problem.best_weights(np.array(list(usual.values())), deviations)
         weights = weights.round(_DECIMALS).clip(min=10.0**-_DECIMALS)
-        for is_own in _optional_encoders(list(usual), fitter.settings.multi_label):
+        for is_own in _optional_encoders(list(usual), fitter):
             rest = weights * ~is_own
             if is_own.any() and rest.any() and _adds_nothing(problem, weights * is_own, rest):
                 weights = (rest / rest.sum()).round(_DECIMALS)
@@ -134,17 +134,20 @@ def _adds_nothing(problem: HoldoutProblem, own: Floats, rest: Floats) -> bool:
     return is_worse(together, without, -_NEGLIGIBLE_CHANGE)
 
 
-def _optional_encoders(streams: list[str], is_multi_label: bool) -> list[Bools]:
+def _optional_encoders(streams: list[str], fitter: Fitter) -> list[Bools]:
     """Return a mask of the `streams` for each encoder that may be dropped if it adds nothing.
 
     Those are CLAP and, beside it, the hand-crafted monaural features. A detector always keeps the
     latter, since they tell when a sound begins and ends, which the loss of windows hardly shows.
+    CLAP is kept if some class has only its name.
     """
     is_clap = np.isin(streams, list(CLAP_STREAMS))
     if not is_clap.any():
         return []
     is_hand_crafted = ~is_clap & ~np.isin(streams, list(PAIR_STREAMS))
-    return [is_clap] if is_multi_label else [is_clap, is_hand_crafted]
+    if (names := fitter.examples.names) and names.without_clips(fitter.examples.labels):
+        return [is_hand_crafted]
+    return [is_clap] if fitter.settings.multi_label else [is_clap, is_hand_crafted]
 
 
 def _increase_by_deltas(
@@ -177,7 +180,7 @@ def _increase_by_augmented_clips(fitter: Fitter, fold: Fold, point: GridPoint) -
     The rise is less one standard error, and `point` holds the hyperparameters.
     """
     exact = replace(fitter, settings=changed(fitter.settings, landmarks=None))
-    split = exact.split(fold, [point.lam])
+    split = replace(exact.split(fold, [point.lam]), names=None)
     with one_blas_thread:
         trainer = split.trainer(point)
         assert isinstance(trainer, BlendedTrainer)

@@ -16,6 +16,7 @@ from acoustic_rot.datasets.labels import Labels
 from acoustic_rot.encoders.batch import ChunkedBatch
 from acoustic_rot.encoders.catalogue import learned_costs
 from acoustic_rot.kernels.metric import Metric, learn_metrics
+from acoustic_rot.learn.names import ClassNames
 from acoustic_rot.learn.outcomes import Detail, Outcome
 from acoustic_rot.model.calibration import LEAST_CLIPS, SoftmaxCalibration
 from acoustic_rot.model.heads import Head, SingleLabelHead
@@ -45,12 +46,15 @@ class Examples:
     labels : Labels
     trainable : ndarray of bool, shape (rows,)
         Only these rows are learned from.
+    names : ClassNames or None
+        The words for the classes, if they are to give prior scores.
     """
 
     dataset: Dataset
     batch: ChunkedBatch
     labels: Labels
     trainable: Bools
+    names: ClassNames | None = field(default=None, kw_only=True)
     _metrics: dict[tuple[bytes, float], _Metrics] = field(default_factory=dict, kw_only=True)
 
     # It takes this many held-out clips to calibrate a head.

@@ -23,10 +23,12 @@ from acoustic_rot.kernels.distance import Distance, exponential_kernel, usual_we
 from acoustic_rot.learn import trainers
 from acoustic_rot.learn.class_weights import log_weights, require_known_classes
 from acoustic_rot.learn.examples import Examples
+from acoustic_rot.learn.names import ClassNames
 from acoustic_rot.learn.trainers import Trained, Trainer, choose_landmarks, quiet_sklearn
 from acoustic_rot.learn.unlabelled import PseudoLabeller, TrainingRows, Unlabelled
 from acoustic_rot.model.classifier import Classifier, GridPoint
 from acoustic_rot.model.heads import SingleLabelHead
+from acoustic_rot.model.prior import EMBEDDING, NamePrior, embeddings_of
 from acoustic_rot.model.scorer import Decisions
 from acoustic_rot.runtime.memory import usable_memory
 from acoustic_rot.runtime.progress import progress
@@ -112,6 +114,18 @@ class SolveStatistics:
             self.capped_svms += trained.capped
 
 
+class SplitPrior(NamedTuple):
+    """The prior that the classes' names give on one fold.
+
+    `classes` names its columns. `embeddings` holds the CLAP embedding for each row of the fold's
+    distance matrices, shape (rows, 512).
+    """
+
+    prior: NamePrior
+    classes: np.ndarray
+    embeddings: np.ndarray
+
+
 @dataclass(frozen=True)
 class Split:
     """One fold's distance matrices. Refitting it, for any τ, C or labels, computes no distance.
@@ -131,6 +145,8 @@ class Split:
         The examples and their labels, with any pseudo-labelled ones.
     landmarks : ndarray of int or None
         The training rows that are the matrices' columns, if the kernel is approximated.
+    names : SplitPrior or None
+        The prior scores that classifiers learn to correct, if there are any.
     """
 
     settings: Settings
@@ -140,6 +156,7 @@ class Split:
     owners: Ints
     training: TrainingRows
     landmarks: Ints | None = None
+    names: SplitPrior | None = None
 
     @property
     def columns(self) -> Ints:
@@ -175,6 +192,8 @@ class Split:
             labels = self.training.examples.labels[self.training.labelled]
             logs = log_weights(self.settings.class_weight, labels, scorer.classes)
             scorer = scorer.with_offsets(factor * logs)
+        if self.names:
+            scorer = scorer.with_prior(self.names.classes, self.names.prior)
         return trained._replace(scorer=scorer)
 
     def decide(self, point: GridPoint, fits: Sequence[Trained]) -> list[Decisions]:
@@ -186,8 +205,9 @@ class Split:
         for strip in strips(len(self.rows.test)):
             distances = self.matrices[point.lam].take(self.rows.test[strip], self.columns)
             kernel = exponential_kernel(distances, point.tau)
+            embeddings = self.names.embeddings[self.rows.test[strip]] if self.names else None
             for parts, trained in zip(decided, fits, strict=True):
-                parts.append(trained.scorer.decide(kernel[:, trained.support]))
+                parts.append(trained.scorer.decide(kernel[:, trained.support], embeddings))
         return list(map(Decisions.concatenate, decided))
 
     def classifier(self, point: GridPoint, trained: Trained) -> tuple[Classifier, Ints]:
@@ -211,11 +231,17 @@ class Split:
         """
         labels = self.training.examples.labels[self.owners[: len(kernel)]].with_assumed_negatives()
         loss, balanced = self.settings.loss, self.settings.class_weight == "balanced"
+        scores: Floats | float = 0.0
+        if self.names:
+            prior, _, embeddings = self.names
+            scores = prior.scores(embeddings[: len(kernel)])[:, prior.has_clips]
         if self.landmarks is not None:
-            return trainers.LandmarkTrainer(kernel, labels, self.landmarks, loss, balanced=balanced)
+            return trainers.LandmarkTrainer(
+                kernel, labels, self.landmarks, loss, scores, balanced=balanced
+            )
         if loss == "hinge":
             return trainers.SvmTrainer(kernel, labels, balanced=balanced)
-        return trainers.RidgeTrainer(kernel, labels, overwrite=True)
+        return trainers.RidgeTrainer(kernel, labels, scores, overwrite=True)
 
 
 @dataclass
@@ -289,6 +315,11 @@ class Fitter:
         return Workers(self.settings.jobs)
 
     @property
+    def names(self) -> ClassNames | None:
+        """The words for the classes, or None if there are none or the network has been dropped."""
+        return self.examples.names if self.adaptation.weights.get(EMBEDDING) else None
+
+    @property
     def grid(self) -> list[GridPoint]:
         """Every combination of hyperparameters that the settings ask to try.
 
@@ -312,7 +343,9 @@ class Fitter:
         """
         if not self.unlabelled:
             return self
-        labeller = PseudoLabeller(self.unlabelled, fold, self.threads, self.settings.seed)
+        labeller = PseudoLabeller(
+            self.unlabelled, fold, self.threads, self.settings.seed, self.names
+        )
         return replace(self, pseudo_labeller=labeller)
 
     def training_rows(self, fold: Fold) -> TrainingRows:
@@ -349,8 +382,8 @@ class Fitter:
             )
 
         to_map = distances[lams[0]].map
-        parts, owners = [batch.take(train, to_map)], train
-        if adaptation.copies:
+        parts, owners, augmented = [batch.take(train, to_map)], train, None
+        if adaptation.copies and len(training.labelled):
             augmented, originals = self.examples.batch.augmented(training.labelled)
             parts.append(to_map(augmented))
             owners = np.concatenate([train, originals])
@@ -367,7 +400,8 @@ class Fitter:
             # In a square matrix, most pairs would be of two test rows, which nothing needs.
             columns = mapped[rows.train]
         matrices = self._matrices(distances, mapped, columns)
-        return Split(settings, adaptation, matrices, rows, owners, training, landmarks)
+        names = self._prior(training, augmented, fold.test)
+        return Split(settings, adaptation, matrices, rows, owners, training, landmarks, names)
 
     def fit(self, point: GridPoint) -> tuple[Classifier, Ints]:
         """Return an uncalibrated classifier trained on all examples at the hyperparameters `point`.
@@ -411,6 +445,26 @@ class Fitter:
         found = training.examples.metrics(training.train, settings.shrinkage, self.threads, wanted)
         metrics = {name: found[name, uses_deltas] for name, (uses_deltas,) in wanted.items()}
         return Distance(Solver.of(self.regularizer, lam, settings.method), weights, metrics)
+
+    def _prior(
+        self, training: TrainingRows, augmented: Batch | None, test: Ints
+    ) -> SplitPrior | None:
+        """Return the prior that the classes' names give, fitted to `training`, or None.
+
+        The rows of the fold's matrices are the training examples, any `augmented` clips, and the
+        examples `test`.
+        """
+        names, batch = self.names, training.examples.batch
+        if not names:
+            return None
+        parts, labels = (
+            [batch.take(training.train, embeddings_of)],
+            training.examples.labels[training.train],
+        )
+        prior = names.prior(parts[0], labels, len(training.labelled))
+        parts += [] if augmented is None else [embeddings_of(augmented)]
+        parts += [batch.take(test, embeddings_of)] if len(test) else []
+        return SplitPrior(prior, names.classes_beside(labels), np.concatenate(parts))
 
     def _matrices(
         self, distances: dict[float, Distance], rows: Batch, columns: Batch | None

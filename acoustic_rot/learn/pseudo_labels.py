@@ -29,6 +29,7 @@ from acoustic_rot.datasets.labels import Labels
 from acoustic_rot.errors import ConvergenceWarning, warn
 from acoustic_rot.kernels.distance import exponential_kernel
 from acoustic_rot.kernels.whitened import Whitened, mean_distances
+from acoustic_rot.learn.names import NamedClips
 from acoustic_rot.learn.ridge import KernelRidge
 from acoustic_rot.learn.trainers import RidgeTrainer
 from acoustic_rot.transport.penalized import solve_quietly
@@ -121,16 +122,20 @@ NO_PSEUDO_LABELS = PseudoLabels(np.arange(0), np.arange(0), 0.0)
 
 
 def assign_pseudo_labels(
-    clips: Whitened, labels: Labels, transport: LabelTransport
+    clips: Whitened, labels: Labels, transport: LabelTransport, names: NamedClips | None = None
 ) -> PseudoLabels:
     """Label clips by self-training, and return their indices, their classes and one common weight.
 
     The first `len(labels)` of `clips` have these labels, one each. The others are unlabelled, and
-    the indices count from the first of them. `transport` assigns them to classes. The result is
-    empty if they seem to be of other classes, or to lack many of the known ones.
+    the indices count from the first of them. `transport` assigns them to classes. With `names`, the
+    classes' names give prior scores, and a class needs no labelled clip. The result is empty if the
+    clips seem to be of other classes, or to lack many of the known ones.
     """
-    trust = _trust(clips, labels, transport)
-    return _self_train(clips, labels, transport, trust)[0] if trust else NO_PSEUDO_LABELS
+    if names and not names.prior.has_clips.all():
+        trust = float(names.hold_most_classes())
+    else:
+        trust = _trust(clips, labels, transport, names.scores() if names else 0.0)
+    return _self_train(clips, labels, transport, trust, names)[0] if trust else NO_PSEUDO_LABELS
 
 
 def confidence_margins(clips: Whitened, labels: Labels) -> Floats:
@@ -179,29 +184,42 @@ def growth_gains(labelled: Floats, total: Floats) -> Floats:
 
 
 def _self_train(
-    clips: Whitened, labels: Labels, transport: LabelTransport, trust: float
+    clips: Whitened,
+    labels: Labels,
+    transport: LabelTransport,
+    trust: float,
+    names: NamedClips | None = None,
 ) -> tuple[PseudoLabels, Floats]:
     """Run the rounds of self-training, and return the pseudo-labels and the last round's scores.
 
     The first `len(labels)` of `clips` have these labels, and `transport` assigns the others to
     classes. The scores are those of the unlabelled clips, standardized, shape (clips, classes).
     `trust`, from 0 to 1, scales both the share of clips that get a label and their sample weight.
+    If some class has no labelled clip, the first round's scores come from the `names` alone.
     """
     count, known = len(labels), labels.rows.astype(np.float32)
-    clips = clips.aligned(count).on_sphere()
+    is_complete, prior = known.any(axis=0).all(), names.centred_scores() if names else 0.0
+    # Labelled clips of only some classes say nothing of the whole collection's mean or proportions.
+    clips = (clips.aligned(count) if is_complete else clips).on_sphere()
+    shares = _expected_shares(labels) if is_complete else np.ones(len(labels.classes))
     rows, classes, vectors = np.arange(count), known, clips.vectors()
-    shares = _expected_shares(labels)
     for share in _KEPT_SHARES:
-        if len(rows) > count or _labels_per_class(labels) > 2 * _FEW_LABELS:
-            vectors = clips.relearned(rows, classes)
-        weights = np.where(rows < count, 1, _WEIGHT)
-        gains = np.sqrt(growth_gains(known.sum(axis=0), classes.sum(axis=0)))
-        scores = _standardized(gains * _ridge_scores(vectors, rows, classes, weights)[count:])
+        if is_complete or len(rows) > count:
+            if len(rows) > count or _labels_per_class(labels) > 2 * _FEW_LABELS:
+                vectors = clips.relearned(rows, classes[:, classes.any(axis=0)])
+            weights = np.where(rows < count, 1, _WEIGHT)
+            gains = np.sqrt(growth_gains(known.sum(axis=0), classes.sum(axis=0).clip(min=1)))
+            scores = gains * _ridge_scores(vectors, rows, classes, weights, prior)
+        else:
+            scores = np.log(prior)
+        scores = _standardized(scores[count:])
         plan = transport.plan(scores, shares)
         # The shares move halfway to the plan's, so that uneven classes are pushed ever less.
         shares = (shares / shares.sum() + plan.mean(axis=0)) / 2
         targets = plan.argmax(axis=1)
         kept = _most_confident(scores, targets, share * trust)
+        if names and not is_complete:
+            kept = kept[~names.contradict(targets)[kept]]
         rows = np.concatenate([np.arange(count), count + kept])
         classes = np.vstack([known, np.eye(len(labels.classes), dtype=np.float32)[targets[kept]]])
     return PseudoLabels(kept, targets[kept], _WEIGHT * trust), scores
@@ -217,17 +235,19 @@ def _kernel(vectors: list[np.ndarray], rows: Ints) -> Floats:
 
 
 def _ridge_scores(
-    vectors: list[Floats], rows: Ints, classes: np.ndarray, weights: Floats
+    vectors: list[Floats], rows: Ints, classes: np.ndarray, weights: Floats, prior: Floats | float
 ) -> Floats:
     """Return all clips' scores (clips, classes) from kernel ridge regression on the clips `rows`.
 
     Those training clips get leave-one-out scores. `classes` holds their one-hot labels, and
     `weights` their sample weights. `vectors` has a (clips, dimensions) array for each kind of
-    feature.
+    feature. The regression corrects the `prior` scores, which broadcast to the result's shape.
     """
     kernel, targets = _kernel(vectors, rows), classes - classes.mean(axis=0)
-    fit = KernelRidge(kernel[rows], targets, weights[:, None], overwrite=True).fit(_C, keep=True)
-    scores = fit.scores(kernel)
+    prior = np.broadcast_to(prior, (len(kernel), classes.shape[1]))
+    ridge = KernelRidge(kernel[rows], targets, weights[:, None], prior[rows], overwrite=True)
+    fit = ridge.fit(_C, keep=True)
+    scores = fit.scores(kernel) + prior
     scores[rows] = fit.held_out_scores(np.arange(len(rows)))
     return scores
 
@@ -265,17 +285,20 @@ def _labels_per_class(labels: Labels) -> float:
     return len(labels) / len(labels.classes)
 
 
-def _trust(clips: Whitened, labels: Labels, transport: LabelTransport) -> float:
+def _trust(
+    clips: Whitened, labels: Labels, transport: LabelTransport, prior: Floats | float
+) -> float:
     """Return how well the unlabelled clips fit the classes of the labelled ones, from 0 to 1.
 
     The first `len(labels)` of `clips` have these labels, and `transport` assigns the others to
     classes in the expected proportions. The result is the lesser of two tests. The first finds
     outliers: it is low if the scores of the assigned classes exceed chance by much less than they
     do for labelled clips. The second finds absent classes: it is low if having to fill every class
-    scores far less than giving each clip its best class would.
+    scores far less than giving each clip its best class would. `prior` holds any prior scores
+    for the clips.
     """
     count, classes = len(labels), labels.rows.astype(np.float32)
-    scores = _ridge_scores(clips.vectors(), np.arange(count), classes, np.ones(count))
+    scores = _ridge_scores(clips.vectors(), np.arange(count), classes, np.ones(count), prior)
     assigned = _assigned_score(scores[count:], _expected_shares(labels), transport)
     noise = np.random.default_rng(0).standard_normal((_NOISE_CLIPS, len(labels.classes)))
     by_chance = _assigned_score(noise, _expected_shares(labels), transport)

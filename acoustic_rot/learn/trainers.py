@@ -100,12 +100,21 @@ class RidgeTrainer:
     kernel : ndarray of shape (clips, clips)
     labels : Labels
         Each class learns from the clips where it is known.
+    prior : ndarray that broadcasts to (clips, classes)
+        Prior scores. The classifier then gives only the correction to them.
     overwrite : bool
         Whether half of `kernel` may be overwritten, which saves a copy of it.
     """
 
-    def __init__(self, kernel: Floats, labels: Labels, *, overwrite: bool = False) -> None:
-        self._ridge = KernelRidge(kernel, *ridge_problem(labels), overwrite=overwrite)
+    def __init__(
+        self,
+        kernel: Floats,
+        labels: Labels,
+        prior: Floats | float = 0.0,
+        *,
+        overwrite: bool = False,
+    ) -> None:
+        self._ridge = KernelRidge(kernel, *ridge_problem(labels), prior, overwrite=overwrite)
         self._classes = labels.classes
 
     def fit(self, C: float, threads: Workers | None = None, groups: Ints | None = None) -> Trained:
@@ -181,6 +190,8 @@ class LandmarkTrainer:
         The landmarks' rows in `kernel`.
     loss : {"hinge", "squared"}
         Whether to fit LIBLINEAR's SVM, whose loss is the squared hinge, or ridge regression.
+    prior : ndarray that broadcasts to (clips, classes)
+        Prior scores, to which ridge regression gives only the correction.
     balanced : bool
         Whether the SVM weights each class's errors inversely to its size.
 
@@ -191,7 +202,14 @@ class LandmarkTrainer:
     """
 
     def __init__(
-        self, kernel: Floats, labels: Labels, landmarks: Ints, loss: str, *, balanced: bool = False
+        self,
+        kernel: Floats,
+        labels: Labels,
+        landmarks: Ints,
+        loss: str,
+        prior: Floats | float = 0.0,
+        *,
+        balanced: bool = False,
     ) -> None:
         own = kernel[landmarks]
         values, vectors = np.linalg.eigh((own + own.T) / 2)
@@ -201,7 +219,7 @@ class LandmarkTrainer:
             features = (kernel[rows] - self._centre) @ self._map
             # Values this small change nothing, and stall LIBLINEAR with denormal products.
             kernel[rows] = np.where(np.abs(features) < 1e-30, 0.0, features)
-        self._features, self._labels, self._loss = kernel, labels, loss
+        self._features, self._labels, self._loss, self._prior = kernel, labels, loss, prior
         self._class_weight = "balanced" if balanced else None
 
     def fit(self, C: float) -> Trained:
@@ -236,7 +254,7 @@ class LandmarkTrainer:
         Return its weights (classes, features), its intercepts (classes,), and False, which says
         that it hit no iteration cap.
         """
-        fit = FeatureRidge(self._features, *ridge_problem(self._labels)).fit(C)
+        fit = FeatureRidge(self._features, *ridge_problem(self._labels), self._prior).fit(C)
         return fit.coefficients.T, fit.intercepts, False
 
 

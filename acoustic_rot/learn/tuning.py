@@ -71,7 +71,9 @@ class Learner(NamedTuple):
         are tuned on the first inner fold, and the fitter is then set to use any unlabelled clips.
         """
         examples, count, seed = fitter.examples, fitter.settings.folds, fitter.settings.seed
-        if fold:
+        if examples.names and len(examples.labels.classes) < 2:
+            folds = []
+        elif fold:
             folds = inner_folds(examples.dataset, fold, count, seed)
         else:
             folds = calibration_folds(examples.dataset, count, seed, examples.LEAST_HELD_OUT)
@@ -81,6 +83,8 @@ class Learner(NamedTuple):
         per_class = sizes[sizes > 0].mean() if sizes.any() else np.inf
         fitter = fitter.under(weights=starting_weights(examples.batch, train, per_class))
         fitter = adapted(fitter, examples.rows(folds[0])) if folds else fitter
+        if examples.names and examples.names.without_clips(examples.labels):
+            folds = []  # They lack some classes, so nothing can be calibrated on them.
         return cls(fitter.with_pseudo_labels(rows), folds)
 
     def choose(self, enough: float = np.inf) -> GridPoint:

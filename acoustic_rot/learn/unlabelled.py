@@ -13,12 +13,14 @@ import numpy as np
 from acoustic_rot.datasets.dataset import Clip, Fold
 from acoustic_rot.datasets.labels import Labels
 from acoustic_rot.datasets.names import provenance
-from acoustic_rot.encoders.batch import Batch
+from acoustic_rot.encoders.batch import Batch, ChunkedBatch
 from acoustic_rot.kernels.whitened import Whitened
 from acoustic_rot.learn import pseudo_labels
 from acoustic_rot.learn.examples import Examples
+from acoustic_rot.learn.names import ClassNames, NamedClips
 from acoustic_rot.learn.pseudo_labels import NO_PSEUDO_LABELS, LabelTransport, PseudoLabels
 from acoustic_rot.learn.trainers import choose_landmarks
+from acoustic_rot.model.prior import embeddings_of
 from acoustic_rot.model.scorer import KernelScorer
 from acoustic_rot.runtime.threads import Workers, one_blas_thread
 from acoustic_rot.util.arrays import Bools, Ints, strips
@@ -132,13 +134,15 @@ class TrainingRows(NamedTuple):
 class PseudoLabeller:
     """Assigns pseudo-labels for one fold of rows, and for the folds within its training rows.
 
-    The fold's test rows serve only to bar the unlabelled rows that are related to them.
+    The fold's test rows serve only to bar the unlabelled rows that are related to them. With
+    `names`, the classes' names give prior scores.
     """
 
     unlabelled: Unlabelled
     fold: Fold
     threads: Workers
     seed: int
+    names: ClassNames | None = None
     _cache: dict[tuple[bytes, bytes], TrainingRows] = field(default_factory=dict)
     _apart: dict[bytes, Ints] = field(default_factory=dict)
 
@@ -186,9 +190,25 @@ class PseudoLabeller:
     @cached_property
     def _whitened(self) -> Whitened:
         """The whitened features of the labelled and then the unlabelled examples in use."""
+        return Whitened.of(*self._in_use(), self.threads)
+
+    @cached_property
+    def _embeddings(self) -> np.ndarray:
+        """CLAP's embeddings of the labelled and then the unlabelled examples in use."""
+        batch, rows = self._in_use()
+        return np.asarray(batch.take(rows, embeddings_of))
+
+    def _in_use(self) -> tuple[ChunkedBatch, Ints]:
+        """Return the features of the labelled and unlabelled examples, and the rows in use."""
         examples, others = self.unlabelled.labelled, self.unlabelled.rows
         rows = np.concatenate([self._labelled, len(examples.batch) + self._offered])
-        return Whitened.of(examples.batch.followed_by(others.batch), rows, self.threads)
+        return examples.batch.followed_by(others.batch), rows
+
+    @cached_property
+    def _labels(self) -> Labels:
+        """The labelled examples' labels, with a column too for each class that has only a name."""
+        labels = self.unlabelled.labelled.labels
+        return labels.under(self.names.classes_beside(labels)) if self.names else labels
 
     def _assign(self, labelled: Ints, offered: Ints, transport: LabelTransport) -> PseudoLabels:
         """Return pseudo-labels for the unlabelled examples `offered`, learned from `labelled` ones.
@@ -199,15 +219,20 @@ class PseudoLabeller:
         """
         examples = self.unlabelled.labelled
         labels, is_multi_label = examples.labels[labelled], examples.dataset.multi_label
+        if self.names:
+            labels = labels.under(self.names.classes_beside(labels))
         if not len(offered) or len(labels.classes) < (1 if is_multi_label else 2):
             return NO_PSEUDO_LABELS
         first = np.searchsorted(self._labelled, labelled)
         second = len(self._labelled) + np.searchsorted(self._offered, offered)
-        whitened = self._whitened[np.concatenate([first, second])]
+        whitened, named = self._whitened[rows := np.concatenate([first, second])], None
         if is_multi_label:
             return pseudo_labels.find_background(whitened, labels)
-        found = pseudo_labels.assign_pseudo_labels(whitened, labels, transport)
-        columns = np.searchsorted(examples.labels.classes, labels.classes)
+        if self.names:
+            prior = self.names.prior(self._embeddings[first], labels, len(labels))
+            named = NamedClips(prior, self._embeddings[rows], len(labels))
+        found = pseudo_labels.assign_pseudo_labels(whitened, labels, transport, named)
+        columns = np.searchsorted(self._labels.classes, labels.classes)
         return found._replace(targets=columns[found.targets])
 
     def _joined(self, train: Ints, offered: Ints, found: PseudoLabels) -> TrainingRows:
@@ -218,7 +243,7 @@ class PseudoLabeller:
         examples, others = self.unlabelled.labelled, self.unlabelled.rows.batch
         if not len(found.rows):
             return TrainingRows(examples, train, found.rows, len(offered))
-        own, used = examples.labels, offered[found.rows]
+        own, used = self._labels, offered[found.rows]
         rows, known = np.zeros((2, len(others), len(own.classes)), dtype=bool)
         rows[used] = found.targets[:, None] == np.arange(len(own.classes))
         known[used] = True

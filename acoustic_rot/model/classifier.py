@@ -16,6 +16,7 @@ from acoustic_rot.encoders.gaussians import usable_scale
 from acoustic_rot.features.settings import Windows
 from acoustic_rot.kernels.distance import Distance, exponential_kernel
 from acoustic_rot.model.heads import Head, Scan
+from acoustic_rot.model.prior import embeddings_of
 from acoustic_rot.model.scorer import Decisions, KernelScorer
 from acoustic_rot.runtime.threads import Workers, one_blas_thread
 from acoustic_rot.util.arrays import ROWS_AT_ONCE, Floats, Ints, strips
@@ -81,20 +82,24 @@ class Classifier:
         scans = []
         for first in range(0, len(batch), ROWS_AT_ONCE):
             part = Batch(batch.streams, batch.spans)[first : first + ROWS_AT_ONCE]
-            scan = self.scan_mapped(self.distance.map(part), workers)
+            embeddings = embeddings_of(part) if self.scorer.prior else None
+            scan = self.scan_mapped(self.distance.map(part), workers, embeddings)
             decisions = scan.decisions.with_typicality(self.distance.typicality(part))
             scans.append(replace(scan, decisions=decisions))
         return Scan.concatenate(scans)
 
-    def scan_mapped(self, batch: Batch, workers: Workers) -> Scan:
+    def scan_mapped(
+        self, batch: Batch, workers: Workers, embeddings: np.ndarray | None = None
+    ) -> Scan:
         """Classify each clip or window in `batch`, from features that `distance.map` has projected.
 
         The result holds each one's times, predicted class, uncalibrated scores, and count of
         unconverged transport problems. Its `typicality`, a measure of novelty that needs the
-        unprojected features, is a copy of its `closeness` to the nearest support vector.
+        unprojected features, is a copy of its `closeness` to the nearest support vector. A scorer
+        with a prior also needs the unprojected CLAP `embeddings`, shape (clips, 512).
         """
         assert batch.spans
-        return Scan(batch.spans, *self._decide(batch, workers))
+        return Scan(batch.spans, *self._decide(batch, workers, embeddings))
 
     def decide(self, mapped: Batch, workers: Workers) -> Decisions:
         """Return the predicted class and uncalibrated class scores of each clip or window.
@@ -142,14 +147,18 @@ class Classifier:
         names = self.distance.weights.keys() - self.distance.metrics.keys()
         return {name: _as_vectors(self.clips.streams[name]).mean(axis=0) for name in names}
 
-    def _decide(self, mapped: Batch, workers: Workers) -> tuple[Decisions, Ints]:
+    def _decide(
+        self, mapped: Batch, workers: Workers, embeddings: np.ndarray | None = None
+    ) -> tuple[Decisions, Ints]:
         """Return the clips' predictions and scores, and each one's count of unconverged transports.
 
         `mapped` holds their features, which `distance.map` has projected by the learned metrics.
+        `embeddings` is as for `KernelScorer.decide`.
         """
         distances, unconverged = self.distance.between(mapped, self.support_vectors, workers)
         with one_blas_thread:
-            return self.scorer.decide(exponential_kernel(distances, self.point.tau)), unconverged
+            kernel = exponential_kernel(distances, self.point.tau)
+            return self.scorer.decide(kernel, embeddings), unconverged
 
 
 def _as_vectors(values: StreamValues) -> Floats:

@@ -46,6 +46,7 @@ from acoustic_rot.model.calibration import SoftmaxCalibration
 from acoustic_rot.model.classifier import Classifier, GridPoint, ModelParts
 from acoustic_rot.model.heads import Head, MultiLabelHead, SingleLabelHead
 from acoustic_rot.model.presence import PresenceCalibration
+from acoustic_rot.model.prior import EMBEDDING, NamePrior
 from acoustic_rot.model.scorer import KernelScorer
 from acoustic_rot.model.upgrade import VERSION, upgrade
 from acoustic_rot.runtime.memory import require_memory
@@ -148,14 +149,17 @@ def encoder_header(encoder: CombinedEncoder) -> dict[str, Any]:
 def _arrays(model: ModelParts) -> Arrays:
     """Return the arrays of a model's file by name.
 
-    They hold the classifier's coefficients, its calibration, any imputer of high bands, and for
-    each kind of feature the training clips' values and any learned metric.
+    They hold the classifier's coefficients, its calibration, any prior from the classes' names, any
+    imputer of high bands, and for each kind of feature the training clips' values and any learned
+    metric.
     """
     classifier, scorer = model.classifier, model.classifier.scorer
     arrays = {name: getattr(scorer, name) for name in _SCORER_ARRAYS}
     if curve := classifier.head.curve:
         name = "presence" if isinstance(curve, PresenceCalibration) else "calibration"
         arrays |= {f"{name}.{key}": np.asarray(value) for key, value in curve._asdict().items()}
+    if prior := scorer.prior:
+        arrays |= {f"names.{key}": np.asarray(value) for key, value in prior._asdict().items()}
     if imputer := model.encoder.imputer:
         arrays |= {f"treble.{key}": np.asarray(value) for key, value in vars(imputer).items()}
     for stream, values in classifier.clips.streams.items():
@@ -297,7 +301,9 @@ def _assemble(header: Mapping[str, Any], arrays: Arrays) -> ModelParts:
     weights = {name: check_number("weight", header["weights"][name], zero=True) for name in streams}
     metrics = {name: _stored_metric(arrays, name, clips) for name in streams if STREAMS[name].cost}
     classes = np.array(header["classes"])
-    scorer = KernelScorer(classes, *(arrays[name] for name in _SCORER_ARRAYS))
+    counts, coefficients, intercepts = (arrays[name] for name in _SCORER_ARRAYS)
+    prior = _stored_prior(arrays, len(classes), metrics)
+    scorer = KernelScorer(classes, counts, coefficients, intercepts, prior)
     windows = _stored_windows(header["windows"]) if header["windows"] else None
     head = _multi_label_head(arrays, len(classes)) if windows else _single_label_head(arrays)
     _check_scorer(scorer, header["files"], header["labels"])
@@ -357,6 +363,23 @@ def _stored_imputer(arrays: Arrays, bands: int) -> HighBandImputer | None:
     return HighBandImputer(backgrounds, ripple, *map(float, limits))
 
 
+def _stored_prior(arrays: Arrays, classes: int, metrics: Mapping[str, Metric]) -> NamePrior | None:
+    """Return the prior from the classes' names in a model file's arrays, or None if it has none.
+
+    Raise `ValueError` unless it has so many `classes`, and takes the embeddings that the model's
+    `metrics` do.
+    """
+    if "names.vectors" not in arrays:
+        return None
+    vectors, centre, sharpness, weight, has_clips = (
+        arrays[f"names.{n}"] for n in NamePrior._fields
+    )
+    size = len(metrics[EMBEDDING].centre)
+    if (vectors.shape, centre.shape, has_clips.shape) != ((classes, size), (size,), (classes,)):
+        raise ValueError("its vectors for the classes' names are malformed")
+    return NamePrior(vectors, centre, float(sharpness), float(weight), has_clips.astype(bool))
+
+
 def _stored_stream(arrays: Arrays, name: str, encoder: CombinedEncoder, count: int) -> StreamValues:
     """Return the features of kind `name` of `count` training clips, from a model file's arrays.
 
@@ -365,7 +388,7 @@ def _stored_stream(arrays: Arrays, name: str, encoder: CombinedEncoder, count: i
     """
     sizes, weights, means = (arrays[f"{name}.{part}"] for part in ("sizes", "weights", "means"))
     variances = np.empty((len(means), 0)) if STREAMS[name].cost else arrays[f"{name}.variances"]
-    if len(sizes) != count or sizes.min() < 1:
+    if len(sizes) != count or (sizes < 1).any():
         raise ValueError("its lists of clips disagree")
     if means.ndim != 2 or not sizes.sum() == len(weights) == len(means) == len(variances):
         raise ValueError("its lists of components disagree")
@@ -373,7 +396,7 @@ def _stored_stream(arrays: Arrays, name: str, encoder: CombinedEncoder, count: i
         raise ValueError("its mixtures' variances are malformed")
     mixtures = Mixtures(sizes, weights, means, variances)
     sums = np.add.reduceat(weights, mixtures.starts)
-    if weights.min() < 0 or not np.allclose(sums, 1, atol=1e-4):
+    if (weights < 0).any() or not np.allclose(sums, 1, atol=1e-4):
         raise ValueError("its mixtures' weights do not sum to 1")
     if (kind := encoder.kind(name)) is Mixtures:
         return mixtures
@@ -481,6 +504,8 @@ def _check_scorer(scorer: KernelScorer, files: Sequence[str], labels: Sequence[s
         raise ValueError("its support vectors and coefficients disagree")
     if not len(scorer.counts) and len(scorer.intercepts) != len(scorer.classes):
         raise ValueError("its classes and intercepts disagree")
-    decisions = scorer.decide(np.zeros((1, support)))
+    if not (support or scorer.prior):
+        raise ValueError("it has neither support vectors nor names")
+    decisions = replace(scorer, prior=None).decide(np.zeros((1, support)))
     if decisions.scores.shape != (1, len(scorer.classes)):
         raise ValueError("its classes and coefficients disagree")

@@ -90,7 +90,7 @@ class Model:
         """Whether predictions have probabilities and, for a single-label model, a novelty score.
 
         That score is `Prediction.familiarity`. This is False if the model was trained on too few
-        clips, or by acoustic-rot 0.1.
+        clips, on only the name of some class, or by acoustic-rot 0.1.
         """
         return self._parts.classifier.head.curve is not None
 

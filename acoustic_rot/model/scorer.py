@@ -13,6 +13,7 @@ from typing import Self
 
 import numpy as np
 
+from acoustic_rot.model.prior import NamePrior
 from acoustic_rot.util.arrays import Floats, Ints, RowTable
 
 
@@ -77,12 +78,15 @@ class KernelScorer:
         LIBSVM's layout, and (classes, support vectors) for one-vs-rest.
     intercepts : ndarray
         One for each pair of classes, in the order (0, 1), (0, 2), ..., or one for each class.
+    prior : NamePrior or None
+        The scores that the classes' names give. A one-vs-rest classifier's own are added to them.
     """
 
     classes: np.ndarray
     counts: Ints
     coefficients: Floats
     intercepts: Floats
+    prior: NamePrior | None = None
 
     @classmethod
     def one_vs_rest(cls, classes: np.ndarray, coefficients: Floats, intercepts: Floats) -> Self:
@@ -92,13 +96,30 @@ class KernelScorer:
         """
         return cls(classes, np.arange(0), coefficients, intercepts)
 
-    def decide(self, kernel: Floats) -> Decisions:
-        """Return predicted classes and class scores, from a (clips, support vectors) kernel."""
-        closeness = np.log(np.maximum(kernel.max(axis=1), 1e-300))
+    def decide(self, kernel: Floats, embeddings: np.ndarray | None = None) -> Decisions:
+        """Return predicted classes and class scores, from a (clips, support vectors) kernel.
+
+        A scorer with a `prior` also needs the clips' CLAP `embeddings`, shape (clips, 512).
+        """
+        closeness = np.log(kernel.max(axis=1, initial=1e-300))
         if len(self.counts):
             return Decisions(*self._vote(kernel), closeness, closeness)
         decision_scores = kernel @ self.coefficients.T + self.intercepts
+        if self.prior:
+            assert embeddings is not None
+            decision_scores = self.prior.corrected(decision_scores, embeddings)
         return Decisions.of_decision_scores(decision_scores, closeness)
+
+    def with_prior(self, classes: np.ndarray, prior: NamePrior) -> "KernelScorer":
+        """Return this one-vs-rest scorer as a correction to `prior`, which has these `classes`.
+
+        Its own classes must be those of which the prior `has_clips`.
+        """
+        coefficients = np.zeros((len(classes), self.coefficients.shape[1]))
+        intercepts = np.zeros(len(classes))
+        coefficients[prior.has_clips] = self.coefficients
+        intercepts[prior.has_clips] = self.intercepts
+        return KernelScorer(classes, self.counts, coefficients, intercepts, prior)
 
     def with_offsets(self, offsets: Floats) -> "KernelScorer":
         """Return a scorer in which each class's decision score is raised by its offset.

@@ -474,19 +474,18 @@ def is_results(config: Path) -> bool:
     return config.suffix.lower() == ".json"
 
 
-def checked_settings(given: object, *, from_best: bool = False) -> Settings:
+def checked_settings(given: object, *, preset: str | None = None) -> Settings:
     """Return `given` if it is a `Settings`, or the default settings for None, and otherwise raise.
 
-    With `from_best`, whatever the user did not set is taken from the preset "best", unless the user
-    named a preset.
+    Whatever the user did not set is taken from `preset`, if that is given and the user named none.
     """
     settings = Settings() if given is None else given
     if isinstance(settings, Settings):
-        if not from_best or is_given(settings, "preset"):
+        if not preset or is_given(settings, "preset"):
             return settings
         own = {key: getattr(settings, key) for key in settings._given}
         origin = {key: getattr(settings, key) for key in ("_given", "_config", "_results")}
-        return changed(Settings(preset="best"), **own, **origin)
+        return changed(Settings(preset=preset), **own, **origin)
     example = "Settings(**that)" if isinstance(given, Mapping) else 'Settings(preset="best")'
     raise AcousticRotError(
         f"settings: the value must be a Settings, as in {example}, not a {type(given).__name__}"

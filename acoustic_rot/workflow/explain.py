@@ -110,6 +110,11 @@ def explain(
     """
     if path.is_dir():
         raise AcousticRotError(f"{path}: this is a folder, but `explain` takes one recording")
+    if not model.files:
+        raise AcousticRotError(
+            "explain: this model was made from names alone, so it has no training clip to show. "
+            "`predict --top` gives the score of each class"
+        )
     classifier, scanner = model.classifier, Scanner(model, Workers(1), logmel)
     ((clip, answer),), encoder = scanner.answers([named_clip(path)]), scanner.encoder
     sounds = read_sounds([clip.source], encoder.features, model.windows)

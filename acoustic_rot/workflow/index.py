@@ -103,7 +103,7 @@ class Index:
             If no recording can be used, `out` holds other files, or a given setting differs from
             what an existing index was built with.
         """
-        settings = checked_settings(settings, from_best=True)
+        settings = checked_settings(settings, preset="best")
         stored, bad = build(paths, Path(out), settings)
         warn_of_skipped(bad)
         # Searching an index is too little work for a cluster.

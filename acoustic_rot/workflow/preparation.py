@@ -3,15 +3,18 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 from acoustic_rot.datasets.dataset import Clip, Dataset
+from acoustic_rot.datasets.descriptions import Descriptions
 from acoustic_rot.datasets.folds import require_classes, with_copies_together, with_folds
 from acoustic_rot.datasets.held_out import (
     apart_from_training,
     warn_of_doubtful_labels,
     without_training_clips,
 )
+from acoustic_rot.datasets.labels import Labels
 from acoustic_rot.datasets.multi_label import event_warning
 from acoustic_rot.datasets.training_record import TrainingRecord
 from acoustic_rot.encoders.batch import Batch
@@ -26,7 +29,7 @@ from acoustic_rot.encoders.combined import Augmentation, CombinedEncoder, mono_r
 from acoustic_rot.encoders.conditions import Conditions, warn_of_confounded_rates, warn_of_flaws
 from acoustic_rot.encoders.duplicates import duplicated_clips, fingerprints
 from acoustic_rot.encoders.extraction import Extractor
-from acoustic_rot.encoders.networks.network import open_clap, open_network
+from acoustic_rot.encoders.networks.network import ClapNetwork, open_clap, open_network
 from acoustic_rot.encoders.screening import ScreeningResult, UsableClip, refuse_or_skip, screen
 from acoustic_rot.errors import AcousticRotError, BadFile, first_few, warn
 from acoustic_rot.features.reading import Decoded
@@ -34,8 +37,10 @@ from acoustic_rot.features.settings import FeatureSettings, Windows
 from acoustic_rot.features.spectrum import band_edges
 from acoustic_rot.features.traits import Flaw, Traits
 from acoustic_rot.learn.examples import Examples
+from acoustic_rot.learn.names import ClassNames
 from acoustic_rot.learn.unlabelled import Unlabelled
 from acoustic_rot.learn.windows import WindowExamples, choose_windows, in_segments
+from acoustic_rot.model.prior import EMBEDDING
 from acoustic_rot.settings.keys import (
     Settings,
     feature_settings,
@@ -108,6 +113,7 @@ def prepare(
     test: Dataset | None = None,
     *,
     unlabelled: Sequence[Clip] = (),
+    declared: Descriptions | None = None,
     needs_folds: bool = False,
     check: Callable[[Run, Dataset, Dataset | None], None] | None = None,
 ) -> Prepared:
@@ -121,6 +127,8 @@ def prepare(
     ----------
     unlabelled
         Clips to learn from without labels.
+    declared
+        The descriptions of classes that the user named, which need no clips.
     needs_folds
         Whether to make cross-validation folds if the training set has none.
     check
@@ -128,7 +136,7 @@ def prepare(
         two datasets, before and after their files are checked. The default requires that they can
         be trained on, and may switch `run.settings` to a Nyström approximation so that they fit.
     """
-    settings, check = run.settings, check or _require_trainable
+    settings, check = run.settings, check or partial(_require_trainable, declared=declared or {})
     check(run, training, test)
     encoder, clips = encoder_of(run), [*training.clips, *(test.clips if test else ())]
     if unlabelled:
@@ -154,6 +162,7 @@ def prepare(
     if windows and not Extractor(encoder, run.workers, run.store).is_on_disk:
         run.require_room_for_windows(_row_count(training, windows), windows.length)
     trained = encoded_examples(run, training, encoder, windows)
+    trained.names = class_names(run, encoder, declared or {}, trained.labels)
     if isinstance(trained, WindowExamples):
         trained.require_contrast()
         trained.warn_of_scarce_data()
@@ -247,6 +256,22 @@ def encoder_of(run: Run) -> CombinedEncoder:
     return CombinedEncoder(features, streams, averaged, network=network)
 
 
+def class_names(
+    run: Run, encoder: CombinedEncoder, declared: Descriptions, labels: Labels
+) -> ClassNames | None:
+    """Return the words that are to give a classifier prior scores, or None if it can use none.
+
+    A class of `labels` that is not among the `declared` ones is described by its name. Only kernel
+    ridge regression on single labels, with CLAP's embedding, uses names.
+    """
+    settings, network = run.settings, encoder.network
+    if settings.multi_label or settings.loss != "squared" or EMBEDDING not in encoder.streams:
+        return None
+    assert isinstance(network, ClapNetwork)
+    descriptions = {label: (label,) for label in labels.classes.tolist()} | declared
+    return ClassNames(descriptions, frozenset(declared), network, settings.floor_db, run.store)
+
+
 def stream_names(settings: Settings, layers: int = 1) -> list[str]:
     """Return the names of all the streams, or kinds of feature, that the settings ask for.
 
@@ -334,12 +359,16 @@ def _warn_of_annotations(
         warn(f"{dataset.root}: " + ". Also, ".join(filter(None, [note, cause])))
 
 
-def _require_trainable(run: Run, training: Dataset, test: Dataset | None) -> None:
+def _require_trainable(
+    run: Run, training: Dataset, test: Dataset | None, *, declared: Descriptions
+) -> None:
     """Raise an error if `training` has too few classes, or if its kernel cannot fit in memory.
 
     If only a Nyström approximation fits, `run.settings` is changed to use one. `test` is ignored.
+    The `declared` classes count without clips.
     """
-    require_classes(training)
+    if len({*declared, *training.labels.classes}) < 2:
+        require_classes(training)
     if not training.multi_label:  # Windows are subsampled and get landmarks later, if need be.
         run.fit_kernel_in_memory(len(training.clips))
 

@@ -157,7 +157,8 @@ def search_presets(
     agree on the clips and the folds. The last ones are recorded, and decide whether the GMM
     baseline is run. `command` is the command line to record, if there was one.
     """
-    presets = [checked_settings(each, from_best=unlabelled is not None) for each in settings_list]
+    default = None if unlabelled is None else "best"
+    presets = [checked_settings(each, preset=default) for each in settings_list]
     settings, outputs = presets[-1], []
     names = [
         {name: system_name(name, each, len(presets) > 1) for name in each.regularizer}

@@ -36,7 +36,7 @@ def suggest(path: Any, labels: Any, count: int, out: Path, settings: Settings) -
     """
     check_count("count", count)
     Ledger(HITS).check(out)
-    with Run(checked_settings(settings, from_best=True), [out]) as run:
+    with Run(checked_settings(settings, preset="best"), [out]) as run:
         if is_index(path):
             require_same_settings(
                 index := StoredIndex(Path(path), given_network(settings)), settings

@@ -47,7 +47,7 @@ class TrainingResult(NamedTuple):
     info: dict[str, Any]
     encoder: CombinedEncoder
     bands: int
-    conditions: Conditions
+    conditions: Conditions | None
     windows: Windows | None
     class_bands: dict[str, tuple[float, float]]
 
@@ -57,9 +57,9 @@ class TrainingResult(NamedTuple):
         Its metadata records `settings`, with the user's private folder names removed from paths.
         """
         dataset, hide = self.datasets[0], FolderHider(self.datasets)
-        folder = dataset.folder()
+        folder = (dataset if dataset.clips else self.datasets[-1]).folder()
         # Every model has these keys, even if its training gave no values for them.
-        unset = {"cv_accuracy": None, "cv_balanced_accuracy": None, "unconverged": 0}
+        unset = {"cv_accuracy": None, "cv_balanced_accuracy": None, "unconverged": 0, "names": None}
         info = self.classifier.point._asdict() | unset | self.info
         info |= {
             "clips": len(dataset.clips),

@@ -102,8 +102,8 @@ def report_pseudo_labels(summaries: Sequence[dict[str, Any]], name: str) -> None
     elif all(each["strangers"] == each["offered"] for each in summaries):
         warn(
             f"{name}: no unlabelled clip got a pseudo-label, and all {offered} were left out as "
-            "outliers. They do not fall into the classes as the labelled clips do: many may be of "
-            "no class, or many classes may be absent. Label some of them; `suggest` says which"
+            "outliers. They do not fit the classes: many may be of no class, many classes may be "
+            "absent, or the clips may be too few. Label some of them; `suggest` says which"
         )
     else:
         where = " in an average fold" if len(summaries) > 1 else ""
