@@ -1,6 +1,6 @@
 """Measure the time and memory of searching, reviewing and detecting in a large index.
 
-python -m benchmarks.index DATA [--hours 100,1000]
+python -m benchmarks.index DATA [--hours 100,1000] [--preset NAME]
 
 DATA holds short annotated recordings of one sample rate, which are joined into an hour and indexed.
 That hour's vectors are then repeated with jitter, so the results say nothing about accuracy.
@@ -16,6 +16,8 @@ import tempfile
 import time
 import urllib.request
 from collections import Counter
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -23,7 +25,9 @@ import psutil
 
 from acoustic_rot.datasets.layouts.reader import Reader
 from acoustic_rot.files.tables import csv_line
-from acoustic_rot.index.storage import StoredIndex, Writer
+from acoustic_rot.index.contexts import Contexts
+from acoustic_rot.index.storage import StoredIndex
+from acoustic_rot.index.writing import Writer
 from benchmarks.common import measure, print_header, print_row
 from benchmarks.season import write_hours
 
@@ -33,6 +37,8 @@ JITTER = 6
 EXAMPLES = 3
 # The number of review pages that are timed, after a first one that is not.
 PAGES = 8
+# The searches by text. The first is not timed on the page.
+QUERIES = "a crow", "an owl hoots", "rain", "crickets", "a woodpecker", "a car passes", "wind"
 
 
 def grow(folder: Path, hours: int) -> None:
@@ -43,13 +49,27 @@ def grow(folder: Path, hours: int) -> None:
     index, rng = StoredIndex(folder), np.random.default_rng(hours)
     writer, first = Writer(index), index.path(0)
     records = index.take(index.rows_of(0))
-    for hour in range(len(index.recordings), hours):
-        os.link(first, path := first.with_stem(f"more{hour}"))
+
+    def jittered(records: np.ndarray) -> np.ndarray:
         steps = records["steps"] + rng.integers(-JITTER, JITTER + 1, records["steps"].shape)
         (own := records.copy())["steps"] = steps.clip(-127, 127)
+        return own
+
+    contexts = None
+    if index.space.has_contexts:
+        stored = index.contexts
+        contexts = Contexts(
+            stored.records[: stored.counts[0]], stored.emphasis[: len(records)], stored.counts[:1]
+        )
+    for hour in range(len(index.recordings), hours):
+        os.link(first, path := first.with_stem(f"more{hour}"))
         name = writer.name_of(path)
-        writer.add(index.recordings[0]._replace(name=name, content=name, sample=name), own)
-    writer.commit(is_finished=True)
+        writer.add(
+            index.recordings[0]._replace(name=name, content=name, sample=name),
+            jittered(records),
+            contexts and replace(contexts, records=jittered(contexts.records)),
+        )
+    writer.commit()
 
 
 def write_examples(hour: Path, classes: int, table: Path) -> Path:
@@ -63,10 +83,11 @@ def write_examples(hour: Path, classes: int, table: Path) -> Path:
     return table
 
 
-def review(index: Path, table: Path) -> tuple[float, float, float]:
+def review(index: Path, table: Path, queries: Sequence[str] = ()) -> tuple[float, float, float]:
     """Answer several pages of `review`, and return (median seconds, longest seconds, peak MB).
 
-    The times are for fetching the next page with its pictures. The memory is the server's.
+    The times are for fetching the next page with its pictures. The memory is the server's. With
+    `queries`, each page is a search for one of those.
     """
     command = [sys.executable, "-m", "acoustic_rot", "-q", "review", index, table, "--no-browser"]
     server = psutil.Popen(command, stdout=subprocess.PIPE, text=True)
@@ -80,9 +101,9 @@ def review(index: Path, table: Path) -> tuple[float, float, float]:
 
     times, peak = [], 0
     try:
-        for _ in range(PAGES + 1):
+        for words in queries or [""] * (PAGES + 1):
             start = time.perf_counter()
-            cards = json.loads(ask("page", queue=""))["cards"]
+            cards = json.loads(ask("page", queue="", words=words))["cards"]
             for card in cards:
                 ask(f"cards/{card['id']}.svg")
             times.append(time.perf_counter() - start)
@@ -99,6 +120,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("--hours", type=lambda s: [*map(int, s.split(","))], default=[100, 1000])
+    parser.add_argument("--preset", default="best")
     options = parser.parse_args()
     clips = list(Reader("development", multi_label=True).read(options.data).clips)
 
@@ -112,7 +134,7 @@ def main() -> None:
         folder = Path(temporary)
         (hour,) = write_hours(clips, 1, folder / "card")
         index, model = folder / "index", folder / "m"
-        row(1, "`index`", "index", hour, "--out", index)
+        row(1, "`index`", "index", hour, "--preset", options.preset, "--out", index)
         tables = {n: write_examples(hour, n, folder / f"{n}.csv") for n in (1, 25)}
         for hours in options.hours:
             grow(index, hours)
@@ -125,6 +147,13 @@ def main() -> None:
             usual, longest, peak = review(index, verdicts)
             times = f"{usual:.2f}, at most {longest:.2f}"
             print_row(hours, "`review`, next page", times, f"{peak:.0f}")
+            row(hours, "`suggest --unusual`", "suggest", index, "--unusual", "--out", out)
+            if options.preset == "pretrained":
+                flags = "--text", QUERIES[0], "--cache", folder / f"texts{hours}", "--out", out
+                row(hours, "`find --text`", "find", index, *flags)
+                usual, longest, peak = review(index, folder / f"words{hours}.csv", QUERIES)
+                times = f"{usual:.2f}, at most {longest:.2f}"
+                print_row(hours, "`review`, search by text", times, f"{peak:.0f}")
             flags = "--multi-label", "--unlabelled", index, "--out", model
             row(hours, "`train`", "train", verdicts, *flags)
             stored = row(hours, "`detect` in the index", "detect", model, index)

@@ -1,6 +1,7 @@
 """Measure query by example: from three examples of a class to a detector.
 
-python -m pipelines.by_example DATA [--extra FOLDER] [--foreign] [--verdicts 0,50,100] [--seed 0]
+python -m pipelines.by_example DATA [--extra FOLDER] [--foreign] [--verdicts 0,50,100] [--preset
+NAME]
 
 It runs the commands `index`, `find` and `train`. DATA holds exhaustively annotated recordings in
 folds. For each fold and class, the collection is the other folds, plus any --extra recordings, in
@@ -134,6 +135,7 @@ def main() -> None:
     parser.add_argument("--extra", type=Path, nargs="*", default=[])
     parser.add_argument("--foreign", action="store_true")
     parser.add_argument("--verdicts", type=lambda s: [*map(int, s.split(","))], default="0,50,100")
+    parser.add_argument("--preset", default="best")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
     dataset = Reader("development", multi_label=True).read(options.data.resolve())
@@ -143,7 +145,8 @@ def main() -> None:
         train, test = ([dataset.clips[at] for at in side] for side in fold)
         with tempfile.TemporaryDirectory() as folder:
             work = Path(folder)
-            command("index", *(c.path for c in train), *options.extra, "--out", work / "index")
+            flags = "--preset", options.preset, "--out", work / "index"
+            command("index", *(clip.path for clip in train), *options.extra, *flags)
             # The test fold is added to a copy, whose distance is already fixed and so learns
             # nothing from it. Detecting in that copy saves reading the audio for each model.
             shutil.copytree(work / "index", work / "with-test")

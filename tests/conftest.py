@@ -117,3 +117,12 @@ def cli(capsys):
         return Finished(status, *capsys.readouterr())
 
     return call
+
+
+@pytest.fixture(scope="session")
+def worded_card(card, tmp_path_factory):
+    """A copy of `card` whose index has the real CLAP network. Do not change its recordings."""
+    folder = tmp_path_factory.mktemp("worded")
+    shutil.copytree(card.folder / "card", folder / "card")
+    Index.build(folder / "card", folder / "card.index", Settings(preset="pretrained"))
+    return Card(folder, card.starts)

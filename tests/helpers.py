@@ -16,7 +16,7 @@ import numpy as np
 import pytest
 import soundfile
 
-from acoustic_rot import Mixture
+from acoustic_rot import Index, Mixture
 from acoustic_rot.datasets.interval_labels import label_intervals
 
 COMMAND = [sys.executable, "-m", "acoustic_rot"]
@@ -106,6 +106,20 @@ class Card(NamedTuple):
     def mark(self, name, label, verdict="yes"):
         start = self.starts[name][label]
         return [self.folder / "card" / name, start, start + 1 / 3, label, "", verdict]
+
+
+def right(card, hits):
+    """Return how many of the hits hold a call of their class."""
+    return sum(card.holds(*hit[:4]) for hit in hits)
+
+
+def verdict_table(card, path, labels=("wren", "owl")):
+    """Write a table with one example of each class, and true verdicts on its next 24 hits."""
+    rows = [card.mark("day0.wav", label) for label in labels]
+    for _ in range(2):
+        hits = Index.load(card.index).find(write_table(path, rows), top=12)
+        rows += [[*hit, "yes" if card.holds(*hit[:4]) else "no"] for hit in hits]
+    return write_table(path, rows)
 
 
 def write_table(path, rows):

@@ -10,6 +10,7 @@ from acoustic_rot.settings.keys import checked_settings
 SUMMARY = "encode a collection of recordings once, so that find and review can search it"
 EXAMPLES = """\
   acoustic-rot index card/ --out card.index
+  acoustic-rot index card/ --preset pretrained --out card.index
   acoustic-rot index card/ second-card/ --out card.index --skip-bad
 """
 
@@ -24,6 +25,9 @@ def add_arguments(parser: ArgumentParser) -> None:
         "--segment", type=float, metavar="SECONDS", help="the length of a window (default 1)"
     )
     parser.add_argument("--config", type=Path, metavar="FILE", help="a TOML file of settings")
+    parser.add_argument(
+        "--preset", metavar="NAME", help="best (the default), or pretrained, to search by text too"
+    )
     add_some(parser, "band", "channel", "embed", "logmel", "skip_bad", "encoding", "seed")
     add_some(parser, "jobs", "cache", "cache_limit", "scheduler")
 

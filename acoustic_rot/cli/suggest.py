@@ -16,6 +16,7 @@ SUMMARY = "choose the clips that are most useful to label next"
 EXAMPLES = """\
   acoustic-rot suggest clips/ --count 30 --out todo.csv
   acoustic-rot suggest clips/ labels.csv --count 20 --out more.csv
+  acoustic-rot suggest card.index --unusual --out odd.csv
 """
 # The settings of the kernel classifier, which this command does not train.
 _CLASSIFIER = "regularizer", "lam", "tau", "C", "landmarks", "loss", "class_weight"
@@ -29,6 +30,9 @@ def add_arguments(parser: ArgumentParser) -> None:
     parser.add_argument("labels", type=Path, metavar="LABELS", nargs="?", help="the labels so far")
     parser.add_argument("--count", type=int, metavar="N", default=20, help="how many (default 20)")
     parser.add_argument("--out", type=Path, metavar="FILE", required=True, help="the CSV to write")
+    parser.add_argument(
+        "--unusual", action="store_true", help="list the sounds of an index least like the rest"
+    )
     add_settings(parser, without=(*SEARCH_ONLY, *EVENTS_ONLY, *_CLASSIFIER, "folds", "leave_out"))
 
 
@@ -42,7 +46,9 @@ def run(options: Namespace) -> None:
     from acoustic_rot.index.storage import is_index
     from acoustic_rot.workflow.suggest import suggest
 
-    chosen = suggest(options.path, options.labels, options.count, options.out, settings)
+    chosen = suggest(
+        options.path, options.labels, options.count, options.out, settings, unusual=options.unusual
+    )
     print(f"{len(chosen)} clips to label: {options.out}")
     together = f"add its rows to {options.labels}, " if options.labels else ""
     kind = "--multi-label " if is_index(options.path) else ""

@@ -10,6 +10,7 @@ from typing import Any, TypeAlias
 from acoustic_rot.datasets.class_names import normalized
 from acoustic_rot.datasets.text.cells import split_rows
 from acoustic_rot.datasets.text.columns import is_label_heading, slug_of
+from acoustic_rot.datasets.text.label_cells import NOT_KNOWN, NOTHING
 from acoustic_rot.datasets.text.table import FILE_LIKE
 from acoustic_rot.errors import AcousticRotError, inform
 from acoustic_rot.files.encodings import read_text
@@ -66,13 +67,17 @@ def read_queries(text: Any) -> Descriptions:
     >>> read_queries(["a dog barks", "glass=a window breaks", "glass=a bottle breaks"])
     {'a dog barks': ('a dog barks',), 'glass': ('a window breaks', 'a bottle breaks')}
     """
-    if isinstance(text, Mapping):
-        return read_classes(text)
     rows = []
     for query in text if isinstance(text, list | tuple) else [text]:
         parts = _LABELLED.fullmatch(query) if isinstance(query, str) else None
         rows.append(("text", *parts.groups()) if parts else ("text", query, ""))
-    return _gathered(rows, "text")
+    found = read_classes(text) if isinstance(text, Mapping) else _gathered(rows, "text")
+    if reserved := [label for label in found if label.lower() in (*NOTHING, *NOT_KNOWN)]:
+        raise AcousticRotError(
+            f"text: in a table of verdicts, {reserved[0]!r} stands for no class. Give the words "
+            "another label, as in LABEL=WORDS"
+        )
+    return found
 
 
 def _gathered(rows: Iterable[tuple[Any, ...]], source: str) -> Descriptions:

@@ -97,7 +97,8 @@ class Conditions(NamedTuple):
                 warn(f"{first_few(odd, 3)}: {message}")
 
         margin = np.inf if levelled else _ROBUST_DB if self.robust else _FAR_DB
-        advice = "Add such clips to the training set" if self.robust else "Train with --preset best"
+        is_best = self.robust or levelled
+        advice = "Add such clips to the training set" if is_best else "Train with --preset best"
         unlike = f"than any training clip, so its label is doubtful. {advice}"
         report(self._is_narrow, f"the clip is far narrower in bandwidth {unlike}")
         report(self._is_wide, f"the clip is far wider in bandwidth {unlike}")

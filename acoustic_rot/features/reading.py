@@ -380,7 +380,12 @@ def sounds_within(
     for (start, _), samples in zip(spans, excerpts(source.origin, spans), strict=True):
         if len(samples.values) > settings.frame_seconds * samples.rate:
             own = Source(samples, channel=source.channel)
+            # Windows that share a context must still hold the same object.
+            contexts: dict[float, Context] = {}
             for _, sound in read_sounds([own], settings, windows):
+                if context := sound.context:
+                    moved = context._replace(start=start + context.start)
+                    sound = sound._replace(context=contexts.setdefault(context.start, moved))
                 yield sound._replace(start=start + sound.start, end=start + sound.end)
 
 
@@ -467,7 +472,7 @@ class _WindowCutter:
     A remainder of less than half a hop gets no window of its own. The last window grows to hold it
     or, if the windows have a hop, moves to the end.
 
-    Contexts overlap by half, so that each sample lies in two at most. A window takes the one whose
+    Contexts overlap by half or not at all, as the settings say. A window takes the one whose
     middle is nearest to its own, and so is held back until that one is complete.
     """
 
@@ -487,9 +492,10 @@ class _WindowCutter:
         self._held_from = self._next = 0
         half = round(CONTEXT_SECONDS / settings.network_speed * settings.frames_per_second / 2)
         has_contexts = settings.in_context and windows and windows.hop and self._length <= half
-        # Contexts start this many frames apart. It is 0 if there are none.
-        self._context_hop = half if has_contexts else 0
-        self._context_slack = int(2 * self._context_hop * CONTEXT_SLACK) - 1
+        # The frames in a context, and from one to the next. Both are 0 if there are no contexts.
+        self._context_length = 2 * half if has_contexts else 0
+        self._context_hop = self._context_length // (2 if settings.contexts_overlap else 1)
+        self._context_slack = int(self._context_length * CONTEXT_SLACK) - 1
         # The latest context, by the number of its first frame.
         self._contexts: dict[int, Context] = {}
 
@@ -526,12 +532,12 @@ class _WindowCutter:
 
     def _context_start(self, first: int) -> int:
         """Return the first frame of the context for the window that starts at frame `first`."""
-        hop = self._context_hop
-        return hop and hop * max(0, (2 * first + self._length - hop) // (2 * hop))
+        hop, overlap = self._context_hop, self._context_length - self._context_hop
+        return hop and hop * max(0, (2 * first + self._length - overlap) // (2 * hop))
 
     def _context_end(self, first: int) -> int:
         """Return the frame at which the context for the window from frame `first` ends at most."""
-        return self._context_start(first) + 2 * self._context_hop + self._context_slack
+        return self._context_start(first) + self._context_length + self._context_slack
 
     def _context(self, first: int, available: int, is_last: bool) -> Context:
         """Return the context for the window from frame `first`, of the `available` frames so far.
@@ -540,11 +546,14 @@ class _WindowCutter:
         which `is_last` is set, always has the last context.
         """
         assert self._frontend
-        hop, longest = self._context_hop, 2 * self._context_hop + self._context_slack
+        hop, length = self._context_hop, self._context_length
+        longest = length + self._context_slack
         latest = hop * max(0, -((longest - available) // hop))
         start = latest if is_last else min(self._context_start(first), latest)
+        if hop == length:  # The last context might otherwise hold a mere moment.
+            start = max(0, min(start, available - length))
         if start not in self._contexts:
-            count = available - start if available - start <= longest else 2 * hop - 1
+            count = available - start if available - start <= longest else length - 1
             seconds = self._source.start + start / self._settings.frames_per_second
             self._contexts = {start: Context(seconds, self._frontend.samples(start, count))}
         return self._contexts[start]

@@ -87,6 +87,8 @@ class FeatureSettings:
     in_context
         Whether overlapping windows keep `CONTEXT_SECONDS` of the samples around them, in place of
         their own. Windows longer than half of that never do.
+    contexts_overlap
+        Whether those contexts overlap by half. Otherwise each sound is in one, at half the cost.
     """
 
     kind: str = "rastamat"
@@ -102,6 +104,7 @@ class FeatureSettings:
     most_rate: float | None = None
     single: bool = False
     in_context: bool = False
+    contexts_overlap: bool = True
 
     def __post_init__(self) -> None:
         check_choice("features", self.kind, KINDS)

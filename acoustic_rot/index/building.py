@@ -1,7 +1,5 @@
 """Bring an index up to date, by encoding new and changed recordings and dropping lost ones."""
 
-import hashlib
-import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -18,21 +16,36 @@ from acoustic_rot.errors import BadFile, counted, first_few, inform, warn
 from acoustic_rot.features.reading import Sound
 from acoustic_rot.features.traits import Traits
 from acoustic_rot.files.ledger import sampled_digest
-from acoustic_rot.files.paths import absolute
+from acoustic_rot.index.contexts import Contexts
+from acoustic_rot.index.database import Recording, file_stamp
 from acoustic_rot.index.domain_adaptation import flattened
+from acoustic_rot.index.relisting import Relisting, unreadable
 from acoustic_rot.index.sampling import KnownFiles
 from acoustic_rot.index.space import EmbeddingSpace
-from acoustic_rot.index.storage import Recording, StoredIndex, Writer, file_stamp
+from acoustic_rot.index.storage import StoredIndex
+from acoustic_rot.index.writing import Writer
+from acoustic_rot.model.prior import embeddings_of
+from acoustic_rot.runtime.store import digest
 from acoustic_rot.runtime.threads import Workers
 from acoustic_rot.util.arrays import RowTable
 
 
 @dataclass(frozen=True, eq=False)
 class _EncodedWindows(RowTable):
-    """Some windows of one recording: their records, and their times and traits."""
+    """Some consecutive windows of one recording.
+
+    Attributes
+    ----------
+    records : ndarray of shape (windows,)
+    spans : Spans
+        Their times and traits.
+    embeddings : ndarray of shape (windows, 512), or None
+        CLAP's embedding of each one's context, if the index holds those.
+    """
 
     records: np.ndarray
     spans: Spans
+    embeddings: np.ndarray | None
 
 
 class IndexUpdate:
@@ -51,87 +64,36 @@ class IndexUpdate:
         self.traits: dict[str, Traits] = {}
         self.bad: list[BadFile] = []
         self._remarks: dict[str, str] = {}
-        self._dropped: list[str] = []
+        self._dropped, self._kept = list[str](), 0
 
     def run(self, clips: Sequence[Clip], folders: Sequence[Path], workers: Workers) -> None:
         """Add the new and changed recordings among `clips` to the search index on disk.
 
-        Indexed recordings that lay under one of `folders`, and no longer exist, are dropped. If
+        Indexed recordings that lay under one of `folders`, and no longer exist, are dropped. Those
+        whose stored vectors are damaged are encoded again, even if they are not among `clips`. If
         this is interrupted, what was done is saved, and the index is marked as unfinished.
         """
-        is_finished = False
+        listing = Relisting(self._index, self._writer)
+        wanted = listing.run(clips, folders)
+        self.bad += listing.bad
+        self._dropped, self._kept = listing.dropped, listing.kept
         try:
-            wanted = self._relist(clips, folders)
             for clip, parts, reading in self._encoded(wanted, workers):
                 self._add(clip, wanted[clip], parts, reading)
-            is_finished = True
         finally:
-            self._writer.commit(is_finished=is_finished)
+            self._writer.commit()
 
-    def report(self, clip_count: int) -> None:
-        """Tell the user how many of the `clip_count` given recordings were newly indexed.
+    def report(self) -> None:
+        """Tell the user how many recordings were newly indexed, and how many were kept.
 
         Also warn of damaged or flawed audio, and of recordings that were dropped as missing.
         """
         warn_of_remarks(self._remarks)
         warn_of_flaws(list(self.traits), list(self.traits.values()))
-        kept = clip_count - len(self.traits) - len(self.bad)
-        inform(f"encoded {counted(len(self.traits), 'recording')}, and kept {kept:,} from before")
+        encoded = counted(len(self.traits), "recording")
+        inform(f"encoded {encoded}, and kept {self._kept:,} from before")
         if gone := first_few(self._dropped, 3):
             warn(f"{self._index.folder}: these recordings are gone, so they were dropped: {gone}")
-
-    def _relist(self, clips: Sequence[Clip], folders: Sequence[Path]) -> dict[Clip, Recording]:
-        """Match the index's list of recordings to `clips`, and return those that need encoding.
-
-        Each is mapped to its new entry for that list, which so far has only the file's name, size
-        and modification time. A file that was only moved, renamed, copied or touched keeps its
-        stored embeddings. Recordings that have vanished from `folders` are dropped.
-        """
-        writer, unseen = self._writer, self._rebased()
-        by_sample = {each.sample: each for each in unseen.values()}
-        sizes, wanted, reused = {each.size for each in unseen.values()}, {}, set()
-        for clip in clips:
-            name, path = writer.name_of(Path(clip.file)), Path(clip.file)
-            try:
-                new, old = Recording(name, *file_stamp(path)), unseen.pop(name, None)
-                if old and old.stamp == new.stamp:
-                    continue
-                same = by_sample.get(sampled_digest(path)) if new.size in sizes else None
-                if same and _with_digests(new, path).content == same.content:
-                    writer.put(same._replace(name=name, modified=new.modified))
-                    reused.add(same.content)
-                    continue
-            except OSError as error:
-                self.bad.append(_unreadable(clip, error))
-                continue
-            writer.drop(name)
-            wanted[clip] = new
-
-        given = set(map(absolute, folders))
-        for name, recording in unseen.items():
-            path, has_moved = self._index.folder / name, recording.content in reused
-            place = absolute(path)
-            if (has_moved or not given.isdisjoint(place.parents)) and not os.path.lexists(place):
-                writer.drop(name)
-                self._dropped += [] if has_moved else [os.path.normpath(path)]
-        return wanted
-
-    def _rebased(self) -> dict[str, Recording]:
-        """Return the indexed recordings by name, which is a path relative to the index's folder.
-
-        If that folder was moved without the audio, the stored names are first corrected.
-        """
-        index, writer = self._index, self._writer
-        if index.origin == str(index.folder):
-            return {each.name: each for each in index.recordings}
-        for recording in index.recordings:
-            writer.drop(recording.name)
-        renamed = {}
-        for number, recording in enumerate(index.recordings):
-            name = writer.name_of(index.path(number))
-            renamed[name] = recording._replace(name=name)
-            writer.put(renamed[name])
-        return renamed
 
     def _encoded(
         self, wanted: dict[Clip, Recording], workers: Workers
@@ -163,16 +125,21 @@ class IndexUpdate:
         order, and `end` gives any gaps or error met in reading it.
         """
         try:
-            row = _with_digests(row, Path(clip.file))
+            path = Path(clip.file)
+            row = row._replace(content=self._index.digest_of(path), sample=sampled_digest(path))
+            if file_stamp(path) != row.stamp:
+                # The file changed while it was read, so its digest is not that of what was heard.
+                row = row._replace(content=digest(row.content, row.stamp))
         except OSError as error:
-            end = end._replace(bad=_unreadable(clip, error))
+            end = end._replace(bad=unreadable(clip, error))
         if end.bad:
+            self._writer.expect([row.name], False)
             self.bad.append(BadFile(clip.file, end.bad.cause))
             return
         windows = _EncodedWindows.concatenate(parts)
         traits, seconds = windows.spans.overall_traits(), float(windows.spans.bounds[-1, 1])
         row = row._replace(seconds=seconds).with_facts(traits, end.gaps, end.remark)
-        self._writer.add(row, windows.records)
+        self._writer.add(row, windows.records, _contexts(windows))
         self.traits[clip.file], self._remarks[clip.file] = traits, end.remark
 
 
@@ -187,19 +154,14 @@ def _packed(space: EmbeddingSpace, batch: Batch) -> _EncodedWindows:
     The result also holds each window's times and recording conditions, such as its level.
     """
     assert batch.spans
-    return _EncodedWindows(space.packed(flattened(batch, space.metrics), batch.spans), batch.spans)
+    records = space.packed(flattened(batch, space.metrics), batch.spans)
+    embeddings = embeddings_of(batch).astype(np.float16) if space.has_contexts else None
+    return _EncodedWindows(records, batch.spans, embeddings)
 
 
-def _with_digests(recording: Recording, path: Path) -> Recording:
-    """Return `recording` with two SHA-256 digests of the file at `path` filled in.
-
-    `content` is that of the whole file, and `sample` that of evenly spaced pieces of it.
-    """
-    with path.open("rb") as file:
-        content = hashlib.file_digest(file, "sha256").hexdigest()
-    return recording._replace(content=content, sample=sampled_digest(path))
-
-
-def _unreadable(clip: Clip, error: OSError) -> BadFile:
-    """Return the `BadFile` for a clip whose file the system failed to read."""
-    return BadFile(clip.file, f"the file cannot be read: {error.strerror}")
+def _contexts(windows: _EncodedWindows) -> Contexts | None:
+    """Return CLAP's embeddings of a recording, each once, or None if the index holds none."""
+    if (embeddings := windows.embeddings) is None:
+        return None
+    firsts = np.flatnonzero(np.r_[True, (embeddings[1:] != embeddings[:-1]).any(axis=1)])
+    return Contexts.of(embeddings[firsts].astype(np.float32), firsts, windows.spans)

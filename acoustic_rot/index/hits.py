@@ -1,9 +1,10 @@
-"""Query by example: find each class's best windows that have no verdict yet.
+"""Find each class's best windows that have no verdict yet, by examples, by words or by both.
 
 The search has three stages:
 
-1. One pass over the whole index with a cheap linear score gives a shortlist.
-2. The kernel classifier scores the shortlist.
+1. One pass over the whole index with a cheap linear score gives a shortlist. The contexts that
+   best fit any words are added to it.
+2. The kernel classifier scores the shortlist, as a correction to the words' scores.
 3. Diversity re-ranking spreads the hits over the collection. As in maximal marginal relevance [1]_,
    hits are chosen greedily, and a candidate is penalized for its redundancy with earlier ones. Here
    redundancy is nearness in time or a shared recording, and it divides the relevance.
@@ -19,11 +20,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from acoustic_rot.features.settings import CONTEXT_SECONDS
 from acoustic_rot.features.traits import Flaw
 from acoustic_rot.index.labelling import Annotation
 from acoustic_rot.index.space import directions
 from acoustic_rot.index.storage import StoredIndex
+from acoustic_rot.index.text_search import TextScores
 from acoustic_rot.index.training import TrainingSet
+from acoustic_rot.model.scorer import squashed
 from acoustic_rot.runtime.threads import Workers, one_blas_thread
 from acoustic_rot.util.arrays import ROWS_AT_ONCE, Floats, Ints
 
@@ -106,8 +110,8 @@ def best_hits(training_set: TrainingSet, annotations: Sequence[Annotation], top:
     the `annotations`, the intervals that a person has already judged, for that class.
     """
     index, (classifier, medians) = training_set.index, training_set.ranker()
-    spans, classes = in_every_copy(index, annotations), training_set.classes.tolist()
-    excluded = [[s for s in spans if label in s.labels or not s.labels] for label in classes]
+    classes, text = training_set.classes.tolist(), training_set.text
+    excluded = [_judged(index, annotations, label) for label in classes]
     # The same dual coefficients with a cosine kernel give a linear stand-in for the classifier.
     with one_blas_thread:
         weights = classifier.scorer.coefficients @ directions(training_set.windows.records)
@@ -115,20 +119,47 @@ def best_hits(training_set: TrainingSet, annotations: Sequence[Annotation], top:
     shortlists = _shortlisted_rows(index, weights.astype(np.float32), excluded, size)
 
     def hits(column: int, rows: Ints) -> list[Hit]:
+        label = classes[column]
+        has_words = bool(text and label in text.by_class)
+        if text and has_words:
+            rows = np.union1d(rows, _rows_by_text(index, text, label, excluded[column], size))
         if not len(rows):
             return []
         records, (own, _) = index.take(rows), classifier.for_classes(slice(column, column + 1))
-        decisions = own.decide(index.space.unpacked(records), Workers(1))
-        relevance = decisions.decision_scores[:, 0] - medians[column]
-        owners, bounds = index.owners(rows), records["bounds"]
-        label, scores = classes[column], decisions.scores[:, 0].round(4).tolist()
-        chosen = _diversified(index, _Shortlist(owners, bounds, relevance), excluded[column], top)
-        return [
-            window_hit(index, owners[at], bounds[at])._replace(label=label, score=scores[at])
-            for at in sorted(chosen, key=lambda at: -relevance[at])
-        ]
+        corrections = own.decide(index.space.unpacked(records), Workers(1)).decision_scores[:, 0]
+        scores = corrections + training_set.prior(column, rows)
+        shortlist = _Shortlist(index.owners(rows), records["bounds"], scores - medians[column])
+        chosen = _diversified(index, shortlist, excluded[column], top, has_words=has_words)
+        return _as_hits(index, shortlist, chosen, label, scores)
 
     return [hit for own in training_set.threads.map(hits, enumerate(shortlists)) for hit in own]
+
+
+def text_hits(
+    index: StoredIndex, text: TextScores, label: str, annotations: Sequence[Annotation], top: int
+) -> list[Hit]:
+    """Return what `best_hits` does, for one class that has words and no labelled window."""
+    excluded = _judged(index, annotations, label)
+    rows = _rows_by_text(index, text, label, excluded, _SHORTLIST + _CANDIDATES_PER_HIT * top)
+    shortlist = _Shortlist(index.owners(rows), index.take(rows)["bounds"], text.prior(label, rows))
+    chosen = _diversified(index, shortlist, excluded, top, has_words=True)
+    return _as_hits(index, shortlist, chosen, label, shortlist.relevance - 1)
+
+
+def _judged(index: StoredIndex, annotations: Sequence[Annotation], label: str) -> list[Annotation]:
+    """Return the intervals that have a verdict for a class, in each copy of their recordings."""
+    return in_every_copy(index, [s for s in annotations if label in s.labels or not s.labels])
+
+
+def _as_hits(
+    index: StoredIndex, shortlist: _Shortlist, chosen: list[int], label: str, scores: Floats
+) -> list[Hit]:
+    """Return the `chosen` windows of a shortlist, best first, given all its decision `scores`."""
+    (owners, bounds, relevance), shown = shortlist, squashed(scores).round(4).tolist()
+    return [
+        window_hit(index, owners[at], bounds[at])._replace(label=label, score=shown[at])
+        for at in sorted(chosen, key=lambda at: -relevance[at])
+    ]
 
 
 def window_hit(index: StoredIndex, recording: int, bounds: Floats) -> Hit:
@@ -170,8 +201,6 @@ def _shortlisted_rows(
     in `excluded`.
     """
     kept = [_Candidates(np.arange(0), np.empty(0, np.float32)) for _ in weights]
-    # This limit for each recording keeps a few long ones from filling a shortlist.
-    most = max(size // 20, 2 * size // len(index.recordings))
     for rows, records in index.chunks():
         scores = _linear_scores(records, weights)
         scores[:, records["flaw"] == Flaw.SILENT] = -np.inf
@@ -179,8 +208,30 @@ def _shortlisted_rows(
             at = np.flatnonzero(own > (old.scores[-1] if len(old.rows) == size else -np.inf))
             at = at[touching(index.owners(rows[at]), records["bounds"][at], excluded[column]) == 0]
             both = np.concatenate([old.rows, rows[at]]), np.concatenate([old.scores, own[at]])
-            kept[column] = _best(index, _Candidates(*both), size, most)
+            kept[column] = _best(index, _Candidates(*both), size)
     return [np.sort(each.rows) for each in kept]
+
+
+def _rows_by_text(
+    index: StoredIndex, text: TextScores, label: str, excluded: list[Annotation], size: int
+) -> Ints:
+    """Return the sorted rows of about `size` windows, of the contexts that best fit some words.
+
+    Silent windows are left out, as are contexts whose loudest window is in an `excluded` interval.
+    """
+    contexts, scores = text.contexts, text.by_class[label]
+    count, peaks = -(-size * len(contexts) // len(index)), np.arange(0)
+    # More candidates than are wanted leave `_best` a choice of recordings.
+    order, step = np.argsort(-scores, kind="stable"), _CANDIDATES_PER_HIT * count
+    for first in range(0, len(order), step):
+        rows = contexts.peaks[np.sort(order[first : first + step])]
+        is_open = touching(index.owners(rows), index.take(rows)["bounds"], excluded) == 0
+        if len(peaks := np.r_[peaks, rows[is_open & (contexts.emphasis_of(rows) > 0)]]) >= count:
+            break
+    best = _best(index, _Candidates(peaks, scores[contexts.owners(peaks)]), count).rows
+    runs = (np.arange(*contexts.edges[at : at + 2]) for at in contexts.owners(np.sort(best)))
+    rows = np.concatenate([np.arange(0), *runs])
+    return rows[contexts.emphasis_of(rows) > 0]
 
 
 def _linear_scores(records: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -196,11 +247,13 @@ def _linear_scores(records: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return np.asarray(products.T / records["length"])
 
 
-def _best(index: StoredIndex, candidates: _Candidates, size: int, most: int) -> _Candidates:
+def _best(index: StoredIndex, candidates: _Candidates, size: int) -> _Candidates:
     """Return the `size` highest-scoring of these candidate windows of the index, the best first.
 
-    More than `most` are taken from one recording only if there are too few others.
+    One recording's share is capped, unless there are too few others.
     """
+    # This limit for each recording keeps a few long ones from filling a shortlist.
+    most = max(size // 20, 2 * size // len(index.recordings))
     order = np.argsort(-candidates.scores, kind="stable")
     owners = index.owners(candidates.rows[order])
     by_owner = np.argsort(owners, kind="stable")
@@ -212,16 +265,24 @@ def _best(index: StoredIndex, candidates: _Candidates, size: int, most: int) -> 
 
 
 def _diversified(
-    index: StoredIndex, shortlist: _Shortlist, annotations: list[Annotation], top: int
+    index: StoredIndex,
+    shortlist: _Shortlist,
+    annotations: list[Annotation],
+    top: int,
+    *,
+    has_words: bool,
 ) -> list[int]:
     """Choose up to `top` relevant but varied windows, and return their positions in `shortlist`.
 
     The choice is greedy. Each chosen window rules out the rest of its sound event, and lowers the
     priority of windows within 10 s and, less so, of all others in its recording. `annotations`, the
     intervals already judged, likewise rule out or penalize the windows near them. Identical copies
-    of a recording are treated as one.
+    of a recording are treated as one, and a recording whose file has changed is passed over. With
+    `has_words`, all windows of a context score alike, so chosen ones are kept further apart.
     """
     (owners, bounds, relevance), reach = shortlist, index.space.windows.length / 4
+    if has_words:
+        reach = max(reach, CONTEXT_SECONDS / 2 / index.space.encoder.features.network_speed)
     contents = np.array([hash(index.recordings[each].content) for each in owners])
     near, in_recording = touching(owners, bounds, annotations, _NEAR_SECONDS), np.zeros(len(owners))
     is_open = touching(owners, bounds, annotations, reach) == 0
@@ -230,7 +291,11 @@ def _diversified(
         crowding = (1 + (near / _NEAR_TO_HALVE) ** 3) * np.sqrt(1 + in_recording)
         # The minimum keeps the division from raising a negative relevance.
         priorities = np.minimum(relevance, relevance / crowding)
-        chosen.append(best := int(np.where(is_open, priorities, -np.inf).argmax()))
+        best = int(np.where(is_open, priorities, -np.inf).argmax())
+        if index.has_changed(owners[best]):
+            is_open &= owners != owners[best]
+            continue
+        chosen.append(best)
         start, end = _event_around(best, shortlist)
         is_own = contents == contents[best]
         is_open &= ~(is_own & (bounds[:, 0] < end + reach) & (bounds[:, 1] > start - reach))

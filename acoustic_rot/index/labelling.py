@@ -4,7 +4,7 @@ The windows of an indexed recording are read from the index. Any other clip is e
 to the collection's recorder.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import islice
@@ -15,10 +15,18 @@ import numpy as np
 from acoustic_rot.audio.source import Span
 from acoustic_rot.datasets.dataset import WHOLE, Clip, Dataset
 from acoustic_rot.datasets.interval_labels import label_intervals
-from acoustic_rot.encoders.screening import OVERHANG, refuse_or_skip, screen, warn_of_skipped
+from acoustic_rot.encoders.screening import (
+    OVERHANG,
+    content_of,
+    refuse_or_skip,
+    screen,
+    warn_of_skipped,
+)
 from acoustic_rot.errors import AcousticRotError, BadFile
 from acoustic_rot.features.reading import Sound, read_sounds, sounds_within
 from acoustic_rot.features.traits import Flaw
+from acoustic_rot.index.attribution import Attribution
+from acoustic_rot.index.database import Recording
 from acoustic_rot.index.domain_adaptation import flattened
 from acoustic_rot.index.space import vectors_of
 from acoustic_rot.index.storage import StoredIndex
@@ -45,6 +53,8 @@ class LabelledWindows(RowTable):
         The windows as the index stores them; see `EmbeddingSpace.record`.
     owners : ndarray of int, shape (windows,)
         The number of each window's recording. Clips outside the index are numbered after its own.
+    rows : ndarray of int, shape (windows,)
+        Each window's position in the index, or -1 if it is not among those that are searched.
     yes, known : ndarray of bool, shape (windows, classes)
         Whether the class is present, and whether it is known to be present or absent.
     weights : ndarray of shape (windows,)
@@ -53,6 +63,7 @@ class LabelledWindows(RowTable):
 
     records: np.ndarray
     owners: Ints
+    rows: Ints
     yes: Bools
     known: Bools
     weights: Floats
@@ -82,7 +93,10 @@ class IndexLabels(NamedTuple):
     annotations : list of Annotation
         The intervals of indexed recordings that have a verdict, and so are not offered again.
     outside : dict of int to Clip
-        The clips that are not in the index, by their numbers in `windows.owners`.
+        The clips that are not among the index's present recordings, by their numbers in
+        `windows.owners`. One of a former recording has the digest of that as its `content`.
+    present : list of (Clip, int)
+        The other annotated clips, each with the number of its recording.
     skipped : list of BadFile
         The files outside the index that could not be used.
     """
@@ -91,16 +105,19 @@ class IndexLabels(NamedTuple):
     windows: LabelledWindows
     annotations: list[Annotation]
     outside: dict[int, Clip]
+    present: list[tuple[Clip, int]]
     skipped: list[BadFile]
 
-    def only(self, label: str) -> "IndexLabels":
-        """Return a copy for the class `label` alone, with only the windows labelled for it.
+    def only(self, is_kept: Bools) -> "IndexLabels":
+        """Return a copy for the classes in a mask, with only the windows labelled for those.
 
-        Those are the windows in which the class is known to be present or known to be absent.
+        Those are the windows in which some such class is known to be present or known to be absent.
         """
-        own, windows = self.classes == label, self.windows
-        windows = replace(windows, yes=windows.yes[:, own], known=windows.known[:, own])
-        return self._replace(classes=self.classes[own], windows=windows[windows.known[:, 0]])
+        windows = self.windows
+        windows = replace(windows, yes=windows.yes[:, is_kept], known=windows.known[:, is_kept])
+        return self._replace(
+            classes=self.classes[is_kept], windows=windows[windows.known.any(axis=1)]
+        )
 
 
 @dataclass
@@ -110,6 +127,8 @@ class WindowLabeller:
     Attributes
     ----------
     index : StoredIndex
+    attribution : Attribution
+        Tells which of the index's recordings each annotation is about.
     threads : Workers
         The threads that encode the clips outside the index.
     unmarked : {"ignore", "background"}
@@ -119,75 +138,67 @@ class WindowLabeller:
     """
 
     index: StoredIndex
+    attribution: Attribution
     threads: Workers
     unmarked: str = "ignore"
     skip_bad: bool = False
     _outside: dict[Clip, tuple[np.ndarray, Ints]] = field(default_factory=dict)
 
-    def of(self, dataset: Dataset) -> IndexLabels:
+    def of(self, dataset: Dataset, more_classes: Iterable[str] = ()) -> IndexLabels:
         """Return the embedded windows that a multi-label dataset labels, for training on an index.
 
-        The result holds the classes, the windows with each class's presence or absence, the
-        annotated intervals of indexed recordings, the clips from outside the index, and the
-        unusable files. Only clips from outside the index have their audio read.
+        The classes are those that have an example in it, and `more_classes`. Only clips from
+        outside the index have their audio read.
         """
-        index, classes = self.index, dataset.labels.classes
-        clips = [clip for clip in dataset.clips if clip.labels is not None or clip.doubts]
-        numbers = self._numbers(clips)
-        others = [clip for clip, number in zip(clips, numbers, strict=True) if number is None]
-        skipped = self._encode_outside([clip for clip in others if clip.labels is not None])
+        index, found = self.index, self.attribution.split(dataset)
+        classes = np.array(sorted({*dataset.labels.classes.tolist(), *more_classes}), dtype=str)
+        others = [clip for clip, own in found if not own and clip.labels is not None]
+        skipped, present = self._encode_outside(others), self._present(found)
 
         # An empty first part gives the result its shapes when no window is labelled.
         nothing, records = np.zeros((0, len(classes)), bool), np.empty(0, index.space.record)
-        parts = [LabelledWindows(records, np.arange(0), nothing, nothing, np.empty(0))]
+        parts = [
+            LabelledWindows(records, np.arange(0), np.arange(0), nothing, nothing, np.empty(0))
+        ]
         outside: dict[int, Clip] = {}
-        for clip, number in zip(clips, numbers, strict=True):
+        for clip, own in found:
+            if own:
+                _require_within(clip, own)
+            number = index.number_with(own.content) if own else None
             if number is not None:
-                self._require_within(clip, number)
                 records = index.take(index.rows_of(number))
                 parts.append(self._windows(clip, number, records, np.arange(len(records)), classes))
-            elif found := self._outside.get(_cache_key(clip)):
-                outside[number := len(index.recordings) + len(outside)] = clip
-                parts.append(self._windows(clip, number, *found, classes))
-        windows, annotations = LabelledWindows.concatenate(parts), self._annotations(clips, numbers)
-        return IndexLabels(classes, windows, annotations, outside, skipped)
+                continue
+            number = len(index.recordings) + len(outside)
+            if own and own.windows:
+                content = content_of(clip.source, index.space.encoder.features, own.content)
+                outside[number], records = clip._replace(content=content), index.windows_of(own)
+                parts.append(self._windows(clip, number, records, np.arange(len(records)), classes))
+            elif not own and (encoded := self._outside.get(_cache_key(clip))):
+                outside[number] = clip
+                parts.append(self._windows(clip, number, *encoded, classes))
+        windows, annotations = LabelledWindows.concatenate(parts), self._annotations(present)
+        return IndexLabels(classes, windows, annotations, outside, present, skipped)
 
     def annotations(self, dataset: Dataset) -> list[Annotation]:
         """Return the intervals of indexed recordings that the dataset marks yes, no or unsure.
 
         Each is (recording number, start, end, classes), in seconds. Nothing is encoded.
         """
-        return self._annotations(dataset.clips, self._numbers(dataset.clips))
+        return self._annotations(self._present(self.attribution.split(dataset)))
 
-    def _numbers(self, clips: Sequence[Clip]) -> list[int | None]:
-        """Return each clip's file's position among the indexed recordings, or None if absent."""
-        return [self.index.number_of(clip.path) if clip.path else None for clip in clips]
+    def _present(self, found: list[tuple[Clip, Recording | None]]) -> list[tuple[Clip, int]]:
+        """Return the clips whose recordings are searched, each with its recording's number."""
+        numbered = ((clip, self.index.number_with(own.content)) for clip, own in found if own)
+        return [(clip, number) for clip, number in numbered if number is not None]
 
-    def _annotations(self, clips: Sequence[Clip], numbers: list[int | None]) -> list[Annotation]:
-        """Return (recording number, start, end, classes) for each judged interval of the clips.
-
-        Times are in seconds. `numbers` gives each clip's position among the indexed recordings, or
-        None for a clip outside the index, which is skipped.
-        """
+    def _annotations(self, present: list[tuple[Clip, int]]) -> list[Annotation]:
+        """Return each judged interval of these clips, which come with their recordings' numbers."""
         return [
             Annotation(number, *each)
-            for clip, number in zip(clips, numbers, strict=True)
-            if number is not None
+            for clip, number in present
             for each in _annotated_spans(clip, self.unmarked)
         ]
-
-    def _require_within(self, clip: Clip, number: int) -> None:
-        """Raise if an interval that the clip marks yes or no starts after its recording's end.
-
-        `number` is that recording's position in the index.
-        """
-        seconds = self.index.recordings[number].seconds
-        for start, end, _ in (*clip.events, *clip.denials):
-            if start > seconds + OVERHANG:
-                raise AcousticRotError(
-                    f"{clip.place or clip.file}: the annotation from {start:g} to {end:g} s lies "
-                    f"outside {clip.file}, which lasts {seconds:.2f} s"
-                )
 
     def _windows(
         self, clip: Clip, owner: int, records: np.ndarray, originals: Ints, classes: np.ndarray
@@ -208,7 +219,9 @@ class WindowLabeller:
         # A window shares its weight equally with its adapted copies.
         weights = (weights / np.bincount(originals))[originals]
         owners = np.full(len(records), owner)
-        windows = LabelledWindows(records, owners, yes[originals], known[originals], weights)
+        is_searched = owner < len(self.index.recordings)
+        rows = self.index.rows_of(owner) if is_searched else np.full(len(records), -1)
+        windows = LabelledWindows(records, owners, rows, yes[originals], known[originals], weights)
         return windows[windows.known.any(axis=1) & (records["flaw"] != Flaw.SILENT)]
 
     def _encode_outside(self, clips: Sequence[Clip]) -> list[BadFile]:
@@ -263,6 +276,16 @@ class WindowLabeller:
         if not spans or WHOLE in spans:
             return (sound for _, sound in read_sounds([clip.source], features, windows))
         return sounds_within(clip.source, _padded(spans, windows.length), features, windows)
+
+
+def _require_within(clip: Clip, recording: Recording) -> None:
+    """Raise if an interval that the clip marks yes or no starts after its recording's end."""
+    for start, end, _ in (*clip.events, *clip.denials):
+        if start > recording.seconds + OVERHANG:
+            raise AcousticRotError(
+                f"{clip.place or clip.file}: the annotation from {start:g} to {end:g} s lies "
+                f"outside {clip.file}, which lasts {recording.seconds:.2f} s"
+            )
 
 
 def _is_example(sound: Sound, clip: Clip) -> bool:

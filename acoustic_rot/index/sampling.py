@@ -5,6 +5,7 @@ change that this makes to their features, from which the `RecorderAdapter` is le
 """
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import islice
@@ -17,16 +18,18 @@ from numpy.random import Generator
 from acoustic_rot.audio.source import Source, Span
 from acoustic_rot.datasets.dataset import Clip
 from acoustic_rot.encoders.batch import Batch, ExtraPoints
+from acoustic_rot.encoders.catalogue import SPECTROGRAM_STREAMS
 from acoustic_rot.encoders.combined import CombinedEncoder
 from acoustic_rot.encoders.parallel import TASK_SECONDS, ReadOutcome, SoundMap
 from acoustic_rot.errors import BadFile, BadFileError
 from acoustic_rot.features.augmentation import by_any_recorder
 from acoustic_rot.features.cepstra import floored
+from acoustic_rot.features.imputation import HighBandImputer
 from acoustic_rot.features.reading import Sound, read_sounds, sounds_within
-from acoustic_rot.features.settings import Windows
+from acoustic_rot.features.settings import FeatureSettings, Windows
 from acoustic_rot.features.traits import Flaw
+from acoustic_rot.index.database import file_stamp
 from acoustic_rot.index.space import SAMPLE_WINDOWS
-from acoustic_rot.index.storage import file_stamp
 from acoustic_rot.model.scanner import rough_seconds
 from acoustic_rot.runtime.progress import progress
 from acoustic_rot.runtime.threads import Workers
@@ -36,8 +39,12 @@ from acoustic_rot.util.arrays import Floats
 _SAMPLE_FILES = 800
 # A collection of up to this many windows is encoded whole and held in memory, at 18 kB a window.
 _MOST_HELD = 16_000
-# A larger one is sampled in excerpts that last this many window lengths.
-_EXCERPT_WINDOWS = 6
+# A larger one is sampled in excerpts that last this many window lengths. A network hears five of
+# the usual windows at once.
+_EXCERPT_WINDOWS = 5
+# The imputer of high bands learns from about this many windows, of at most this many recordings.
+_IMPUTER_WINDOWS = 800
+_IMPUTER_FILES = 40
 # One in this many of the sample's windows is augmented.
 _AUGMENTED_EVERY = 3
 # No recording takes fewer bytes a second. This bounds the duration of a file that declares none.
@@ -154,13 +161,39 @@ class Sampler:
             return workers.map(encode, tasks, advance)
 
 
+def learn_imputer(
+    clips: Sequence[Clip], features: FeatureSettings, windows: Windows, threads: Workers
+) -> HighBandImputer | None:
+    """Return an imputer of missing high bands, from the first windows of some of the audio `clips`.
+
+    The result is None if those hold no sound.
+    """
+    chosen = clips[:: -(-len(clips) // _IMPUTER_FILES)]
+
+    def first_windows(clip: Clip) -> list[Sound]:
+        sounds = read_sounds([clip.source], replace(features, keeps_samples=False), windows)
+        with suppress(BadFileError):  # The file is reported when it is indexed.
+            return [own for _, own in islice(sounds, _IMPUTER_WINDOWS // len(chosen))]
+        return []
+
+    sounds = [
+        s for own in threads.map(first_windows, zip(chosen)) for s in own if not s.traits.flaw
+    ]
+    if not sounds:
+        return None
+    levels = np.array([np.percentile(sound.log_mel, [10, 50], axis=0) for sound in sounds])
+    imputer = HighBandImputer.of(levels[:, 0], levels[:, 1], [sound.traits for sound in sounds])
+    # A window that reaches higher than the others may hold just the rare call that is looked for.
+    return replace(imputer, widest=features.rate)
+
+
 def _excerpts(
     clips: Sequence[Clip], seconds: Floats, windows: Windows, rng: Generator
 ) -> Iterator[tuple[Source, list[Span] | None]]:
     """Draw random excerpts of about 4000 windows in all, and yield them by recording.
 
     Each item is (audio source, list of (start, end) in seconds), where None in place of the list
-    means the whole of a short recording. Excerpts last six window lengths, and are allotted by
+    means the whole of a short recording. Excerpts last five window lengths, and are allotted by
     systematic sampling in proportion to `seconds`, the clips' durations.
     """
     length = _EXCERPT_WINDOWS * windows.length
@@ -210,10 +243,12 @@ def _encode_with_deltas(encoder: CombinedEncoder, every: int, sounds: list[Sound
             log_mel = floored(by_any_recorder(sound.log_mel, rng), encoder.features.floor_db)
             augmented.append(sound._replace(log_mel=log_mel))
             is_drawn[at] = True
-    moved = encoder.batch(augmented) if augmented else batch[is_drawn]
+    # A network hears the samples, which the simulated recorder has not changed.
+    before, of_spectrogram = batch[is_drawn].streams, encoder.only(SPECTROGRAM_STREAMS)
+    after = of_spectrogram.batch(augmented).streams if augmented and of_spectrogram.streams else {}
     deltas = {
-        name: ExtraPoints(is_drawn.astype(int), moved.streams[name].points - own.points[is_drawn])
-        for name, own in batch.streams.items()
+        name: ExtraPoints(is_drawn.astype(int), after.get(name, own).points - own.points)
+        for name, own in before.items()
     }
     return Batch(batch.streams, batch.spans, batch.offsets_in_clip, deltas)
 

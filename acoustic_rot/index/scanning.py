@@ -10,7 +10,7 @@ import numpy as np
 from acoustic_rot.datasets.dataset import Clip
 from acoustic_rot.datasets.layouts.reader import Reader
 from acoustic_rot.encoders.batch import Spans
-from acoustic_rot.errors import inform
+from acoustic_rot.errors import first_few, inform, warn
 from acoustic_rot.features.settings import Windows
 from acoustic_rot.index.storage import StoredIndex, is_index
 from acoustic_rot.model.classifier import ModelParts
@@ -47,13 +47,20 @@ class IndexScanner(Scanner):
     def listed(self, index: StoredIndex) -> list[Clip]:
         """Return an index's recordings as clips, which will be scored from its stored embeddings.
 
-        Warn of any file that has changed since it was indexed.
+        A file that has changed since it was indexed is read instead, with a warning.
         """
-        numbers = range(len(index.recordings))
-        changed = [str(index.path(number)) for number in numbers if index.has_changed(number)]
-        index.warn_of_changed(changed, "events")
-        clips = [index.clip(at)._replace(content=index.recordings[at].sample) for at in numbers]
-        self._places |= {clip: (index, number) for number, clip in enumerate(clips)}
+        clips, changed = index.clips(), []
+        for number, recording in enumerate(index.recordings):
+            if index.has_changed(number):
+                changed.append(clips[number].file)
+            else:
+                clips[number] = clips[number]._replace(content=recording.sample)
+                self._places[clips[number]] = index, number
+        if changed:
+            warn(
+                f"{index.folder}: some recordings have changed since they were indexed, so their "
+                f"audio is read: {first_few(changed, 3)}. Run `acoustic-rot index` again"
+            )
         return clips
 
     def scan_windows(

@@ -8,6 +8,7 @@ quantization: one signed byte for each component, and one scale for each vector.
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -20,17 +21,23 @@ from acoustic_rot.index.domain_adaptation import RecorderAdapter
 from acoustic_rot.kernels.distance import Distance, usual_weights
 from acoustic_rot.kernels.metric import Metric, unsupervised_metrics
 from acoustic_rot.model.classifier import GridPoint
+from acoustic_rot.model.prior import EMBEDDING
 from acoustic_rot.runtime.threads import Workers
 from acoustic_rot.transport.batch.solver import Solver
-from acoustic_rot.util.arrays import Ints
+from acoustic_rot.util.arrays import Bools, Ints
 
-# The hyperparameters of every classifier on an index. The ridge is stronger than that of the preset
-# `best`, since a few examples are soon overfitted. λ has no effect on distances between vectors.
+# The hyperparameters of every classifier on an index. The ridge is stronger than that of the
+# preset `best`, since a few examples are soon overfitted. λ has no effect on distances between
+# vectors.
 POINT = GridPoint("hell", lam=30.0, tau=30.0, C=10.0)
 # The embedding is learned from about this many windows.
 SAMPLE_WINDOWS = 4000
 # Each stream keeps at most this many dimensions.
 _MOST_DIMENSIONS = 48
+# Streams are scaled by these factors. Once a window's level is removed, the spectrum of its loudest
+# moments tells the most. The foreground streams largely repeat the others within so short a time.
+_PEAKS_FACTOR = 2.0
+_FOREGROUND_FACTOR = 0.6
 # The within-class scatter is shrunk by at least this share.
 _LEAST_SHRINKAGE = 0.2
 # A small sample estimates that scatter poorly. With this many windows, the shrinkage is one half.
@@ -59,6 +66,8 @@ class EmbeddingSpace:
         What adapts examples from other recorders to the collection.
     learned_from : int
         The number of windows that the metrics were learned from.
+    has_checksums : bool
+        Whether each stored window has a checksum. Those of an index begun in format 1 have none.
     """
 
     encoder: CombinedEncoder
@@ -68,6 +77,12 @@ class EmbeddingSpace:
     conditions: Conditions
     adapter: RecorderAdapter
     learned_from: int
+    has_checksums: bool = True
+
+    @property
+    def has_contexts(self) -> bool:
+        """Whether the index also holds CLAP's embeddings, and so can be searched by text."""
+        return EMBEDDING in self.encoder.streams
 
     @cached_property
     def distance(self) -> Distance:
@@ -81,11 +96,34 @@ class EmbeddingSpace:
 
         `bounds` is its start and end in seconds, and `flaw` the code of any fault, such as silence.
         The embedding is the signed bytes `steps` times the number `scale`. `length` is the
-        Euclidean norm of `steps`, and at least 1.
+        Euclidean norm of `steps`, and at least 1. `checksum` is set when the record is written.
         """
         size = sum(metric.projection.shape[1] for metric in self.metrics.values())
-        fields = [("bounds", "<f8", 2), ("flaw", "u1"), ("scale", "<f4"), ("length", "<f4")]
-        return np.dtype([*fields, ("steps", "i1", size)])
+        fields: list[Any] = [
+            ("bounds", "<f8", 2),
+            ("flaw", "u1"),
+            ("scale", "<f4"),
+            ("length", "<f4"),
+        ]
+        fields += [("steps", "i1", size)]
+        if self.has_checksums:  # The padding makes the record a whole number of 64-bit words.
+            fields += [("padding", "u1", (-np.dtype(fields).itemsize % 8,)), ("checksum", "<u8")]
+        return np.dtype(fields)
+
+    def are_intact(self, records: np.ndarray, places: Ints) -> Bools:
+        """Return a mask of the undamaged `records`, which were read at these places in the file.
+
+        Without checksums, a record's fields must be in range and agree with each other.
+        """
+        if self.has_checksums:
+            return np.asarray(records["checksum"] == checksums(records, places))
+        steps = records["steps"].astype(np.float32)
+        with np.errstate(all="ignore"):
+            norms = np.maximum(np.sqrt(np.einsum("ij,ij->i", steps, steps)), 1)
+            (starts, ends), longest = records["bounds"].T, 2 * self.windows.length
+            has_times = (starts >= 0) & (starts < ends) & (ends - starts <= longest)
+            has_scale = (records["scale"] > 0) & np.isfinite(records["scale"])
+            return np.asarray(has_times & has_scale & np.isclose(norms, records["length"]))
 
     def packed(self, vectors: np.ndarray, spans: Spans) -> np.ndarray:
         """Quantize embeddings of shape (windows, dimensions) to 8 bits, for storing on disk.
@@ -109,6 +147,15 @@ class EmbeddingSpace:
         ends = np.cumsum([metric.projection.shape[1] for metric in self.metrics.values()])
         parts = map(np.ascontiguousarray, np.split(vectors_of(records), ends[:-1], axis=1))
         return Batch(dict(zip(self.metrics, map(Vectors, parts), strict=True)), spans)
+
+
+def checksums(records: np.ndarray, places: Ints) -> np.ndarray:
+    """Return each record's checksum: the sum of its other 64-bit words, and its place from 1.
+
+    The sum wraps around. With the place in it, neither zeros nor a misplaced record pass.
+    """
+    words = records.view("<u8").reshape(len(records), records.itemsize // 8)
+    return np.asarray(words[:, :-1].sum(axis=1) + (places + 1).astype(np.uint64))
 
 
 def vectors_of(records: np.ndarray) -> np.ndarray:
@@ -151,12 +198,23 @@ def learn_space(
     costs = {
         name: cost._replace(dimensions=min(cost.dimensions, _MOST_DIMENSIONS), shrinkage_factor=1)
         for name, cost in learned_costs(pooled.streams).items()
+        if name != EMBEDDING  # It describes all that the network heard, and not the one window.
     }
     metrics = unsupervised_metrics([_equalized(pooled)], costs, shrinkage, threads)
+    metrics = {
+        n: replace(own, projection=_factor(n) * own.projection) for n, own in metrics.items()
+    }
     deltas = {name: np.vstack([batch.deltas[name].points for batch in sample]) for name in metrics}
     adapter = RecorderAdapter.learn(pooled, deltas, metrics, threads)
     conditions = Conditions.of(pooled.spans.traits, robust=False)
     return EmbeddingSpace(encoder, windows, bands, metrics, conditions, adapter, len(pooled))
+
+
+def _factor(stream: str) -> float:
+    """Return the factor by which a stream's projection is scaled, to weight it in the distance."""
+    if stream == "peaks":
+        return _PEAKS_FACTOR
+    return _FOREGROUND_FACTOR if stream.startswith("foreground_") else 1.0
 
 
 def _neighbour_differences(batch: Batch, rows: Ints, windows: Windows) -> dict[str, ExtraPoints]:

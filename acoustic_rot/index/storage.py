@@ -1,130 +1,56 @@
-"""Read and write an index on disk.
+"""Read an index from disk. `database.py` has its layout, and `writing.py` changes it."""
 
-An SQLite database holds the embedding space and lists the recordings. A second file holds one
-fixed-size record for each window (see `EmbeddingSpace.record`), end to end.
-
-That file only grows, and a recording is listed only once its windows are in it. So a killed process
-loses nothing that it had committed, and a writer does not disturb a reader. docs/formats.md
-describes the format.
-"""
-
-import io
+import hashlib
 import json
 import os
-import sqlite3
-import time
-from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager, suppress
+from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple, TypeGuard
+from typing import Any, TypeGuard
 
 import numpy as np
 
-from acoustic_rot.audio.source import Source, Span
+from acoustic_rot.audio.source import Source
 from acoustic_rot.datasets.dataset import Clip
 from acoustic_rot.datasets.in_memory import AnyPath
-from acoustic_rot.encoders.conditions import Conditions
 from acoustic_rot.errors import AcousticRotError, first_few, warn
-from acoustic_rot.features.settings import Windows
-from acoustic_rot.features.traits import Flaw, Traits
-from acoustic_rot.files.atomic import atomic_path
+from acoustic_rot.features.traits import Flaw
 from acoustic_rot.files.ledger import sampled_digest
-from acoustic_rot.files.paths import absolute, relative
-from acoustic_rot.files.tables import json_text
-from acoustic_rot.index.domain_adaptation import RecorderAdapter
+from acoustic_rot.files.paths import absolute
+from acoustic_rot.index.contexts import Contexts, blob_checksum
+from acoustic_rot.index.database import (
+    DATABASE,
+    WINDOWS,
+    DamagedWindowsError,
+    Recording,
+    checked_header,
+    connected,
+    file_stamp,
+    recordings_in,
+    stored_space,
+    user_errors,
+)
 from acoustic_rot.index.space import EmbeddingSpace
-from acoustic_rot.kernels.metric import Metric
-from acoustic_rot.model.file import encoder_header, stored_encoder, stored_network
-from acoustic_rot.util.arrays import Ints
+from acoustic_rot.model.file import stored_network
+from acoustic_rot.util.arrays import Bools, Ints
 
-FORMAT = "acoustic-rot index"
-VERSION = 1
-# The names of the two files in an index's folder.
-DATABASE = "index.db"
-WINDOWS = "windows.vectors"
-_SCHEMA = """
-CREATE TABLE space (name TEXT PRIMARY KEY, value BLOB);
-CREATE TABLE former_paths (path BLOB PRIMARY KEY, content TEXT);
-CREATE TABLE recordings (
-    name BLOB PRIMARY KEY, size INTEGER, modified INTEGER, content TEXT, sample TEXT,
-    first INTEGER, windows INTEGER, seconds REAL, facts TEXT
-);
-"""
 # A pass over the whole index reads this many windows at a time.
 _CHUNK_ROWS = 32_768
-# A writer commits when it is given a recording this many seconds or more after its last commit.
-_COMMIT_SECONDS = 1.0
 # About this many recordings are looked for, to find out where the collection is now.
 _ORIGIN_PROBES = 20
 
 
 def is_index(path: object) -> TypeGuard[AnyPath]:
-    """Return whether `path` names a folder that holds a search index, that is, an index.db."""
-    return isinstance(path, str | os.PathLike) and Path(path, DATABASE).is_file()
+    """Return whether `path` names a folder that holds a search index, that is, an index.db.
 
-
-def file_stamp(path: Path) -> tuple[int, int]:
-    """Return a file's size in bytes and modification time in ns, as a quick sign of change."""
-    status = path.stat()
-    return status.st_size, status.st_mtime_ns
-
-
-class Recording(NamedTuple):
-    """One row of the database's table of recordings. The fields are its columns, in order.
-
-    Attributes
-    ----------
-    name : str
-        The file's path, relative to the index's folder.
-    size, modified : int
-        The file's size in bytes, and its modification time in nanoseconds.
-    content : str
-        The SHA-256 digest of the whole file.
-    sample : str
-        The file's `sampled_digest`, which reads only some pieces of it.
-    first : int
-        The position of its first record in the file of windows.
-    windows : int
-        The number of its windows.
-    seconds : float
-        The time at which its last window ends.
-    facts : str
-        JSON text, which `parsed_facts` reads.
+    Raise an error if the folder cannot be looked into, as for lack of permission.
     """
-
-    name: str
-    size: int
-    modified: int
-    content: str = ""
-    sample: str = ""
-    first: int = 0
-    windows: int = 0
-    seconds: float = 0.0
-    facts: str = ""
-
-    @property
-    def stamp(self) -> tuple[int, int]:
-        """The size in bytes and modification time in ns that the file had when it was indexed."""
-        return self.size, self.modified
-
-    def with_facts(self, traits: Traits, gaps: Sequence[Span], remark: str) -> "Recording":
-        """Return a copy with these three values stored as JSON in its `facts` field.
-
-        `traits` holds the recording conditions, such as level and sample rate. `gaps` holds the
-        (start, end) in seconds of lost audio, and `remark` the decoder's note on damage, or "".
-        """
-        return self._replace(facts=json.dumps([traits, gaps, remark]))
-
-    def parsed_facts(self) -> tuple[Traits, tuple[Span, ...], str]:
-        """Return (recording conditions, gaps, remark), read from the JSON in the `facts` field.
-
-        The conditions include level and sample rate. The gaps are the (start, end) in seconds of
-        lost audio, and the remark is the decoder's note on damage, or "".
-        """
-        traits, gaps, remark = json.loads(self.facts)
-        return Traits(*traits), tuple(map(tuple, gaps)), remark
+    try:
+        return isinstance(path, str | os.PathLike) and Path(path, DATABASE).is_file()
+    except OSError as error:
+        raise AcousticRotError(f"{path}: the folder cannot be read: {error.strerror}") from error
 
 
 class StoredIndex:
@@ -149,6 +75,11 @@ class StoredIndex:
         How its windows were embedded. Any network is not loaded; see `space_with_network`.
     recordings : list of Recording
         Its recordings, sorted by name.
+    former : list of Recording
+        Those that were replaced or have gone, oldest first. Their windows are kept, but not
+        searched.
+    pending : list of str
+        The names of the files that an interrupted build has yet to encode.
     edges : ndarray of int, shape (recordings + 1,)
         Each recording's first row, followed by the number of rows.
     """
@@ -158,26 +89,30 @@ class StoredIndex:
             cause = "this is not an index" if folder.exists() else "there is no such file or folder"
             raise AcousticRotError(f"{folder}: {cause}. `acoustic-rot index` builds an index")
         self.folder, self._embed = folder, embed
-        with _connected(folder, folder / DATABASE) as base:
+        self.former, self.pending = list[Recording](), list[str]()
+        self._changed: set[str] = set()
+        self._digests: dict[tuple[Path, tuple[int, int]], str] = {}
+        with connected(folder, folder / DATABASE) as base:
+            base.execute("BEGIN")  # All the tables are read as of one moment.
             stored = dict(base.execute("SELECT name, value FROM space"))
-            self._header = _checked_header(folder, json.loads(stored.pop("header")))
-            self.space = _stored_space(self._header, stored)
-            listed = base.execute("SELECT * FROM recordings ORDER BY name")
-            self.recordings = [Recording(os.fsdecode(name), *others) for name, *others in listed]
+            self._header = checked_header(folder, json.loads(stored.pop("header")))
+            self.space = stored_space(self._header, stored)
+            self.recordings = recordings_in(base.execute("SELECT * FROM recordings ORDER BY name"))
             self._former_paths = dict(base.execute("SELECT * FROM former_paths"))
+            if self._header["version"] > 1:
+                self.former = recordings_in(base.execute("SELECT * FROM former_recordings"))
+                self.pending = [os.fsdecode(n) for (n,) in base.execute("SELECT * FROM pending")]
             self._firsts = np.array([each.first for each in self.recordings], dtype=int)
             self.edges = np.cumsum([0, *(each.windows for each in self.recordings)])
-            end = int((self._firsts + np.diff(self.edges)).max(initial=0))
-            if (folder / WINDOWS).stat().st_size < end * self.space.record.itemsize:
-                raise ValueError(f"{WINDOWS} is cut short")
+            is_cut = self._firsts + np.diff(self.edges) > self.stored_records()
+        if is_cut.any() and not to_update:
+            raise DamagedWindowsError.of(folder, self.path(int(is_cut.argmax())))
         if embed is not None and not self._header["network"]:
             raise AcousticRotError(f"{folder}: the index uses no network, so leave out --embed")
         if not (to_update or len(self)):
             raise AcousticRotError(f"{folder}: the index is empty. Run `acoustic-rot index` again")
-        if self._header["unfinished"] and not to_update:
-            warn(
-                f"{folder}: the index is unfinished. Run `acoustic-rot index` again to add the rest"
-            )
+        if not to_update:
+            self.warn_if_unfinished()
 
     def __len__(self) -> int:
         return int(self.edges[-1])
@@ -210,9 +145,33 @@ class StoredIndex:
             origins.append(old)
         return next(filter(holds_any, origins), origins[0])
 
+    @cached_property
+    def contexts(self) -> Contexts:
+        """CLAP's embeddings of all that was indexed. It is an error if the index has none."""
+        if not self.space.has_contexts:
+            raise without_network(self)
+        parts = self._stored_contexts()
+        for number, recording in enumerate(self.recordings):
+            if not parts.get(recording.first):
+                raise DamagedWindowsError.of(self.folder, self.path(number))
+        return Contexts.of_blobs([parts[each.first] for each in self.recordings])
+
+    def warn_if_unfinished(self) -> None:
+        """Warn if an interrupted build has left recordings that the index should hold undone."""
+        if self._header["unfinished"]:
+            lacking = first_few((str(self.path_of(name)) for name in self.pending), 3)
+            warn(
+                f"{self.folder}: the index is unfinished{lacking and ', and lacks ' + lacking}. "
+                "Run `acoustic-rot index` again, on all of its folders, to add the rest"
+            )
+
     def path(self, number: int) -> Path:
         """Return the path of the audio file at position `number` in the index's `recordings`."""
-        path = _joined(self.origin, self.recordings[number].name)
+        return self.path_of(self.recordings[number].name)
+
+    def path_of(self, name: str) -> Path:
+        """Return the path of an audio file, given the `name` under which the index lists it."""
+        path = _joined(self.origin, name)
         return absolute(path) if path.startswith(os.pardir) else Path(path)
 
     def clip(self, number: int) -> Clip:
@@ -234,8 +193,27 @@ class StoredIndex:
             return number
         with suppress(OSError):
             if path.is_file():
-                return self._by_sample.get(sampled_digest(path))
+                # The digest of some pieces is quick, and rules out nearly all other files.
+                is_like = sampled_digest(path) in self._samples
+                return self.number_with(self.digest_of(path)) if is_like else None
         return self._by_former_path.get(os.fsencode(absolute(path)))
+
+    def number_with(self, content: str) -> int | None:
+        """Return the position of a recording whose file has this SHA-256, or None if none has."""
+        return self._by_content.get(content, [None])[-1]
+
+    def versions_at(self, path: Path) -> list[Recording]:
+        """Return the recordings that were indexed at `path`, oldest first, even if it is gone."""
+        number = self._by_path.get(place := str(absolute(path)))
+        former = self._former_by_path.get(place, [])
+        return former if number is None else [*former, self.recordings[number]]
+
+    def digest_of(self, path: Path) -> str:
+        """Return the SHA-256 of a file's content, which is read again only once it has changed."""
+        if (key := (path, file_stamp(path))) not in self._digests:
+            with path.open("rb") as file:
+                self._digests[key] = hashlib.file_digest(file, "sha256").hexdigest()
+        return self._digests[key]
 
     def copies_of(self, number: int) -> list[int]:
         """Return the positions in `recordings` of all files identical to the one at `number`.
@@ -259,20 +237,26 @@ class StoredIndex:
         """
         recording, path = self.recordings[number], self.path(number)
         with suppress(OSError):
-            return file_stamp(path) != recording.stamp and sampled_digest(path) != recording.sample
+            if file_stamp(path) != recording.stamp and (
+                sampled_digest(path) != recording.sample
+                or self.digest_of(path) != recording.content
+            ):
+                self._changed.add(str(path))
+                return True
         return False
 
-    def warn_of_changed(self, files: Sequence[str], results: str) -> None:
-        """Warn that these `files` have changed since they were indexed, unless there are none.
-
-        `results` is the message's word for what is therefore out of date: "hits" or "events".
-        """
-        if files:
+    def warn_of_changed(self) -> None:
+        """Warn of the files that `has_changed` has found since this was last called, if any."""
+        changed, self._changed = self._changed, set()
+        if changed:
             warn(
-                f"{self.folder}: some recordings have changed since they were indexed, so their "
-                f"{results} are of the old sound: {first_few(files, 3)}. "
-                "Run `acoustic-rot index` again"
+                f"{self.folder}: some recordings have changed since they were indexed, so they "
+                f"were not searched: {first_few(changed, 3)}. Run `acoustic-rot index` again"
             )
+
+    def is_as_indexed(self, number: int) -> bool:
+        """Return whether the file of recording `number` exists, and has not changed."""
+        return os.path.isfile(self.path(number)) and not self.has_changed(number)  # noqa: PTH113
 
     def rows_of(self, number: int) -> Ints:
         """Return the positions in the index of recording `number`'s windows, in time order."""
@@ -291,14 +275,37 @@ class StoredIndex:
         The result is a structured array with each one's times, audio fault and 8-bit embedding.
         """
         owners = self.owners(rows)
-        places = self._firsts[owners] + rows - self.edges[owners]
-        records = np.empty(len(rows), self.space.record)
-        starts = np.flatnonzero(np.diff(places, prepend=-2) != 1).tolist()
-        # The file is read and not memory-mapped, since mapped pages would count as memory in use.
-        with _user_errors(self.folder), (self.folder / WINDOWS).open("rb", buffering=0) as file:
-            for first, last in zip(starts, [*starts[1:], len(rows)], strict=False):
-                _read_into(records[first:last], file, int(places[first]))
+        records, is_intact = self._read(self._firsts[owners] + rows - self.edges[owners])
+        if not is_intact.all():
+            raise DamagedWindowsError.of(self.folder, self.path(owners[is_intact.argmin()]))
         return records
+
+    def windows_of(self, recording: Recording) -> np.ndarray:
+        """Read all the windows of a present or former recording, as `take` returns them."""
+        records, is_intact = self._read(recording.first + np.arange(recording.windows))
+        if not is_intact.all():
+            raise DamagedWindowsError.of(self.folder, self.path_of(recording.name))
+        return records
+
+    def damaged(self) -> set[int]:
+        """Read the whole index, and return the `first` of each recording whose vectors are damaged.
+
+        Former recordings are checked too.
+        """
+        stored, found = self.stored_records(), set()
+        contexts = self._stored_contexts() if self.space.has_contexts else None
+        for each in (*self.recordings, *self.former):
+            places = each.first + np.arange(each.windows)
+            is_whole = each.first + each.windows <= stored and self._read(places)[1].all()
+            if not is_whole or (contexts is not None and not contexts.get(each.first)):
+                found.add(each.first)
+        return found
+
+    def stored_records(self) -> int:
+        """Return the number of whole records in the file of windows, or 0 if that is missing."""
+        with suppress(FileNotFoundError):
+            return (self.folder / WINDOWS).stat().st_size // self.space.record.itemsize
+        return 0
 
     def chunks(self) -> Iterator[tuple[Ints, np.ndarray]]:
         """Yield (positions in the index, stored windows) for all windows, 32,768 at a time.
@@ -319,6 +326,31 @@ class StoredIndex:
         records = self.take(rows)
         has_sound = records["flaw"] != Flaw.SILENT
         return rows[has_sound], records[has_sound]
+
+    def _read(self, places: Ints) -> tuple[np.ndarray, Bools]:
+        """Return the records at these places in the file of windows, and a mask of intact ones."""
+        records = np.zeros(len(places), self.space.record)
+        starts = np.flatnonzero(np.diff(places, prepend=-2) != 1).tolist()
+        # The file is read and not memory-mapped, since mapped pages would count as memory in use.
+        with user_errors(self.folder), (self.folder / WINDOWS).open("rb", buffering=0) as file:
+            for first, last in zip(starts, [*starts[1:], len(places)], strict=False):
+                _read_into(records[first:last], file, int(places[first]))
+        return records, self.space.are_intact(records, places)
+
+    def _stored_contexts(self) -> dict[int, tuple[bytes, bytes]]:
+        """Return the intact rows of the table of contexts, by their recording's `first`."""
+        with connected(self.folder, self.folder / DATABASE) as base:
+            rows = base.execute("SELECT * FROM contexts")
+            return {f: (a, b) for f, a, b, checksum in rows if blob_checksum(a, b) == checksum}
+
+    @cached_property
+    def _former_by_path(self) -> dict[str, list[Recording]]:
+        """A map from an absolute path to the former recordings that were there, oldest first."""
+        found: dict[str, list[Recording]] = {}
+        for each in self.former:
+            for place in self.places_of(each.name):
+                found.setdefault(place, []).append(each)
+        return found
 
     @cached_property
     def _by_path(self) -> dict[str, int]:
@@ -344,185 +376,17 @@ class StoredIndex:
         return numbers
 
     @cached_property
-    def _by_sample(self) -> dict[str, int]:
-        """A map from the digest of sampled pieces of a file to its position in `recordings`.
-
-        Of several files with one digest, the last is given.
-        """
-        return {each.sample: at for at, each in enumerate(self.recordings)}
+    def _samples(self) -> set[str]:
+        """The digests of sampled pieces of the indexed files."""
+        return {each.sample for each in self.recordings}
 
 
-def create(folder: Path, space: EmbeddingSpace) -> None:
-    """Write the files of an empty search index into an existing folder.
-
-    They store `space`, the feature settings and projections with which windows will be embedded.
-    """
-    header = encoder_header(space.encoder) | {
-        "format": FORMAT,
-        "version": VERSION,
-        "windows": space.windows._asdict(),
-        "bands": space.bands,
-        "conditions": space.conditions._asdict(),
-        "learned_from": space.learned_from,
-        "unfinished": True,
-        "folder": str(absolute(folder)),
-    }
-    values = {"header": json_text(header).encode()}
-    # The format calls the adapter's two kinds of projection "steadying" and "STREAM.steady".
-    values["steadying"] = _as_bytes(space.adapter.to_invariant)
-    for stream, metric in space.metrics.items():
-        values |= {f"{stream}.{name}": _as_bytes(array) for name, array in vars(metric).items()}
-        values[f"{stream}.steady"] = _as_bytes(space.adapter.metrics[stream].projection)
-    (folder / WINDOWS).write_bytes(b"")
-    with atomic_path(folder / DATABASE) as new, _connected(folder, new, is_writing=True) as base:
-        base.executescript(_SCHEMA)
-        base.executemany("INSERT INTO space VALUES (?, ?)", values.items())
-
-
-class Writer:
-    """A writer that adds, changes and drops the recordings of an index.
-
-    Changes are held in memory until the next `commit`, which `add` also calls now and then.
-    """
-
-    def __init__(self, index: StoredIndex) -> None:
-        self._folder, self._record_bytes = index.folder, index.space.record.itemsize
-        self._changes: dict[str, Recording | None] = {}
-        self._pending: list[np.ndarray] = []
-        # Tables of verdicts may still name these, after the recordings have moved.
-        self._paths = [
-            (os.fsencode(path), each.content)
-            for each in index.recordings
-            for path in index.places_of(each.name)
-        ]
-        self._committed = time.monotonic()
-        # A killed process may have left half a record, which the next one overwrites.
-        self._written = (self._folder / WINDOWS).stat().st_size // self._record_bytes
-
-    def name_of(self, path: Path) -> str:
-        """Return the name under which the index lists a file: its path from the index's folder."""
-        return relative(path, self._folder).as_posix()
-
-    def add(self, recording: Recording, records: np.ndarray) -> None:
-        """Add a recording to the index, with `records`, the quantized embeddings of its windows.
-
-        It replaces any recording of the same name. It is saved by the next `commit`, which this
-        calls if the last was over a second ago.
-        """
-        first = self._written + sum(map(len, self._pending))
-        self._pending.append(records)
-        self.put(recording._replace(first=first, windows=len(records)))
-        if time.monotonic() > self._committed + _COMMIT_SECONDS:
-            self.commit()
-
-    def put(self, recording: Recording) -> None:
-        """List a recording whose embeddings the index already stores, as after a file was renamed.
-
-        It replaces any recording of the same name, and is saved by the next `commit`.
-        """
-        self._changes[recording.name] = recording
-
-    def drop(self, name: str) -> None:
-        """Remove the recording of this name from the index's list, at the next `commit`.
-
-        Its embeddings stay on disk, unused.
-        """
-        self._changes[name] = None
-
-    def commit(self, *, is_finished: bool = False) -> None:
-        """Save the pending window embeddings, and then the changes to the list of recordings.
-
-        The list changes in one transaction. Unless `is_finished`, the index is marked as
-        unfinished, so that opening it gives a warning.
-        """
-        with _user_errors(self._folder, is_writing=True):
-            with (self._folder / WINDOWS).open("r+b") as file:
-                file.seek(self._written * self._record_bytes)
-                file.writelines(records.tobytes() for records in self._pending)
-                file.flush()
-                os.fsync(file.fileno())
-            with _connected(self._folder, self._folder / DATABASE, is_writing=True) as base:
-                for name, recording in self._changes.items():
-                    base.execute("DELETE FROM recordings WHERE name = ?", [os.fsencode(name)])
-                    if recording:
-                        values = os.fsencode(name), *recording[1:]
-                        base.execute("INSERT INTO recordings VALUES (?,?,?,?,?,?,?,?,?)", values)
-                base.executemany("INSERT OR REPLACE INTO former_paths VALUES (?, ?)", self._paths)
-                self._update_header(base, is_finished)
-        self._written += sum(map(len, self._pending))
-        self._changes, self._pending, self._paths = {}, [], []
-        self._committed = time.monotonic()
-
-    def _update_header(self, base: sqlite3.Connection, is_finished: bool) -> None:
-        """Store in the database `base` the index's present folder, and whether it is finished."""
-        (text,) = base.execute("SELECT value FROM space WHERE name = 'header'").fetchone()
-        changes = {"folder": str(absolute(self._folder)), "unfinished": not is_finished}
-        header = json_text(json.loads(text) | changes).encode()
-        base.execute("UPDATE space SET value = ? WHERE name = 'header'", [header])
-
-
-@contextmanager
-def _connected(folder: Path, file: Path, is_writing: bool = False) -> Iterator[sqlite3.Connection]:
-    """Yield a connection to an index's database `file`, and commit any changes on success."""
-    with _user_errors(folder, is_writing), closing(sqlite3.connect(file, timeout=60)) as base, base:
-        yield base
-
-
-@contextmanager
-def _user_errors(folder: Path, is_writing: bool = False) -> Iterator[None]:
-    """Open a context that turns I/O, database and parsing errors into an `AcousticRotError`.
-
-    Its message says that the index in `folder` is damaged or, if `is_writing`, cannot be written.
-    """
-    try:
-        yield
-    except (OSError, sqlite3.Error, ValueError, LookupError, TypeError, EOFError) as error:
-        if isinstance(error, AcousticRotError) and str(error).startswith(str(folder)):
-            raise
-        cause = getattr(error, "strerror", None) or error
-        if is_writing:
-            raise AcousticRotError(f"{folder}: the index cannot be written: {cause}") from error
-        raise AcousticRotError(
-            f"{folder}: the index is damaged ({cause}). Copy it again, or delete and rebuild it"
-        ) from error
-
-
-def _checked_header(folder: Path, header: dict[str, Any]) -> dict[str, Any]:
-    """Return an index's header unchanged, or raise if its format is foreign or too new to read."""
-    if header["format"] != FORMAT:
-        raise ValueError("it is of another format")
-    if header["version"] > VERSION:
-        raise AcousticRotError(
-            f"{folder}: the index has format {header['version']}, from a newer acoustic-rot. This "
-            f"release reads formats up to {VERSION}, so upgrade acoustic-rot"
-        )
-    return header
-
-
-def _stored_space(header: dict[str, Any], stored: dict[str, bytes]) -> EmbeddingSpace:
-    """Rebuild an index's feature extractor and projections from what its database holds.
-
-    `header` is its parsed JSON header, and `stored` maps the name of each array to its `.npy`
-    bytes.
-    """
-    arrays = {name: np.load(io.BytesIO(data), allow_pickle=False) for name, data in stored.items()}
-    if not all(np.isfinite(array).all() for array in arrays.values()):
-        raise ValueError("it holds NaN")
-    encoder = stored_encoder(header)
-    metrics, invariant = {}, {}
-    for name in encoder.streams:
-        centre, scale = arrays[f"{name}.centre"], arrays[f"{name}.scale"]
-        metrics[name] = Metric(centre, arrays[f"{name}.projection"], scale)
-        invariant[name] = Metric(centre, arrays[f"{name}.steady"], scale)
-    windows, conditions = Windows(**header["windows"]), Conditions(**header["conditions"])
-    adapter, count = RecorderAdapter(invariant, arrays["steadying"]), header["learned_from"]
-    return EmbeddingSpace(encoder, windows, header["bands"], metrics, conditions, adapter, count)
-
-
-def _as_bytes(array: np.ndarray) -> bytes:
-    """Return an array in the `.npy` format."""
-    np.save(data := io.BytesIO(), array, allow_pickle=False)
-    return data.getvalue()
+def without_network(index: StoredIndex) -> AcousticRotError:
+    """Return the error for an index that is asked for something which needs CLAP's embeddings."""
+    return AcousticRotError(
+        f"{index.folder}: this index was built without the network that knows words. Build another "
+        "that has it: acoustic-rot index RECORDINGS --preset pretrained --out NEW.index"
+    )
 
 
 def _joined(origin: str, name: str) -> str:
@@ -533,11 +397,10 @@ def _joined(origin: str, name: str) -> str:
 def _read_into(records: np.ndarray, file: Any, place: int) -> None:
     """Fill the structured array `records` with consecutive items from an open binary `file`.
 
-    `place` is the number of items, not bytes, before the first. Raise if the file ends too soon.
+    `place` is the number of items, not bytes, before the first. Those beyond the end of the file
+    are left as they are.
     """
     file.seek(place * records.itemsize)
     rest = records.view(np.uint8).data
-    while rest:
-        if not (count := file.readinto(rest)):
-            raise ValueError(f"{WINDOWS} is cut short")
+    while rest and (count := file.readinto(rest)):
         rest = rest[count:]

@@ -32,6 +32,8 @@ from acoustic_rot.util.arrays import Ints
 _CANDIDATES_PER_CLIP = 8
 # Typical windows are chosen from a random sample of this many, plus the number that is wanted.
 _SAMPLE_WINDOWS = 2500
+# Unusual sounds within this many window lengths of each other count as one event.
+_EVENT_WINDOWS = 4
 
 
 def suggestions(clips: Whitened, labels: Labels, count: int, seed: int) -> Ints:
@@ -91,10 +93,33 @@ def typical_windows(
     while len(chosen) < count and is_open.any():
         gains = np.maximum(nearest - distances, 0) @ weights
         best = int(np.where(is_open, gains, -1).argmax())
+        if index.has_changed(owners[best]):
+            is_open &= owners != owners[best]
+            continue
         chosen.append(hit := window_hit(index, owners[best], bounds[best]))
         nearest = np.minimum(nearest, distances[best])
         spans = in_every_copy(index, [Annotation(owners[best], hit.start, hit.end, ())])
         is_open &= touching(owners, bounds, spans) == 0
+    return chosen
+
+
+def first_windows(
+    index: StoredIndex, rows: Ints, annotations: Sequence[Annotation], count: int
+) -> list[Hit]:
+    """Return the first `count` of the windows `rows` that are separate events, and not annotated.
+
+    Each result has a file, and a start and end in seconds. A window is passed over if it lies near
+    an annotation or an earlier result, or if its file has changed.
+    """
+    reach, spans = _EVENT_WINDOWS * index.space.windows.length, in_every_copy(index, annotations)
+    order = np.argsort(rows)
+    owners, bounds = index.owners(rows[order]), index.take(rows[order])["bounds"]
+    is_open, chosen = touching(owners, bounds, spans, reach) == 0, list[Hit]()
+    for at in np.argsort(order):
+        if len(chosen) < count and is_open[at] and not index.has_changed(owners[at]):
+            chosen.append(hit := window_hit(index, owners[at], bounds[at]))
+            spans = in_every_copy(index, [Annotation(owners[at], hit.start, hit.end, ())])
+            is_open &= touching(owners, bounds, spans, reach) == 0
     return chosen
 
 

@@ -25,7 +25,9 @@ from acoustic_rot.errors import AcousticRotError, first_few
 from acoustic_rot.index.labelling import IndexLabels, LabelledWindows
 from acoustic_rot.index.space import POINT
 from acoustic_rot.index.storage import StoredIndex
+from acoustic_rot.index.text_search import TextScores
 from acoustic_rot.kernels.distance import exponential_kernel
+from acoustic_rot.learn.names import WEIGHT_EXPONENT
 from acoustic_rot.learn.trainers import RidgeTrainer, Trained
 from acoustic_rot.model.classifier import Classifier
 from acoustic_rot.model.heads import MultiLabelHead, SingleLabelHead
@@ -61,7 +63,8 @@ _CALIBRATION_WINDOWS = 20_000
 class TrainingSet:
     """The labelled windows of an index, followed by a random sample of its other windows.
 
-    The first `labelled_count` of `windows` are the labelled ones.
+    The first `labelled_count` of `windows` are the labelled ones. With `text`, words give prior
+    scores, and a classifier learns only the correction to them.
     """
 
     index: StoredIndex
@@ -70,25 +73,52 @@ class TrainingSet:
     labelled_count: int
     threads: Workers
     seed: int
+    text: TextScores | None = None
 
     @classmethod
     def of(
-        cls, index: StoredIndex, labels: IndexLabels, threads: Workers, seed: int
+        cls,
+        index: StoredIndex,
+        labels: IndexLabels,
+        threads: Workers,
+        seed: int,
+        text: TextScores | None = None,
     ) -> "TrainingSet":
         """Return a training set of the labelled windows, followed by random windows of the index.
 
         It has at most 5000 of the former and 2000 of the latter, which serve as weak negatives.
-        Raise an error if some class has no positive window.
+        Raise an error if some class has neither a positive window nor scores in `text`.
         """
         own = _subsampled(labels.windows, np.random.default_rng(seed))
-        if lacking := labels.classes[~own.yes.any(axis=0)].tolist():
+        described = text.by_class if text else ()
+        if lacking := set(labels.classes[~own.yes.any(axis=0)].tolist()).difference(described):
             names = first_few(lacking)
             raise AcousticRotError(f"{names}: no example holds any sound. Give non-silent examples")
         rows, records = index.sample(_SAMPLE_WINDOWS, seed)
         unknown = np.zeros((len(rows), len(labels.classes)), dtype=bool)
-        sample = LabelledWindows(records, index.owners(rows), unknown, unknown, np.zeros(len(rows)))
+        sample = LabelledWindows(
+            records, index.owners(rows), rows, unknown, unknown, np.zeros(len(rows))
+        )
         windows = LabelledWindows.concatenate([own, sample])
-        return cls(index, labels.classes, windows, len(own), threads, seed)
+        return cls(index, labels.classes, windows, len(own), threads, seed, text)
+
+    def prior(self, column: int, rows: Ints) -> Floats:
+        """Return the prior scores that the words of class number `column` give the windows `rows`.
+
+        They count less as examples accumulate, and less still if they fail to score those highly.
+        """
+        if not self.text:
+            return np.zeros(len(rows))
+        label, is_example = self.classes[column], self.windows.yes[:, column]
+        weights = self.windows.weights[is_example]
+        fits = (self.text.prior(label, self.windows.rows[is_example]) / 2).clip(max=1)
+        fit, count = 1 + weights @ fits, 1 + weights.sum()
+        return np.asarray(fit / count * count**WEIGHT_EXPONENT * self.text.prior(label, rows))
+
+    @cached_property
+    def _priors(self) -> Floats:
+        """The prior scores of the training windows, shape (windows, classes)."""
+        return np.column_stack([self.prior(k, self.windows.rows) for k in range(len(self.classes))])
 
     @cached_property
     def labels(self) -> Labels:
@@ -97,17 +127,20 @@ class TrainingSet:
         Some unlabelled windows count as negatives of small weight: random ones, and hard ones that
         a first fit scored highly. A weight of 0 means that the class does not use the window.
         """
-        first = RidgeTrainer(self._kernel, self._weighted(None)).fit(POINT.C, self.threads)
-        return self._weighted(first.scorer.decide(self._kernel).decision_scores)
+        trainer = RidgeTrainer(self._kernel, self._weighted(None), self._priors)
+        scorer = trainer.fit(POINT.C, self.threads).scorer
+        return self._weighted(scorer.decide(self._kernel).decision_scores + self._priors)
 
     def ranker(self) -> tuple[Classifier, Floats]:
         """Fit and return an uncalibrated kernel ridge classifier, with its median decision scores.
 
         The medians, shape (classes,), are over the random sample of indexed windows. The support
-        vectors are all the training windows, with coefficients of 0 where they are not used.
+        vectors are all the training windows, with coefficients of 0 where they are not used. The
+        medians include the `prior`, but the classifier's own scores do not.
         """
-        trained = RidgeTrainer(self._kernel, self.labels).fit(POINT.C, self.threads)
-        scores = trained.scorer.decide(self._kernel[self.labelled_count :]).decision_scores
+        trained = RidgeTrainer(self._kernel, self.labels, self._priors).fit(POINT.C, self.threads)
+        sample = slice(self.labelled_count, None)
+        scores = trained.scorer.decide(self._kernel[sample]).decision_scores + self._priors[sample]
         return self._classifier(trained), np.median(scores, axis=0)
 
     def detector(self) -> tuple[Classifier, LabelledWindows]:

@@ -18,6 +18,8 @@ adaptation, stream_weights, class_weights
     Learning how much each stream, augmentation and class should count.
 unlabelled, pseudo_labels
     Self-training on unlabelled clips.
+names
+    Prior scores from the names of the classes.
 outcomes
     Results on held-out rows, their scores, and the choice of the best point.
 baseline

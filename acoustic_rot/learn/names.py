@@ -34,7 +34,7 @@ from acoustic_rot.util.arrays import Bools, Floats, Ints
 USUAL_SHARPNESS = 25.0
 _SHARPNESS_DEVIATION = 12.0
 # With n labelled clips a class, the prior scores have the weight n to this power.
-_WEIGHT_EXPONENT = -1 / 3
+WEIGHT_EXPONENT = -1 / 3
 # Until every class has clips, their mean is unknown. This share of the embedding of plain noise is
 # subtracted in its place, which is a mild form of contextual calibration [2]_.
 _NOISE_SHARE = 0.2
@@ -98,7 +98,7 @@ class ClassNames:
             return prior
         sharpness = _fitted_sharpness(prior.similarities(embeddings[:labelled]), rows[:labelled])
         per_class = labelled / rows[:labelled].any(axis=0).sum()
-        return prior._replace(sharpness=sharpness, weight=float(per_class**_WEIGHT_EXPONENT))
+        return prior._replace(sharpness=sharpness, weight=float(per_class**WEIGHT_EXPONENT))
 
     @cached_property
     def _vectors(self) -> dict[str, Floats]:

@@ -160,8 +160,7 @@ def _arrays(model: ModelParts) -> Arrays:
         arrays |= {f"{name}.{key}": np.asarray(value) for key, value in curve._asdict().items()}
     if prior := scorer.prior:
         arrays |= {f"names.{key}": np.asarray(value) for key, value in prior._asdict().items()}
-    if imputer := model.encoder.imputer:
-        arrays |= {f"treble.{key}": np.asarray(value) for key, value in vars(imputer).items()}
+    arrays |= imputer_arrays(model.encoder.imputer)
     for stream, values in classifier.clips.streams.items():
         mixtures = values.as_mixtures()
         parts = {"sizes": mixtures.sizes, "weights": mixtures.weights, "means": mixtures.points}
@@ -211,7 +210,7 @@ def stored_network(path: Path, entry: Mapping[str, Any], embed: Any) -> Network:
     if embed is None and entry["is_function"]:
         kind = "Index" if path.is_dir() else "Model"
         raise AcousticRotError(
-            f"{path}: the {kind.lower()} was trained with the function {entry['name']}, and needs "
+            f"{path}: the {kind.lower()} was made with the function {entry['name']}, and needs "
             f"it again. In Python, open it with {kind}.load(path, embed=function)"
         )
     try:
@@ -219,7 +218,7 @@ def stored_network(path: Path, entry: Mapping[str, Any], embed: Any) -> Network:
         return open_network(name if embed is None else embed, fingerprint=entry["fingerprint"])
     except AcousticRotError as error:
         raise AcousticRotError(
-            f"{path}: the network that it was trained with cannot be used: {error}. If the network "
+            f"{path}: the network that it was made with cannot be used: {error}. If the network "
             "has moved, say with --embed where it is now"
         ) from error
 
@@ -292,7 +291,7 @@ def _assemble(header: Mapping[str, Any], arrays: Arrays) -> ModelParts:
     """
     if not all(np.isfinite(array).all() for array in arrays.values()):
         raise ValueError("it holds NaN")
-    encoder = replace(stored_encoder(header), imputer=_stored_imputer(arrays, header["bands"]))
+    encoder = replace(stored_encoder(header), imputer=stored_imputer(arrays, header["bands"]))
     streams, count, chosen = encoder.streams, len(header["files"]), header["point"]
     lam, tau = float(chosen["lam"]), check_number("tau", chosen["tau"])
     point = GridPoint(chosen["regularizer"], lam, tau, chosen["C"])
@@ -349,8 +348,14 @@ def stored_encoder(header: Mapping[str, Any]) -> CombinedEncoder:
     return CombinedEncoder(settings, streams, averaged, focus=focus, mono_defaults=mono)
 
 
-def _stored_imputer(arrays: Arrays, bands: int) -> HighBandImputer | None:
-    """Return the imputer of missing high mel bands from a model file's arrays, or None if absent.
+def imputer_arrays(imputer: HighBandImputer | None) -> Arrays:
+    """Return the named arrays in which a model or an index stores any imputer of high bands."""
+    parts = vars(imputer) if imputer else {}
+    return {f"treble.{key}": np.asarray(value) for key, value in parts.items()}
+
+
+def stored_imputer(arrays: Arrays, bands: int) -> HighBandImputer | None:
+    """Return the imputer of high mel bands among a model's or an index's arrays, or None if absent.
 
     Raise `ValueError` unless its spectra have `bands` mel bands.
     """

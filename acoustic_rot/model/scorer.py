@@ -52,7 +52,7 @@ class Decisions(RowTable):
         log of each clip's kernel value with its nearest support vector, and is 0 if not given.
         """
         closeness = np.zeros(len(values)) if closeness is None else closeness
-        return cls(values.argmax(axis=1), _squashed(values), values, closeness, closeness)
+        return cls(values.argmax(axis=1), squashed(values), values, closeness, closeness)
 
     def with_typicality(self, typicality: Floats | None) -> "Decisions":
         """Return a copy with `typicality`, each clip's likeness to the training features, replaced.
@@ -166,13 +166,13 @@ class KernelScorer:
             worst[:, first] = np.minimum(worst[:, first], pairwise.min(axis=1))
             worst[:, others] = np.minimum(worst[:, others], -pairwise)
         winners = votes.argmax(axis=1)  # As in LIBSVM, a tie goes to the earlier class.
-        scores = (votes + _squashed(sums / (classes - 1))) / classes
+        scores = (votes + squashed(sums / (classes - 1))) / classes
         # The vote decides, so no class may rank above its winner by either measure.
         for ranking in (scores, worst):
             ranking[np.arange(len(kernel)), winners] = ranking.max(axis=1)
         return winners, scores, worst
 
 
-def _squashed(values: Floats) -> Floats:
+def squashed(values: Floats) -> Floats:
     """Return the values mapped in order into (0, 1), with 0 going to 0.5 (a rescaled softsign)."""
     return (1 + values / (1 + np.abs(values))) / 2

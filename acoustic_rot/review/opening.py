@@ -1,6 +1,7 @@
 """Building a review session from an index or recordings, a table, and optional examples."""
 
 import statistics
+import threading
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -14,6 +15,7 @@ from acoustic_rot.datasets.verdicts.table import VerdictTable
 from acoustic_rot.errors import AcousticRotError, counted, inform
 from acoustic_rot.files.atomic import check_writable
 from acoustic_rot.files.paths import absolute
+from acoustic_rot.index.attribution import saved_at
 from acoustic_rot.index.storage import StoredIndex, is_index
 from acoustic_rot.model.scanner import rough_seconds
 from acoustic_rot.review.pools import ClipPool, IndexPool, RecordingPool
@@ -68,10 +70,22 @@ def open_session(
     recordings = [clip.path for clip in clips if clip.path]
     pool = IndexPool(run, index, table) if index else RecordingPool(recordings, path, table)
     verdicts = VerdictTable(table, pool.locate, run.settings.encoding)
-    if examples and absolute(examples) != absolute(table):
-        _add_examples(verdicts, read_examples(run, examples))
-
+    given = (
+        None
+        if not examples or absolute(examples) == absolute(table)
+        else read_examples(run, examples)
+    )
+    saved = saved_at([table])
     verdicts.refresh()
+    if isinstance(pool, IndexPool):
+        # Once the table is written to, its date no longer tells which sounds its rows are about.
+        pool.are_present(list(verdicts.history.rows.values()), saved)
+        if given:
+            pool.labeller.annotations(given)
+        threading.Thread(target=pool.prepare_for_words, daemon=True).start()
+    if given:
+        _add_examples(verdicts, given)
+
     rows = list(verdicts.history.rows.values())
     open_rows = [row for row in rows if not row.verdict]
     has_open_rows = any(row.path in pool.recordings for row in open_rows)

@@ -2,23 +2,30 @@
 
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from functools import cache
+from itertools import compress
 from pathlib import Path
 
 import numpy as np
 
-from acoustic_rot.datasets.dataset import WHOLE, Clip
+from acoustic_rot.datasets.dataset import WHOLE, Clip, Dataset
+from acoustic_rot.datasets.descriptions import read_queries
 from acoustic_rot.datasets.labels import Labels
 from acoustic_rot.datasets.text.values import YES
 from acoustic_rot.datasets.verdicts.rows import VerdictRow
+from acoustic_rot.errors import AcousticRotError
 from acoustic_rot.files.ledger import digest_if_readable
 from acoustic_rot.files.paths import absolute, relative
-from acoustic_rot.index.hits import Hit, best_hits
+from acoustic_rot.index.attribution import saved_at
+from acoustic_rot.index.hits import Hit
 from acoustic_rot.index.labelling import Annotation, WindowLabeller
-from acoustic_rot.index.storage import StoredIndex
-from acoustic_rot.index.suggestions import suggestions, typical_windows
-from acoustic_rot.index.training import TrainingSet
+from acoustic_rot.index.storage import StoredIndex, without_network
+from acoustic_rot.index.suggestions import suggestions
+from acoustic_rot.index.text_search import TextScores
+from acoustic_rot.runtime.store import Store
 from acoustic_rot.runtime.threads import one_blas_thread
+from acoustic_rot.workflow.by_example import search_of
 from acoustic_rot.workflow.run import Run
 from acoustic_rot.workflow.suggest import as_hit, whitened_clips
 
@@ -39,11 +46,11 @@ class RecordingPool:
 
     Attributes
     ----------
-    offers_hits, offers_new : bool
-        Whether the pool implements `hits` and `new_sounds`, respectively.
+    offers_hits, offers_new, offers_unusual : bool
+        Whether the pool implements `hits`, `new_sounds` and `unusual_sounds`, respectively.
     """
 
-    offers_hits = offers_new = False
+    offers_hits = offers_new = offers_unusual = False
 
     def __init__(self, recordings: Sequence[Path], given: Path, table: Path) -> None:
         self.recordings, self._given = frozenset(map(absolute, recordings)), given
@@ -80,12 +87,34 @@ class RecordingPool:
             self._digests[path] = digest_if_readable(path)
         return self._digests.get(path) or path
 
-    def hits(self, label: str, skipped: Sequence[VerdictRow], count: int) -> list[VerdictRow]:
+    def hits(
+        self, label: str, skipped: Sequence[VerdictRow], count: int, *, has_verdicts: bool
+    ) -> list[VerdictRow]:
         """Return up to `count` unreviewed audio segments that are likeliest to be class `label`.
 
         Each is a label table row without a verdict, and the segments in `skipped` are left out.
-        This base class cannot search, so it always returns [].
+        `has_verdicts` says whether the table has any. This base class cannot search, so it always
+        returns [].
         """
+        return []
+
+    def search(self, query: str) -> str:
+        """Note a `query` in words for later hits, and return its class. This base class raises."""
+        raise AcousticRotError(
+            "Searching by text needs an index. Build one, and review that: acoustic-rot index "
+            "RECORDINGS --preset pretrained --out NEW.index"
+        )
+
+    def words_of(self, label: str) -> tuple[str, ...]:
+        """Return the words with which a class was searched for. This base class has none."""
+        return ()
+
+    def are_present(self, rows: Sequence[VerdictRow]) -> list[bool]:
+        """Return whether each row is about the sound that its file holds now, for all we know."""
+        return [True] * len(rows)
+
+    def unusual_sounds(self, rows: Sequence[VerdictRow], count: int) -> list[VerdictRow]:
+        """Return up to `count` unusual sounds that are not in `rows`. This base class has none."""
         return []
 
     def new_sounds(self, rows: Sequence[VerdictRow], count: int) -> list[VerdictRow]:
@@ -98,14 +127,40 @@ class RecordingPool:
 
 
 class IndexPool(RecordingPool):
-    """A pool that searches the windows of an index for hits and for typical sounds."""
+    """A pool that searches the windows of an index for hits, and for typical and unusual sounds."""
 
-    offers_hits = offers_new = True
+    offers_hits = offers_new = offers_unusual = True
 
     def __init__(self, run: Run, index: StoredIndex, table: Path) -> None:
         super().__init__(list(map(index.path, range(len(index.recordings)))), index.folder, table)
-        self._run, self._index = run, index
-        self._labeller = WindowLabeller(index, run.threads, skip_bad=True)
+        self._run, self._index, self._search = run, index, search_of(run, index)
+        self._attribution = self._search.attribution
+        self.labeller = WindowLabeller(index, self._attribution, run.threads, skip_bad=True)
+
+    def prepare_for_words(self) -> None:
+        """Load what a search by text needs, if the index allows one, so that the first is quick."""
+        if self._index.space.has_contexts:
+            with suppress(AcousticRotError):  # The first search reports it.
+                TextScores.of(self._index, {"sound": ("sound",)}, Store())
+
+    def search(self, query: str) -> str:
+        """Note a `query`, which is words or LABEL=WORDS, for later hits. Return its class."""
+        if not self._index.space.has_contexts:
+            raise without_network(self._index)
+        self._attribution.notes.add_words(words := read_queries(query))
+        return next(iter(words))
+
+    def words_of(self, label: str) -> tuple[str, ...]:
+        """Return the words with which a class was last searched for in this index, if any."""
+        return self._attribution.notes.words.get(label, ())
+
+    def are_present(self, rows: Sequence[VerdictRow], saved: int | None = None) -> list[bool]:
+        """Return whether each row is about the sound that its file holds now.
+
+        `saved` is when the rows' table was saved, in ns, if it has been written to since.
+        """
+        spans = [(row.path, *_span(row)) for row in rows]
+        return self._attribution.are_present(spans, saved or saved_at([self._table]))
 
     def locate(self, path: Path) -> Path:
         """Return the actual path of the recording that a label table lists as `path`.
@@ -124,39 +179,48 @@ class IndexPool(RecordingPool):
         number = self._index.number_of(path)
         return path if number is None else self._index.recordings[number].content
 
-    def hits(self, label: str, skipped: Sequence[VerdictRow], count: int) -> list[VerdictRow]:
+    def hits(
+        self, label: str, skipped: Sequence[VerdictRow], count: int, *, has_verdicts: bool
+    ) -> list[VerdictRow]:
         """Return up to `count` windows of the indexed audio that score highest for class `label`.
 
-        The scores come from a kernel ridge model, which is refitted on the label table. Each window
-        is a table row with a score and no verdict. Windows that were already judged or are in
-        `skipped` are left out. The result is [] if the table has no example of the class.
+        The scores come from any words for the class, and a kernel ridge model that is refitted on
+        the label table. Each window is a table row with a score and no verdict. Windows that were
+        already judged or are in `skipped` are left out. The result is [] if the class has neither
+        an example nor words.
         """
-        labels = self._labeller.of(self._run.read(self._table, "development", as_examples=True))
+        words = {label: own} if (own := self.words_of(label)) else {}
+        dataset = Dataset(self._table, "files", ())
+        if has_verdicts:
+            dataset = self._run.read(self._table, "development", as_examples=True)
+        labels = self.labeller.of(dataset, words)
         if label not in labels.classes:
             return []
-        threads, seed = self._run.threads, self._run.settings.seed
-        training_set = TrainingSet.of(self._index, labels.only(label), threads, seed)
-        excluded = labels.annotations + self._intervals(skipped)
-        return list(map(_as_row, best_hits(training_set, excluded, count)))
+        labels = labels.only(labels.classes == label)
+        labels = labels._replace(annotations=labels.annotations + self._intervals(skipped))
+        return list(map(_as_row, self._search.hits(labels, words, count)))
 
     def new_sounds(self, rows: Sequence[VerdictRow], count: int) -> list[VerdictRow]:
         """Return up to `count` typical windows of the indexed audio, unlike those in `rows`.
 
         Each is a label table row without a label or a verdict, for a person to name.
         """
-        seed = self._run.settings.seed
-        return list(map(_as_row, typical_windows(self._index, self._intervals(rows), count, seed)))
+        return list(map(_as_row, self._search.typical(self._intervals(rows), count)))
+
+    def unusual_sounds(self, rows: Sequence[VerdictRow], count: int) -> list[VerdictRow]:
+        """Return up to `count` windows that are least like the rest, other than those in `rows`."""
+        return list(map(_as_row, self._search.unusual(self._intervals(rows), count)))
 
     def _intervals(self, rows: Sequence[VerdictRow]) -> list[Annotation]:
         """Return each table row's segment as an `Annotation` without labels.
 
         That holds the recording's number in the search index, and the start and end in seconds.
-        Rows of recordings that the index lacks are left out.
+        Rows of recordings that the index lacks, or that have been replaced, are left out.
         """
         numbers = {path: self._index.number_of(path) for path in {row.path for row in rows}}
         return [
-            Annotation(number, row.start or 0.0, WHOLE[1] if row.end is None else row.end, ())
-            for row in rows
+            Annotation(number, *_span(row), ())
+            for row in compress(rows, self.are_present(rows))
             if (number := numbers[row.path]) is not None
         ]
 
@@ -199,6 +263,11 @@ class ClipPool(RecordingPool):
         the label table may name another.
         """
         return self.identity(row.path), round(row.start or 0, 2)
+
+
+def _span(row: VerdictRow) -> tuple[float, float]:
+    """Return a table row's start and end in seconds, which are `WHOLE` for a whole file."""
+    return row.start or 0.0, WHOLE[1] if row.end is None else row.end
 
 
 def _as_row(hit: Hit) -> VerdictRow:

@@ -18,7 +18,8 @@ CONFLICTS = "conflicts"  # Conflicts to settle.
 OPEN = "open"  # The table's rows without a verdict.
 CLASS = "class"  # One class's open rows, followed by its hits.
 NEW = "new"  # Unlabelled sounds to name.
-QUEUES = CONFLICTS, OPEN, CLASS, NEW
+UNUSUAL = "unusual"  # The sounds that are least like the rest, to name.
+QUEUES = CONFLICTS, OPEN, CLASS, NEW, UNUSUAL
 
 
 @dataclass
@@ -110,11 +111,14 @@ class ReviewQueues:
         """Return the next sounds to review, as up to 12 table rows with the same label or none.
 
         `queue` selects them: "conflicts" for sounds with conflicting answers, "open" for rows
-        without a verdict, "new" for unlabelled sounds, or "class" for class `label`. The last gives
-        that class's rows without a verdict or, once those run out, new search results.
+        without a verdict, "new" or "unusual" for unlabelled sounds, or "class" for class `label`.
+        The last gives that class's rows without a verdict or, once those run out, new search
+        results.
         """
         if queue == NEW:
             return self.pool.new_sounds([*self.rows, *self.skipped], PAGE_SIZE)
+        if queue == UNUSUAL:
+            return self.pool.unusual_sounds([*self.rows, *self.skipped], PAGE_SIZE)
         if queue == CONFLICTS:
             return self._next_conflicts()
         for name in sorted(self.open_rows) if queue == OPEN else [label]:
@@ -123,7 +127,8 @@ class ReviewQueues:
         if queue == OPEN:
             return []
         skipped = [row for row in self.skipped if row.label == label]
-        return self.pool.hits(label, skipped, PAGE_SIZE)
+        has_verdicts = any(row.verdict for row in self.rows)
+        return self.pool.hits(label, skipped, PAGE_SIZE, has_verdicts=has_verdicts)
 
     def _next_conflicts(self) -> list[VerdictRow]:
         """Return up to 12 sounds with conflicting answers, as table rows that share a label.

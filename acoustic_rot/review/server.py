@@ -114,8 +114,9 @@ class ReviewServer:
         """Handle POST /page: return the next batch of up to 12 sounds for a person to review.
 
         The request's "queue" selects them: "conflicts" (conflicting answers), "open" (no verdict
-        yet), "class" (of the class "label"), "new" (unlabelled), or "" for the most urgent. Its
-        "skipped" lists the ids of the sounds that the person is leaving.
+        yet), "class" (of the class "label"), "new" or "unusual" (unlabelled), or "" for the most
+        urgent. Its "skipped" lists the ids of the sounds that the person is leaving. If it has
+        "words", those are searched for instead.
 
         The reply has the "queue" and "label" used, and "cards", a dict for each sound with its id,
         file, times, label and answer. `_with_state` adds the review's current state.
@@ -124,6 +125,8 @@ class ReviewServer:
         skipped = _card_numbers("skipped")
         if queue not in ("", *QUEUES):
             flask.abort(400)
+        if words := _field("words", str, ""):
+            return self._with_state(lambda: self._session.search(words))
         return self._with_state(lambda: self._session.page(queue, label, skipped))
 
     def _answer(self) -> dict[str, Any]:

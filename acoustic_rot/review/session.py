@@ -18,7 +18,7 @@ from acoustic_rot.review.excerpt import AudioExcerpt, read_excerpt, why_unplayab
 from acoustic_rot.review.pools import RecordingPool
 from acoustic_rot.review.precision import PrecisionSampler
 from acoustic_rot.review.progress import class_progress
-from acoustic_rot.review.queues import CONFLICTS, OPEN, ReviewQueues
+from acoustic_rot.review.queues import CLASS, CONFLICTS, OPEN, ReviewQueues
 
 
 class ChangedElsewhereError(AcousticRotError):
@@ -112,7 +112,7 @@ class ReviewSession:
         ----------
         queue : str
             Which sounds: "conflicts" (conflicting answers), "open" (no verdict yet), "class" (of
-            one class), "new" (unlabelled), or "" for the most urgent of these. The most urgent is
+            one class), "new" or "unusual" (unlabelled), or "" for the most urgent. That is
             also taken when "open" or "conflicts" has run out.
         label : str
             The class, if `queue` is "class".
@@ -138,6 +138,14 @@ class ReviewSession:
         first = len(self._cards)
         self._cards += (_ShownCard(row, len(self._table.history.entries)) for row in found)
         return {"queue": queue, "label": label, "cards": self.cards(range(first, len(self._cards)))}
+
+    def search(self, query: str) -> dict[str, Any]:
+        """Return a first page of the sounds that fit a `query`, which is words or LABEL=WORDS.
+
+        The result is as for `page`. Later pages of that class learn from its verdicts too.
+        """
+        label, self._cached = self._pool.search(query), None
+        return self.page(CLASS, label)
 
     def cards(self, numbers: Sequence[int]) -> list[dict[str, Any]]:
         """Return a dict for the web page on each shown sound whose id is in `numbers`.
@@ -286,10 +294,13 @@ class ReviewSession:
     def _playback_error(self, row: VerdictRow) -> str:
         """Return a message on why the row's recording cannot be played, or "" if it can.
 
-        It may be missing, be a stored spectrogram, or not be among the recordings under review.
+        It may be missing, be a stored spectrogram, have been replaced by other sound, or not be
+        among the recordings under review.
         """
         if row.path not in self._pool.recordings:
             return f"{row.path.name} is not among the recordings that `review` was given."
+        if not all(self._pool.are_present([row])):
+            return f"{row.path.name} now holds other sound than the one that this row is about."
         return why_unplayable(row.path)
 
     def _commit(self, make: Callable[[], HistoryEntry]) -> int | None:
@@ -366,15 +377,17 @@ class ReviewSession:
             "conflicts" sounds with conflicting answers. "classes" has each class's
             `class_progress`, with its "label", shortcut "key", "open" count, and "hasMore" if more
             can be shown. "warnings" are about look-alike class names. "isSample" says whether a
-            random sample is reviewed, and "offersNew" whether unlabelled sounds can be proposed.
-            "command" is the command that trains a model, or None until some class has a "yes".
+            random sample is reviewed, and "offersNew" and "offersUnusual" whether such unlabelled
+            sounds can be proposed. "command" is the command that trains a model, or None until some
+            class has a "yes".
         """
         keys, classes = self._table.history.keys, []
         for label in sorted(queues.by_class.keys() - {"", NOTHING[0]}):
             progress = class_progress(queues.by_class[label], self._sampler)
             key = keys.index(label) + 1 if label in keys else None
             n_open = len(queues.open_rows.get(label, ()))
-            progress["hasMore"] = bool(n_open or (self._pool.offers_hits and progress[YES]))
+            can_search = self._pool.offers_hits and (progress[YES] or self._pool.words_of(label))
+            progress["hasMore"] = bool(n_open or can_search)
             classes.append(progress | {"label": label, "key": key, "open": n_open})
         rows, recordings = queues.rows, self._pool.recordings
         look_alikes = look_alike_warnings(queues.by_class)
@@ -388,6 +401,7 @@ class ReviewSession:
             "warnings": [f"{self._table.path}: {sentence}" for sentence in look_alikes],
             "isSample": bool(self._sampler),
             "offersNew": self._pool.offers_new,
+            "offersUnusual": self._pool.offers_unusual,
             "command": self._command if any(each[YES] for each in classes) else None,
         }
 

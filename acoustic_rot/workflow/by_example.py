@@ -1,5 +1,6 @@
-"""Search an index by example, or ask it what to label next, given labels in any form."""
+"""Search an index by example or by text, or ask it what to label next, given labels in any form."""
 
+from collections.abc import Collection
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -7,47 +8,60 @@ from typing import Any
 from acoustic_rot.audio.source import Source
 from acoustic_rot.datasets.class_names import normalized
 from acoustic_rot.datasets.dataset import Clip, Dataset
+from acoustic_rot.datasets.descriptions import read_queries
 from acoustic_rot.datasets.formats import LABEL_SUFFIXES
 from acoustic_rot.datasets.layouts.walk import files_in
 from acoustic_rot.datasets.names import is_recording
 from acoustic_rot.errors import AcousticRotError, first_few, inform, warn
 from acoustic_rot.files.paths import absolute
-from acoustic_rot.index.hits import Hit, best_hits
+from acoustic_rot.index.attribution import Attribution
+from acoustic_rot.index.hits import Hit
 from acoustic_rot.index.labelling import IndexLabels, WindowLabeller
-from acoustic_rot.index.storage import StoredIndex
-from acoustic_rot.index.suggestions import typical_windows
-from acoustic_rot.index.training import TrainingSet
+from acoustic_rot.index.search import IndexSearch
+from acoustic_rot.index.storage import StoredIndex, without_network
 from acoustic_rot.settings.keys import is_given
 from acoustic_rot.util.checks import check_count
 from acoustic_rot.workflow.run import Run
 
 
-def find(run: Run, index: StoredIndex, labels: Any, top: int) -> list[Hit]:
-    """Return, for each class, up to `top` indexed windows that are most like its examples.
+def search_of(run: Run, index: StoredIndex) -> IndexSearch:
+    """Return the object that searches an index with a run's threads, cache and seed."""
+    return IndexSearch(index, run.threads, run.store, run.settings.seed)
+
+
+def find(run: Run, index: StoredIndex, labels: Any, text: Any, top: int) -> list[Hit]:
+    """Return, for each class, up to `top` indexed windows that best fit its examples and words.
 
     `labels` is a path or DataFrame of example clips, annotations, or yes/no/unsure verdicts on
-    earlier results. Each hit is (file, start, end, label, score), in seconds, and a class's best
-    comes first. Intervals already judged for a class are not returned for it.
+    earlier results. `text` holds queries, each of which is words or LABEL=WORDS. Either may be
+    None. Each hit is (file, start, end, label, score), in seconds, and a class's best comes first.
+    Intervals already judged for a class are not returned for it.
     """
     check_count("top", top)
-    labelled = label_windows(run, index, read_examples(run, labels))
-    training_set = TrainingSet.of(index, labelled, run.threads, run.settings.seed)
-    hits = best_hits(training_set, labelled.annotations, top)
-    files = {hit.file for hit in hits}
-    index.warn_of_changed([file for file in files if index.number_of(Path(file)) is None], "hits")
-    return hits
+    if labels is None and text is None:
+        raise AcousticRotError("find: give examples or verdicts, or words to search for")
+    words = {} if text is None else read_queries(text)
+    if words and not index.space.has_contexts:
+        raise without_network(index)
+    dataset = Dataset(index.folder, "files", ()) if labels is None else read_examples(run, labels)
+    search = search_of(run, index)
+    return search.hits(label_windows(run, index, search.attribution, dataset, words), words, top)
 
 
-def suggest_windows(run: Run, index: StoredIndex, labels: Any, count: int) -> list[Hit]:
-    """Return up to `count` typical and varied windows of the indexed audio, for a person to label.
+def suggest_windows(
+    run: Run, index: StoredIndex, labels: Any, count: int, *, unusual: bool
+) -> list[Hit]:
+    """Return up to `count` typical, or else `unusual`, windows of an index, for a person to label.
 
     Each has a file, and a start and end in seconds. `labels` is a path or DataFrame of the labels
-    so far, or None. Their intervals are not suggested, and sounds like them are less likely to be.
+    so far, or None. Their intervals are not suggested, and typical sounds like them are less likely
+    to be.
     """
     check_count("count", count)
-    labeller = WindowLabeller(index, run.threads)
+    search = search_of(run, index)
+    labeller = WindowLabeller(index, search.attribution, run.threads)
     annotations = [] if labels is None else labeller.annotations(read_examples(run, labels))
-    return typical_windows(index, annotations, count, run.settings.seed)
+    return (search.unusual if unusual else search.typical)(annotations, count)
 
 
 def read_examples(run: Run, labels: Any) -> Dataset:
@@ -68,21 +82,28 @@ def read_examples(run: Run, labels: Any) -> Dataset:
     return run.read(labels, "development", as_examples=True)
 
 
-def label_windows(run: Run, index: StoredIndex, dataset: Dataset) -> IndexLabels:
+def label_windows(
+    run: Run,
+    index: StoredIndex,
+    attribution: Attribution,
+    dataset: Dataset,
+    described: Collection[str] = (),
+) -> IndexLabels:
     """Return the embedded windows in which the dataset marks some class as present or absent.
 
     The result also holds the classes and the annotated intervals of indexed recordings. Time
     between annotations counts as unknown unless the user sets `unmarked`, since people who search
-    have usually annotated only a few events. Raise an error if no class has an example.
+    have usually annotated only a few events. The `described` classes have words, and need no
+    example. Raise an error if there is no class at all.
     """
     settings = run.settings
-    if not len(dataset.labels.classes):
+    if not (described or len(dataset.labels.classes)):
         raise AcousticRotError(
             f"{dataset.root}: there is no example of any class yet. Give a row the verdict yes, "
             "or name some sounds with `acoustic-rot review`"
         )
     denied = {label for clip in dataset.clips for each in clip.denials for label in each.labels}
-    if lacking := denied.difference(dataset.labels.classes.tolist()):
+    if lacking := denied.difference(dataset.labels.classes.tolist(), described):
         warn(f"{dataset.root}: classes with no verdict of yes are left out: {first_few(lacking)}")
     unmarked = settings.unmarked if is_given(settings, "unmarked") else "ignore"
     has_events = any(clip.events and clip.covers != () for clip in dataset.clips)
@@ -90,7 +111,8 @@ def label_windows(run: Run, index: StoredIndex, dataset: Dataset) -> IndexLabels
         inform(
             "unmarked time counts as unknown. If every call is marked, add --unmarked background"
         )
-    return WindowLabeller(index, run.threads, unmarked, settings.skip_bad).of(dataset)
+    labeller = WindowLabeller(index, attribution, run.threads, unmarked, settings.skip_bad)
+    return labeller.of(dataset, described)
 
 
 def _bare_examples(path: Path) -> list[Path]:

@@ -8,6 +8,7 @@ from acoustic_rot.datasets.dataset import Clip, Dataset
 from acoustic_rot.datasets.training_record import TrainingRecord
 from acoustic_rot.encoders.screening import content_of
 from acoustic_rot.errors import AcousticRotError, first_few, inform, warn
+from acoustic_rot.index.attribution import Attribution
 from acoustic_rot.index.labelling import IndexLabels, LabelledWindows
 from acoustic_rot.index.storage import StoredIndex, is_index
 from acoustic_rot.index.training import TrainingSet
@@ -59,8 +60,13 @@ def fit_on_index(run: Run, data: Any, index: StoredIndex) -> TrainingResult:
     require_same_settings(index, run.settings)
     if ignored := first_few((key for key in _FIXED if is_given(run.settings, key)), len(_FIXED)):
         warn(f"{index.folder}: the index fixes these settings, so they are ignored: {ignored}")
+    if not space.encoder.features.levelled:
+        warn(
+            f"{index.folder}: an earlier release began this index, so its models find far less in "
+            "recordings of another gain or sample rate. To avoid that, build a new index"
+        )
     dataset = read_examples(run, data)
-    labels = label_windows(run, index, dataset)
+    labels = label_windows(run, index, Attribution(index), dataset)
     classifier, kept = TrainingSet.of(index, labels, run.threads, run.settings.seed).detector()
     _warn_of_few(labels, dataset)
     inform(
@@ -90,9 +96,9 @@ def _record(dataset: Dataset, labels: IndexLabels, index: StoredIndex) -> Traini
         for clip, recording in zip(index.clips(), index.recordings, strict=True)
     ]
     outside = [clip for clip in labels.outside.values() if clip.path]
-    labelled = [clip._replace(content=content_of(clip.source, features)) for clip in outside]
-    for clip in dataset.clips:
-        if clip.labels is not None and clip.path and (at := index.number_of(clip.path)) is not None:
+    labelled = [c._replace(content=c.content or content_of(c.source, features)) for c in outside]
+    for clip, at in labels.present:
+        if clip.labels is not None:
             labelled.append(clip._replace(content=indexed[at].content))
     return TrainingRecord.of(replace(dataset, clips=tuple(labelled)), indexed)
 

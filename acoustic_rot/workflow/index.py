@@ -16,7 +16,7 @@ from acoustic_rot.workflow.run import Run
 
 @dataclass(frozen=True, repr=False)
 class Index:
-    r"""A searchable index of a collection of recordings, for query by example.
+    r"""A searchable index of a collection of recordings, for query by example or by text.
 
     An index is a folder that holds a short embedding of every window of every recording, and no
     audio. The collection is encoded once, and searches then read only the embeddings. Get an index
@@ -77,7 +77,9 @@ class Index:
         An index holds a short embedding of every window of audio, for query by example. The first
         build fixes the windows, the features and the distance. It learns the distance from about
         4000 windows, so give it a fair share of the collection. Later builds encode only new and
-        changed files, and drop the recordings that are gone from a folder in `paths`.
+        changed files, and drop the recordings that are gone from a folder in `paths`. They also
+        redo any recording whose stored vectors are damaged. Adding recordings of a higher sample
+        rate builds the whole index anew.
 
         Parameters
         ----------
@@ -90,7 +92,7 @@ class Index:
             `segment` is the window length in seconds (by default 1, with a hop of half a window).
             `band` and `channel` choose what is analysed, and `embed` adds a pretrained network.
             `jobs`, `cache` and `scheduler` say where the work is done. The preset is "best" unless
-            `settings` names one.
+            `settings` names one. With "pretrained", the index can also be searched by text.
 
         Returns
         -------
@@ -119,8 +121,8 @@ class Index:
             The index's folder.
         embed : str, path-like or callable, optional
             For an index with a network: the function that it was built with, or where its network
-            is now, as for `Model.load`. It is needed only to encode examples from outside the
-            index.
+            is now, as for `Model.load`. It is needed only to encode words, and examples from
+            outside the index.
 
         Returns
         -------
@@ -134,22 +136,27 @@ class Index:
         """
         return Index(StoredIndex(Path(path), embed), Settings())
 
-    def find(self, labels: Any, top: int = 20) -> list[Hit]:
-        """Return the windows of the indexed audio that are most like the examples of each class.
+    def find(self, labels: Any = None, top: int = 20, *, text: Any = None) -> list[Hit]:
+        """Return the windows of the indexed audio that best fit each class's examples or words.
 
         A kernel ridge classifier is fitted to the labelled windows, with unlabelled ones as weak
         negatives. Its best windows are then re-ranked for diversity, so that one sound event gives
         one hit, and the hits are spread over the recordings. A window that has a verdict for a
-        class is not returned for that class again.
+        class is not returned for that class again. Words give prior scores, which the classifier
+        corrects.
 
         Parameters
         ----------
-        labels : str, path-like or DataFrame
+        labels : str, path-like or DataFrame, optional
             Any dataset: example clips in a folder for each class, annotated recordings, or a table
             of verdicts (yes, no or unsure) on earlier hits. A single recording, or a folder of only
             recordings, gives its name to the class. Examples need not be in the index.
         top : int, default 20
             The largest number of hits for each class.
+        text : str, list of str, or dict, optional
+            Descriptions of sounds in plain English, such as "glass breaking", each of which also
+            names its class. "glass=a window breaks", or a dict from labels to descriptions, gives
+            the class another name. The index must have been built with the preset "pretrained".
 
         Returns
         -------
@@ -161,13 +168,14 @@ class Index:
         Raises
         ------
         AcousticRotError
-            If `labels` cannot be read, or holds no example of any class.
+            If `labels` cannot be read, no class has an example or words, or the index cannot be
+            searched by text.
         """
         with Run(self._settings) as run:
-            return find(run, self._stored, labels, top)
+            return find(run, self._stored, labels, text, top)
 
-    def suggest(self, count: int = 20, labels: Any = None) -> list[Hit]:
-        """Return typical and varied windows of the collection, for a person to label.
+    def suggest(self, count: int = 20, labels: Any = None, *, unusual: bool = False) -> list[Hit]:
+        """Return typical and varied windows, or unusual ones, for a person to label.
 
         The windows are chosen from a random sample by greedy facility location, so that together
         they represent as much of the collection's sound as they can, apart from its background.
@@ -179,6 +187,9 @@ class Index:
         labels : str, path-like or DataFrame, optional
             The labels so far, as for `find`. Their intervals in indexed recordings are not
             suggested, and sounds like those are less likely to be.
+        unusual : bool, default False
+            Whether to return instead the sounds that are least like the rest: those farthest from
+            their three nearest neighbours. This works far better under the preset "pretrained".
 
         Returns
         -------
@@ -187,7 +198,7 @@ class Index:
             `end` (in seconds). Its `label` is empty, and its `score` is None.
         """
         with Run(self._settings) as run:
-            return suggest_windows(run, self._stored, labels, count)
+            return suggest_windows(run, self._stored, labels, count, unusual=unusual)
 
 
 def stored_of(index: Index) -> StoredIndex:

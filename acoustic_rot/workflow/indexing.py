@@ -6,7 +6,6 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from acoustic_rot.audio.ffmpeg import declared_rate
 from acoustic_rot.audio.source import Source
 from acoustic_rot.datasets.dataset import Clip
 from acoustic_rot.datasets.names import is_hidden
@@ -19,9 +18,13 @@ from acoustic_rot.features.traits import Traits
 from acoustic_rot.files.atomic import check_writable, locked
 from acoustic_rot.files.paths import absolute
 from acoustic_rot.index.building import IndexUpdate
-from acoustic_rot.index.sampling import KnownFiles, Sampler
+from acoustic_rot.index.database import WINDOWS
+from acoustic_rot.index.rates import highest_rate, needs_higher_rate
+from acoustic_rot.index.sampling import KnownFiles, Sampler, learn_imputer
 from acoustic_rot.index.space import SAMPLE_WINDOWS, EmbeddingSpace, learn_space
-from acoustic_rot.index.storage import WINDOWS, StoredIndex, create, is_index
+from acoustic_rot.index.storage import StoredIndex, is_index, without_network
+from acoustic_rot.index.writing import create, take_over
+from acoustic_rot.model.prior import EMBEDDING
 from acoustic_rot.settings.keys import Settings, given_network, is_given, uses_clap
 from acoustic_rot.workflow.preparation import encoder_of
 from acoustic_rot.workflow.run import Run
@@ -30,10 +33,6 @@ from acoustic_rot.workflow.run import Run
 _WINDOW_SECONDS = 1.0
 # A build holds a lock on this file in the index's folder.
 _LOCK = ".lock"
-# The sample rates of at most this many recordings are looked at.
-_RATE_PROBES = 200
-# The index's sample rate is this quantile of theirs, so that a few low rates do not lower it.
-_RATE_QUANTILE = 0.2
 
 
 def summary(index: StoredIndex) -> str:
@@ -51,37 +50,70 @@ def build(paths: Any, folder: Path, settings: Settings) -> tuple[StoredIndex, li
     empty.
     """
     _check_folder(folder)
-    _refuse_clap(folder, settings)
     with Run(settings) as run:
         clips, bad = _whole_files(run.collect(paths))
         if not clips:
             raise BadFileError(bad)
+        given = [paths] if isinstance(paths, str | PathLike) else paths
+        folders = [Path(each) for each in given if isinstance(each, str | PathLike)]
         # Only a new file is checked for. The index's own files grow in place, and may be open.
         check_writable(folder / "new")
         with (folder / _LOCK).open("ab", buffering=0) as lock, locked(lock):
-            known = KnownFiles()
+            update = None
             if is_index(folder):
                 index = StoredIndex(folder, given_network(settings), to_update=True)
                 require_same_settings(index, settings)
-                features, bands = index.space.encoder.features, index.space.bands
-                clips, _, misfits = _with_same_bands(run, clips, features, bands)
-            else:
-                encoder = encoder_of(run)
-                clips, bands, misfits = _with_same_bands(run, clips, encoder.features, None)
-                create(folder, _learned_space(run, encoder, clips, bands, known))
-                index = StoredIndex(folder, given_network(settings), to_update=True)
-            given = [paths] if isinstance(paths, str | PathLike) else paths
-            folders = [Path(each) for each in given if isinstance(each, str | PathLike)]
-            update = IndexUpdate(index, known)
-            update.run(clips, folders, run.workers)
+                if needs_higher_rate(index, clips):
+                    update = _rebuilt(run, index, clips)
+            update = update or _updated(run, folder, clips, folders)
 
-    update.report(len(clips))
-    bad += misfits + update.bad
+    update.report()
     # A `StoredIndex` is a snapshot, so only a new one shows the update.
     if not len(index := StoredIndex(folder, given_network(settings), to_update=True)):
-        raise BadFileError(bad)
+        raise BadFileError(bad + update.bad)
+    index.warn_if_unfinished()
     _warn_of_contents(index, update.traits)
-    return index, bad
+    return index, bad + update.bad
+
+
+def _updated(
+    run: Run,
+    folder: Path,
+    clips: list[Clip],
+    folders: Sequence[Path],
+    like: EmbeddingSpace | None = None,
+) -> IndexUpdate:
+    """Add the clips to the index in `folder`, and drop the recordings that are gone from `folders`.
+
+    If there is no index yet, one is made, with the features and windows of `like` if that is given.
+    """
+    known, network = KnownFiles(), given_network(run.settings)
+    if is_index(folder):
+        space = (index := StoredIndex(folder, network, to_update=True)).space
+        clips, _, misfits = _with_same_bands(run, clips, space.encoder.features, space.bands)
+    else:
+        encoder, windows = (like.encoder, like.windows) if like else _encoder_and_windows(run)
+        clips, bands, misfits = _with_same_bands(run, clips, encoder.features, None)
+        create(folder, _learned_space(run, encoder, windows, clips, bands, known))
+        index = StoredIndex(folder, network, to_update=True)
+    update = IndexUpdate(index, known)
+    update.bad += misfits
+    update.run(clips, folders, run.workers)
+    return update
+
+
+def _rebuilt(run: Run, index: StoredIndex, clips: list[Clip]) -> IndexUpdate:
+    """Replace an index by one of its own recordings and the `clips`, with a new embedding.
+
+    The new one is built in a folder beside it, so an interruption leaves the old one as it was.
+    """
+    folder = absolute(index.folder)
+    new = folder.with_name(f".{folder.name}.rebuilding")
+    new.mkdir(exist_ok=True)
+    clips, _ = _whole_files([*index.clips(), *clips])
+    update = _updated(run, new, clips, (), index.space_with_network)
+    take_over(index, new)
+    return update
 
 
 def require_same_settings(index: StoredIndex, settings: Settings) -> None:
@@ -95,15 +127,10 @@ def require_same_settings(index: StoredIndex, settings: Settings) -> None:
                 f"{index.folder}: the index was built with {key} = {value}, not "
                 f"{getattr(settings, key)}. Leave that setting out, or build another index"
             )
-    _refuse_clap(index.folder, settings)
+    if uses_clap(settings) and not index.space.has_contexts:
+        raise without_network(index)
     if given_network(settings):
         _ = index.space_with_network  # Loading the network raises if it is a different one.
-
-
-def _refuse_clap(folder: Path, settings: Settings) -> None:
-    """Raise an error if the settings have the streams of the preset "pretrained"."""
-    if uses_clap(settings):
-        raise AcousticRotError(f"{folder}: an index cannot use the preset pretrained. Leave it out")
 
 
 def _check_folder(folder: Path) -> None:
@@ -152,49 +179,44 @@ def _with_same_bands(
     return [each.clip for each in screened.good.values()], screened.bands, [*screened.bad.values()]
 
 
-def _learned_space(
-    run: Run, encoder: CombinedEncoder, clips: list[Clip], bands: int, known: KnownFiles
-) -> EmbeddingSpace:
-    """Learn a new index's embedding of audio windows, without labels, from a sample of the clips.
-
-    The result holds the feature extractor, the window length and hop, and the projections. `bands`
-    is the number of mel bands. Durations and features that are computed on the way are left in
-    `known`, for reuse.
-    """
-    settings = run.settings
+def _encoder_and_windows(run: Run) -> tuple[CombinedEncoder, Windows]:
+    """Return the feature extractor of a new index, and its windows' length and hop."""
+    encoder = encoder_of(run)
     # Only streams with one vector for each window are kept. Transport between the phases of two
     # windows would take most of the time, and finds no better hits.
     kept = [name for name in encoder.streams if name in (*encoder.averaged, *NETWORK_STREAMS)]
-    if not kept:
+    if not set(kept) - {EMBEDDING}:
         raise AcousticRotError("index: an index needs averaged streams, so use --preset best")
-    streams = {name: encoder.streams[name] for name in kept}
-    # Within one collection a sound's level is informative, so it is not normalized away.
-    features = replace(encoder.features, centred=True, levelled=False)
-    features = replace(features, most_rate=_common_rate(clips, features.rate))
-    encoder = replace(encoder, features=features, streams=streams, averaged=tuple(kept))
-    encoder = encoder.with_features(bands=bands) if bands == PAPER_BANDS else encoder
-    length = settings.segment or _WINDOW_SECONDS / encoder.features.speed
-    windows = Windows(length, length / 2)
-    sample = Sampler(encoder, windows, run.workers, known).draw(clips, settings.seed)
-    return learn_space(sample, encoder, windows, bands, run.threads, settings.seed)
+    encoder = replace(encoder.only(kept), averaged=tuple(kept))
+    # Contexts that do not overlap take half the time, and find as much.
+    encoder = encoder.with_features(in_context=uses_clap(run.settings), contexts_overlap=False)
+    length = run.settings.segment or _WINDOW_SECONDS / encoder.features.speed
+    return encoder, Windows(length, length / 2)
 
 
-def _common_rate(clips: Sequence[Clip], analysed: float) -> float | None:
-    """Return a sample rate in Hz to limit all recordings to, lest rates tell them apart.
+def _learned_space(
+    run: Run,
+    encoder: CombinedEncoder,
+    windows: Windows,
+    clips: list[Clip],
+    bands: int,
+    known: KnownFiles,
+) -> EmbeddingSpace:
+    """Learn a new index's embedding of audio windows, without labels, from a sample of the clips.
 
-    It is a rate that about 80 % of them reach. The result is None if that is at least `analysed`,
-    the rate in Hz at which features are computed, or if no file declares a rate.
+    The result holds the feature extractor, the `windows`, and the projections. `bands` is the
+    number of mel bands. Durations and features that are computed on the way are left in `known`.
+
+    As in any detector, the features ignore gain and DC offset. They reach as high as the recordings
+    of the highest sample rate, from which the missing bands of all other audio are imputed.
     """
-    probes = clips[:: -(-len(clips) // _RATE_PROBES)]
-    rates = sorted(filter(None, (declared_rate(Path(clip.file)) for clip in probes)))
-    if not rates or (lowest := rates[int(_RATE_QUANTILE * len(rates))]) >= analysed:
-        return None
-    if rates[-1] > lowest:
-        warn(
-            f"the recordings differ in sample rate, so all are analysed as if at {lowest} Hz. To "
-            "find sounds above half of that, put those of higher rates in a separate index"
-        )
-    return lowest
+    most_rate, fullest = highest_rate(clips, encoder.features.rate)
+    encoder = encoder.with_features(centred=True, levelled=True, most_rate=most_rate)
+    encoder = encoder.with_features(bands=bands) if bands == PAPER_BANDS else encoder
+    imputer = learn_imputer(fullest, encoder.features, windows, run.threads) if fullest else None
+    encoder, seed = replace(encoder, imputer=imputer), run.settings.seed
+    sample = Sampler(encoder, windows, run.workers, known).draw(clips, seed)
+    return learn_space(sample, encoder, windows, bands, run.threads, seed)
 
 
 def _warn_of_contents(index: StoredIndex, encoded: dict[str, Traits]) -> None:
@@ -212,8 +234,8 @@ def _warn_of_contents(index: StoredIndex, encoded: dict[str, Traits]) -> None:
     usual = index.space.encoder.features.most_rate or index.space.encoder.features.rate
     if low := [name for name, traits in encoded.items() if 0 < traits.rate < usual]:
         warn(
-            f"{first_few(low, 3)}: the sample rate is below the index's {usual:g} Hz, so only "
-            "examples of the same rate find sounds there. Put such recordings in a separate index"
+            f"{first_few(low, 3)}: the sample rate is below the index's {usual:g} Hz, so "
+            "sounds that reach higher than half of their rate are found less well there"
         )
     learned_from = index.space.learned_from
     if 4 * learned_from < min(SAMPLE_WINDOWS, len(index)):

@@ -27,12 +27,15 @@ from acoustic_rot.workflow.run import Run
 from acoustic_rot.workflow.unlabelled import unlabelled_dataset
 
 
-def suggest(path: Any, labels: Any, count: int, out: Path, settings: Settings) -> list[Hit]:
+def suggest(
+    path: Any, labels: Any, count: int, out: Path, settings: Settings, *, unusual: bool = False
+) -> list[Hit]:
     """Choose up to `count` clips or windows for a person to label next, and return them.
 
     Each has a file, and a start and end in seconds, and they are also written to the CSV file
     `out`. `path` is a search index or a collection of clips, and `labels` the labels so far, or
     None. No predicted label is given, since it would sway the person or be mistaken for their own.
+    With `unusual`, which needs an index, they are the sounds that are least like the rest.
     """
     check_count("count", count)
     Ledger(HITS).check(out)
@@ -41,7 +44,12 @@ def suggest(path: Any, labels: Any, count: int, out: Path, settings: Settings) -
             require_same_settings(
                 index := StoredIndex(Path(path), given_network(settings)), settings
             )
-            chosen = suggest_windows(run, index, labels, count)
+            chosen = suggest_windows(run, index, labels, count, unusual=unusual)
+        elif unusual:
+            raise AcousticRotError(
+                f"{path}: --unusual needs an index. Build one: acoustic-rot index RECORDINGS "
+                "--preset pretrained --out NEW.index"
+            )
         else:
             labelled = () if labels is None else run.read(labels, "development").clips
             chosen = list(map(as_hit, _choose(run, list(labelled), run.collect(path), count)))

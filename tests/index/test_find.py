@@ -7,12 +7,22 @@ from pathlib import Path
 import numpy as np
 import pytest
 import scipy.special
-from helpers import call, expecting, read_table, write_audio, write_field, write_table
+from helpers import (
+    call,
+    expecting,
+    read_table,
+    right,
+    verdict_table,
+    write_audio,
+    write_field,
+    write_table,
+)
 from sklearn.kernel_ridge import KernelRidge
 
-from acoustic_rot import AcousticRotError, AcousticRotWarning, Index, Model, Settings, train
+from acoustic_rot import AcousticRotError, AcousticRotWarning, Index, Model, train
 from acoustic_rot.datasets.layouts.reader import Reader
 from acoustic_rot.index import hits as hits_module
+from acoustic_rot.index.attribution import Attribution
 from acoustic_rot.index.labelling import WindowLabeller
 from acoustic_rot.index.space import POINT
 from acoustic_rot.index.storage import StoredIndex
@@ -22,28 +32,6 @@ from acoustic_rot.model.presence import PresenceCalibration, VerdictScores
 from acoustic_rot.runtime.threads import Workers
 
 pytestmark = expecting()
-
-
-def right(card, hits):
-    """Return how many of the hits hold a call of their class."""
-    return sum(card.holds(*hit[:4]) for hit in hits)
-
-
-def verdict_table(card, path, labels=("wren", "owl")):
-    """Write a table with one example of each class, and true verdicts on its next 24 hits."""
-    rows = [card.mark("day0.wav", label) for label in labels]
-    for _ in range(2):
-        hits = Index.load(card.index).find(write_table(path, rows), top=12)
-        rows += [[*hit, "yes" if card.holds(*hit[:4]) else "no"] for hit in hits]
-    return write_table(path, rows)
-
-
-@pytest.fixture(scope="module")
-def model_of_both(card, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("trained")
-    table = verdict_table(card, folder / "verdicts.csv")
-    train(table, Settings(multi_label=True), unlabelled=card.index, out=folder / "both.model")
-    return folder / "both.model"
 
 
 def test_one_mark_of_each_class_finds_the_others_once_each(cli, card, tmp_path):
@@ -144,16 +132,10 @@ def test_labels_that_cannot_serve_are_refused(card, tmp_path, row, cause):
         Index.load(card.index).find(table)
 
 
-def test_hits_in_a_changed_file_are_warned_of(own_card, tmp_path):
-    write_field(own_card.folder / "card" / "day1.wav", 99)
-    table = write_table(tmp_path / "v.csv", [own_card.mark("day0.wav", "wren")])
-    with pytest.warns(AcousticRotWarning, match=r"have changed.*day1\.wav"):
-        Index.load(own_card.index).find(table)
-
-
 def test_held_out_scores_are_those_of_refits_by_scikit_learn(card, tmp_path):
     index, table = StoredIndex(card.index), verdict_table(card, tmp_path / "v.csv", ["owl"])
-    labelled = WindowLabeller(index, Workers(1)).of(Reader(multi_label=True).read(table))
+    labeller = WindowLabeller(index, Attribution(index), Workers(1))
+    labelled = labeller.of(Reader(multi_label=True).read(table))
     training_set = TrainingSet.of(index, labelled, Workers(1), seed=0)
     kernel, labels, groups = training_set._kernel, training_set.labels, training_set.groups
     held_out = RidgeTrainer(kernel, labels).fit(POINT.C, groups=groups).held_out[:, 0]
@@ -226,11 +208,6 @@ def test_another_model_or_hop_reads_the_recordings(cli, card, model_of_both):
     assert by_index.out == by_audio.out
 
 
-def test_events_of_a_changed_file_are_warned_of(cli, own_card, model_of_both):
-    write_field(own_card.folder / "card" / "day1.wav", 99)
-    assert "their events are of the old sound" in cli("detect", model_of_both, own_card.index).err
-
-
 def test_in_single_label_training_an_index_stands_for_its_recordings(tones, tmp_path):
     for seed in range(2):
         write_field(tmp_path / "card" / f"{seed}.wav", seed, seconds=4)
@@ -258,10 +235,12 @@ def test_recordings_of_two_rates_are_searched_alike(card, tmp_path):
     for day in range(6):
         rate = 44_100 if day > 3 else 22_050
         starts[f"day{day}.wav"] = write_field(tmp_path / "card" / f"day{day}.wav", day, rate=rate)
-    with pytest.warns(AcousticRotWarning, match="all are analysed as if at 22050 Hz"):
+    with pytest.warns(AcousticRotWarning, match="is below the index's 44100 Hz"):
         index = Index.build(tmp_path / "card", tmp_path / "card.index")
     mixed = card._replace(folder=tmp_path, starts=starts)
     table = write_table(tmp_path / "v.csv", [mixed.mark("day0.wav", "wren")])
+    assert right(mixed, index.find(table, 5)) == 5
+    table = write_table(tmp_path / "v.csv", [mixed.mark("day5.wav", "owl")])
     assert right(mixed, index.find(table, 5)) == 5
 
 

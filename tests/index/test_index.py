@@ -103,22 +103,22 @@ def test_it_may_lie_among_the_recordings(cli, tmp_path):
     assert "1 recording," in done.out
 
 
-# A script that builds an index, and dies with a partial record written after its third commit.
+# A script that builds an index, and dies with a partial record written after three recordings.
 KILLED = """
 import os, sys
 from acoustic_rot import Index, Settings
-from acoustic_rot.index import storage
+from acoustic_rot.index import writing
 
-storage._COMMIT_SECONDS, commit, commits = 0, storage.Writer.commit, []
+writing._COMMIT_SECONDS, commit, commits = 0, writing.Writer.commit, []
 
 def dying(writer):
-    if len(commits) == 3:
-        with open(os.path.join(sys.argv[2], storage.WINDOWS), "ab") as file:
+    if len(commits) == 2 + 3:  # The first two only list the files.
+        with open(os.path.join(sys.argv[2], writing.WINDOWS), "ab") as file:
             file.write(bytes(1234))
         os._exit(9)
     commits.append(commit(writer))
 
-storage.Writer.commit = dying
+writing.Writer.commit = dying
 Index.build(sys.argv[1], sys.argv[2], Settings(jobs=1))
 """
 
@@ -187,9 +187,9 @@ def test_damage_is_reported(own_card, name):
 def test_a_newer_format_asks_for_an_upgrade(own_card):
     with closing(sqlite3.connect(own_card.index / "index.db")) as base, base:
         (text,) = base.execute("SELECT value FROM space WHERE name = 'header'").fetchone()
-        header = json.dumps(json.loads(text) | {"version": 2})
+        header = json.dumps(json.loads(text) | {"version": 3})
         base.execute("UPDATE space SET value = ? WHERE name = 'header'", [header])
-    with pytest.raises(AcousticRotError, match="the index has format 2, from a newer"):
+    with pytest.raises(AcousticRotError, match="the index has format 3, from a newer"):
         Index.load(own_card.index)
 
 
@@ -261,7 +261,7 @@ def test_an_index_without_recordings_keeps_its_distance_and_settings(cli, own_ca
     assert StoredIndex(own_card.index).space.learned_from == learned_from
 
 
-@pytest.mark.parametrize("most_held, encoded", [(10_000, 39 + 13), (0, 2 * 39)])
+@pytest.mark.parametrize("most_held, encoded", [(10_000, 39 + 13), (0, 39 + 4 * (9 + 3))])
 def test_a_small_collection_is_encoded_once(card, tmp_path, monkeypatch, most_held, encoded):
     counts, encode = [], CombinedEncoder.batch
     monkeypatch.setattr(
@@ -270,7 +270,7 @@ def test_a_small_collection_is_encoded_once(card, tmp_path, monkeypatch, most_he
     monkeypatch.setattr(sampling, "_MOST_HELD", most_held)
     Index.build(card.folder / "card" / "day0.wav", tmp_path / "index")
     assert len(StoredIndex(tmp_path / "index")) == 39
-    assert sum(counts) == pytest.approx(encoded, abs=8)
+    assert sum(counts) == pytest.approx(encoded, abs=1)
 
 
 def test_each_duration_is_looked_up_once(card, tmp_path, monkeypatch):

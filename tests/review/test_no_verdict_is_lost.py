@@ -37,7 +37,7 @@ class Hits(RecordingPool):
 
     offers_hits = True
 
-    def hits(self, label, skipped, count):
+    def hits(self, label, skipped, count, has_verdicts):
         (path,) = self.recordings
         return [VerdictRow(path, float(k), k + 1.0, label, 0.5) for k in range(SOUNDS)]
 

@@ -5,7 +5,7 @@ import subprocess
 
 import numpy as np
 import pytest
-from helpers import call, read_table, write_audio, write_field, write_table
+from helpers import call, needs_clap, read_table, write_audio, write_field, write_table
 
 from acoustic_rot import Model
 
@@ -122,3 +122,37 @@ def test_keys_mouse_reload_and_a_second_tab(review, open_tab, tmp_path):
 
     tab.set_viewport_size({"width": 380, "height": 700})
     assert tab.evaluate("document.documentElement.scrollWidth") <= 380
+
+
+@needs_clap
+def test_from_words_to_a_model(review, open_tab, worded_card, tmp_path):
+    tab = open_tab(server := review(worded_card.index, table := tmp_path / "verdicts.csv"))
+    tab.keyboard.type("/wren=a bird chirps, you know")
+    turn(tab, lambda: tab.keyboard.press("Enter"))
+    expect(tab.locator("h1")).to_have_text("Is it wren?")
+    assert not table.exists()  # The letters y, n and u judged nothing.
+    assert sum(worded_card.holds(*place, "wren") for place in shown(tab)) >= 10
+    for _ in range(2):
+        judge_page(tab, worded_card, "wren")
+    assert len({(row["file"], row["start"]) for row in read_table(table)}) == 24
+    turn(tab, tab.locator(".queue", has_text="Unusual sounds").click)
+    expect(tab.locator("h1")).to_have_text("These sounds are unusual")
+    assert_it_ends_with_a_detector(tab, server, table, "wren", tmp_path)
+
+
+def test_words_need_the_network(review, open_tab, card, tmp_path):
+    tab = open_tab(review(card.index, tmp_path / "verdicts.csv"))
+    tab.locator("#words").fill(MARKUP)
+    tab.keyboard.press("Enter")
+    expect(tab.locator("#fault")).to_contain_text("--preset pretrained")
+    expect(tab.locator("h1")).to_have_text("Name these sounds")
+
+
+def test_a_row_of_a_replaced_recording_takes_no_verdict(cli, review, open_tab, own_card, tmp_path):
+    examples = write_table(tmp_path / "v.csv", [own_card.mark("day0.wav", "owl")])
+    cli("find", own_card.index, examples, "--top", 1, "--out", hits := tmp_path / "hits.csv")
+    write_field(tmp_path / read_table(hits)[0]["file"], 200)
+    cli("index", own_card.folder / "card", "--out", own_card.index)
+    tab = open_tab(review(own_card.index, hits))
+    expect(tab.locator(".trouble")).to_contain_text("now holds other sound")
+    expect(tab.locator("[data-action=yes]")).to_be_disabled()

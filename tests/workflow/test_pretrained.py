@@ -260,11 +260,6 @@ def test_the_top_of_a_high_band_is_heard(small_clap, runs, low, high):
     assert 5 * len(runs) <= 2 * 6 * high / 14_000
 
 
-def test_an_index_refuses_the_preset(tones, tmp_path):
-    with pytest.raises(ar.AcousticRotError, match="cannot use the preset pretrained"):
-        ar.Index.build(tones, tmp_path / "index", ar.Settings(preset="pretrained"))
-
-
 def test_one_real_recording_a_class_is_enough(shared, tmp_path):
     folders = sorted(path for path in (shared / "data" / "esc10").iterdir() if path.is_dir())
     rows = [(min(folder.glob("*.ogg")), folder.name) for folder in folders]

@@ -138,14 +138,17 @@ async function start() {
 
 // The person's actions
 
-/** Load and show a queue's next page. `skipped` lists the ids of the cards left unanswered. */
-async function loadPage(queue, label, skipped = []) {
+/**
+ * Load and show a queue's next page. `skipped` lists the ids of the cards left unanswered.
+ * With `words`, the page is the first of a search for those.
+ */
+async function loadPage(queue, label, skipped = [], words = "") {
   const before = onScreen;
   onScreen = null;
   byId("cards").ariaBusy = "true";
   notes = [];
   try {
-    const found = await post("page", { queue, label, skipped });
+    const found = await post("page", { queue, label, skipped, words });
     page = { queue: found.queue, label: found.label, cards: found.cards };
     page.cards.forEach((card) => (card.seen = card.stamp));
     showError("");
@@ -268,6 +271,7 @@ function showState() {
   showMessage("notes", [...new Set([...unread, ...notes, ...state.warnings])].join("\n"));
   byId("read").hidden = !(unread.length || notes.some((note) => !state.warnings.includes(note)));
   if (!state.table) return;
+  byId("search").hidden = state.isSample;
   const elsewhere = state.elsewhere ? `; ${counted(state.elsewhere, "open row")} of other recordings` : "";
   byId("saved").textContent = `${counted(state.verdicts, "verdict")} in ${state.table}${elsewhere}`;
   // Redrawing the queues takes the keyboard focus from them, so it is done only after a change.
@@ -277,6 +281,7 @@ function showState() {
   if (state.conflicts) entries.push(queueEntry("conflicts", "", "Conflicts", `${state.conflicts} to settle`));
   if (state.open) entries.push(queueEntry("open", "", "Open rows", counted(state.open, "row")));
   if (state.offersNew) entries.push(queueEntry("new", "", "New sounds", "to name"));
+  if (state.offersUnusual) entries.push(queueEntry("unusual", "", "Unusual sounds", "least like the rest"));
   entries.push(...state.classes.map(classEntry));
   byId("queues").replaceChildren(...entries);
   scrollToCurrentQueue();
@@ -347,6 +352,7 @@ function showHeading() {
   let [title, hint] = label
     ? [`Is it ${label}?`, "Judge the marked part. Each page learns from the last."]
     : ["Name these sounds", "Name those that you care about. A named class can be searched for."];
+  if (page.queue === "unusual") [title, hint] = ["These sounds are unusual", "They are the least like the rest. Name those that you care about."];
   if (label && page.queue === "open") hint = "Judge the marked part. These rows of the table have no verdict yet.";
   if (state.isSample) hint = "Judge the marked part. This is a random sample, so skip none.";
   if (page.queue === "conflicts") hint = "These have conflicting answers. Listen, then choose one or give a new answer.";
@@ -622,14 +628,24 @@ function markAsRead() {
   showError("");
 }
 
+// Whether a queued key may yet open the naming dialog, to which the keys that follow then belong.
+let mayOpenDialog = false;
+
 document.onkeydown = (event) => {
-  if (document.querySelector("dialog[open]") || event.altKey) return;
+  if (document.querySelector("dialog[open]") || event.altKey || event.target === byId("words")) return;
+  // The box takes the focus at once, since the letters that follow must not act as shortcuts.
+  if (event.key === "/" && !byId("search").hidden && !(pendingSteps && mayOpenDialog)) {
+    event.preventDefault();
+    byId("words").focus();
+    return byId("words").select();
+  }
   // On a keyboard layout without Latin letters, shortcuts go by the key's physical position.
   const isForeign = /^Key/.test(event.code) && /^(?!\p{Script=Latin})[\p{L}\p{M}]$/u.test(event.key);
   const typed = isForeign ? event.code.at(-1) : event.key;
   const key = typed.length === 1 ? typed.toLowerCase() : typed;
   if ((event.ctrlKey || event.metaKey) && (key !== "z" || event.shiftKey)) return;
   const [step, seen] = [stepFor(event, key), onScreen];
+  mayOpenDialog = (pendingSteps > 0 && mayOpenDialog) || ["c", "o"].includes(key) || (key === "y" && !page.cards[current]?.label);
   // The dialog may open before the browser has typed this letter, which would then come twice.
   if (step || (key.length === 1 && key !== " ")) event.preventDefault();
   enqueue(() => {
@@ -638,6 +654,13 @@ document.onkeydown = (event) => {
   });
 };
 
+byId("words").onkeydown = ({ key, target, isComposing }) => {
+  const words = target.value.trim();
+  if (key === "Escape") target.blur();
+  if (key !== "Enter" || !words || isComposing) return;
+  lastEnterTime = performance.now();
+  enqueue(() => loadPage("class", "", [], words));
+};
 byId("next").onclick = () => enqueue(nextPageStep());
 byId("undo").onclick = () => enqueue(undo);
 // After a mouse click the checkbox gives up the focus, or else Space would toggle it.
