@@ -9,7 +9,7 @@ from typing import Any
 from acoustic_rot.audio.source import Source
 from acoustic_rot.datasets.dataset import Clip
 from acoustic_rot.datasets.names import is_hidden
-from acoustic_rot.encoders.catalogue import NETWORK_STREAMS
+from acoustic_rot.encoders.catalogue import CLAP_STREAMS, NETWORK_STREAMS
 from acoustic_rot.encoders.combined import CombinedEncoder
 from acoustic_rot.encoders.screening import screen
 from acoustic_rot.errors import AcousticRotError, BadFile, BadFileError, counted, first_few, warn
@@ -185,6 +185,13 @@ def _encoder_and_windows(run: Run) -> tuple[CombinedEncoder, Windows]:
     # Only streams with one vector for each window are kept. Transport between the phases of two
     # windows would take most of the time, and finds no better hits.
     kept = [name for name in encoder.streams if name in (*encoder.averaged, *NETWORK_STREAMS)]
+    if uses_clap(run.settings):
+        # Beside CLAP the foreground streams only cost time, as does clustering its few time steps.
+        kept = [name for name in kept if not name.startswith("foreground_")]
+        means = {
+            s: replace(own, components=1) for s, own in encoder.streams.items() if s in CLAP_STREAMS
+        }
+        encoder = replace(encoder, streams=encoder.streams | means)
     if not set(kept) - {EMBEDDING}:
         raise AcousticRotError("index: an index needs averaged streams, so use --preset best")
     encoder = replace(encoder.only(kept), averaged=tuple(kept))
