@@ -43,8 +43,10 @@ _MOST_HELD = 16_000
 # the usual windows at once.
 _EXCERPT_WINDOWS = 5
 # The imputer of high bands learns from about this many windows, of at most this many recordings.
+# Consecutive windows are much alike, so one recording gives at most the last number.
 _IMPUTER_WINDOWS = 800
 _IMPUTER_FILES = 40
+_IMPUTER_WINDOWS_A_FILE = 100
 # One in this many of the sample's windows is augmented.
 _AUGMENTED_EVERY = 3
 # No recording takes fewer bytes a second. This bounds the duration of a file that declares none.
@@ -169,11 +171,12 @@ def learn_imputer(
     The result is None if those hold no sound.
     """
     chosen = clips[:: -(-len(clips) // _IMPUTER_FILES)]
+    count = min(_IMPUTER_WINDOWS // len(chosen), _IMPUTER_WINDOWS_A_FILE)
 
     def first_windows(clip: Clip) -> list[Sound]:
         sounds = read_sounds([clip.source], replace(features, keeps_samples=False), windows)
         with suppress(BadFileError):  # The file is reported when it is indexed.
-            return [own for _, own in islice(sounds, _IMPUTER_WINDOWS // len(chosen))]
+            return [own for _, own in islice(sounds, count)]
         return []
 
     sounds = [

@@ -82,7 +82,6 @@ def open_session(
         pool.are_present(list(verdicts.history.rows.values()), saved)
         if given:
             pool.labeller.annotations(given)
-        threading.Thread(target=pool.prepare_for_words, daemon=True).start()
     if given:
         _add_examples(verdicts, given)
 
@@ -125,6 +124,9 @@ def open_session(
     else:
         is_single_label = not has_detections  # The rows are then segments that `suggest` chose.
 
+    if isinstance(pool, IndexPool):
+        # It is no daemon, since Python must not exit while the network is being loaded.
+        threading.Thread(target=pool.prepare_for_words).start()
     kind = [] if is_single_label else ["--multi-label"]
     unlabelled = ["--unlabelled", path] if index or is_single_label else []
     model = table.with_suffix(".model")

@@ -1,5 +1,6 @@
 """Build or update an index: check the inputs, learn the embedding if it is new, and encode."""
 
+import shutil
 from collections.abc import Sequence
 from dataclasses import replace
 from os import PathLike
@@ -109,8 +110,12 @@ def _rebuilt(run: Run, index: StoredIndex, clips: list[Clip]) -> IndexUpdate:
     """
     folder = absolute(index.folder)
     new = folder.with_name(f".{folder.name}.rebuilding")
-    new.mkdir(exist_ok=True)
     clips, _ = _whole_files([*index.clips(), *clips])
+    if is_index(new):  # An interrupted attempt is continued, unless it was for another rate.
+        begun = StoredIndex(new, to_update=True).space.encoder.features
+        if begun.most_rate != highest_rate(clips, begun.rate)[0]:
+            shutil.rmtree(new)
+    new.mkdir(exist_ok=True)
     update = _updated(run, new, clips, (), index.space_with_network)
     take_over(index, new)
     return update

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import expecting, read_table, tone, write_audio, write_field, write_table
+from helpers import Card, expecting, read_table, right, tone, write_audio, write_field, write_table
 
 from acoustic_rot import AcousticRotError, AcousticRotWarning, Index, Model, Settings, train
 from acoustic_rot.encoders.combined import CombinedEncoder
@@ -207,6 +207,27 @@ def test_a_stored_index_of_version_1_opens_and_grows(tmp_path):
     index = StoredIndex(folder)
     old, new = (index.take(index.rows_of(at))["steps"] for at in (1, 2))
     np.testing.assert_allclose(new, old, atol=3)
+
+
+def test_a_stored_index_of_version_2_opens_with_its_notes(tmp_path):
+    folder = shutil.copytree(STORED / "v2.index", tmp_path / "v2.index")
+    # The index also holds an earlier day0.wav, on which this verdict was given.
+    first = write_field(tmp_path / "card" / "day0.wav", 0, seconds=6)["owl"]
+    mark = [
+        tmp_path / "card" / "day0.wav",
+        round(first, 2),
+        round(first + 0.3, 2),
+        "owl",
+        "",
+        "yes",
+    ]
+    starts = {
+        name: write_field(tmp_path / "card" / name, seed, seconds=6)
+        for name, seed in {"day0.wav": 2, "day1.wav": 1}.items()
+    }
+    with pytest.warns(AcousticRotWarning, match="used with the earlier sound"):
+        hits = Index.load(folder).find(write_table(tmp_path / "v.csv", [mark]), top=2)
+    assert right(Card(tmp_path, starts), hits) == 2
 
 
 def test_spectrograms_are_indexed_too(cli, tmp_path):
