@@ -4,7 +4,7 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from acoustic_rot.cli.options import add_index_options, command_line, read_settings
-from acoustic_rot.errors import inform, warn
+from acoustic_rot.errors import counted, inform, warn
 
 SUMMARY = "search an index for sounds like your examples, or that fit your words"
 EXAMPLES = """\
@@ -58,7 +58,8 @@ def run(options: Namespace) -> None:
     with Run(settings, [options.out]) as started:
         hits = find(started, index, options.labels, options.text, options.top)
     write_hits(options.out, hits)
-    print(f"{len(hits):,} hits, in {len({hit.file for hit in hits}):,} recordings: {options.out}")
+    recordings = counted(len({hit.file for hit in hits}), "recording")
+    print(f"{counted(len(hits), 'hit')}, in {recordings}: {options.out}")
     if hits:
         examples = ["--examples", options.labels] if options.labels else []
         review = command_line("review", options.index, options.out, *examples)

@@ -11,7 +11,7 @@ from acoustic_rot.cli.options import (
     read_settings,
     suggest_best,
 )
-from acoustic_rot.errors import counted, inform
+from acoustic_rot.errors import counted, first_few, inform
 
 SUMMARY = "train a model, tuning any of λ, τ and C that has several values"
 EXAMPLES = """\
@@ -60,7 +60,9 @@ def run(options: Namespace) -> None:
     if "index" in model.info:
         summary = f"{counted(model.info['index']['judged'], 'window')} with a verdict"
     if options.data is None:
-        summary = f"{len(model.classes)} classes from their names, with no labelled clips"
+        summary = (
+            f"{len(model.classes)} classes, with no labelled clips: {first_few(model.classes)}"
+        )
     if model.multi_label:
         summary += f"; multi-label, with {counted(len(model.classes), 'class')}"
     accuracy, balanced = model.info["cv_accuracy"], model.info["cv_balanced_accuracy"]

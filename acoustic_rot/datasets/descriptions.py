@@ -18,8 +18,10 @@ from acoustic_rot.files.encodings import read_text
 # Each class's label, with one or more descriptions of its sound.
 Descriptions: TypeAlias = dict[str, tuple[str, ...]]
 
-_DESCRIPTION_HEADINGS = "description", "text", "prompt", "caption"
-# A label and its words in a search, as in "glass=a window breaking".
+_DESCRIPTION_HEADINGS = "description", "text", "prompt", "caption", "meaning"
+# A first row with one of these is a header, even if its other headings are not known.
+_PLAIN_HEADINGS = "label", "class", *_DESCRIPTION_HEADINGS
+# A label and its words, as in "glass=a window breaking".
 _LABELLED = re.compile(r"([^=]*)=(.*)", re.DOTALL)
 
 
@@ -36,7 +38,7 @@ def read_classes(classes: Any, encoding: str | None = None) -> Descriptions:
     """Return each class's descriptions. A class that is given none is described by its label.
 
     `classes` is text with commas between the labels, a list of labels, a mapping from each label to
-    one or more descriptions, or the path of a table. `encoding` is that of the table.
+    one or more descriptions, or a table as a path or a DataFrame. `encoding` is that of the table.
 
     >>> read_classes("dog, sea_waves")
     {'dog': ('dog',), 'sea_waves': ('sea_waves',)}
@@ -44,9 +46,15 @@ def read_classes(classes: Any, encoding: str | None = None) -> Descriptions:
     {'alarm': ('a siren', 'a car alarm'), 'rain': ('rain',)}
     """
     if path := table_of_classes(classes):
-        return _gathered(_rows(path, encoding), str(path))
+        text, guessed = read_text(path, encoding)
+        if guessed:
+            inform(f"encoding: {path} read as {guessed}")
+        return _gathered(_rows(path, text), str(path))
+    if hasattr(classes, "columns"):
+        return _gathered(_rows(Path("classes"), classes.to_csv(index=False)), "classes")
     if isinstance(classes, str):
-        classes = [label for label in classes.split(",") if label.strip()]
+        named = (_labelled(each) for each in classes.split(",") if each.strip())
+        return _gathered((("classes", *each) for each in named), "classes")
     if not isinstance(classes, Iterable):
         raise AcousticRotError(f"classes: give names, or a table of them, not {classes!r}")
     given = classes.items() if isinstance(classes, Mapping) else ((each, "") for each in classes)
@@ -67,10 +75,7 @@ def read_queries(text: Any) -> Descriptions:
     >>> read_queries(["a dog barks", "glass=a window breaks", "glass=a bottle breaks"])
     {'a dog barks': ('a dog barks',), 'glass': ('a window breaks', 'a bottle breaks')}
     """
-    rows = []
-    for query in text if isinstance(text, list | tuple) else [text]:
-        parts = _LABELLED.fullmatch(query) if isinstance(query, str) else None
-        rows.append(("text", *parts.groups()) if parts else ("text", query, ""))
+    rows = [("text", *_labelled(q)) for q in (text if isinstance(text, list | tuple) else [text])]
     found = read_classes(text) if isinstance(text, Mapping) else _gathered(rows, "text")
     if reserved := [label for label in found if label.lower() in (*NOTHING, *NOT_KNOWN)]:
         raise AcousticRotError(
@@ -78,6 +83,12 @@ def read_queries(text: Any) -> Descriptions:
             "another label, as in LABEL=WORDS"
         )
     return found
+
+
+def _labelled(query: Any) -> tuple[Any, ...]:
+    """Return (label, description) for LABEL=WORDS, and (query, "") for anything else."""
+    parts = _LABELLED.fullmatch(query) if isinstance(query, str) else None
+    return parts.groups() if parts else (query, "")
 
 
 def _gathered(rows: Iterable[tuple[Any, ...]], source: str) -> Descriptions:
@@ -100,17 +111,18 @@ def _gathered(rows: Iterable[tuple[Any, ...]], source: str) -> Descriptions:
     return {label: tuple(filter(None, own)) or (label,) for label, own in found.items()}
 
 
-def _rows(path: Path, encoding: str | None) -> list[tuple[str, str, str]]:
+def _rows(path: Path, text: str) -> list[tuple[str, str, str]]:
     """Return (file and line, label, description) for each description in a table of classes.
 
     Without a header, the label comes first in each row, and all other cells are descriptions.
     """
-    text, guessed = read_text(path, encoding)
-    if guessed:
-        inform(f"encoding: {path} read as {guessed}")
     records = split_rows(path, text, _is_header)
     start = next((at for at, (_, cells) in enumerate(records) if _is_header(cells)), -1)
     header = records[start][1] if start >= 0 else []
+    if not header and records and any(slug_of(cell) in _PLAIN_HEADINGS for cell in records[0][1]):
+        raise AcousticRotError(
+            f"{path}, line {records[0][0]}: name the table's columns label and description"
+        )
     label = next((at for at, heading in enumerate(header) if _is_label(heading)), 0)
     # Any other named column, such as a number or a note, does not describe the sound.
     unused = {at for at, heading in enumerate(header) if heading and not _is_description(heading)}

@@ -184,7 +184,8 @@ def _completed(clip: Clip, classes: set[str]) -> Clip:
     The mark is `covers=None`, which means that any class is absent wherever it is not annotated.
     Any other clip is returned unchanged.
     """
-    if clip.covers is None or clip.labels is None:
+    # Verdicts of no alone make no class, and must not count as covering all of none.
+    if clip.covers is None or clip.labels is None or not classes:
         return clip
     denied = [each.labels or classes for each in clip.denials if each[:2] == WHOLE]
     is_complete = classes <= clip.untimed_labels.union(clip.covers, *denied)

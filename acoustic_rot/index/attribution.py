@@ -57,7 +57,7 @@ class Attribution:
         """
         self.notes.refresh()
         saved, found, heard = saved_at(dataset.lists), [], []
-        earlier, doubtful = list[str](), list[str]()
+        earlier, lost, doubtful = list[str](), list[str](), list[str]()
         for clip in (each for each in dataset.clips if each.labels is not None or each.doubts):
             versions = self._versions(clip.path) if clip.path else []
             if not versions or dataset.layout not in _LISTS:
@@ -69,7 +69,8 @@ class Attribution:
                 place = place_of(mark.start, mark.end, f"{kind} {','.join(mark.labels)}")
                 own = self._choose(versions, mark, place, saved)
                 if own is not versions[-1]:
-                    earlier.append(clip.file)
+                    is_held = own.windows or self._index.number_with(own.content) is not None
+                    (earlier if is_held else lost).append(clip.file)
                 elif self._is_guess(versions, mark, place):
                     doubtful.append(clip.file)
                 heard.append((own.content, place))
@@ -80,9 +81,15 @@ class Attribution:
         self.notes.add_heard(heard)
         if earlier:
             warn(
-                f"{dataset.root}: other sound has replaced {first_few(earlier, 3)} since "
+                f"{dataset.root}: the sound in {first_few(earlier, 3)} was replaced after "
                 f"{counted(len(earlier), 'verdict')} on it. These are used with the earlier sound, "
-                "as the index has stored it, and say nothing about the new one"
+                "as the index has stored it. If a row is about the new sound, change its end by "
+                "0.01 s"
+            )
+        if lost:
+            warn(
+                f"{dataset.root}: the earlier sound in {first_few(lost, 3)} is lost, since the "
+                f"index was damaged, so this run leaves out {counted(len(lost), 'verdict')} on it"
             )
         if doubtful:
             warn(
@@ -142,8 +149,8 @@ class Attribution:
                 if present.content != versions[-1].content:
                     present = present._replace(modified=file_stamp(path)[1])
         versions = [*versions, present] if present else versions
-        distinct = {each.content: each for each in reversed(versions)}
-        return [next(r for r in reversed(versions) if r.content == c) for c in reversed(distinct)]
+        last = {each.content: at for at, each in enumerate(versions)}
+        return [versions[at] for at in sorted(last.values())]
 
     def _choose(
         self, versions: list[Recording], mark: MarkedEvent, place: str, saved: int

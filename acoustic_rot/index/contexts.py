@@ -55,10 +55,15 @@ class Contexts:
         `spans` describes all of its windows, and `firsts` holds the index of each context's first.
         """
         records = np.zeros(len(embeddings), _record(embeddings.shape[1]))
+        levels = np.array([each.level for each in spans.traits])
+        # If a context ends within its loudest sound, the next window holds more of that, and joins
+        # it.
+        later, loudest = firsts[1:], np.maximum.reduceat(levels, firsts)[:-1]
+        is_cut = (levels[later - 1] == loudest) & (levels[later] > loudest)
+        firsts = np.r_[0, later + (is_cut & (np.diff(later, append=len(spans)) > 1))]
         records["windows"] = np.diff(firsts, append=len(spans))
         records["scale"] = np.abs(embeddings).max(axis=1) / _LARGEST_STEP
         records["steps"] = np.rint(embeddings / records["scale"][:, None])
-        levels = np.array([each.level for each in spans.traits])
         loudest = np.repeat(np.maximum.reduceat(levels, firsts), records["windows"])
         amplitudes = 10 ** ((levels - loudest) / 20) * (spans.flaws != Flaw.SILENT)
         emphasis = np.floor(_FULL_EMPHASIS * amplitudes).astype(np.uint8)

@@ -5,8 +5,7 @@ from pathlib import Path
 
 from acoustic_rot.audio.ffmpeg import declared_rate
 from acoustic_rot.datasets.dataset import Clip
-from acoustic_rot.errors import first_few, inform, warn
-from acoustic_rot.files.paths import absolute
+from acoustic_rot.errors import first_few, warn
 from acoustic_rot.index.storage import StoredIndex
 
 
@@ -22,26 +21,24 @@ def highest_rate(clips: Sequence[Clip], analysed: float) -> tuple[float | None, 
     return highest if 0 < highest < analysed else None, fullest
 
 
-def needs_higher_rate(index: StoredIndex, clips: Sequence[Clip]) -> bool:
-    """Return whether the index must be built anew, since some clips have a higher sample rate.
+def downsampled(index: StoredIndex) -> list[str]:
+    """Return the paths of the indexed recordings whose sample rate is above the index's own."""
+    limit = index.space.encoder.features.most_rate
+    higher = (each for each in index.recordings if limit and each.parsed_facts()[0].rate > limit)
+    return [str(index.path_of(each.name)) for each in higher]
 
-    That is not done if it would lose the windows of recordings whose audio is gone or replaced. A
-    warning then says what cannot be found.
-    """
-    if not (limit := index.space.encoder.features.most_rate):
-        return False
-    numbers = range(len(index.recordings))
-    unchanged = {absolute(index.path(at)) for at in numbers if index.is_as_indexed(at)}
-    new = (Path(clip.file) for clip in clips if absolute(Path(clip.file)) not in unchanged)
-    if not (higher := [str(path) for path in new if (declared_rate(path) or 0) > limit]):
-        return False
-    cause = f"{first_few(higher, 3)}: the sample rate is above the {limit:g} Hz of {index.folder}"
-    is_whole = all(index.number_with(each.content) is not None for each in index.former)
-    if is_whole and len(unchanged) == len(numbers):
-        inform(f"{cause}, so the whole index is built anew, to find the higher sounds too")
-        return True
-    warn(
-        f"{cause}, so sounds above {limit / 2:g} Hz cannot be found. The index is not built anew, "
-        "since some of its audio is gone or replaced. Put these recordings in another index"
-    )
-    return False
+
+def can_be_rebuilt(index: StoredIndex) -> bool:
+    """Return whether all the audio of an index is at hand, so that a rebuild loses nothing."""
+    has_former = all(index.number_with(r.content) is not None for r in index.former if r.windows)
+    return has_former and all(map(index.is_as_indexed, range(len(index.recordings))))
+
+
+def warn_of_downsampled(index: StoredIndex, paths: Sequence[str]) -> None:
+    """Warn that the high sounds of the recordings at these `paths` cannot be found, if any."""
+    if paths and (limit := index.space.encoder.features.most_rate):
+        warn(
+            f"{index.folder}: sounds above {limit / 2:g} Hz cannot be found in "
+            f"{first_few(paths, 3)}. `acoustic-rot index` mends that if none of the index's audio "
+            "is gone or replaced. Otherwise, put those recordings in another index"
+        )

@@ -10,7 +10,7 @@ from pathlib import Path
 
 from acoustic_rot.audio.source import Source
 from acoustic_rot.datasets.dataset import Clip
-from acoustic_rot.errors import BadFile, counted, warn
+from acoustic_rot.errors import BadFile, counted, first_few, warn
 from acoustic_rot.files.ledger import sampled_digest
 from acoustic_rot.files.paths import absolute
 from acoustic_rot.index.database import Recording, file_stamp
@@ -63,39 +63,55 @@ class Relisting:
         if index.origin == str(index.folder):
             writer.expect(named.keys() - self._listed.keys())
             writer.commit()
-        if damaged := [name for name, each in self._listed.items() if not each.windows]:
-            recordings = counted(len(damaged), "recording")
-            warn(f"{index.folder}: the vectors of {recordings} were damaged, and are made again")
-        paths = {name: absolute(index.folder / name) for name in damaged}
-        named = {n: Clip(str(p), Source(p)) for n, p in paths.items() if p.is_file()} | named
+        named = self._damaged_clips() | named
 
         before, wanted = dict(self._listed), {}
         for name, clip in named.items():
             if new := self._compare(name, clip):
                 wanted[clip] = new
-        moved = {self._listed[n].content: n for n in named if n in self._listed}
-
-        def is_gone(name: str, *, anywhere: bool = False) -> bool:
-            place = absolute(index.folder / name)
-            return (anywhere or not given.isdisjoint(place.parents)) and not os.path.lexists(place)
-
-        for name in before.keys() - named.keys():
-            new_name = moved.get(before[name].content)
-            if new_name and is_gone(name, anywhere=True):
-                del self._listed[name]
-                self._former = [
-                    r._replace(name=new_name) if r.name == name else r for r in self._former
-                ]
-            elif is_gone(name) or name in damaged:
-                self._former.append(self._listed.pop(name))
+        moved = {self._listed[name].content: name for name in named if name in self._listed}
+        for name in sorted(before.keys() - named.keys()):
+            place, new_name = absolute(index.folder / name), moved.get(before[name].content)
+            is_looked_for = new_name or not given.isdisjoint(place.parents)
+            if before[name].windows and (os.path.lexists(place) or not is_looked_for):
+                continue
+            if new_name:  # Tables that moved with the file may be about its earlier sounds too.
+                self._former += [r._replace(name=new_name) for r in self._former if r.name == name]
+            else:
                 self.dropped.append(os.path.normpath(index.folder / name))
+            # Even a moved recording is remembered here, in case other sound takes its old name.
+            self._former.append(self._listed.pop(name))
 
-        pending = {self._name_now(name) for name in index.pending} - named.keys()
-        self._save(
-            [*(name for name in pending if not is_gone(name)), *(r.name for r in wanted.values())],
-            named,
-        )
+        self._save([*self._still_pending(named), *(each.name for each in wanted.values())], named)
         return wanted
+
+    def _damaged_clips(self) -> dict[str, Clip]:
+        """Warn of damaged vectors, and return the recordings that can be encoded again, by name."""
+        index = self._index
+        if damaged := [name for name, each in self._listed.items() if not each.windows]:
+            recordings = counted(len(damaged), "recording")
+            warn(f"{index.folder}: the vectors of {recordings} were damaged, and are made again")
+        pairs = zip(index.former, self._former, strict=True)
+        lost = (old for old, now in pairs if old.windows and not now.windows)
+        if names := first_few(r.name for r in lost if index.number_with(r.content) is None):
+            warn(
+                f"{index.folder}: the vectors of the earlier sound in {names} were damaged, so any "
+                "verdicts on that are lost. To use them again, put that audio back and index it"
+            )
+        paths = {name: absolute(index.folder / name) for name in damaged}
+        return {name: Clip(str(p), Source(p)) for name, p in paths.items() if p.is_file()}
+
+    def _still_pending(self, given: Collection[str]) -> set[str]:
+        """Return the files that an interrupted build left undone, other than those `given` now.
+
+        One that no longer exists is given up, with a warning.
+        """
+        folder = self._index.folder
+        pending = set(map(self._name_now, self._index.pending)).difference(given)
+        gone = {name for name in pending if not os.path.lexists(absolute(folder / name))}
+        if names := first_few((os.path.normpath(folder / name) for name in gone), 3):
+            warn(f"{folder}: an interrupted run never indexed these, and they are gone: {names}")
+        return pending - gone
 
     def _compare(self, name: str, clip: Clip) -> Recording | None:
         """Bring the entry of one file up to date, and return its new entry if it needs encoding."""
@@ -126,7 +142,12 @@ class Relisting:
             if recording != stored.get(name):
                 writer.put(recording)
         present = {(each.name, each.content) for each in self._listed.values()}
-        writer.keep_former([r for r in self._former if (r.name, r.content) not in present])
+        # A sound that has been at a name twice keeps only its later place in the order.
+        latest: dict[tuple[str, str], Recording] = {}
+        for each in reversed(self._former):
+            latest.setdefault((each.name, each.content), each)
+        kept = [each for key, each in reversed(latest.items()) if key not in present]
+        writer.keep_former(kept)
         writer.expect([*self._index.pending, *given], False)
         writer.expect(pending)
         writer.commit()

@@ -10,6 +10,7 @@ from acoustic_rot.datasets.descriptions import Descriptions
 from acoustic_rot.index.attribution import Attribution
 from acoustic_rot.index.hits import Hit, best_hits, text_hits
 from acoustic_rot.index.labelling import Annotation, IndexLabels
+from acoustic_rot.index.rates import downsampled, warn_of_downsampled
 from acoustic_rot.index.storage import StoredIndex
 from acoustic_rot.index.suggestions import first_windows, typical_windows
 from acoustic_rot.index.text_search import TextScores
@@ -38,6 +39,8 @@ class IndexSearch:
     def __init__(self, index: StoredIndex, threads: Workers, store: Store, seed: int) -> None:
         self._index, self._threads, self._store, self._seed = index, threads, store, seed
         self.attribution = Attribution(index)
+        if index.space.has_checksums:  # Format 1 was meant to downsample some recordings.
+            warn_of_downsampled(index, downsampled(index))
 
     def hits(self, labels: IndexLabels, words: Descriptions, top: int) -> list[Hit]:
         """Return up to `top` windows for each class of `labels`, the best of each first.

@@ -27,7 +27,6 @@ from acoustic_rot.index.space import POINT
 from acoustic_rot.index.storage import StoredIndex
 from acoustic_rot.index.text_search import TextScores
 from acoustic_rot.kernels.distance import exponential_kernel
-from acoustic_rot.learn.names import WEIGHT_EXPONENT
 from acoustic_rot.learn.trainers import RidgeTrainer, Trained
 from acoustic_rot.model.classifier import Classifier
 from acoustic_rot.model.heads import MultiLabelHead, SingleLabelHead
@@ -49,6 +48,8 @@ _MOST_HARD_NEGATIVES = 800
 _WEAK_WEIGHT = 0.03
 # Labelled negatives do the hard negatives' job better, and this many halve their weight.
 _NEGATIVES_TO_HALVE = 20
+# The weight of words falls with this power of the number of examples.
+_WORDS_EXPONENT = -1 / 3
 # Limits on labelled windows bound the time of a fit. Two are for one class, and the last for all.
 _MOST_POSITIVES = 700
 _MOST_NEGATIVES = 1300
@@ -113,7 +114,7 @@ class TrainingSet:
         weights = self.windows.weights[is_example]
         fits = (self.text.prior(label, self.windows.rows[is_example]) / 2).clip(max=1)
         fit, count = 1 + weights @ fits, 1 + weights.sum()
-        return np.asarray(fit / count * count**WEIGHT_EXPONENT * self.text.prior(label, rows))
+        return np.asarray(fit / count * count**_WORDS_EXPONENT * self.text.prior(label, rows))
 
     @cached_property
     def _priors(self) -> Floats:

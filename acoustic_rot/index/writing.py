@@ -48,8 +48,9 @@ def create(folder: Path, space: EmbeddingSpace) -> None:
 def take_over(index: StoredIndex, new: Path) -> None:
     """Replace an index by the one in the folder `new`, which lies beside it and is removed.
 
-    The paths at which its recordings used to be are carried over. If the process is killed between
-    the two files, the windows are missing, so the next update encodes the recordings again.
+    Its former recordings, whose sounds the new one must hold, are carried over, as are their paths.
+    If the process is killed between the two files, the windows are missing, so the next update
+    encodes the recordings again.
     """
     with connected(index.folder, index.folder / DATABASE) as base:
         paths = base.execute("SELECT * FROM former_paths").fetchall()
@@ -61,7 +62,12 @@ def take_over(index: StoredIndex, new: Path) -> None:
             patiently_replace(new / name, index.folder / name)
         shutil.rmtree(new)
     writer = Writer(rebuilt := StoredIndex(index.folder, to_update=True))
-    writer.expect(set(index.pending).difference(each.name for each in rebuilt.recordings))
+    stored, former = {each.content: each for each in rebuilt.recordings}, []
+    for each in index.former:
+        same = stored.get(each.content, each._replace(windows=0))
+        former.append(each._replace(first=same.first, windows=same.windows))
+    writer.keep_former(former)
+    writer.expect(index.pending)
     writer.commit()
 
 

@@ -33,8 +33,10 @@ from acoustic_rot.util.arrays import Bools, Floats, Ints
 # about what everyday names get, and is used as it is if no clip has a label.
 USUAL_SHARPNESS = 25.0
 _SHARPNESS_DEVIATION = 12.0
-# With n labelled clips a class, the prior scores have the weight n to this power.
-WEIGHT_EXPONENT = -1 / 3
+# The weight of the prior scores is 1 with one labelled clip a class, and halves with this many
+# more. With many labels, names add nothing, and are misled by backgrounds that the labels have
+# learned.
+_LABELS_TO_HALVE = 3
 # Until every class has clips, their mean is unknown. This share of the embedding of plain noise is
 # subtracted in its place, which is a mild form of contextual calibration [2]_.
 _NOISE_SHARE = 0.2
@@ -98,7 +100,8 @@ class ClassNames:
             return prior
         sharpness = _fitted_sharpness(prior.similarities(embeddings[:labelled]), rows[:labelled])
         per_class = labelled / rows[:labelled].any(axis=0).sum()
-        return prior._replace(sharpness=sharpness, weight=float(per_class**WEIGHT_EXPONENT))
+        weight = _LABELS_TO_HALVE / (_LABELS_TO_HALVE + per_class - 1)
+        return prior._replace(sharpness=sharpness, weight=float(weight))
 
     @cached_property
     def _vectors(self) -> dict[str, Floats]:

@@ -12,9 +12,9 @@ from acoustic_rot.util.arrays import Floats
 # The label of a clip that `reject` turns down.
 UNKNOWN = "unknown"
 UNCALIBRATED = (
-    "this model has no probabilities and no familiarity, since it was trained on too few "
-    "labelled clips or by acoustic-rot 0.1. It must be retrained for them, with labelled clips of "
-    "every class"
+    "this model has no probabilities and no familiarity (a score for novelty), since it was "
+    "trained on too few clips, on only the name of some class, or by acoustic-rot 0.1. It must be "
+    "retrained for them, with labelled clips of every class"
 )
 
 

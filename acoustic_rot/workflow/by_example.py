@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from acoustic_rot.audio.source import Source
-from acoustic_rot.datasets.class_names import normalized
+from acoustic_rot.datasets.class_names import look_alike_warnings, normalized
 from acoustic_rot.datasets.dataset import Clip, Dataset
 from acoustic_rot.datasets.descriptions import read_queries
 from acoustic_rot.datasets.formats import LABEL_SUFFIXES
@@ -44,6 +44,9 @@ def find(run: Run, index: StoredIndex, labels: Any, text: Any, top: int) -> list
     if words and not index.space.has_contexts:
         raise without_network(index)
     dataset = Dataset(index.folder, "files", ()) if labels is None else read_examples(run, labels)
+    known = dataset.labels.classes.tolist()
+    for sentence in set(look_alike_warnings([*known, *words])) - set(look_alike_warnings(known)):
+        warn(f"text: {sentence}")
     search = search_of(run, index)
     return search.hits(label_windows(run, index, search.attribution, dataset, words), words, top)
 

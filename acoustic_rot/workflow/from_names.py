@@ -32,7 +32,7 @@ from acoustic_rot.workflow.training_result import TrainingResult
 from acoustic_rot.workflow.unlabelled import report_pseudo_labels, unlabelled_dataset
 
 # Unlabelled recordings whose median length is over this many seconds are cut into clips.
-_LONGEST_CLIP_SECONDS = 60
+_LONGEST_CLIP_SECONDS = 45
 # Below this share of the usual inverse temperature, the names hardly predict the labels.
 _POOR_FIT = 0.2
 _NO_LABELS = Dataset(Path("classes"), "files", ())

@@ -13,14 +13,22 @@ from acoustic_rot.datasets.names import is_hidden
 from acoustic_rot.encoders.catalogue import CLAP_STREAMS, NETWORK_STREAMS
 from acoustic_rot.encoders.combined import CombinedEncoder
 from acoustic_rot.encoders.screening import screen
-from acoustic_rot.errors import AcousticRotError, BadFile, BadFileError, counted, first_few, warn
+from acoustic_rot.errors import (
+    AcousticRotError,
+    BadFile,
+    BadFileError,
+    counted,
+    first_few,
+    inform,
+    warn,
+)
 from acoustic_rot.features.settings import PAPER_BANDS, FeatureSettings, Windows
 from acoustic_rot.features.traits import Traits
 from acoustic_rot.files.atomic import check_writable, locked
 from acoustic_rot.files.paths import absolute
 from acoustic_rot.index.building import IndexUpdate
 from acoustic_rot.index.database import WINDOWS
-from acoustic_rot.index.rates import highest_rate, needs_higher_rate
+from acoustic_rot.index.rates import can_be_rebuilt, downsampled, highest_rate, warn_of_downsampled
 from acoustic_rot.index.sampling import KnownFiles, Sampler, learn_imputer
 from acoustic_rot.index.space import SAMPLE_WINDOWS, EmbeddingSpace, learn_space
 from acoustic_rot.index.storage import StoredIndex, is_index, without_network
@@ -60,18 +68,23 @@ def build(paths: Any, folder: Path, settings: Settings) -> tuple[StoredIndex, li
         # Only a new file is checked for. The index's own files grow in place, and may be open.
         check_writable(folder / "new")
         with (folder / _LOCK).open("ab", buffering=0) as lock, locked(lock):
-            update = None
+            network = given_network(settings)
             if is_index(folder):
-                index = StoredIndex(folder, given_network(settings), to_update=True)
-                require_same_settings(index, settings)
-                if needs_higher_rate(index, clips):
-                    update = _rebuilt(run, index, clips)
-            update = update or _updated(run, folder, clips, folders)
+                require_same_settings(StoredIndex(folder, network, to_update=True), settings)
+            update = _updated(run, folder, clips, folders)
+            update.report()
+            # A `StoredIndex` is a snapshot, so only a new one shows the update.
+            if not len(index := StoredIndex(folder, network, to_update=True)):
+                raise BadFileError(bad + update.bad)
+            higher = downsampled(index)
+            if not index.space.has_checksums:  # Format 1 was meant to downsample some recordings.
+                new = {absolute(Path(file)) for file in update.traits}
+                higher = [file for file in higher if absolute(Path(file)) in new]
+            if higher and can_be_rebuilt(index):
+                index = _rebuilt(run, index, higher)
+            else:
+                warn_of_downsampled(index, higher)
 
-    update.report()
-    # A `StoredIndex` is a snapshot, so only a new one shows the update.
-    if not len(index := StoredIndex(folder, given_network(settings), to_update=True)):
-        raise BadFileError(bad + update.bad)
     index.warn_if_unfinished()
     _warn_of_contents(index, update.traits)
     return index, bad + update.bad
@@ -103,22 +116,23 @@ def _updated(
     return update
 
 
-def _rebuilt(run: Run, index: StoredIndex, clips: list[Clip]) -> IndexUpdate:
-    """Replace an index by one of its own recordings and the `clips`, with a new embedding.
+def _rebuilt(run: Run, index: StoredIndex, higher: Sequence[str]) -> StoredIndex:
+    """Build an index anew, up to the sample rate of its recordings `higher`, and return it.
 
     The new one is built in a folder beside it, so an interruption leaves the old one as it was.
     """
+    inform(
+        f"{first_few(higher, 3)}: the sample rate is above that of {index.folder}, so the whole "
+        "index is built anew, to find the higher sounds too"
+    )
     folder = absolute(index.folder)
     new = folder.with_name(f".{folder.name}.rebuilding")
-    clips, _ = _whole_files([*index.clips(), *clips])
-    if is_index(new):  # An interrupted attempt is continued, unless it was for another rate.
-        begun = StoredIndex(new, to_update=True).space.encoder.features
-        if begun.most_rate != highest_rate(clips, begun.rate)[0]:
-            shutil.rmtree(new)
-    new.mkdir(exist_ok=True)
-    update = _updated(run, new, clips, (), index.space_with_network)
+    shutil.rmtree(new, ignore_errors=True)  # It would be left from an interrupted run.
+    new.mkdir()
+    if bad := _updated(run, new, index.clips(), (), index.space_with_network).bad:
+        raise BadFileError(bad, f"{index.folder} was not built anew")
     take_over(index, new)
-    return update
+    return StoredIndex(index.folder, given_network(run.settings), to_update=True)
 
 
 def require_same_settings(index: StoredIndex, settings: Settings) -> None:
@@ -253,5 +267,5 @@ def _warn_of_contents(index: StoredIndex, encoded: dict[str, Traits]) -> None:
     if 4 * learned_from < min(SAMPLE_WINDOWS, len(index)):
         warn(
             f"{index.folder}: the index's distance was learned from only {learned_from:,} windows. "
-            "For better hits, delete the index and build it again"
+            "For better hits, build a new index"
         )

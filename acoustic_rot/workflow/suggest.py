@@ -53,10 +53,11 @@ def suggest(
         else:
             labelled = () if labels is None else run.read(labels, "development").clips
             chosen = list(map(as_hit, _choose(run, list(labelled), run.collect(path), count)))
+    kind = "sounds" if is_index(path) else "clips"
     if not chosen:
-        raise AcousticRotError(f"{path}: all of its clips are labelled already")
+        raise AcousticRotError(f"{path}: all of its {kind} are labelled already")
     if len(chosen) < count:
-        warn(f"{path}: only {len(chosen)} of its clips have no label")
+        warn(f"{path}: only {len(chosen)} of its {kind} have no label")
     write_hits(out, chosen)
     return chosen
 

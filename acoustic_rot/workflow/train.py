@@ -50,11 +50,12 @@ def train(
     settings : Settings, optional
         How to train. By default, `Settings()`. Unless `settings` names a preset, it is
         "pretrained" with `classes`, and otherwise "best" with `unlabelled`.
-    classes : list of str, dict, str or path-like, optional
+    classes : list of str, dict, str, path-like or DataFrame, optional
         The classes of a single-label model, in plain English: a list such as ``["dog", "siren"]``,
         the same as text with commas, a dict from each label to one or more descriptions of its
-        sound, or a table with the columns `label` and `description`. The words give prior scores,
-        which labelled clips correct. While a class has no such clip, the model is not calibrated.
+        sound, or a file or DataFrame with the columns `label` and `description`. The words give
+        prior scores, which labelled clips correct. While a class has no such clip, the model is not
+        calibrated.
     unlabelled : str, path-like, Index, or a list of these, optional
         Further recordings to learn from, without labels: folders, lists, or indexes, which are the
         stored features that `Index.build` makes. For a single-label model, an index's recordings

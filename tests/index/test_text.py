@@ -45,7 +45,7 @@ def test_words_lead_to_verdicts_and_a_detector(cli, worded_card, tmp_path):
     )
     stored, heard = ({e["file"]: e["probability"] for e in json.loads(run.out)} for run in runs)
     assert stored == pytest.approx(heard, abs=0.02)
-    assert len(stored) == [row[-1] for row in rows].count("yes") >= 15
+    assert len(stored) == [row[-1] for row in rows].count("yes") == 16
 
 
 def test_examples_correct_words_that_mislead(worded_card, tmp_path):
@@ -58,6 +58,16 @@ def test_examples_correct_words_that_mislead(worded_card, tmp_path):
     examples = [worded_card.mark(f"day{day}.wav", "owl") for day in range(3)]
     table = write_table(tmp_path / "v.csv", [*refusals, *examples])
     assert right(worded_card, index.find(table, 6, text=words)) == 6
+
+
+def test_a_first_no_rules_out_only_its_own_seconds(worded_card, tmp_path):
+    rows = [
+        [worded_card.folder / "card" / name, 18, 19, "wren", 0.3, "no"]
+        for name in worded_card.starts
+    ]
+    table, index = write_table(tmp_path / "v.csv", rows), Index.load(worded_card.index)
+    assert right(worded_card, index.find(table, 8, text=WORDS)) >= 7
+    assert len(index.suggest(5, table)) == 5
 
 
 def test_one_class_may_have_words_and_another_examples(worded_card, tmp_path):

@@ -25,6 +25,7 @@ from helpers import (
 from acoustic_rot import AcousticRotError, AcousticRotWarning, Index, Model, Settings, train
 from acoustic_rot.index import building, database
 from acoustic_rot.index.storage import StoredIndex
+from acoustic_rot.index.writing import Writer
 
 pytestmark = expecting("rough guesses", "far narrower in bandwidth")
 STORED = Path(__file__).parent / "stored"
@@ -63,6 +64,49 @@ def test_verdicts_stay_with_the_sound_that_was_heard(cli, own_card, tmp_path, is
     assert count == 8
 
 
+@pytest.mark.parametrize("is_rebuilt", [False, True])
+def test_verdicts_follow_an_archived_card(cli, own_card, tmp_path, is_rebuilt):
+    table = verdict_table(own_card, tmp_path / "v.csv")
+    cli("index", (own_card.folder / "card").rename(tmp_path / "archive"), "--out", own_card.index)
+    reuse(own_card)
+    cli("index", own_card.folder / "card", "--out", own_card.index)
+    if is_rebuilt:
+        # An interrupted attempt has left an index with other windows.
+        cli(
+            "index",
+            tmp_path / "archive",
+            "--segment",
+            4,
+            "--out",
+            own_card.folder / ".card.index.rebuilding",
+        )
+        write_bat(tmp_path / "bat.wav", 0)
+        done = cli("index", tmp_path / "bat.wav", "--out", own_card.index)
+        assert ("built anew" in done.err, "windows of 1 s" in done.out) == (True, True)
+    messages, count = found_in_new_recordings(cli, table, own_card.index, tmp_path)
+    assert "was replaced after 50 verdicts" in messages
+    assert count == 8
+
+
+def test_damage_to_a_replaced_sound_is_reported_as_a_loss(cli, own_card, tmp_path):
+    table = write_table(tmp_path / "v.csv", [own_card.mark(f"day{d}.wav", "owl") for d in (0, 1)])
+    Index.load(own_card.index).find(table)
+    reuse(own_card, [0])
+    cli("index", own_card.folder / "card", "--out", own_card.index)
+    with (own_card.index / "windows.vectors").open("r+b") as file:
+        file.seek(
+            StoredIndex(own_card.index).former[0].first
+            * StoredIndex(own_card.index).space.record.itemsize
+        )
+        file.write(bytes(50))
+    assert (
+        "verdicts on that are lost"
+        in cli("index", own_card.folder / "card", "--out", own_card.index).err
+    )
+    with pytest.warns(AcousticRotWarning, match="leaves out 1 verdict"):
+        Index.load(own_card.index).find(table)
+
+
 def test_one_table_may_hold_verdicts_on_both_sounds(cli, own_card, tmp_path):
     table = verdict_table(own_card, tmp_path / "v.csv")
     rows, new_card = [list(row.values()) for row in read_table(table)], reuse(own_card)
@@ -74,7 +118,7 @@ def test_one_table_may_hold_verdicts_on_both_sounds(cli, own_card, tmp_path):
         (f, float(a), float(b)) for f, a, b, *_ in rows
     }
     write_table(table, [*rows, *([*hit, "yes"] for hit in hits)])
-    with pytest.warns(AcousticRotWarning, match=f"since {len(rows)} verdicts"):
+    with pytest.warns(AcousticRotWarning, match=f"after {len(rows)} verdicts"):
         assert right(new_card, index.find(table, top=16)) == 0
 
 
@@ -166,6 +210,10 @@ def test_a_higher_rate_never_costs_the_windows_of_absent_audio(cli, own_card, tm
     done = cli("index", tmp_path / "bat.wav", "--out", own_card.index)
     assert "sounds above 11025 Hz cannot be found" in done.err
     assert "17 recordings" in done.out
+    with pytest.warns(AcousticRotWarning, match=r"above 11025 Hz cannot be found in .*bat"):
+        Index.load(own_card.index).suggest()
+    write_field(own_card.folder / "card" / "day3.wav", 3)
+    assert "built anew" in cli("index", own_card.folder / "card", "--out", own_card.index).err
 
 
 @pytest.mark.parametrize("damage", ["zeros", "noise", "one bit", "shifted", "cut", "deleted"])
@@ -222,6 +270,16 @@ def test_an_index_is_unfinished_until_every_folder_is_done(cli, own_card, tmp_pa
     Index.load(own_card.index)
 
 
+def test_an_undone_file_that_is_gone_is_given_up(cli, own_card, tmp_path):
+    writer = Writer(StoredIndex(own_card.index))
+    writer.expect([writer.name_of(tmp_path / "renamed" / "night.wav")])
+    writer.commit()
+    assert (
+        "never indexed these" in cli("index", own_card.folder / "card", "--out", own_card.index).err
+    )
+    Index.load(own_card.index)
+
+
 def test_a_folder_that_returns_is_not_encoded_again(cli, own_card, tmp_path):
     folder = own_card.folder / "card"
     write_field(folder / "drive" / "night.wav", 100)
@@ -260,5 +318,5 @@ def test_a_torn_note_loses_only_itself(own_card, tmp_path):
     table = verdict_table(own_card, tmp_path / "v.csv", ["owl"])
     reuse(own_card)
     os.utime(table)
-    with pytest.warns(AcousticRotWarning, match="since 25 verdicts"):
+    with pytest.warns(AcousticRotWarning, match="after 25 verdicts"):
         train(table, Settings(multi_label=True), unlabelled=own_card.index)

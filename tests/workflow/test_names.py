@@ -158,6 +158,24 @@ def test_a_table_gives_descriptions(tmp_path, text):
     assert read_classes(table) == read_classes(str(table)) == expected
 
 
+def test_a_frame_and_labelled_words_give_descriptions_too():
+    frame = pytest.importorskip("pandas").DataFrame(
+        {"label": ["K9", "rain"], "description": ["a dog", None]}
+    )
+    assert (
+        read_classes(frame)
+        == read_classes("K9=a dog, rain")
+        == {"K9": ("a dog",), "rain": ("rain",)}
+    )
+
+
+@pytest.mark.parametrize("header", ["label,sound", "code,meaning"])
+def test_an_unknown_heading_is_no_class(tmp_path, header):
+    (table := tmp_path / "classes.csv").write_text(f"{header}\nK9,a dog\nRN,rain\n")
+    with pytest.raises(ar.AcousticRotError, match="line 1: name the table's columns"):
+        read_classes(table)
+
+
 @pytest.mark.parametrize(
     "arguments, message",
     [
