@@ -210,7 +210,7 @@ def stored_network(path: Path, entry: Mapping[str, Any], embed: Any) -> Network:
     if embed is None and entry["is_function"]:
         kind = "Index" if path.is_dir() else "Model"
         raise AcousticRotError(
-            f"{path}: the {kind.lower()} was made with the function {entry['name']}, and needs "
+            f"{path}: the {kind.lower()} was trained with the function {entry['name']}, and needs "
             f"it again. In Python, open it with {kind}.load(path, embed=function)"
         )
     try:
@@ -218,7 +218,7 @@ def stored_network(path: Path, entry: Mapping[str, Any], embed: Any) -> Network:
         return open_network(name if embed is None else embed, fingerprint=entry["fingerprint"])
     except AcousticRotError as error:
         raise AcousticRotError(
-            f"{path}: the network that it was made with cannot be used: {error}. If the network "
+            f"{path}: the network that it was trained with cannot be used: {error}. If the network "
             "has moved, say with --embed where it is now"
         ) from error
 

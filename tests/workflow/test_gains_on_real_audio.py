@@ -66,13 +66,12 @@ def test_a_detector_beats_the_baseline(shared):
 
 def test_verdicts_improve_the_hits_of_a_search_by_example(shared, tmp_path):
     folders = [shared / "data" / "birds" / f"fold{number}" for number in (1, 2)]
-    index = Index.build(folders, tmp_path / "index")
     clips = [c for each in folders for c in Reader(multi_label=True).read(each).clips]
     events = {clip.path.name: clip.events for clip in clips}
     firsts = {event.labels[0]: (clip.path, event) for clip in clips for event in clip.events}
     examples = [[path, *event[:2], label, "", "yes"] for label, (path, event) in firsts.items()]
 
-    def judged(rows, top):
+    def judged(index, rows, top):
         return [
             [
                 *hit,
@@ -84,11 +83,16 @@ def test_verdicts_improve_the_hits_of_a_search_by_example(shared, tmp_path):
     def is_hit(hit, event):
         return hit.label in event.labels and event.start < hit.end and event.end > hit.start
 
-    page = judged(examples, 10)
-    # The same windows are passed over in both searches, but only one learns their verdicts.
-    unlearned = [[*row[:-1], "unsure"] for row in page]
-    before, after = (
-        np.mean([row[-1] == "yes" for row in judged(examples + rows, 10)])
-        for rows in (unlearned, page)
-    )
+    def precisions(seed):
+        index = Index.build(folders, tmp_path / f"index{seed}", Settings(seed=seed))
+        page = judged(index, examples, 10)
+        # The same windows are passed over in both searches, but only one learns their verdicts.
+        unlearned = [[*row[:-1], "unsure"] for row in page]
+        return [
+            np.mean([row[-1] == "yes" for row in judged(index, examples + rows, 10)])
+            for rows in (unlearned, page)
+        ]
+
+    # From one seed to another, the gain varies by a fifth.
+    before, after = np.mean([precisions(seed) for seed in range(2)], axis=0)
     assert after > before + 0.05
