@@ -37,17 +37,20 @@ def as_spelled_in(classes: Collection[str], label: str) -> str:
     return next((each for each in sorted(classes) if normalized(each) == normalized(label)), label)
 
 
-def look_alike_warnings(labels: Iterable[str]) -> list[str]:
+def look_alike_warnings(labels: Iterable[str], known: Iterable[str] = ()) -> list[str]:
     """Return a warning for each pair of labels that are probably two spellings of one class.
 
     Such labels differ only in case, spaces, hyphens, underscores, final full stops or Unicode form.
+    The `known` labels are compared with `labels`, but not with each other.
     """
+    known = set(known)
     spellings: dict[str, list[str]] = {}
-    for label in sorted(set(labels)):
+    for label in sorted(known.union(labels)):
         words = re.findall(r"[^\s_-]+", unicodedata.normalize("NFKC", normalized(label)).casefold())
         spellings.setdefault(" ".join(words).rstrip(".") or label, []).append(label)
     return [
         f"the labels {first!r} and {second!r} count as two classes"
         for alike in spellings.values()
         for first, second in combinations(alike, 2)
+        if not known.issuperset((first, second))
     ]

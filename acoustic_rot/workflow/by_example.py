@@ -44,8 +44,7 @@ def find(run: Run, index: StoredIndex, labels: Any, text: Any, top: int) -> list
     if words and not index.space.has_contexts:
         raise without_network(index)
     dataset = Dataset(index.folder, "files", ()) if labels is None else read_examples(run, labels)
-    known = dataset.labels.classes.tolist()
-    for sentence in set(look_alike_warnings([*known, *words])) - set(look_alike_warnings(known)):
+    for sentence in look_alike_warnings(words, known=dataset.labels.classes.tolist()):
         warn(f"text: {sentence}")
     search = search_of(run, index)
     return search.hits(label_windows(run, index, search.attribution, dataset, words), words, top)

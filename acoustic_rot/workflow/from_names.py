@@ -63,7 +63,7 @@ def declared_classes(run: Run, classes: Any, dataset: Dataset | None = None) -> 
         )
     if everything > set(labelled) and point_count(settings) > 1:
         raise AcousticRotError("classes: choosing λ, τ and C needs labelled clips of every class")
-    for sentence in set(look_alike_warnings(everything)) - set(look_alike_warnings(labelled)):
+    for sentence in look_alike_warnings(declared, known=labelled):
         warn(f"classes: {sentence}")
     if dataset and (others := everything - declared.keys()):
         inform(f"{dataset.root}: its other classes are learned too: {first_few(others)}")
