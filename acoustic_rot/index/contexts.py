@@ -14,10 +14,10 @@ import numpy as np
 
 from acoustic_rot.encoders.batch import Spans
 from acoustic_rot.features.traits import Flaw
+from acoustic_rot.index.quantization import quantize, step_products, vectors_of
 from acoustic_rot.util.arrays import ROWS_AT_ONCE, Floats, Ints
 
-# The largest magnitude of a quantized component, and the largest emphasis.
-_LARGEST_STEP = 127
+# The emphasis of a context's loudest window.
 _FULL_EMPHASIS = 255
 # A recording's background is the mean of blocks of about this many contexts, or five minutes. One
 # of fewer than the second number has too few for that.
@@ -62,8 +62,7 @@ class Contexts:
         is_cut = (levels[later - 1] == loudest) & (levels[later] > loudest)
         firsts = np.r_[0, later + (is_cut & (np.diff(later, append=len(spans)) > 1))]
         records["windows"] = np.diff(firsts, append=len(spans))
-        records["scale"] = np.abs(embeddings).max(axis=1) / _LARGEST_STEP
-        records["steps"] = np.rint(embeddings / records["scale"][:, None])
+        quantize(embeddings, records)
         loudest = np.repeat(np.maximum.reduceat(levels, firsts), records["windows"])
         amplitudes = 10 ** ((levels - loudest) / 20) * (spans.flaws != Flaw.SILENT)
         emphasis = np.floor(_FULL_EMPHASIS * amplitudes).astype(np.uint8)
@@ -107,14 +106,12 @@ class Contexts:
     def foregrounds(self, contexts: Ints) -> np.ndarray:
         """Return the embeddings of some contexts less their backgrounds, shape (contexts, 512)."""
         (backgrounds, blocks), own = self._backgrounds, self.records[contexts]
-        return np.asarray(own["steps"] * own["scale"][:, None] - backgrounds[blocks[contexts]])
+        return np.asarray(vectors_of(own) - backgrounds[blocks[contexts]])
 
     def products(self, vectors: Floats) -> np.ndarray:
         """Return the products of all `foregrounds` with `vectors`, shape (contexts, vectors)."""
         (backgrounds, blocks), columns = self._backgrounds, vectors.T.astype(np.float32)
-        # Small pieces stay in the processor's cache.
-        pieces = np.split(self.records["steps"], range(ROWS_AT_ONCE, len(self), ROWS_AT_ONCE))
-        products = np.concatenate([steps.astype(np.float32) @ columns for steps in pieces])
+        products = step_products(self.records, columns)
         products *= self.records["scale"][:, None]
         return np.asarray(products - (backgrounds @ columns)[blocks])
 

@@ -59,16 +59,12 @@ _ACCESS_ERRORS = tuple(
 )
 
 
-class DamagedWindowsError(AcousticRotError):
-    """Some recording's stored vectors are not those that were written."""
-
-    @classmethod
-    def of(cls, folder: Path, recording: object) -> "DamagedWindowsError":
-        """Return the error for the index in `folder`, which names one damaged `recording`."""
-        return cls(
-            f"{folder}: the index is damaged, at the vectors of {recording}. Run `acoustic-rot "
-            "index` again, which encodes only the damaged recordings anew"
-        )
+def damaged_vectors(folder: Path, recording: object) -> AcousticRotError:
+    """Return the error for the index in `folder` whose vectors of `recording` are damaged."""
+    return AcousticRotError(
+        f"{folder}: the index is damaged, at the vectors of {recording}. Run `acoustic-rot "
+        "index` again, which encodes only the damaged recordings anew"
+    )
 
 
 def file_stamp(path: Path) -> tuple[int, int]:

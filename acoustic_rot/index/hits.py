@@ -23,13 +23,14 @@ import numpy as np
 from acoustic_rot.features.settings import CONTEXT_SECONDS
 from acoustic_rot.features.traits import Flaw
 from acoustic_rot.index.labelling import Annotation
+from acoustic_rot.index.quantization import step_products
 from acoustic_rot.index.space import directions
 from acoustic_rot.index.storage import StoredIndex
 from acoustic_rot.index.text_search import TextScores
 from acoustic_rot.index.training import TrainingSet
 from acoustic_rot.model.scorer import squashed
 from acoustic_rot.runtime.threads import Workers, one_blas_thread
-from acoustic_rot.util.arrays import ROWS_AT_ONCE, Floats, Ints
+from acoustic_rot.util.arrays import Floats, Ints
 
 # A class's shortlist holds this many windows, plus the second number for each hit that is wanted.
 _SHORTLIST = 2000
@@ -240,10 +241,8 @@ def _linear_scores(records: np.ndarray, weights: np.ndarray) -> np.ndarray:
     It is the dot product of a row of `weights`, shape (classes, dimensions), with the window's
     embedding in `records`, scaled to unit length.
     """
-    # Small pieces stay in the processor's cache.
-    pieces = np.split(records["steps"], range(ROWS_AT_ONCE, len(records), ROWS_AT_ONCE))
     with one_blas_thread:
-        products = np.concatenate([steps.astype(np.float32) @ weights.T for steps in pieces])
+        products = step_products(records, weights.T)
     return np.asarray(products.T / records["length"])
 
 

@@ -28,7 +28,7 @@ from acoustic_rot.features.traits import Flaw
 from acoustic_rot.index.attribution import Attribution
 from acoustic_rot.index.database import Recording
 from acoustic_rot.index.domain_adaptation import flattened
-from acoustic_rot.index.space import vectors_of
+from acoustic_rot.index.quantization import vectors_of
 from acoustic_rot.index.storage import StoredIndex
 from acoustic_rot.runtime.store import Store
 from acoustic_rot.runtime.threads import Workers

@@ -18,6 +18,7 @@ from acoustic_rot.encoders.combined import CombinedEncoder
 from acoustic_rot.encoders.conditions import Conditions
 from acoustic_rot.features.settings import Windows
 from acoustic_rot.index.domain_adaptation import RecorderAdapter
+from acoustic_rot.index.quantization import quantize, vectors_of
 from acoustic_rot.kernels.distance import Distance, usual_weights
 from acoustic_rot.kernels.metric import Metric, unsupervised_metrics
 from acoustic_rot.model.classifier import GridPoint
@@ -42,8 +43,6 @@ _FOREGROUND_FACTOR = 0.6
 _LEAST_SHRINKAGE = 0.2
 # A small sample estimates that scatter poorly. With this many windows, the shrinkage is one half.
 _FEW_WINDOWS = 200
-# The largest magnitude of a quantized component, which must fit in a signed byte.
-_LARGEST_STEP = 127
 
 
 @dataclass(frozen=True)
@@ -133,9 +132,8 @@ class EmbeddingSpace:
         """
         records = np.zeros(len(vectors), self.record)
         records["bounds"], records["flaw"] = spans.bounds, spans.flaws
-        records["scale"] = np.maximum(np.abs(vectors).max(axis=1), 1e-6) / _LARGEST_STEP
-        steps = np.rint(vectors / records["scale"][:, None])
-        records["steps"], records["length"] = steps, np.maximum(np.linalg.norm(steps, axis=1), 1)
+        steps = quantize(vectors, records)
+        records["length"] = np.maximum(np.linalg.norm(steps, axis=1), 1)
         return records
 
     def unpacked(self, records: np.ndarray, spans: Spans | None = None) -> Batch:
@@ -156,11 +154,6 @@ def checksums(records: np.ndarray, places: Ints) -> np.ndarray:
     """
     words = records.view("<u8").reshape(len(records), records.itemsize // 8)
     return np.asarray(words[:, :-1].sum(axis=1) + (places + 1).astype(np.uint64))
-
-
-def vectors_of(records: np.ndarray) -> np.ndarray:
-    """Return an index's 8-bit `records` as float embeddings, shape (windows, dimensions)."""
-    return np.asarray(records["steps"] * records["scale"][:, None])
 
 
 def directions(records: np.ndarray) -> np.ndarray:

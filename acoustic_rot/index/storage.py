@@ -23,10 +23,10 @@ from acoustic_rot.index.contexts import Contexts, blob_checksum
 from acoustic_rot.index.database import (
     DATABASE,
     WINDOWS,
-    DamagedWindowsError,
     Recording,
     checked_header,
     connected,
+    damaged_vectors,
     file_stamp,
     recordings_in,
     stored_space,
@@ -106,7 +106,7 @@ class StoredIndex:
             self.edges = np.cumsum([0, *(each.windows for each in self.recordings)])
             is_cut = self._firsts + np.diff(self.edges) > self.stored_records()
         if is_cut.any() and not to_update:
-            raise DamagedWindowsError.of(folder, self.path(int(is_cut.argmax())))
+            raise damaged_vectors(folder, self.path(int(is_cut.argmax())))
         if embed is not None and not self._header["network"]:
             raise AcousticRotError(f"{folder}: the index uses no network, so leave out --embed")
         if not (to_update or len(self)):
@@ -153,7 +153,7 @@ class StoredIndex:
         parts = self._stored_contexts()
         for number, recording in enumerate(self.recordings):
             if not parts.get(recording.first):
-                raise DamagedWindowsError.of(self.folder, self.path(number))
+                raise damaged_vectors(self.folder, self.path(number))
         return Contexts.of_blobs([parts[each.first] for each in self.recordings])
 
     def warn_if_unfinished(self) -> None:
@@ -277,14 +277,14 @@ class StoredIndex:
         owners = self.owners(rows)
         records, is_intact = self._read(self._firsts[owners] + rows - self.edges[owners])
         if not is_intact.all():
-            raise DamagedWindowsError.of(self.folder, self.path(owners[is_intact.argmin()]))
+            raise damaged_vectors(self.folder, self.path(owners[is_intact.argmin()]))
         return records
 
     def windows_of(self, recording: Recording) -> np.ndarray:
         """Read all the windows of a present or former recording, as `take` returns them."""
         records, is_intact = self._read(recording.first + np.arange(recording.windows))
         if not is_intact.all():
-            raise DamagedWindowsError.of(self.folder, self.path_of(recording.name))
+            raise damaged_vectors(self.folder, self.path_of(recording.name))
         return records
 
     def damaged(self) -> set[int]:
